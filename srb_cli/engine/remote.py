@@ -1,0 +1,70 @@
+"""What runs on a Dask worker."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from copy import deepcopy
+from functools import cache
+from typing import Any
+
+from srb_cli.engine.base import Chunk, Task, row_count
+from srb_cli.engine.blas import blas_threads
+from srb_cli.engine.summaries import Summary, add_up
+
+Group = tuple[list[Chunk], list[Any]]
+
+
+@cache
+def _use_one_blas_thread() -> None:
+    blas_threads(1)
+
+
+class Call:
+    """A function that Dask sends as it is, without looking inside."""
+
+    __name__ = "srb"
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def __call__(self, *arguments: Any) -> Any:
+        _use_one_blas_thread()
+        return self.function(*arguments)
+
+
+def first_unreadable(sizes: Mapping[str, int]) -> str | None:
+    return next((path for path in sizes if not os.access(path, os.R_OK) or os.path.getsize(path) != sizes[path]), None)
+
+
+def apply(function: Callable[[Any], Summary], items: Sequence[Any]) -> list[Summary]:
+    return list(map(function, items))
+
+
+def load(function: Callable[[Any], tuple[Chunk, Any]], pieces: Sequence[Any]) -> Group:
+    loaded = apply(function, pieces)
+    return [chunk for chunk, _ in loaded], [summary for _, summary in loaded]
+
+
+def summaries(group: Group) -> list[Any]:
+    return group[1]
+
+
+def each(function: Callable[[Chunk, Any], Summary], tasks: Sequence[Task], group: Group) -> list[Summary]:
+    return [function(group[0][place], argument) for place, argument in tasks]
+
+
+def derive(function: Callable[[Chunk, Any], Chunk], tasks: Sequence[Task], group: Group) -> Group:
+    chunks = each(function, tasks, group)
+    return chunks, list(map(row_count, chunks))
+
+
+def total(function: Callable[[Chunk, Any], Summary], tasks: Sequence[Task], group: Group) -> Summary:
+    return add_up(function(group[0][place], argument) for place, argument in tasks)
+
+
+def own_copy(summary: Summary) -> Summary:
+    """Adding changes its operands, and what Dask hands over may be read-only, or needed again after a failure."""
+    return deepcopy(summary)
+
+
+def merge(*parts: Summary) -> Summary:
+    return add_up(map(own_copy, parts))

@@ -1,0 +1,65 @@
+"""What the process may use: cores and memory, container limits included."""
+
+import math
+import os
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from srb_cli.errors import InputError, quoted
+
+CONTROL_GROUPS = Path("/sys/fs/cgroup")
+MEMBERSHIP = Path("/proc/self/cgroup")
+SAFE_SHARE = 0.6
+SMALLEST_BUDGET = 10**6
+
+
+def parse_size(size: str | int) -> int:
+    """Bytes from `2GB`, `1.5GiB`, `500m` or a plain count."""
+    match = re.fullmatch(r"\s*([0-9]{1,18}(?:\.[0-9]+)?)\s*(?:([kmgt])(i?))?b?\s*", str(size).lower())
+    if not match:
+        raise InputError(f"--memory {quoted(size)} is not a size. Write it like 500MB or 2GB.")
+    number, prefix, binary = match.groups()
+    value = int(float(number) * (1024 if binary else 1000) ** ("kmgt".index(prefix) + 1 if prefix else 0))
+    if value < SMALLEST_BUDGET:
+        raise InputError(f"--memory {quoted(size)} is under 1MB. Give it a unit, as in 500MB or 2GB.")
+    return value
+
+
+def format_size(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.1f} MB"
+
+
+def _settings(controller: str, name: str) -> Iterator[list[str]]:
+    """One control-group file, for this process's group and each above it: any of them can bind."""
+    groups = {Path()}
+    with suppress(OSError):
+        for line in MEMBERSHIP.read_text().splitlines():
+            group = Path(line.split(":", 2)[-1].lstrip("/"))
+            groups |= {group, *group.parents}
+    for group in groups:
+        with suppress(OSError):
+            yield (CONTROL_GROUPS / controller / group / name).read_text().split()
+
+
+def available_threads() -> int:
+    counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    first_version = zip(_settings("cpu", "cpu.cfs_quota_us"), _settings("cpu", "cpu.cfs_period_us"), strict=False)
+    for quota, period in [*_settings("", "cpu.max"), *(quota + period for quota, period in first_version)]:
+        if quota.isdigit():
+            counts.append(math.ceil(int(quota) / int(period)))
+    return max(1, min(counts))
+
+
+def default_budget() -> int:
+    """A safe share of the tightest memory limit."""
+    settings = [*_settings("", "memory.max"), *_settings("memory", "memory.limit_in_bytes")]
+    limits = [int(words[0]) for words in settings if words and words[0].isdigit()]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(ImportError):
+        import resource
+
+        limits += [limit for limit in resource.getrlimit(resource.RLIMIT_AS) if limit > 0]
+    return int(SAFE_SHARE * min(limits, default=4 * 10**9))
