@@ -1,0 +1,1 @@
+"""Files to typed batches: paths, dialect, column types, missing values."""

@@ -1,0 +1,101 @@
+"""Finds the records in delimited bytes without parsing them: where to cut a file, and how wide each row is."""
+
+import mmap
+from dataclasses import dataclass
+
+import numpy as np
+
+from srb_cli.arrays import Array
+
+QUOTE, NEWLINE, RETURN = b'"\n\r'
+# Masks of this size stay in the processor's cache.
+WINDOW = 2**18
+
+
+@dataclass(frozen=True)
+class Span:
+    path: str
+    start: int
+    end: int
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A span's quotes and line ends. Pairs are for an even and for an odd number of quotes before the span."""
+
+    quotes: int
+    first_record: tuple[int | None, int | None]
+    # Whether quotes stand only at the edges of fields, and no line ends in a bare carriage return.
+    regular: tuple[bool, bool]
+
+
+def read_span(span: Span, prefix: bytes = b"") -> bytes:
+    if span.end <= span.start:
+        return prefix
+    with open(span.path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as memory:
+        return b"".join([prefix, memoryview(memory)[span.start : span.end]])
+
+
+def _positions(data: Array, byte: int) -> Array:
+    found = [np.flatnonzero(data[start : start + WINDOW] == byte) + start for start in range(0, len(data), WINDOW)]
+    return np.concatenate(found) if found else np.zeros(0, np.intp)
+
+
+def survey(span: Span, delimiter: str, data_start: int) -> Survey:
+    with open(span.path, "rb") as file:
+        memory = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    data = np.frombuffer(memory, np.uint8)
+
+    def find(byte: int) -> Array:
+        if memory.find(bytes([byte]), span.start, span.end) < 0:
+            return np.zeros(0, np.intp)
+        return _positions(data[span.start : span.end], byte) + span.start
+
+    def following(places: Array) -> Array:
+        return data[places[places < len(data) - 1] + 1]
+
+    quotes = find(QUOTE)
+    bare_returns = bool((following(find(RETURN)) != NEWLINE).any())
+    edge = np.zeros(256, bool)
+    edge[[ord(delimiter), NEWLINE, RETURN, QUOTE]] = True
+    opens = edge[data[quotes - 1]] | (quotes == data_start)
+    closes = edge[following(quotes)]
+    regular = [bool(not bare_returns and opens[odd::2].all() and closes[1 - odd :: 2].all()) for odd in (0, 1)]
+    if len(quotes):
+        newlines = find(NEWLINE)
+        parity = np.searchsorted(quotes, newlines) & 1
+        even, odd = (int(ends[0]) + 1 if len(ends := newlines[parity == value]) else None for value in (0, 1))
+    else:
+        even, odd = memory.find(b"\n", span.start, span.end) + 1 or None, None
+    return Survey(len(quotes), (even, odd), (regular[0], regular[1]))
+
+
+def count_fields(text: bytes, delimiter: str) -> tuple[Array, Array]:
+    """The position of each record's line end, and its number of fields. Quotes must be regular."""
+    data = np.frombuffer(text, np.uint8)
+    ends = _positions(data, NEWLINE)
+    # One bit a byte: delimiters are too many to list, but can be counted up to any position.
+    bits = np.zeros(len(data) // 64 + 1, "<u8")
+    for start in range(0, len(data), WINDOW):
+        packed = np.packbits(data[start : start + WINDOW] == ord(delimiter), bitorder="little")
+        bits.view(np.uint8)[start // 8 : start // 8 + len(packed)] = packed
+    running = np.cumsum(np.bitwise_count(bits), dtype=np.int64)
+
+    def delimiters_before(places: Array) -> Array:
+        return running[places >> 6] - np.bitwise_count(bits[places >> 6] >> (places & 63).astype(np.uint64))
+
+    if b'"' not in text:
+        return ends, np.diff(delimiters_before(ends), prepend=0) + 1
+    quotes = _positions(data, QUOTE)
+    quotes_before = np.searchsorted(quotes, ends)
+    outside = quotes_before & 1 == 0
+    at_quotes = delimiters_before(quotes)
+    enclosed = np.concatenate([[0], np.cumsum(at_quotes[1::2] - at_quotes[:-1:2])])
+    ends = ends[outside]
+    return ends, np.diff(delimiters_before(ends) - enclosed[quotes_before[outside] // 2], prepend=0) + 1
+
+
+def line_number(path: str, offset: int) -> int:
+    step = 2**24
+    spans = (Span(path, start, min(start + step, offset)) for start in range(0, offset, step))
+    return 1 + sum(read_span(span).count(b"\n") for span in spans)

@@ -1,0 +1,119 @@
+"""Reads a run of whole records of a text table."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from srb_cli import limits
+from srb_cli.arrays import Array
+from srb_cli.errors import InputError, counted, format_path
+from srb_cli.tables import cells, decoding, records
+from srb_cli.tables.columns import Batch, Coded, Kind, Piece, Wanted
+from srb_cli.tables.rewriting import line_too_long
+from srb_cli.tables.words import BLANKS, Markers
+
+END_OF_FILE = "\x1a"
+CUT_SHORT = "Mend or remove it; if the file was cut short, fetch it again."
+UNQUOTED = "Mend it: a value that holds the delimiter needs quotes."
+
+
+@dataclass(frozen=True)
+class TextLayout:
+    """What all pieces of one file share."""
+
+    label: str
+    delimiter: str
+    names: tuple[str, ...]
+    styles: dict[str, cells.Style]
+    markers: Markers
+    # The sample's commonest marker: polars takes one a column.
+    usual_marker: str | None
+
+
+@dataclass
+class TextPiece(Piece):
+    span: records.Span
+    layout: TextLayout
+    rows: int
+    columnar = False
+
+    def read(self, wanted: Wanted, limit: int | None = None) -> Batch:
+        layout = self.layout
+        # A made-up first row, since polars sizes a table by that row and looks there for signs of compression.
+        lead = (layout.delimiter.join("0" * len(layout.names)) + "\n").encode()
+        text = records.read_span(self.span, lead)
+        if not text.endswith(b"\n"):
+            text += b"\n"
+        if not decoding.is_utf8(text):
+            text = decoding.decode(text).encode()
+        ends, widths = records.count_fields(text, layout.delimiter)
+
+        def locate(record: int) -> str:
+            line = records.line_number(self.span.path, self.span.start) + text.count(b"\n", len(lead), ends[record] + 1)
+            return f"line {line:,} of {format_path(layout.label)}"
+
+        filled = self._check_widths(text, ends, widths, locate)
+        if not wanted:
+            return Batch(int(filled.sum()), {})
+        frame = self._parse(text, wanted)
+        if frame.height != len(filled):
+            raise InputError(f"The rows of {format_path(layout.label)} cannot be told apart. Check its quotes.")
+        kept = np.flatnonzero(filled)
+        if len(kept) < len(filled):
+            frame = frame.filter(filled)
+        columns: dict[str, pl.Series | Coded] = {}
+        for name, kind in wanted.items():
+            column = frame[str(layout.names.index(name))].alias(name)
+            if column.dtype == pl.String:
+                style = layout.styles[name]
+                columns[name] = cells.convert(column, kind, style, layout.markers, lambda row: locate(kept[row]))
+            else:
+                columns[name] = layout.markers.drop_numbers(column)
+        return Batch(len(kept), columns)
+
+    def _check_widths(self, text: bytes, ends: Array, widths: Array, locate: Callable[[int], str]) -> Array:
+        """Which records hold anything. Polars would pad a short row, and cut a long one, in silence."""
+        lengths, widths = np.diff(ends) - 1, widths[1:]
+        if lengths.max(initial=0) > limits.LINE_BYTES:
+            raise line_too_long(self.layout.label)
+        lengths -= np.frombuffer(text, np.uint8)[ends[1:] - 1] == records.RETURN
+        filled = lengths >= widths
+        width = len(self.layout.names)
+        for record in np.flatnonzero(filled & (widths != width)):
+            row = text[ends[record] + 1 : ends[record + 1]].decode()
+            if row.strip(BLANKS + self.layout.delimiter + END_OF_FILE):
+                cure = CUT_SHORT if widths[record] < width else UNQUOTED
+                fields = counted(widths[record], "field")
+                raise InputError(f"The row on {locate(record)} has {fields} where the table has {width}. {cure}")
+            filled[record] = False
+        return filled
+
+    def _parse(self, text: bytes, wanted: Wanted) -> pl.DataFrame:
+        """Plain numbers are parsed by polars itself; if any is not plain after all, the columns come as text."""
+        layout = self.layout
+        places = {name: layout.names.index(name) for name in wanted}
+        schema: dict[str, type[pl.DataType]] = {str(place): pl.String for place in range(len(layout.names))}
+        # Where a point may group thousands, only whole numbers are safe to leave to polars.
+        plain = {
+            str(places[name]): pl.Float64 if layout.styles[name].decimal == "." else pl.Int64
+            for name, kind in wanted.items()
+            if kind == Kind.NUMBER and layout.styles[name].plain
+        }
+
+        def parse(types: dict[str, type[pl.DataType]]) -> pl.DataFrame:
+            return pl.read_csv(
+                text,
+                has_header=False,
+                separator=layout.delimiter,
+                schema=schema | types,
+                columns=sorted(places.values()),
+                null_values=dict.fromkeys(types, layout.usual_marker) if types and layout.usual_marker else None,
+                truncate_ragged_lines=True,
+            ).slice(1)
+
+        try:
+            return parse(plain)
+        except pl.exceptions.ComputeError:
+            return parse({})

@@ -1,0 +1,131 @@
+"""Sources that state their own types: the common part of Parquet files and data frames."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import polars as pl
+
+from srb_cli.errors import InputError, format_path, quoted
+from srb_cli.notices import Notices
+from srb_cli.options import ReadOptions
+from srb_cli.tables import cells, dates, words
+from srb_cli.tables.columns import Batch, Coded, Kind, Mapper, Piece, Source, Wanted
+from srb_cli.tables.names import distinct_names, tidy
+from srb_cli.tables.words import Markers
+
+
+def kind_of(dtype: pl.DataType) -> Kind:
+    if dtype.is_numeric() or dtype == pl.Duration:
+        return Kind.NUMBER
+    if dtype in (pl.String, pl.Categorical, pl.Enum, pl.Binary):
+        return Kind.TEXT
+    if dtype in (pl.Date, pl.Datetime):
+        return Kind.DATE
+    return Kind.BOOLEAN if dtype == pl.Boolean else Kind.EMPTY if dtype == pl.Null else Kind.NESTED
+
+
+@dataclass(frozen=True)
+class TypedLayout:
+    label: str
+    # From the tidied name to the name in the source.
+    originals: dict[str, str]
+    markers: Markers
+    decimal: str
+
+
+class TypedSource(Source):
+    def __init__(self, label: str, schema: pl.Schema, options: ReadOptions, notices: Notices) -> None:
+        self.label = label
+        originals = dict(zip(distinct_names([tidy(name) for name in schema], notices), schema, strict=True))
+        self.kinds = {name: kind_of(schema[original]) for name, original in originals.items()}
+        self.bystanders = {}
+        self.layout = TypedLayout(label, originals, Markers.of(options, typed=True), options.decimal or ".")
+
+
+def cut_rows(start: int, rows: int, most: int) -> list[tuple[int, int]]:
+    """Even runs of at most `most` rows, as first row and count."""
+    runs = -(-rows // max(most, 1))
+    edges = [start + rows * run // runs for run in range(runs + 1)] if rows else []
+    return [(first, last - first) for first, last in zip(edges, edges[1:], strict=False)]  # noqa: RUF007
+
+
+@dataclass
+class TypedPiece(Piece):
+    layout: TypedLayout
+    start: int
+    rows: int
+
+    @abstractmethod
+    def fetch(self, columns: list[str], rows: int) -> pl.DataFrame: ...
+
+    def read(self, wanted: Wanted, limit: int | None = None) -> Batch:
+        rows = min(self.rows, limit or self.rows)
+        originals = {name: self.layout.originals[name] for name in wanted}
+        frame = self.fetch(list(originals.values()), rows) if wanted else pl.DataFrame()
+        return Batch(rows, {name: self._convert(frame[originals[name]].alias(name), wanted[name]) for name in wanted})
+
+    def _convert(self, values: pl.Series, kind: Kind) -> pl.Series | Coded:
+        if kind == Kind.RAW:
+            return values
+        own, markers = kind_of(values.dtype), self.layout.markers
+        if own == Kind.TEXT or values.null_count() == len(values):
+            style = cells.Style(self.layout.decimal)
+            return cells.convert(self._as_text(values), kind, style, markers, self._locate)
+        if own == Kind.NUMBER:
+            if values.dtype == pl.Duration:
+                values = dates.in_days(values.dt.cast_time_unit("us"))
+            elif not (values.dtype.is_integer() or values.dtype == pl.Float32):
+                values = values.cast(pl.Float64)
+            values = markers.drop_numbers(values)
+        elif own == Kind.DATE:
+            zoned = values.dtype == pl.Datetime and values.dtype.time_zone  # type: ignore[attr-defined]
+            values = values.dt.convert_time_zone("UTC").dt.replace_time_zone(None) if zoned else values
+            values = values.cast(pl.Datetime("us"))
+        if own == kind or (kind == Kind.TEXT and own != Kind.NESTED):
+            return values if own == kind else words.encode(values)
+        if {own, kind} == {Kind.BOOLEAN, Kind.NUMBER}:
+            text = values.cast(pl.Float64).cast(pl.String)
+            return cells.convert(text, kind, cells.Style(), markers, self._locate)
+        raise InputError(
+            f"Column {quoted(values.name)} of {format_path(self.layout.label)} holds {own} values where {kind} values "
+            "are needed. Convert it, or leave it out."
+        )
+
+    def _as_text(self, values: pl.Series) -> pl.Series:
+        try:
+            return values.cast(pl.String)
+        except pl.exceptions.PolarsError:
+            raise InputError(
+                f"Column {quoted(values.name)} of {format_path(self.layout.label)} holds bytes that are not text. "
+                "Leave it out with --exclude."
+            ) from None
+
+    def _locate(self, row: int) -> str:
+        return f"row {self.start + row + 1:,} of {format_path(self.layout.label)}"
+
+
+@dataclass
+class FramePiece(TypedPiece):
+    frame: pl.DataFrame
+
+    def fetch(self, columns: list[str], rows: int) -> pl.DataFrame:
+        return pl.DataFrame([self.frame[name].head(rows) for name in columns])
+
+
+class FrameSource(TypedSource):
+    def __init__(self, data: object, options: ReadOptions, notices: Notices) -> None:
+        self._frame = _to_polars(data)
+        super().__init__("the data frame", self._frame.schema, options, notices)
+
+    def pieces(self, columns: int, piece_bytes: int, mapper: Mapper) -> list[Piece]:
+        runs = cut_rows(0, self._frame.height, min(piece_bytes, 2**25) // (8 * columns))
+        return [FramePiece(self.layout, start, rows, self._frame.slice(start, rows)) for start, rows in runs]
+
+
+def _to_polars(data: object) -> pl.DataFrame:
+    if isinstance(data, pl.LazyFrame):
+        return data.collect()
+    try:
+        return data if isinstance(data, pl.DataFrame) else pl.DataFrame(data)  # type: ignore[arg-type]
+    except (TypeError, ValueError, pl.exceptions.PolarsError) as error:
+        raise InputError(f"The data is neither a path nor a data frame that polars can read: {error}") from None
