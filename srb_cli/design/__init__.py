@@ -1,0 +1,1 @@
+"""Batches to blocks: roles, terms, formulas, levels."""

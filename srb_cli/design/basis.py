@@ -1,0 +1,140 @@
+"""The coordinates that the solver works in, and the way back to the user's coefficients."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from srb_cli.arrays import Array
+from srb_cli.design.layout import Layout
+from srb_cli.design.matrix import Matrix, Symmetric
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """Replaces ill-conditioned columns by orthonormal combinations of them, block by block."""
+
+    mixing: Array
+    absorbs_codes: bool
+
+    def apply(self, matrix: Matrix) -> Matrix:
+        if self.absorbs_codes:
+            return Matrix(self.mixing @ matrix.to_array(), [])
+        return Matrix(self.mixing @ matrix.dense, matrix.coded)
+
+
+@dataclass(frozen=True)
+class Basis:
+    """A parameter for each column in the fit, dense ones first.
+
+    Dense columns are centred, and the leading ones may be whitened by the triangular factor of their QR.
+    """
+
+    layout: Layout
+    centres: Array
+    # For each parameter, its place among the layout's names.
+    columns: Array
+    triangle: Array | None = None
+
+    @classmethod
+    def of(cls, layout: Layout, centres: Array) -> "Basis":
+        return cls(layout, centres, np.argsort(layout.stored))
+
+    @property
+    def size(self) -> int:
+        return len(self.columns)
+
+    @property
+    def names(self) -> list[str]:
+        return [self.layout.names[column] for column in self.columns]
+
+    @cached_property
+    def stored(self) -> Array:
+        return self.layout.stored[self.columns]
+
+    @cached_property
+    def dense_size(self) -> int:
+        return int((self.stored < self.layout.dense_width).sum())
+
+    @cached_property
+    def _untriangle(self) -> Array:
+        assert self.triangle is not None
+        return np.linalg.inv(self.triangle)
+
+    @property
+    def _absorbs_codes(self) -> bool:
+        return self.triangle is not None and len(self.triangle) > self.dense_size
+
+    @cached_property
+    def whitening(self) -> Whitening | None:
+        if self.triangle is None:
+            return None
+        mixing = np.zeros((len(self.triangle), self.layout.width if self._absorbs_codes else self.layout.dense_width))
+        mixing[:, self.stored[: len(mixing)]] = self._untriangle.T
+        return Whitening(mixing, self._absorbs_codes)
+
+    @property
+    def dense_width(self) -> int:
+        """Of a block's matrix, as are `sizes` and `width`."""
+        return self.layout.dense_width if self.triangle is None else len(self.triangle)
+
+    @property
+    def sizes(self) -> list[int]:
+        return [] if self._absorbs_codes else [cells.size for cells in self.layout.cells]
+
+    @property
+    def width(self) -> int:
+        return self.dense_width + sum(self.sizes)
+
+    @cached_property
+    def places(self) -> Array:
+        """For each parameter, its column in a block's matrix."""
+        if self.triangle is None:
+            return self.stored
+        coded = self.stored[self.dense_width :] - self.layout.dense_width + self.dense_width
+        return np.concatenate([np.arange(self.dense_width), coded])
+
+    def expand(self, parameters: Array) -> Array:
+        expanded = np.zeros((self.width, *parameters.shape[1:]))
+        expanded[self.places] = parameters
+        return expanded
+
+    def expand_square(self, square: Array) -> Symmetric:
+        expanded = np.zeros((self.width, self.width))
+        expanded[np.ix_(self.places, self.places)] = square
+        return Symmetric.split(expanded, self.sizes)
+
+    def square(self, whole: Array | Symmetric) -> Array:
+        """The parameters' rows and columns of a matrix such as X'WX."""
+        whole = whole.assemble() if isinstance(whole, Symmetric) else whole
+        return whole.take(self.places, axis=0).take(self.places, axis=1)
+
+    def unwhiten(self, parameters: Array) -> Array:
+        plain = parameters.copy()
+        if self.triangle is not None:
+            plain[: self.dense_width] = self._untriangle @ parameters[: self.dense_width]
+        return plain
+
+    def whiten(self, plain: Array) -> Array:
+        parameters = plain.copy()
+        if self.triangle is not None:
+            parameters[: self.dense_width] = self.triangle @ plain[: self.dense_width]
+        return parameters
+
+    @property
+    def dense_centres(self) -> Array:
+        return self.centres[self.stored[: self.dense_size]]
+
+    def to_user(self, parameters: Array) -> Array:
+        """Coefficients of the columns as the user knows them, from a vector or from columns of vectors."""
+        coefficients = self.unwhiten(parameters)
+        if self.layout.predictors.intercept:
+            coefficients[0] -= self.dense_centres @ coefficients[: self.dense_size]
+        return coefficients
+
+    def covariance_to_user(self, covariance: Array) -> Array:
+        return self.to_user(self.to_user(covariance).T)
+
+    def keeping(self, kept: Array) -> "Basis":
+        """Only some parameters, and no whitening."""
+        return replace(self, columns=self.columns[kept], triangle=None)

@@ -1,0 +1,92 @@
+"""A chunk's rows as blocks: what every statistical step sees of the data."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from srb_cli.arrays import Array
+from srb_cli.design.basis import Whitening
+from srb_cli.design.layout import Cells
+from srb_cli.design.matrix import CodedColumns, Matrix
+from srb_cli.engine.base import Chunk
+
+
+class Block(NamedTuple):
+    matrix: Matrix
+    # With trials, the response is a proportion and the weights include the trials.
+    response: Array
+    weights: Array | None
+    trials: Array | None
+    offset: Array | None
+    cluster: Array | None
+    # The position of its first row among all rows used.
+    first_row: int
+
+    def predictor(self, coefficients: Array) -> Array:
+        predictor = self.matrix.times(coefficients)
+        return predictor if self.offset is None else np.add(predictor, self.offset, out=predictor)
+
+    def weigh(self, values: Array) -> Array:
+        return values if self.weights is None else values * self.weights
+
+    def weighted_sum(self, values: Array) -> float:
+        return float(values.sum() if self.weights is None else values @ self.weights)
+
+
+class Run(NamedTuple):
+    """Rows of one chunk."""
+
+    start: int
+    stop: int
+    first_row: int
+    # By key, from the chunk's own codes to the table's levels or, for a response, to 0 and 1.
+    recodes: Mapping[str, Array]
+
+
+def coded_columns(all_cells: Sequence[Cells], codes: Mapping[str, Array], numbers: Chunk) -> list[CodedColumns]:
+    parts = []
+    for cells in all_cells:
+        combined, stride = codes[cells.factor_keys[0]], cells.level_counts[0]
+        for key, count in zip(cells.factor_keys[1:], cells.level_counts[1:], strict=True):
+            combined, stride = combined + stride * codes[key], stride * count
+        parts.append(CodedColumns(combined, stride, numbers[cells.multiplier_key] if cells.multiplier_key else None))
+    return parts
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How chunks become blocks."""
+
+    dense_width: int
+    cells: tuple[Cells, ...]
+    whitening: Whitening | None
+    # The number that counts as 1, for a binary response that is not already 0 and 1.
+    event: float | None
+    block_rows: int
+
+    def blocks(self, chunk: Chunk, run: Run) -> Iterator[Block]:
+        count = max(round((run.stop - run.start) / self.block_rows), 1)
+        edges = [run.start + (run.stop - run.start) * place // count for place in range(count + 1)]
+        keys = {key for cells in self.cells for key in cells.factor_keys}
+        for start, stop in zip(edges, edges[1:], strict=False):  # noqa: RUF007
+            rows = {key: array[..., start:stop] for key, array in chunk.items()}
+            codes = {key: run.recodes[key].take(rows[key]) for key in keys}
+            matrix = Matrix(rows["dense"][: self.dense_width], coded_columns(self.cells, codes, rows))
+            response, weights, trials = rows["response"], rows.get("weights"), rows.get("trials")
+            if "response" in run.recodes:
+                response = run.recodes["response"].take(response)
+            elif self.event is not None:
+                response = (response == self.event).astype(np.float64)
+            if trials is not None:
+                response, weights = response / trials, trials if weights is None else weights * trials
+            yield Block(
+                self.whitening.apply(matrix) if self.whitening else matrix,
+                response,
+                weights,
+                trials,
+                rows.get("offset"),
+                rows.get("cluster"),
+                run.first_row + start - run.start,
+            )

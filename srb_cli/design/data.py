@@ -1,0 +1,123 @@
+"""The rows used, wherever they are kept, and the one way to reach them: a function run over all blocks."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import accumulate, combinations
+
+import numpy as np
+
+from srb_cli.arrays import Array
+from srb_cli.design.basis import Basis
+from srb_cli.design.blocks import Block, Recipe, Run
+from srb_cli.design.layout import lay_out
+from srb_cli.design.specification import Predictors, Term
+from srb_cli.engine.base import Chunk, Engine, Store, Task
+from srb_cli.engine.summaries import Summary, add_up
+
+# A block should stay in the processor's cache, yet be long enough that threads seldom wait for the interpreter.
+BLOCK_BYTES = 3 * 2**20
+FEWEST_BLOCK_ROWS = 2048
+MOST_BLOCK_ROWS = 32_768
+TASK_BYTES = 24 * 2**20
+FEWEST_TASKS = 16
+SAMPLE_RUN = 64
+
+
+@dataclass(frozen=True)
+class Data:
+    engine: Engine
+    store: Store
+    # Rows and recodes, chunk by chunk.
+    counts: list[int]
+    recodes: list[Mapping[str, Array]]
+    basis: Basis
+    event: float | None = None
+
+    @cached_property
+    def rows(self) -> int:
+        return sum(self.counts)
+
+    @cached_property
+    def _recipe(self) -> Recipe:
+        basis = self.basis
+        width = basis.dense_width + len(basis.sizes) + 2
+        # Each block yields a table for each pair of factors, which should cost no more than its rows do.
+        table = max(map(math.prod, combinations(basis.sizes, 2)), default=0)
+        rows = min(max(BLOCK_BYTES // (8 * width), FEWEST_BLOCK_ROWS), MOST_BLOCK_ROWS)
+        rows = max(rows, min(table // 2, TASK_BYTES // (8 * width)))
+        return Recipe(basis.layout.dense_width, basis.layout.cells, basis.whitening, self.event, rows)
+
+    @cached_property
+    def _whole_chunks(self) -> list[Run]:
+        first_rows = accumulate(self.counts, initial=0)
+        return list(map(Run, [0] * len(self.counts), self.counts, first_rows, self.recodes))
+
+    @cached_property
+    def _tasks(self) -> list[Task]:
+        """Cut by size alone, not by the number of threads, so that sums are rounded alike on any."""
+        width = self.basis.layout.dense_width + len(self.basis.layout.cells) + 2
+        size = max(min(TASK_BYTES // (8 * width), self.rows // FEWEST_TASKS), self._recipe.block_rows)
+        tasks = []
+        for chunk, (_, rows, first_row, recodes) in enumerate(self._whole_chunks):
+            count = max(round(rows / size), 1) if rows else 0
+            for place in range(count):
+                start = rows * place // count
+                tasks.append((chunk, Run(start, rows * (place + 1) // count, first_row + start, recodes)))
+        return tasks
+
+    def total(self, function: Callable[[Block], Summary]) -> Summary:
+        """The sum of the function's summaries over all blocks."""
+        return self.store.total(partial(_sum_over_blocks, function, self._recipe), self._tasks)
+
+    def each(self, function: Callable[[Block], Summary]) -> Iterator[Summary]:
+        """The sums over successive runs of blocks, for summaries that hold lists and so grow with the rows."""
+        return self.store.each(partial(_sum_over_blocks, function, self._recipe), self._tasks)
+
+    def with_basis(self, basis: Basis) -> "Data":
+        return replace(self, basis=basis)
+
+    def sample(self, step: int) -> "Data":
+        """One short run of rows in every `step`, chosen by position. Close its store after use."""
+        store, counts = self.store.derive(partial(_sample, step), self._whole_chunks)
+        return replace(self, store=store, counts=counts)
+
+    def without(self, unwanted: Callable[[Block], Array]) -> "Data":
+        """The other rows. This data cannot be used afterwards."""
+        store, counts = self.store.derive(partial(_without, unwanted, self._recipe), self._whole_chunks, consume=True)
+        return replace(self, store=store, counts=counts)
+
+    def null_design(self, *, detached: bool = False) -> "Data":
+        """The intercept alone, or no column at all. If `detached`, it outlives this data."""
+        intercept = self.basis.layout.predictors.intercept
+        layout = lay_out(Predictors((Term(()),), ()), {})
+        if not intercept:
+            layout = replace(layout, predictors=Predictors((), ()), names=[], stored=layout.stored[:0])
+        store = self.store
+        if detached:
+            store, _ = store.derive(partial(_responses, int(intercept)), self._whole_chunks)
+        return replace(self, store=store, basis=Basis.of(layout, np.zeros(1)))
+
+
+def _sum_over_blocks(function: Callable[[Block], Summary], recipe: Recipe, chunk: Chunk, run: Run) -> Summary:
+    # A trial step may overflow. The solver looks at the sums for that, so warnings would only be noise.
+    with np.errstate(all="ignore"):
+        return add_up(map(function, recipe.blocks(chunk, run)))
+
+
+def _sample(step: int, chunk: Chunk, run: Run) -> Chunk:
+    period = step * SAMPLE_RUN
+    rows = (np.arange(-(run.first_row % period), run.stop, period)[:, None] + np.arange(SAMPLE_RUN)).ravel()
+    rows = rows[(rows >= 0) & (rows < run.stop)]
+    return {key: array.take(rows, axis=-1) for key, array in chunk.items()}
+
+
+def _without(unwanted: Callable[[Block], Array], recipe: Recipe, chunk: Chunk, run: Run) -> Chunk:
+    kept = ~np.concatenate([unwanted(block) for block in recipe.blocks(chunk, run)])
+    return {key: array.compress(kept, axis=-1) for key, array in chunk.items()}
+
+
+def _responses(dense_width: int, chunk: Chunk, _: Run) -> Chunk:
+    kept = {key: chunk[key].copy() for key in ("response", "weights", "trials", "offset") if key in chunk}
+    return kept | {"dense": chunk["dense"][:dense_width].copy()}

@@ -1,0 +1,170 @@
+"""Reads a table for a model: loads the pieces, checks what they held, and settles the levels."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from srb_cli.design.basis import Basis
+from srb_cli.design.data import Data
+from srb_cli.design.layout import lay_out
+from srb_cli.design.levels import Levels, PieceLevels, merge_levels
+from srb_cli.design.loading import Tally, factor_key, load_piece
+from srb_cli.design.specification import Specification, Variable
+from srb_cli.engine.base import Engine, Store
+from srb_cli.errors import InputError, counted, listed, quoted
+from srb_cli.notices import Notices
+from srb_cli.tables import names
+from srb_cli.tables.columns import Kind, Piece
+from srb_cli.tables.table import Table
+from srb_cli.tables.words import USUAL_MARKERS
+
+LARGE_SHARE = 0.1
+# Squares and their products must stay within a float.
+MAGNITUDES = (1e-120, 1e120)
+
+
+@dataclass(frozen=True)
+class Dataset:
+    specification: Specification
+    data: Data
+    rows_read: int
+    rows_dropped: dict[str, int]
+    missing_by_column: dict[str, int]
+    # A response of text or truth values is still coded, with these labels in each chunk.
+    response_labels: list[PieceLevels]
+
+
+def plan_pieces(table: Table, specification: Specification) -> list[Piece]:
+    return table.pieces(specification.wanted, specification.predictors.stored_numbers + 1)
+
+
+def read_dataset(
+    table: Table, specification: Specification, references: Mapping[str, str], engine: Engine, notices: Notices
+) -> Dataset:
+    predictors = specification.predictors
+    store, tallies = _load(table, specification, engine)
+    dropped, missing, faults = Counter[str](), Counter[str](), Counter[tuple[str, str]]()
+    for tally in tallies:
+        dropped.update(tally.dropped)
+        missing.update(tally.missing)
+        faults.update(tally.faults)
+    rows_read, rows_used = sum(tally.rows_read for tally in tallies), sum(tally.rows_used for tally in tallies)
+    by_column = {name: missing[name] for name in specification.wanted if missing[name]}
+    _refuse_faults(faults)
+    if not rows_used:
+        raise InputError(_why_no_rows(rows_read, dropped, by_column))
+    _check_magnitudes(specification, tallies, rows_used)
+    _report_missing(dropped["missing"], rows_used, by_column, notices)
+
+    pieces = {factor: [tally.levels[factor_key(place)] for tally in tallies]
+              for place, factor in enumerate(predictors.factors)}  # fmt: skip
+    levels = {}
+    for factor, parts in pieces.items():
+        as_text = factor.expression.bare is not None and table.kinds[factor.name] == Kind.TEXT
+        levels[factor] = merge_levels(factor.name, parts, factor.name in specification.declared or not as_text, notices)
+        _question_levels(factor.name, levels[factor], tallies, table.inferred, notices)
+    _choose_references(levels, references)
+    recodes = {factor: [np.maximum(levels[factor].recode(labels), 0) for labels, _ in parts]
+               for factor, parts in pieces.items()}  # fmt: skip
+    data = Data(
+        engine,
+        store,
+        [tally.rows_used for tally in tallies],
+        [
+            {factor_key(place): recodes[factor][chunk] for place, factor in enumerate(pieces)}
+            for chunk in range(len(tallies))
+        ],
+        Basis.of(lay_out(predictors, levels), tallies[-1].centres),
+    )
+    responses = [tally.levels["response"] for tally in tallies if "response" in tally.levels]
+    return Dataset(specification, data, rows_read, {"missing": 0} | dict(+dropped), by_column, responses)
+
+
+def _load(table: Table, specification: Specification, engine: Engine) -> tuple[Store, list[Tally]]:
+    predictors = specification.predictors
+    pieces = plan_pieces(table, specification)
+    rows = sum(piece.rows for piece in pieces)
+    # Room for the residuals, so that chunks need not be moved out for them later.
+    engine.reserve(8 * rows)
+    engine.expect(rows * (8 * (predictors.stored_numbers + 1) + len(predictors.factors)), specification.where is None)
+    store = engine.new_store()
+    tallies: list[Tally] = []
+    # The first rows that are used choose the centres for all.
+    while len(tallies) < len(pieces) and not (tallies and tallies[-1].rows_used):
+        tallies += store.load(partial(load_piece, specification, None), [pieces[len(tallies)]])
+    if rest := pieces[len(tallies) :]:
+        tallies += store.load(partial(load_piece, specification, tallies[-1].centres), rest)
+    return store, tallies
+
+
+def _refuse_faults(faults: Counter[tuple[str, str]]) -> None:
+    # A column's own fault comes before that of an expression in it.
+    for (name, fault), count in sorted((+faults).items(), key=lambda item: item[0][1]):
+        cure = "Mend them, or leave them out with --where" + (" or --na inf" if fault == "infinite" else "")
+        raise InputError(f"{quoted(name)} is {fault} in {counted(count, 'row')}. {cure}.")
+
+
+def _why_no_rows(rows_read: int, dropped: Counter[str], missing: Mapping[str, int]) -> str:
+    if not rows_read:
+        return "The table has no rows. Check the file."
+    if dropped["missing"]:
+        worst = max(missing, key=missing.__getitem__)
+        return (
+            f"No rows are left: each has a missing value, {missing[worst]:,} of them in {quoted(worst)}. "
+            "Leave that column out with --exclude."
+        )
+    cause = "--where lets none through" if dropped["where"] == rows_read else "each has weight 0 or no trials"
+    return f"No rows are left of {rows_read:,}: {cause}. Check it against the data."
+
+
+def _check_magnitudes(specification: Specification, tallies: list[Tally], rows: int) -> None:
+    with np.errstate(over="ignore"):
+        sizes = np.sqrt(np.sum([tally.squares for tally in tallies], axis=0) / rows)
+    for term, size in zip(specification.predictors.dense_terms, sizes, strict=True):
+        if size and not MAGNITUDES[0] < size < MAGNITUDES[1]:
+            raise InputError(f"The values of {quoted(term.name)} are too large or too small to square. Rescale them.")
+
+
+def _report_missing(dropped: int, used: int, by_column: Mapping[str, int], notices: Notices) -> None:
+    if not dropped:
+        return
+    worst = sorted(by_column, key=by_column.__getitem__, reverse=True)
+    columns = ", ".join(f"{by_column[name]:,} in {quoted(name)}" for name in worst[:8]) + (", ..." * (len(worst) > 8))
+    share = dropped / (dropped + used)
+    message = f"Dropped {counted(dropped, 'row')} ({share:.1%}) with a missing value: {columns}."
+    if share >= LARGE_SHARE:
+        notices.warn("many_missing", f"{message} The rest may not be like them; --exclude leaves a column out.")
+    else:
+        notices.note("missing", message)
+
+
+def _question_levels(name: str, levels: Levels, tallies: list[Tally], inferred: bool, notices: Notices) -> None:
+    if len(levels.labels) == 1:
+        notices.warn("one_level", f"{quoted(name)} has one level, {quoted(levels.labels[0])}, and so no effect.")
+    elif any("NA" in tally.markers.get(name, ()) for tally in tallies):
+        if all(re.fullmatch("[A-Z]{2,4}", label) for label in levels.labels):
+            notices.warn(
+                "na_may_be_level",
+                f"'NA' in {quoted(name)} is read as missing, but looks like its other codes. If it is a level, "
+                "pass --not-na NA.",
+            )
+    elif not inferred and (markers := sorted(USUAL_MARKERS.intersection(levels.labels))):
+        notices.note("marker_as_level", f"{listed(markers)} in {quoted(name)} is kept as a level; --na would drop it.")
+
+
+def _choose_references(levels: dict[Variable, Levels], references: Mapping[str, str]) -> None:
+    by_name = {factor.name: factor for factor in levels}
+    for name, label in references.items():
+        found = names.matches(name, by_name)
+        if len(found) != 1:
+            raise InputError(
+                f"--reference names {quoted(name)}, which is not a categorical predictor. "
+                + (f"Those are {listed(by_name)}; " if by_name else "")
+                + "--categorical makes a number column one."
+            )
+        factor = by_name[found[0]]
+        levels[factor] = levels[factor].starting_with(levels[factor].require(str(label), factor.name, "--reference"))

@@ -1,0 +1,209 @@
+"""One piece of the input to a chunk of arrays and a tally of what was in it."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+import polars as pl
+
+from srb_cli import limits
+from srb_cli.arrays import Array
+from srb_cli.design import row_filter
+from srb_cli.design.expressions import Expression
+from srb_cli.design.specification import Specification, Variable
+from srb_cli.design.values import Values, label_texts
+from srb_cli.engine.base import Chunk
+from srb_cli.errors import InputError, quoted
+from srb_cli.tables.columns import Coded, Kind, Piece
+
+# Plain columns are read this many bytes at a time, so that a wide piece is never in memory twice.
+GROUP_BYTES = 12 * 2**20
+CENTRE_ROWS = 1001
+
+
+@dataclass
+class Tally:
+    rows_read: int
+    rows_used: int = 0
+    dropped: Counter[str] = field(default_factory=Counter)
+    missing: Counter[str] = field(default_factory=Counter)
+    markers: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    # Rows with a value that cannot be used, by variable and fault.
+    faults: Counter[tuple[str, str]] = field(default_factory=Counter)
+    # By the chunk's key for a variable: its labels, and the rows with each.
+    levels: dict[str, tuple[list[str | None], Array]] = field(default_factory=dict)
+    centres: Array = field(default_factory=lambda: np.zeros(0))
+    squares: Array = field(default_factory=lambda: np.zeros(0))
+
+
+def factor_key(place: int) -> str:
+    return f"factor{place}"
+
+
+def load_piece(specification: Specification, centres: Array | None, piece: Piece) -> tuple[Chunk, Tally]:
+    """Dense columns are stored less their centres. With None, the piece chooses these."""
+    with np.errstate(all="ignore"):
+        return _Loader(specification, centres, piece).load()
+
+
+class _Loader:
+    def __init__(self, specification: Specification, centres: Array | None, piece: Piece) -> None:
+        self.specification, self.predictors, self.piece = specification, specification.predictors, piece
+        self.plain = self._plain_columns() if piece.columnar else {}
+        self.values = self._read([name for name in specification.wanted if name not in self.plain])
+        self.tally = Tally(self.values.batch.height)
+        self.choosing = centres is None and self.predictors.intercept
+        self.tally.centres = np.zeros(len(self.predictors.dense_terms)) if centres is None else centres
+        self.tally.squares = np.zeros(len(self.predictors.dense_terms))
+        # The rows that --where and the weights let in. Every array below has one entry for each of these.
+        self.admitted: Array | slice = slice(None)
+        self.rows = self._admit()
+        self.missing = np.zeros(self.rows, bool)
+        self.faults: dict[tuple[str, str], Array] = {}
+
+    def _plain_columns(self) -> dict[str, int]:
+        """The number columns whose one use is to be a row of the dense matrix, with that row."""
+        uses = Counter(name for variable in self.specification.variables for name in variable.expression.names)
+        uses.update(self.specification.where_columns.values())
+        uses.update(number.bare for term in self.predictors.terms if term.variables[1:] for number in term.numbers)
+        uses.update(number.bare for number in (*self.predictors.offsets, self.specification.weights) if number)
+        uses.update(self.specification.trials.names if self.specification.trials else ())
+        return {
+            name: row
+            for row, term in enumerate(self.predictors.dense_terms)
+            if len(term.variables) == 1
+            and (name := term.numbers[0].bare)
+            and uses[name] == 1
+            and self.specification.wanted[name] == Kind.NUMBER
+        }
+
+    def _read(self, names: list[str]) -> Values:
+        return Values(self.piece.read({name: self.specification.wanted[name] for name in names}))
+
+    def _admit(self) -> int:
+        specification = self.specification
+        admitted = np.ones(self.tally.rows_read, bool)
+        if specification.where is not None:
+            admitted &= row_filter.passing_rows(specification.where, specification.where_columns, self.values.batch)
+            self.tally.dropped["where"] = int((~admitted).sum())
+        for expression in filter(None, (specification.weights, specification.trials)):
+            zero = admitted & (self.values.numbers(expression) == 0)
+            if expression is specification.trials and not specification.response.categorical:
+                # Events without trials stay, to be reported.
+                zero &= ~(self.values.numbers(specification.response.expression) > 0)
+            self.tally.dropped["zero_weight"] += int(zero.sum())
+            admitted &= ~zero
+        if not admitted.all():
+            self.admitted = np.flatnonzero(admitted)
+        return int(np.count_nonzero(admitted))
+
+    def load(self) -> tuple[Chunk, Tally]:
+        specification, values = self.specification, self.values
+        used = {name: None for variable in specification.variables for name in variable.expression.names}
+        for name in used.keys() - self.plain.keys():
+            self._count_missing(name, values)
+        for variable in specification.variables:
+            bare = variable.expression.bare
+            if not (bare and (variable.categorical or bare in self.plain)):
+                self._check_finite(variable.expression, values)
+
+        chunk = {"dense": self._dense()}
+        coded = {factor_key(place): factor for place, factor in enumerate(self.predictors.factors)}
+        if specification.response.categorical:
+            coded["response"] = specification.response
+        else:
+            chunk["response"] = self._floats(values.numbers(specification.response.expression))
+        labels = {key: self._coded(variable, chunk, key) for key, variable in coded.items()}
+        for place, numbers in enumerate(self.predictors.multipliers):
+            chunk[f"multiplier{place}"] = self._floats(values.product(numbers))
+        if self.predictors.offsets:
+            chunk["offset"] = self._floats(values.offset(self.predictors.offsets))
+        for key, expression in (("weights", specification.weights), ("trials", specification.trials)):
+            if expression:
+                chunk[key] = self._floats(values.numbers(expression))
+                self.faults[expression.label, "negative"] = chunk[key] < 0
+        if specification.cluster:
+            chunk["cluster"] = _cluster_keys(values.coded(Expression.of_name(specification.cluster)))[self.admitted]
+
+        tally, complete = self.tally, ~self.missing
+        tally.rows_used = int(np.count_nonzero(complete))
+        tally.dropped["missing"] = self.rows - tally.rows_used
+        tally.faults.update({fault: int((rows & complete).sum()) for fault, rows in self.faults.items()})
+        if tally.rows_used < self.rows:
+            chunk = {key: array.compress(complete, axis=-1) for key, array in chunk.items()}
+            tally.squares = np.array([_sum_of_squares(column) for column in chunk["dense"]])
+        tally.levels = {key: (texts, np.bincount(chunk[key], minlength=len(texts))) for key, texts in labels.items()}
+        return chunk, tally
+
+    def _floats(self, numbers: Array) -> Array:
+        return np.array(numbers[self.admitted], np.float64)
+
+    def _count_missing(self, name: str, values: Values) -> None:
+        if (missing := values.missing(name)) is not None:
+            self.missing |= missing[self.admitted]
+            self.tally.missing[name] = int(missing[self.admitted].sum())
+        if isinstance(column := values.batch.columns[name], Coded) and column.markers:
+            self.tally.markers[name] = column.markers
+
+    def _check_finite(self, expression: Expression, values: Values) -> None:
+        numbers = values.numbers(expression)
+        if numbers.dtype.kind == "f" and not np.isfinite(numbers.sum()):
+            fault = "infinite" if expression.bare else "infinite or undefined"
+            self.faults[expression.label, fault] = ~np.isfinite(numbers[self.admitted])
+
+    def _dense(self) -> Array:
+        terms = self.predictors.dense_terms
+        dense = np.empty((len(terms), self.rows))
+        plain_rows = set(self.plain.values())
+        for row, term in enumerate(terms):
+            if row not in plain_rows:
+                self._store(dense, row, self.values.product(term.numbers))
+        names = list(self.plain)
+        step = max(GROUP_BYTES // (8 * max(self.tally.rows_read, 1)), 2)
+        for start in range(0, len(names), step):
+            values = self._read(names[start : start + step])
+            for name in values.batch.columns:
+                expression = terms[self.plain[name]].numbers[0]
+                if not self._store(dense, self.plain[name], values.numbers(expression)):
+                    self._count_missing(name, values)
+                    self._check_finite(expression, values)
+        return dense
+
+    def _store(self, dense: Array, row: int, numbers: Array) -> bool:
+        """Whether all the values were finite."""
+        numbers = numbers[self.admitted]
+        if self.choosing and row > 0 and len(first := np.sort(numbers[:CENTRE_ROWS][~self.missing[:CENTRE_ROWS]])):
+            first = first[np.isfinite(first)]
+            self.tally.centres[row] = first[len(first) // 2] if len(first) else 0
+        np.subtract(numbers, self.tally.centres[row], out=dense[row], dtype=np.float64)
+        self.tally.squares[row] = _sum_of_squares(dense[row])
+        return bool(np.isfinite(self.tally.squares[row]))
+
+    def _coded(self, variable: Variable, chunk: Chunk, key: str) -> list[str | None]:
+        coded = self.values.coded(variable.expression)
+        codes, labels = coded.codes[self.admitted], coded.labels
+        if len(labels) > limits.TERMS:
+            present, codes = np.unique(codes, return_inverse=True)
+            labels = labels.gather(present)
+            if len(labels) > limits.TERMS:
+                raise too_many_levels(variable.name)
+        chunk[key] = codes.astype(np.min_scalar_type(len(labels)), copy=False)
+        return label_texts(labels)
+
+
+def _sum_of_squares(column: Array) -> float:
+    """Zero only for a column of zeros, so that one whose squares underflow cannot pass for a constant."""
+    return float(column @ column) or 1e-300 * bool(column.any())
+
+
+def too_many_levels(name: str) -> InputError:
+    return InputError(
+        f"{quoted(name)} has more levels than the limit of {limits.TERMS:,} terms. Leave it out with --exclude or, "
+        "if it says which rows belong together, pass it to --cluster."
+    )
+
+
+def _cluster_keys(coded: Coded) -> Array:
+    """A 64-bit hash stands for each label, so that no list of labels need be kept."""
+    labels = coded.labels.cast(pl.String)
+    return labels.str.replace(r"^(-?[0-9]+)\.0+$", "${1}").hash(0).to_numpy()[coded.codes]

@@ -1,0 +1,132 @@
+"""From the options and a table's columns to a specification: which column plays which part."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+from srb_cli import limits
+from srb_cli.design import row_filter
+from srb_cli.design.expressions import Expression, parse_expression
+from srb_cli.design.screening import screen
+from srb_cli.design.specification import Predictors, Specification, Variable, code_terms
+from srb_cli.errors import InputError, listed, quoted
+from srb_cli.notices import Notices
+from srb_cli.options import ModelOptions
+from srb_cli.tables.columns import Kind
+from srb_cli.tables.table import Table
+
+RESPONSE_NAMES = ("y", "target", "label", "response", "outcome")
+
+
+def specify(table: Table, options: ModelOptions, notices: Notices) -> Specification:
+    roles = {
+        role: table.resolve(name, f"--{role}")
+        for role in ("weights", "trials", "offset", "exposure", "cluster")
+        if (name := getattr(options, role)) is not None
+    }
+    declared = frozenset(table.resolve_all(options.categorical, "--categorical"))
+    taken = {*roles.values(), *table.resolve_all(options.exclude, "--exclude")}
+
+    def others(responses: Iterable[str]) -> list[str]:
+        unavailable = {*taken, *responses}
+        return screen(table, [name for name in table.kinds if name not in unavailable], declared, notices)
+
+    def column(role: str) -> Expression | None:
+        return Expression.of_name(roles[role]) if role in roles else None
+
+    trials, offsets, intercept = column("trials"), [], options.intercept
+    if options.formula is None:
+        response, chosen = _response_and_predictors(table, options, taken)
+        products = [(Variable(Expression.of_name(name), False),) for name in chosen or others(response.names)]
+    else:
+        from srb_cli.design.formula import parse_formula
+
+        formula = parse_formula(options.formula, lambda name: table.resolve(name, "--formula"), others)
+        if trials and formula.trials:
+            raise InputError("--trials and cbind() each give the number of trials. Keep one.")
+        response, products, offsets = formula.response, formula.products, formula.offsets
+        trials, intercept = trials or formula.trials, intercept and formula.intercept
+    if "offset" in roles:
+        offsets.append(Expression.of_name(roles["offset"]))
+    if exposure := column("exposure"):
+        offsets.append(parse_expression(f"log({exposure.text})", "--exposure"))
+
+    def typed(variable: Variable) -> Variable:
+        kind = _kind(table, variable.expression)
+        levels = variable.categorical or variable.expression.bare in declared or kind in (Kind.TEXT, Kind.BOOLEAN)
+        return replace(variable, categorical=levels)
+
+    typed_products = {frozenset(typed_product := tuple(dict.fromkeys(map(typed, product)))): typed_product
+                      for product in products}  # fmt: skip
+    predictors = Predictors(code_terms(list(typed_products.values()), intercept), tuple(offsets))
+    _check_predictors(predictors, response)
+    for expression in filter(None, [*offsets, column("weights"), trials]):
+        if _kind(table, expression) == Kind.TEXT:
+            raise InputError(f"{quoted(expression.label)} holds text, but weights, trials and offsets must be numbers.")
+
+    where, where_columns = options.where, {}
+    if where is not None:
+        where_columns = row_filter.columns_of(where, lambda name: table.resolve(name, "--where"))
+        where = row_filter.with_typed_dates(where, [table.kind(name) for name in where_columns.values()])
+    outcome = typed(Variable(response, False))
+    if options.event is not None and not outcome.categorical and response.bare and not _is_number(options.event):
+        outcome = replace(outcome, categorical=True)
+    specification = Specification(
+        outcome, predictors, column("weights"), trials, roles.get("cluster"), where, where_columns, {}, declared
+    )
+    wanted = wanted_kinds(specification.variables, where_columns.values(), table)
+    if unused := sorted(declared - wanted.keys()):
+        notices.warn("unused_option", f"--categorical names {listed(unused)}, which the model does not use.")
+    table.note_styles(wanted)
+    return replace(specification, wanted=wanted)
+
+
+def _is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def wanted_kinds(variables: Sequence[Variable], filtered: Iterable[str], table: Table) -> dict[str, Kind]:
+    """A column that serves only as levels is read as text, so that codes such as 007 and '3+' survive."""
+    wanted = {name: Kind.TEXT for variable in variables for name in variable.expression.names}
+    computed = [
+        variable.expression for variable in variables if not (variable.categorical and variable.expression.bare)
+    ]
+    for name in [*(name for expression in computed for name in expression.names), *filtered]:
+        wanted[name] = table.kind(name) if table.kind(name) != Kind.EMPTY else Kind.NUMBER
+    return wanted
+
+
+def _kind(table: Table, expression: Expression) -> Kind:
+    kinds = {name: table.kind(name) for name in expression.names}
+    for name, kind in kinds.items():
+        if kind == Kind.NESTED:
+            raise InputError(f"Column {quoted(name)} holds nested or unusual values. Flatten it, or leave it out.")
+    return expression.kind(kinds)
+
+
+def _response_and_predictors(table: Table, options: ModelOptions, taken: set[str]) -> tuple[Expression, list[str]]:
+    chosen = table.resolve_all(options.predictors, "-x")
+    if options.predictors and not chosen:
+        raise InputError("-x names no column. For an intercept alone, write --formula 'y ~ 1'.")
+    if clash := [name for name in table.resolve_all(options.exclude, "--exclude") if name in chosen]:
+        raise InputError(f"{listed(clash)} is given to both -x and --exclude. Keep one.")
+    if options.response is not None:
+        return Expression.of_name(table.resolve(options.response, "-y")), chosen
+    unavailable = {*taken, *chosen, *table.bystanders}
+    free = [name for name in table.kinds if name not in unavailable and not name.startswith("__index_level_")]
+    if not free:
+        raise InputError("No column is left to be the response. Name it with -y.")
+    likely = [name for name in free if name.casefold() in RESPONSE_NAMES]
+    return Expression.of_name(likely[0] if len(likely) == 1 else free[-1]), chosen
+
+
+def _check_predictors(predictors: Predictors, response: Expression) -> None:
+    if not predictors.terms:
+        raise InputError("The model has neither predictors nor an intercept. Name some with -x.")
+    if len(predictors.terms) > limits.TERMS:
+        raise InputError(f"The model has more terms than the limit of {limits.TERMS:,}. Choose fewer with -x.")
+    if any(variable.expression == response for variable in predictors.variables):
+        raise InputError(f"{quoted(response.label)} is both the response and a predictor. Leave it out of one.")

@@ -1,0 +1,77 @@
+"""Which columns make no sense as default predictors: identifiers, free text, dates and nested values."""
+
+import re
+from collections.abc import Sequence
+
+import polars as pl
+
+from srb_cli.errors import InputError, listed, quoted
+from srb_cli.notices import Notices
+from srb_cli.tables import numbers
+from srb_cli.tables.columns import Kind
+from srb_cli.tables.table import Table
+
+HEAD_ROWS = 20_000
+MANY_LEVELS = 20
+IDENTIFIER_NAME = re.compile(r"(?i:(.*[_ .-])?(id|uuid|guid))|.*[a-z](Id|ID)|(?i:id[_ .-].*)")
+ROW_NAME = re.compile(r"(?i:index|row_?(num(ber)?|names?|id)?|Unnamed: 0(\.[0-9]+)?|\.\.\.1|__index_level_[0-9]+__)")
+UNIT = re.compile(rf"{numbers.PLAIN} ?([^\W\d][^\d]{{0,9}}|°.?)")
+BY_KIND = {Kind.DATE: "dates", Kind.NESTED: "nested or unusual values", Kind.EMPTY: "no values"}
+
+
+def screen(table: Table, names: Sequence[str], declared: frozenset[str], notices: Notices) -> list[str]:
+    """The names that stay. A column named with --categorical always does."""
+    open_names = [name for name in names if name not in declared]
+    reasons = {name: table.bystanders.get(name) or BY_KIND.get(table.kind(name)) for name in open_names}
+    suspects = {
+        name: table.kinds[name]
+        for name in open_names
+        if not reasons[name]
+        and (table.kinds[name] == Kind.TEXT or IDENTIFIER_NAME.fullmatch(name) or ROW_NAME.fullmatch(name))
+    }
+    for name, values in (table.head(suspects, HEAD_ROWS) if suspects else {}).items():
+        values = values.drop_nulls()
+        if values.dtype == pl.String and _holds_numbers(name, values, table.inferred):
+            table.kinds[name] = Kind.NUMBER
+            notices.note("text_as_numbers", f"{quoted(name)} is stored as text and is read as numbers.")
+        else:
+            reasons[name] = _reason(name, values)
+    for reason in dict.fromkeys(filter(None, reasons.values())):
+        left_out = [name for name in open_names if reasons[name] == reason]
+        cure = "" if reason in (BY_KIND[Kind.NESTED], BY_KIND[Kind.EMPTY]) else " To use one, name it with -x."
+        notices.note("left_out", f"Left out of the predictors, as holding {reason}: {listed(left_out)}.{cure}")
+    return [name for name in names if not reasons.get(name)]
+
+
+def _reason(name: str, values: pl.Series) -> str | None:
+    distinct = values.n_unique()
+    unique = distinct == len(values) > 2
+    if values.dtype == pl.String:
+        if distinct > MANY_LEVELS and (values.head(200).str.count_matches(" ") >= 5).mean() > 0.5:  # type: ignore[operator]
+            return "free text"
+        return "identifiers or free text" if unique or distinct > max(MANY_LEVELS, len(values) / 2) else None
+    if not values.dtype.is_numeric() or (values.cast(pl.Float64) % 1 != 0).any():
+        return None
+    if ROW_NAME.fullmatch(name):
+        return "row names" if unique or name.startswith(("Unnamed", "__")) else None
+    return "identifiers" if unique or distinct > MANY_LEVELS else None
+
+
+def _holds_numbers(name: str, values: pl.Series, inferred: bool) -> bool:
+    """Whether text is really a measurement. Digits alone may be a code, so a decimal point is asked for."""
+    labels = values.unique(maintain_order=True).head(500).to_list()
+    if len(labels) <= MANY_LEVELS:
+        return False
+    refuse_units(name, labels)
+    decimals = sum("." in label and numbers.is_plain(label) for label in labels)
+    return not inferred and 2 * decimals > len(labels)
+
+
+def refuse_units(name: str, labels: Sequence[str]) -> None:
+    units = [match[1] for label in labels if (match := UNIT.fullmatch(label))]
+    if len(units) > max(MANY_LEVELS, 0.9 * len(labels)) and len(set(units)) <= 2:
+        example = next(label for label in labels if UNIT.fullmatch(label))
+        raise InputError(
+            f"Column {quoted(name)} holds numbers with a unit, such as {quoted(example)}. Remove the unit from the "
+            "cells, treat them as levels with --categorical, or leave the column out with --exclude."
+        )

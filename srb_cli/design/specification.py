@@ -1,0 +1,121 @@
+"""A model's columns and terms, as far as they are known before the rows are read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from srb_cli.design.expressions import Expression
+from srb_cli.tables.columns import Kind
+
+
+@dataclass(frozen=True)
+class Variable:
+    expression: Expression
+    categorical: bool
+
+    @property
+    def name(self) -> str:
+        return self.expression.label
+
+
+@dataclass(frozen=True)
+class Term:
+    """A product of variables. With none it is the intercept."""
+
+    variables: tuple[Variable, ...]
+    # The categorical variables that keep a column for their first level too.
+    unreduced: frozenset[Variable] = frozenset()
+
+    @property
+    def name(self) -> str:
+        return ":".join(variable.name for variable in self.variables) or "(Intercept)"
+
+    @property
+    def factors(self) -> tuple[Variable, ...]:
+        return tuple(variable for variable in self.variables if variable.categorical)
+
+    @property
+    def numbers(self) -> tuple[Expression, ...]:
+        return tuple(variable.expression for variable in self.variables if not variable.categorical)
+
+
+def code_terms(products: Sequence[tuple[Variable, ...]], intercept: bool) -> tuple[Term, ...]:
+    """R's rule: a factor loses its first level if an earlier term holds the rest of the product.
+
+    With no intercept, the model's first factor keeps all its levels.
+    """
+    terms = [Term(())] if intercept else []
+    earlier: dict[Variable, list[frozenset[Variable]]] = {}
+    needs_constant = not intercept
+    for product in sorted(products, key=len):
+        unreduced = set()
+        for factor in Term(product).factors:
+            rest = set(product) - {factor}
+            covered = not rest or any(rest <= other for other in earlier.get(next(iter(rest)), ()))
+            if needs_constant or not covered:
+                unreduced.add(factor)
+            needs_constant = False
+        terms.append(Term(product, frozenset(unreduced)))
+        for variable in product:
+            earlier.setdefault(variable, []).append(frozenset(product))
+    return tuple(terms)
+
+
+@dataclass(frozen=True)
+class Predictors:
+    """The right-hand side: all that a prediction needs."""
+
+    terms: tuple[Term, ...]
+    offsets: tuple[Expression, ...]
+
+    @property
+    def intercept(self) -> bool:
+        return bool(self.terms) and not self.terms[0].variables
+
+    @cached_property
+    def dense_terms(self) -> list[Term]:
+        return [term for term in self.terms if not term.factors]
+
+    @cached_property
+    def coded_terms(self) -> list[Term]:
+        return [term for term in self.terms if term.factors]
+
+    @cached_property
+    def factors(self) -> list[Variable]:
+        return list(dict.fromkeys(factor for term in self.terms for factor in term.factors))
+
+    @cached_property
+    def multipliers(self) -> list[tuple[Expression, ...]]:
+        """The numeric parts of the terms that also have factors."""
+        return list(dict.fromkeys(term.numbers for term in self.coded_terms if term.numbers))
+
+    @property
+    def stored_numbers(self) -> int:
+        """How many floats a row takes."""
+        return len(self.dense_terms) + len(self.multipliers) + bool(self.offsets)
+
+    @cached_property
+    def variables(self) -> list[Variable]:
+        offsets = [Variable(offset, False) for offset in self.offsets]
+        return list(dict.fromkeys([*(variable for term in self.terms for variable in term.variables), *offsets]))
+
+
+@dataclass(frozen=True)
+class Specification:
+    response: Variable
+    predictors: Predictors
+    weights: Expression | None
+    trials: Expression | None
+    cluster: str | None
+    where: str | None
+    where_columns: dict[str, str]
+    # Each column to read, and the kind to read it as.
+    wanted: dict[str, Kind]
+    # The columns whose levels the user asked for by name.
+    declared: frozenset[str]
+
+    @cached_property
+    def variables(self) -> list[Variable]:
+        numbers = [Variable(expression, False) for expression in (self.weights, self.trials) if expression]
+        clusters = [Variable(Expression.of_name(self.cluster), True)] if self.cluster else []
+        return list(dict.fromkeys([self.response, *self.predictors.variables, *numbers, *clusters]))

@@ -1,0 +1,85 @@
+"""The values of a model's variables on one batch of rows."""
+
+import datetime
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from srb_cli.arrays import Array
+from srb_cli.design.expressions import Expression
+from srb_cli.tables import dates, words
+from srb_cli.tables.columns import Batch, Coded, Kind
+
+
+def format_number(value: float) -> str:
+    return str(int(value)) if value.is_integer() and abs(value) < 1e15 else repr(value)
+
+
+def label_texts(labels: pl.Series) -> list[str | None]:
+    """Levels as text, spelled alike whatever type the file gave them."""
+
+    def spell(label: object) -> str | None:
+        if isinstance(label, bool):
+            return str(label).upper()
+        if isinstance(label, datetime.datetime):
+            return label.isoformat(" ").removesuffix(" 00:00:00")
+        return None if label is None else format_number(label) if isinstance(label, float) else str(label)
+
+    if labels.dtype == pl.Float32:
+        labels = labels.cast(pl.String).cast(pl.Float64)
+    return labels.to_list() if labels.dtype == pl.String else [spell(label) for label in labels]
+
+
+class Values:
+    """Missing values are NaN among numbers and null among labels."""
+
+    def __init__(self, batch: Batch) -> None:
+        self.batch = batch
+        self._computed: dict[Expression, Array] = {}
+
+    def _operand(self, name: str) -> pl.Series:
+        series = self.batch.series(name)
+        if series.dtype == pl.Datetime:
+            return dates.in_days(series)
+        return series if series.dtype == pl.String else series.cast(pl.Float64)
+
+    def numbers(self, expression: Expression) -> Array:
+        """Of any numeric type, and perhaps read-only: no copy is made of a plain column."""
+        if expression.bare:
+            series = self.batch.series(expression.bare)
+            usable = series.dtype.is_numeric() and not series.null_count()
+            return (series if usable else self._operand(expression.bare)).to_numpy()
+        if expression not in self._computed:
+            operands = {name: self._operand(name) for name in expression.names}
+            self._computed[expression] = expression.evaluate(operands, self.batch.height).to_numpy()
+        return self._computed[expression]
+
+    def product(self, expressions: Sequence[Expression]) -> Array:
+        result = self.numbers(expressions[0]) if expressions else np.ones(self.batch.height)
+        for expression in expressions[1:]:
+            result = np.multiply(result, self.numbers(expression), dtype=np.float64)
+        return result
+
+    def offset(self, expressions: Sequence[Expression]) -> Array:
+        return sum((self.numbers(expression) for expression in expressions), np.zeros(self.batch.height))
+
+    def coded(self, expression: Expression) -> Coded:
+        if expression.bare:
+            column = self.batch.columns[expression.bare]
+            return column if isinstance(column, Coded) else words.encode(column)
+        series = pl.Series(self.numbers(expression)).fill_nan(None)
+        # The kinds were checked against the table already; only whether the result is a truth value matters here.
+        kinds = {
+            name: Kind.TEXT if self._operand(name).dtype == pl.String else Kind.NUMBER for name in expression.names
+        }
+        return words.encode(series.cast(pl.Boolean) if expression.kind(kinds) == Kind.BOOLEAN else series)
+
+    def missing(self, name: str) -> Array | None:
+        """None if no value is."""
+        column = self.batch.columns[name]
+        if isinstance(column, Coded):
+            return column.labels.is_null().to_numpy()[column.codes] if column.labels.null_count() else None
+        if column.dtype.is_float() and np.isnan(column.sum()):
+            column = column.fill_nan(None)
+        return column.is_null().to_numpy() if column.null_count() else None
