@@ -1,0 +1,1 @@
+"""Links, families, IRLS, rank and separation."""

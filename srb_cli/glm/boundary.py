@@ -1,0 +1,49 @@
+"""Fits in which a mean can reach the end of its range, such as log binomial and identity Poisson.
+
+Responses on that end are moved inward by a shrinking amount, which is an interior-point method.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from srb_cli.arrays import Array
+from srb_cli.design.blocks import Block
+from srb_cli.design.data import Data
+from srb_cli.engine.summaries import Largest
+from srb_cli.glm.algebra import SingularError, inverse_root
+from srb_cli.glm.evaluation import Information, evaluate
+from srb_cli.glm.model import Model
+from srb_cli.glm.solver import ConvergenceError, Curvature, Goal, Solution, solve
+
+NUDGES = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10)
+
+
+def _negated_gap(model: Model, coefficients: Array, block: Block) -> Largest:
+    predictor = block.predictor(coefficients)
+    return Largest(-min(float(np.abs(predictor - end).min()) for end in model.predictor_range))
+
+
+def solve_near_boundary(data: Data, model: Model, start: Array, goal: Goal, response_scale: float) -> Solution:
+    iterations, gaps = 0, []
+    for stage, nudge in enumerate(NUDGES):
+        try:
+            solution = solve(data, model.nudged(nudge * response_scale), start, goal)
+        except (ConvergenceError, SingularError):
+            # The last stage works at the edge of what a float can resolve, and the one before is close enough.
+            if nudge != NUDGES[-1]:
+                raise
+            break
+        start, iterations = solution.point.parameters, iterations + solution.iterations
+        goal = replace(goal, check_rank=False)
+        gaps.append(-data.total(partial(_negated_gap, model, data.basis.expand(start))).value)
+        if stage == 0 or gaps[-1] > gaps[-2] / 2:
+            with suppress(ConvergenceError, SingularError):
+                inside = solve(data, model, start, replace(goal, interior=True))
+                return replace(inside, iterations=iterations + inside.iterations)
+    point = evaluate(data, model, start, Information.EXPECTED)
+    assert point.information is not None and point.detail is not None
+    curvature = Curvature(inverse_root(point.information), point.information.diagonal(), point.detail.weight)
+    return Solution(point, curvature, start, iterations, on_boundary=gaps[-1] < gaps[-2] / 2)

@@ -1,0 +1,66 @@
+"""`--max-vif`: prunes predictors by their variance inflation factors, from one pass over the rows."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from srb_cli.arrays import Array
+from srb_cli.design.blocks import Block
+from srb_cli.design.data import Data
+from srb_cli.design.matrix import Symmetric
+from srb_cli.errors import InputError
+from srb_cli.glm.algebra import independent_columns, inverse_root
+from srb_cli.glm.rank import SUSPECT_PIVOT
+
+
+class Pruned(NamedTuple):
+    term: int
+    # NaN for a constant, and infinite for an exact combination of the others.
+    vif: float
+
+
+def _moments(block: Block) -> tuple[Symmetric, Array]:
+    return block.matrix.gram(None), block.matrix.transposed_times(np.ones(block.matrix.rows))
+
+
+def prune(data: Data, bound: float) -> tuple[Data, list[Pruned]]:
+    basis, layout = data.basis, data.basis.layout
+    gram, sums = data.total(_moments)
+    order = np.argsort(basis.columns)[int(layout.predictors.intercept) :]
+    gram, sums, terms = (
+        basis.square(gram)[np.ix_(order, order)],
+        sums[basis.places][order],
+        layout.terms[basis.columns][order],
+    )
+    scatter = gram - np.outer(sums, sums) / data.rows
+    varying = scatter.diagonal() > 1e-12 * gram.diagonal()
+    pruned = [Pruned(int(term), math.nan) for term in np.unique(terms) if not varying[terms == term].any()]
+    with data.engine.algebra(len(terms)):
+        while (live := varying & ~np.isin(terms, [each.term for each in pruned])).any():
+            worst = _worst(scatter[np.ix_(live, live)], terms[live])
+            if worst.vif < bound:
+                break
+            pruned.append(worst)
+    kept = ~np.isin(layout.terms[basis.columns], [each.term for each in pruned])
+    if not kept.any():
+        raise InputError("--max-vif leaves no predictor, as all are constant. Choose others with -x.")
+    return data.with_basis(basis.keeping(kept)), pruned
+
+
+def _worst(scatter: Array, terms: Array) -> Pruned:
+    """A term of several columns has Fox and Monette's generalized VIF, to the power of one over their number."""
+    independent = independent_columns(scatter, SUSPECT_PIVOT)
+    if explained := np.setdiff1d(terms, terms[independent]).tolist():
+        return Pruned(explained[-1], math.inf)
+    scatter, terms = scatter[np.ix_(independent, independent)], terms[independent]
+    root = inverse_root(scatter)
+    inverse = root.T @ root
+    factors = []
+    for term in np.unique(terms):
+        own = np.ix_(*[np.flatnonzero(terms == term)] * 2)
+        logarithm = np.linalg.slogdet(scatter[own])[1] + np.linalg.slogdet(inverse[own])[1]
+        factors.append(Pruned(int(term), math.exp(logarithm / own[0].size)))
+    highest = max(factor.vif for factor in factors)
+    # Of a tie the later goes, whichever way rounding leans.
+    return [factor for factor in factors if factor.vif >= highest * (1 - 1e-7)][-1]

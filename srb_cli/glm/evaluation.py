@@ -1,0 +1,120 @@
+"""One IRLS pass: the deviance, the score and, if asked for, the information and what a step did."""
+
+import math
+from dataclasses import dataclass
+from enum import Enum
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from srb_cli.arrays import Array
+from srb_cli.design.blocks import Block
+from srb_cli.design.data import Data
+from srb_cli.design.matrix import Symmetric
+from srb_cli.engine.summaries import Largest
+from srb_cli.glm.model import Model, Rows
+
+# A row this far to its good side may come back to here without that counting as an excursion.
+COMFORT = 3.0
+
+
+class Information(Enum):
+    EXPECTED = "expected"
+    OBSERVED = "observed"
+
+
+class Movement(NamedTuple):
+    """What a step did to the linear predictor, each as a maximum over the rows."""
+
+    # The share of the way to the boundary.
+    reach: Largest
+    # The distance gone where the fit may worsen.
+    excursion: Largest
+    # Toward a perfect fit, and in any other direction.
+    forward: Largest
+    backward: Largest
+    relative: Largest
+
+
+class Detail(NamedTuple):
+    """What comes with the information, at little further cost."""
+
+    gram: Symmetric | None
+    pearson: float
+    weight: float
+    # Of the rows that could be separated, the least squared Pearson residual, negated.
+    closest: Largest
+
+
+@dataclass(frozen=True)
+class Point:
+    parameters: Array
+    # Infinite where a mean is outside its range.
+    deviance: float
+    score: Array
+    kind: Information | None
+    information: Array | None
+    detail: Detail | None
+    movement: Movement | None
+
+
+def measure_movement(model: Model, response: Array, predictor: Array, change: Array) -> Movement:
+    before = predictor - change
+    low, high = model.predictor_range
+    reach = max([float((change / (end - before)).max()) for end in (low, high) if math.isfinite(end)], default=0.0)
+    sides, size = model.sides(response), np.abs(change)
+    forward = sides * change
+    inside = sides == 0
+    excursion = np.where(inside, size, np.minimum(sides * before, COMFORT) - sides * predictor)
+    return Movement(
+        Largest(reach),
+        Largest(float(excursion.max()) if model.link.logarithmic else 0.0),
+        Largest(float(forward.max())),
+        Largest(float(np.where(inside, size, -forward).max())),
+        Largest(float((size / (np.abs(predictor) + model.link.logarithmic)).max())),
+    )
+
+
+def _detail(model: Model, block: Block, rows: Rows, predictor: Array, kind: Information) -> Detail:
+    squares = rows.scores**2 / rows.weights
+    if kind is Information.OBSERVED:
+        gram = block.matrix.gram(model.observed_weights(rows, predictor), signed=True)
+    else:
+        gram = block.matrix.gram(block.weights if model.linear else rows.weights)
+    every_row_on_edge = len(model.distant_edges) == 2 and getattr(model.family, "binary", False)
+    closest = 0.0
+    if model.distant_edges:
+        closest = (squares if every_row_on_edge else squares[model.sides(block.response) != 0]).min(initial=np.inf)
+    return Detail(gram, float(squares.sum()), float(rows.weights.sum()), Largest(-float(closest)))
+
+
+def _evaluate_block(
+    model: Model, coefficients: Array, kind: Information | None, step: Array | None, block: Block
+) -> tuple[float, Array | None, Detail | None, Movement | None]:
+    predictor = block.predictor(coefficients)
+    movement = None if step is None else measure_movement(model, block.response, predictor, block.matrix.times(step))
+    low, high = model.predictor_range
+    if model.bounded and not (low < predictor.min() and predictor.max() < high):
+        return math.inf, None, None, movement
+    rows = model.rows(block, predictor)
+    deviance = block.weighted_sum(model.family.deviance(rows.response, rows.mean))
+    detail = None if kind is None else _detail(model, block, rows, predictor, kind)
+    return deviance, block.matrix.transposed_times(rows.scores), detail, movement
+
+
+def evaluate(data: Data, model: Model, parameters: Array, kind: Information | None, step: Array | None = None) -> Point:
+    """`step` is the one that led here, if its movement is to be measured."""
+    basis = data.basis
+    if model.canonical and kind is not None:
+        kind = Information.EXPECTED
+    stored_step = None if step is None else basis.expand(step)
+    deviance, score, detail, movement = data.total(
+        partial(_evaluate_block, model, basis.expand(parameters), kind, stored_step)
+    )
+    if score is None or not (math.isfinite(deviance) and np.isfinite(score).all()):
+        return Point(parameters, math.inf, np.zeros(basis.size), None, None, None, movement)
+    information = None
+    if detail is not None and detail.gram is not None:
+        information, detail = basis.square(detail.gram), detail._replace(gram=None)
+    return Point(parameters, deviance, score[basis.places], kind, information, detail, movement)

@@ -1,0 +1,230 @@
+"""Response distributions. A new one is a class here and an entry in FAMILIES."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from srb_cli.arrays import Array
+from srb_cli.design.blocks import Block
+from srb_cli.glm.links import Mean
+from srb_cli.glm.special import log_factorial, log_rising
+
+
+def _times_log_ratio(top: Array, bottom: Array) -> Array:
+    """top * log(top / bottom), and 0 where top is."""
+    return top * np.log((top + (top == 0)) / bottom)
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    name: ClassVar[str]
+    # The default comes first.
+    links: ClassVar[tuple[str, ...]]
+    # The link whose slope equals the variance.
+    canonical: ClassVar[str | None] = None
+    means: ClassVar[tuple[float, float]] = (0.0, math.inf)
+    estimates_dispersion: ClassVar[bool] = True
+
+    @property
+    def edges(self) -> tuple[float, ...]:
+        """The ends of the mean's range that a response can take."""
+        return ()
+
+    @abstractmethod
+    def variance(self, mean: Mean) -> Array: ...
+
+    @abstractmethod
+    def variance_derivatives(self, mean: Mean) -> tuple[Array | float, Array | float]:
+        """The first two."""
+
+    @abstractmethod
+    def deviance(self, response: Array, mean: Mean) -> Array:
+        """Of each row, before weighting."""
+
+    @abstractmethod
+    def log_likelihood(self, block: Block, mean: Mean, dispersion: float) -> float:
+        """As R's `logLik` has it; NaN where there is none."""
+
+    def likelihood_dispersion(self, deviance: float, rows: int, weight: float) -> float:
+        """The estimate that R puts into the likelihood."""
+        return deviance / weight
+
+    def residual(self, response: Array, mean: Mean) -> Array:
+        return response - mean.value
+
+
+@dataclass(frozen=True)
+class Gaussian(Family):
+    name = "linear"
+    links = ("identity", "log", "inverse", "sqrt")
+    canonical = "identity"
+    means = (-math.inf, math.inf)
+
+    def variance(self, mean: Mean) -> Array:
+        return np.ones_like(mean.value)
+
+    def variance_derivatives(self, mean: Mean) -> tuple[float, float]:
+        return 0.0, 0.0
+
+    def deviance(self, response: Array, mean: Mean) -> Array:
+        return (response - mean.value) ** 2
+
+    def likelihood_dispersion(self, deviance: float, rows: int, weight: float) -> float:
+        return deviance / rows
+
+    def log_likelihood(self, block: Block, mean: Mean, dispersion: float) -> float:
+        log_weights = 0.0 if block.weights is None else float(np.log(block.weights).sum())
+        return (log_weights - len(block.response) * (math.log(2 * math.pi * dispersion) + 1)) / 2
+
+
+@dataclass(frozen=True)
+class Binomial(Family):
+    name = "binomial"
+    links = ("logit", "probit", "cloglog", "log", "identity")
+    canonical = "logit"
+    means = (0.0, 1.0)
+    estimates_dispersion = False
+    # Whether every response is known to be 0 or 1, which saves three logarithms a row.
+    binary: bool = False
+    # Whether any row has more than one trial. If none has, R takes the weights for trials.
+    grouped: bool = False
+
+    @property
+    def edges(self) -> tuple[float, ...]:
+        return (0.0, 1.0)
+
+    def variance(self, mean: Mean) -> Array:
+        return mean.value * mean.rest()
+
+    def variance_derivatives(self, mean: Mean) -> tuple[Array, float]:
+        return mean.rest() - mean.value, -2.0
+
+    def residual(self, response: Array, mean: Mean) -> Array:
+        return response * mean.rest() - (1 - response) * mean.value
+
+    def deviance(self, response: Array, mean: Mean) -> Array:
+        if self.binary:
+            return -2 * np.log(response * mean.value + (1 - response) * mean.rest())
+        return 2 * (_times_log_ratio(response, mean.value) + _times_log_ratio(1 - response, mean.rest()))
+
+    def log_likelihood(self, block: Block, mean: Mean, dispersion: float) -> float:
+        if block.weights is None:
+            return -float(self.deviance(block.response, mean).sum()) / 2
+        size = block.trials if self.grouped and block.trials is not None else block.weights
+        trials, events = np.rint(size), np.rint(size * block.response)
+        ways = log_factorial(trials) - log_factorial(events) - log_factorial(trials - events)
+        return float(
+            (block.weights / size) @ (ways + events * np.log(mean.value) + (trials - events) * np.log(mean.rest()))
+        )
+
+
+@dataclass(frozen=True)
+class PowerVariance(Family):
+    """The variance is the mean to some power."""
+
+    power: float
+
+    @property
+    def edges(self) -> tuple[float, ...]:
+        return (0.0,) if self.power < 2 else ()
+
+    def variance(self, mean: Mean) -> Array:
+        return mean.value if self.power == 1 else mean.value**self.power
+
+    def variance_derivatives(self, mean: Mean) -> tuple[Array, Array]:
+        first = self.power * mean.value ** (self.power - 1)
+        return first, (self.power - 1) * first / mean.value
+
+    def deviance(self, response: Array, mean: Mean) -> Array:
+        value, one, two = mean.value, 1 - self.power, 2 - self.power
+        if one == 0:
+            return 2 * (_times_log_ratio(response, value) - (response - value))
+        if two == 0:
+            return 2 * ((response - value) / value - np.log(response / value))
+        if two == -1:
+            return (response - value) ** 2 / (response * value**2)
+        return 2 * (response**two / (one * two) - (response / one - value / two) * value**one)
+
+
+@dataclass(frozen=True)
+class Poisson(PowerVariance):
+    name = "poisson"
+    links = ("log", "identity", "sqrt")
+    canonical = "log"
+    estimates_dispersion = False
+    power: float = 1.0
+
+    def log_likelihood(self, block: Block, mean: Mean, dispersion: float) -> float:
+        counts = np.rint(block.response)
+        if np.abs(counts - block.response).max() > 1e-7:
+            return math.nan
+        return block.weighted_sum(counts * np.log(mean.value) - mean.value - log_factorial(counts))
+
+
+@dataclass(frozen=True)
+class Gamma(PowerVariance):
+    name = "gamma"
+    links = ("inverse", "log", "identity", "sqrt", "inverse-squared")
+    power: float = 2.0
+
+    def log_likelihood(self, block: Block, mean: Mean, dispersion: float) -> float:
+        shape = 1 / dispersion
+        scaled = shape * block.response / mean.value
+        return block.weighted_sum(shape * np.log(scaled) - scaled - np.log(block.response) - math.lgamma(shape))
+
+
+@dataclass(frozen=True)
+class InverseGaussian(PowerVariance):
+    name = "inverse-gaussian"
+    links = ("inverse-squared", "log", "inverse", "identity", "sqrt")
+    power: float = 3.0
+
+    def log_likelihood(self, block: Block, mean: Mean, dispersion: float) -> float:
+        return -block.weighted_sum(1 + math.log(2 * math.pi * dispersion) + 3 * np.log(block.response)) / 2
+
+
+@dataclass(frozen=True)
+class Tweedie(PowerVariance):
+    name = "tweedie"
+    links = ("log", "identity", "sqrt", "inverse")
+    power: float = 1.5
+
+    def log_likelihood(self, block: Block, mean: Mean, dispersion: float) -> float:
+        """The density has no closed form, and R gives no value either."""
+        return math.nan
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Family):
+    name = "negative-binomial"
+    links = ("log", "identity", "sqrt")
+    estimates_dispersion = False
+    theta: float = 1.0
+
+    @property
+    def edges(self) -> tuple[float, ...]:
+        return (0.0,)
+
+    def variance(self, mean: Mean) -> Array:
+        return mean.value * (1 + mean.value / self.theta)
+
+    def variance_derivatives(self, mean: Mean) -> tuple[Array, float]:
+        return 1 + 2 * mean.value / self.theta, 2 / self.theta
+
+    def deviance(self, response: Array, mean: Mean) -> Array:
+        # Two logarithms, as their difference stays exact for a large theta and for a huge mean alike.
+        growth = np.log1p(response / self.theta) - np.log1p(mean.value / self.theta)
+        return 2 * (_times_log_ratio(response, mean.value) - (response + self.theta) * growth)
+
+    def log_likelihood(self, block: Block, mean: Mean, dispersion: float) -> float:
+        counts, theta = block.response, self.theta
+        kernel = counts * np.log(mean.value / (mean.value + theta)) - theta * np.log1p(mean.value / theta)
+        return block.weighted_sum(log_rising(theta, counts) - log_factorial(counts) + kernel)
+
+
+FAMILIES: dict[str, type[Family]] = {
+    family.name: family for family in (Gaussian, Binomial, Poisson, NegativeBinomial, Gamma, InverseGaussian, Tweedie)
+}

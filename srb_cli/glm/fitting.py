@@ -1,0 +1,227 @@
+"""From data to a maximum-likelihood fit, through aliasing, ill-conditioning and separation."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from srb_cli.arrays import Array
+from srb_cli.design.data import Data
+from srb_cli.errors import InputError, NoEstimateError, counted, listed
+from srb_cli.glm import rank, shape
+from srb_cli.glm.algebra import SingularError
+from srb_cli.glm.boundary import solve_near_boundary
+from srb_cli.glm.families import NegativeBinomial, Poisson
+from srb_cli.glm.model import Model
+from srb_cli.glm.response import Outline
+from srb_cli.glm.separation import SeparationError
+from srb_cli.glm.solver import ConvergenceError, Goal, Solution, solve
+from srb_cli.glm.starts import starting_points, warm_start
+from srb_cli.resources import format_size
+
+MOST_WHITENINGS = 3
+# How many p x p matrices are alive at once, at the most.
+SQUARES_HELD = 8
+
+
+@dataclass(frozen=True)
+class Fit:
+    # The rows that were not set aside, and the columns that they determine.
+    data: Data
+    model: Model
+    solution: Solution
+    outline: Outline
+    # Combinations of the layout's columns that are zero: in all rows, and in the rows that separation left.
+    aliases: Array
+    rays: Array
+    aliased: list[int]
+    # The responses of all rows, with the null model's design.
+    null_data: Data
+
+    @property
+    def coefficients(self) -> Array:
+        """In a block's own columns, at the point where the information was computed."""
+        return self.data.basis.expand(self.solution.point.parameters)
+
+    @property
+    def root(self) -> Array:
+        """The inverse of L, where L L' is the expected information."""
+        return self.solution.curvature.root
+
+    @property
+    def separated(self) -> Array:
+        return np.flatnonzero(self.rays.any(axis=0))
+
+    @property
+    def finite(self) -> Array:
+        """The parameters that have an estimate, in the user's order. Any others only stand in for separated terms."""
+        columns = self.data.basis.columns
+        order = np.argsort(columns)
+        return order[~np.isin(columns[order], self.separated)]
+
+
+def fit_model(data: Data, model: Model, outline: Outline, *, estimate_shape: bool = False) -> Fit:
+    _check_size(data)
+    fitter = _Fitter(data, replace(model, family=Poisson()) if estimate_shape else model, outline)
+    try:
+        solution = fitter.maximize(None)
+        if estimate_shape:
+            solution = fitter.fit_shape(solution)
+    except (ConvergenceError, SingularError) as error:
+        raise _no_convergence(model, isinstance(error, ConvergenceError) and error.at_boundary) from None
+    null_data = fitter.null_data or data.null_design()
+    fit = Fit(fitter.data, fitter.model, solution, outline, fitter.aliases, fitter.rays, fitter.aliased, null_data)
+    if not len(fit.finite):
+        raise _complete_separation([data.basis.layout.names[column] for column in fit.separated])
+    return fit
+
+
+def _check_size(data: Data) -> None:
+    basis, budget = data.basis, data.engine.workplace.ceiling
+    if data.rows <= basis.size:
+        raise InputError(
+            f"The model has {counted(basis.size, 'term')} and only {counted(data.rows, 'row')} to fit them; it needs "
+            "more rows than terms. Choose fewer predictors with -x, or check for a column with many levels."
+        )
+    needed = 8 * SQUARES_HELD * basis.width**2
+    if needed > budget:
+        raise InputError(
+            f"A model with {basis.size:,} terms needs about {format_size(needed)}, and the memory budget is "
+            f"{format_size(budget)}. Raise --memory, or choose fewer predictors."
+        )
+    data.engine.reserve(8 * data.rows + needed)
+
+
+def _no_convergence(model: Model, at_boundary: bool) -> NoEstimateError:
+    if at_boundary:
+        cause = f"the optimum lies on the boundary of what the {model.link.name} link allows, where it has no estimate"
+    else:
+        cause = "the score could not be brought to zero"
+    other_link = "another --link" if model.link.logarithmic else "--link log"
+    return NoEstimateError(f"The fit did not converge: {cause}. Try {other_link}, another family or fewer predictors.")
+
+
+def _complete_separation(names: list[str]) -> NoEstimateError:
+    return NoEstimateError(
+        f"Complete separation: the response is predicted perfectly by {listed(names)}, so no finite estimate exists. "
+        "Leave out the predictor that gives the answer away, with --exclude."
+    )
+
+
+class _Fitter:
+    def __init__(self, data: Data, model: Model, outline: Outline) -> None:
+        self.data, self.model, self.outline = data, model, outline
+        self.aliases = self.rays = np.zeros((0, len(data.basis.layout.names)))
+        self.aliased: list[int] = []
+        self.null_data: Data | None = None
+        self.goal = Goal(check_rank=True, offset_size=max(map(abs, outline.offset_range)))
+        self.whitenings = 0
+
+    def maximize(self, start: Array | None) -> Solution:
+        """The plain case takes one turn of the loop. Each obstacle is removed as the solver meets it."""
+        while True:
+            try:
+                solution = self._solve_cold() if start is None else self._solve(start)
+            except SeparationError as error:
+                start = self._set_aside(error)
+                continue
+            except SingularError as error:
+                if self.goal.check_rank:
+                    self._drop_aliased()
+                elif error.parameters is None or self.whitenings == MOST_WHITENINGS:
+                    raise
+                else:
+                    start = self._whiten(error.parameters)
+                continue
+            self.goal = replace(self.goal, check_rank=False)
+            point = solution.point
+            assert point.information is not None
+            accurate = rank.well_conditioned(self.data.basis, point.information, solution.curvature.root)
+            if accurate or solution.on_boundary or self.whitenings == MOST_WHITENINGS:
+                return solution
+            start = self._whiten(point.parameters)
+
+    def _solve_cold(self) -> Solution:
+        failure = ConvergenceError()
+        for attempt, start in enumerate(starting_points(self.data, self.model, self.outline)):
+            warm = None if attempt else warm_start(self.data, self.model, start, self.goal)
+            if warm is not None:
+                try:
+                    return solve(self.data, self.model, warm[0], replace(self.goal, check_rank=False), warm[1])
+                except (ConvergenceError, SingularError):
+                    pass
+            try:
+                return self._solve(start)
+            except ConvergenceError as error:
+                failure = failure if failure.at_boundary else error
+        raise failure
+
+    def _solve(self, start: Array) -> Solution:
+        ends = (self.outline.least, self.outline.greatest.value)
+        if any(edge in ends for edge in self.model.reachable_edges):
+            scale = min(self.outline.mean, self.model.family.means[1] - self.outline.mean)
+            return solve_near_boundary(self.data, self.model, start, self.goal, scale)
+        return solve(self.data, self.model, start, self.goal)
+
+    def _whiten(self, parameters: Array) -> Array:
+        self.whitenings += 1
+        self.data, parameters = rank.whiten_at(self.data, self.model, parameters)
+        return parameters
+
+    def _reduce(self) -> tuple[rank.Dependence, Array]:
+        """Leave out the columns that the rows do not determine."""
+        basis = replace(self.data.basis, triangle=None)
+        dependence = rank.find_dependence(self.data.with_basis(basis))
+        self.data = self.data.with_basis(replace(basis.keeping(dependence.kept), triangle=dependence.triangle))
+        self.goal = replace(self.goal, check_rank=False)
+        return dependence, rank.in_user_terms(basis, dependence)
+
+    def _drop_aliased(self) -> None:
+        columns = self.data.basis.columns
+        dependence, self.aliases = self._reduce()
+        self.aliased = sorted(columns[~dependence.kept].tolist())
+        if not self.data.basis.size:
+            raise InputError("Every predictor is zero in all the rows used. Choose others with -x.")
+
+    def _set_aside(self, error: SeparationError) -> Array:
+        """The limit along the ray fits its rows perfectly, and is the plain fit of the others."""
+        basis = self.data.basis
+        self.null_data = self.null_data or self.data.null_design(detached=True)
+        suspects = self._largest_terms(error.ray.direction[basis.places])
+        self.data = self.data.without(error.ray.carries)
+        if not self.data.rows:
+            raise _complete_separation(suspects)
+        dependence, rays = self._reduce()
+        self.rays = np.vstack([self.rays, rays])
+        if self.data.rows <= self.data.basis.size or not self.data.basis.size:
+            raise _complete_separation(suspects)
+        if dependence.kept.all():
+            raise ConvergenceError
+        plain = basis.unwhiten(error.parameters)
+        return self.data.basis.whiten((plain - dependence.vectors @ plain[~dependence.kept])[dependence.kept])
+
+    def _largest_terms(self, direction: Array) -> list[str]:
+        """The terms that contribute most to a direction, whatever their units."""
+        basis = self.data.basis
+        plain = self.data.with_basis(replace(basis, triangle=None))
+        shares = np.abs(basis.unwhiten(direction)) * np.sqrt(
+            plain.basis.square(plain.total(rank.plain_gram)).diagonal()
+        )
+        if basis.layout.predictors.intercept and basis.size > 1:
+            shares[0] = 0
+        return [basis.names[place] for place in np.argsort(-shares) if shares[place] >= shares.max() / 4]
+
+    def fit_shape(self, solution: Solution) -> Solution:
+        """Alternate between the shape and the coefficients, which are nearly independent of each other."""
+        theta = shape.moment_shape(self.data, self.model.link, solution.point.parameters)
+        if math.isinf(theta):
+            return solution
+        iterations = solution.iterations
+        for turn in range(200):
+            previous, theta = theta, shape.best_shape(self.data, self.model.link, solution.point.parameters, theta)
+            if turn and abs(theta / previous - 1) < 1e-7:
+                return replace(solution, iterations=iterations)
+            self.model = replace(self.model, family=NegativeBinomial(theta))
+            solution = self.maximize(solution.point.parameters)
+            iterations += solution.iterations
+        raise ConvergenceError

@@ -1,0 +1,144 @@
+"""Link functions."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from srb_cli.arrays import Array
+
+
+class Mean(NamedTuple):
+    value: Array
+    # The derivative with respect to the linear predictor.
+    slope: Array
+    # 1 - value, from links that can give it without cancellation.
+    complement: Array | None = None
+
+    def rest(self) -> Array:
+        return 1 - self.value if self.complement is None else self.complement
+
+
+class Link(ABC):
+    name: str
+    # The means that it can give.
+    means = (0.0, math.inf)
+    # Whether the predictor is on a log-like scale, where a step of 1 means the same in any units.
+    logarithmic = False
+
+    @abstractmethod
+    def forward(self, mean: Array) -> Array: ...
+
+    @abstractmethod
+    def inverse(self, predictor: Array) -> Mean: ...
+
+    @abstractmethod
+    def bend(self, predictor: Array, mean: Mean) -> Array | float:
+        """The mean's second derivative over its first."""
+
+    def at(self, mean: float) -> float:
+        with np.errstate(all="ignore"):
+            return float(self.forward(np.array(mean, np.float64)))
+
+
+class Identity(Link):
+    name, means = "identity", (-math.inf, math.inf)
+
+    def forward(self, mean: Array) -> Array:
+        return mean
+
+    def inverse(self, predictor: Array) -> Mean:
+        return Mean(predictor, np.ones_like(predictor))
+
+    def bend(self, predictor: Array, mean: Mean) -> float:
+        return 0.0
+
+
+# The links below clip the predictor where the mean comes within e**-300 of its bound, so that no weight is 0 / 0.
+class Log(Link):
+    name, logarithmic = "log", True
+
+    def forward(self, mean: Array) -> Array:
+        return np.log(mean)
+
+    def inverse(self, predictor: Array) -> Mean:
+        mean = np.exp(np.maximum(predictor, -300.0))
+        return Mean(mean, mean)
+
+    def bend(self, predictor: Array, mean: Mean) -> float:
+        return 1.0
+
+
+class Logit(Link):
+    name, means, logarithmic = "logit", (0.0, 1.0), True
+
+    def forward(self, mean: Array) -> Array:
+        return np.log(mean) - np.log1p(-mean)
+
+    def inverse(self, predictor: Array) -> Mean:
+        odds = np.exp(predictor.clip(-300.0, 300.0))
+        complement = 1 / (1 + odds)
+        mean = np.multiply(odds, complement, out=odds)
+        return Mean(mean, mean * complement, complement)
+
+    def bend(self, predictor: Array, mean: Mean) -> Array:
+        return mean.rest() - mean.value
+
+
+class Probit(Link):
+    name, means, logarithmic = "probit", (0.0, 1.0), True
+
+    def forward(self, mean: Array) -> Array:
+        from scipy.special import ndtri
+
+        return ndtri(mean)
+
+    def inverse(self, predictor: Array) -> Mean:
+        from scipy.special import ndtr
+
+        predictor = predictor.clip(-24.0, 24.0)
+        tail, positive = ndtr(-np.abs(predictor)), predictor > 0
+        density = np.exp(-0.5 * predictor**2) / math.sqrt(2 * math.pi)
+        return Mean(np.where(positive, 1 - tail, tail), density, np.where(positive, tail, 1 - tail))
+
+    def bend(self, predictor: Array, mean: Mean) -> Array:
+        return -predictor.clip(-24.0, 24.0)
+
+
+class ComplementaryLogLog(Link):
+    name, means, logarithmic = "cloglog", (0.0, 1.0), True
+
+    def forward(self, mean: Array) -> Array:
+        return np.log(-np.log1p(-mean))
+
+    def inverse(self, predictor: Array) -> Mean:
+        hazard = np.exp(predictor.clip(-300.0, 5.7))
+        complement = np.exp(-hazard)
+        return Mean(-np.expm1(-hazard), hazard * complement, complement)
+
+    def bend(self, predictor: Array, mean: Mean) -> Array:
+        return 1 - mean.slope / mean.rest()
+
+
+class Power(Link):
+    """The predictor is the mean to some power."""
+
+    def __init__(self, name: str, exponent: float) -> None:
+        self.name, self.exponent = name, exponent
+        if exponent == -1:
+            self.means = (-math.inf, math.inf)
+
+    def forward(self, mean: Array) -> Array:
+        return mean**self.exponent
+
+    def inverse(self, predictor: Array) -> Mean:
+        mean = predictor ** (1 / self.exponent)
+        return Mean(mean, mean / (self.exponent * predictor))
+
+    def bend(self, predictor: Array, mean: Mean) -> Array:
+        return (1 / self.exponent - 1) / predictor
+
+
+_POWERS = (Power("inverse", -1), Power("inverse-squared", -2), Power("sqrt", 0.5))
+LINKS = {link.name: link for link in (Identity(), Log(), Logit(), Probit(), ComplementaryLogLog(), *_POWERS)}

@@ -1,0 +1,115 @@
+"""A family with its link, and what the two make of each row."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from srb_cli.arrays import Array
+from srb_cli.design.blocks import Block
+from srb_cli.errors import InputError, listed
+from srb_cli.glm.families import FAMILIES, Binomial, Family, NegativeBinomial, Tweedie
+from srb_cli.glm.links import LINKS, Link, Mean
+from srb_cli.options import ModelOptions, check_positive, choose, require
+
+# Other names for a family, with the link that each implies.
+SHORTHANDS = {"gaussian": ("linear", None), "logistic": ("binomial", "logit"), "probit": ("binomial", "probit")}
+
+
+class Rows(NamedTuple):
+    """A block at some coefficients. The score is X' scores, and the expected information is X' diag(weights) X."""
+
+    mean: Mean
+    response: Array
+    scores: Array
+    weights: Array
+
+
+@dataclass(frozen=True)
+class Model:
+    family: Family
+    link: Link
+    # How far responses on a reachable edge are moved inward. This acts as a logarithmic barrier.
+    nudge: float = 0.0
+
+    @property
+    def canonical(self) -> bool:
+        return self.link.name == self.family.canonical
+
+    @property
+    def linear(self) -> bool:
+        return self.canonical and self.link.name == "identity"
+
+    @cached_property
+    def predictor_range(self) -> tuple[float, float]:
+        low, high = max(self.family.means[0], self.link.means[0]), min(self.family.means[1], self.link.means[1])
+        ends = sorted([self.link.at(low), self.link.at(high)])
+        return (-math.inf, math.inf) if low == -math.inf else (ends[0], ends[1])
+
+    @property
+    def bounded(self) -> bool:
+        return any(map(math.isfinite, self.predictor_range))
+
+    @cached_property
+    def reachable_edges(self) -> list[float]:
+        """Means at which an optimum can lie on the boundary."""
+        return [edge for edge in self.family.edges if math.isfinite(self.link.at(edge))]
+
+    @cached_property
+    def distant_edges(self) -> list[float]:
+        """Means that take an infinite predictor, and so allow separation."""
+        return [edge for edge in self.family.edges if math.isinf(self.link.at(edge))]
+
+    def sides(self, response: Array) -> Array:
+        """For each row, the direction in which the predictor can go forever while its fit improves, or 0."""
+        sides = np.zeros(len(response))
+        for edge in self.distant_edges:
+            sides += math.copysign(1, self.link.at(edge)) * (response == edge)
+        return sides
+
+    def nudged(self, nudge: float) -> "Model":
+        family = replace(self.family, binary=False) if isinstance(self.family, Binomial) else self.family
+        return Model(family, self.link, nudge)
+
+    def rows(self, block: Block, predictor: Array) -> Rows:
+        mean, response = self.link.inverse(predictor), block.response
+        for edge in self.reachable_edges if self.nudge else ():
+            response = np.where(response == edge, abs(edge - self.nudge), response)
+        scores, weights = self.family.residual(response, mean), mean.slope
+        if not self.canonical:
+            ratio = mean.slope / self.family.variance(mean)
+            scores, weights = scores * ratio, weights * ratio
+        return Rows(mean, response, block.weigh(scores), block.weigh(weights))
+
+    def observed_weights(self, rows: Rows, predictor: Array) -> Array:
+        """For the observed information. Some may be negative."""
+        spread = rows.mean.slope * self.family.variance_derivatives(rows.mean)[0] / self.family.variance(rows.mean)
+        return rows.weights - rows.scores * (self.link.bend(predictor, rows.mean) - spread)
+
+    def root_weights(self, rows: Rows) -> Array:
+        """What scales a row of X to a row of B, sign included."""
+        roots = np.sqrt(rows.weights)
+        return roots if self.canonical else np.copysign(roots, rows.mean.slope)
+
+
+def choose_model(options: ModelOptions) -> Model:
+    spelled = options.family.lower().replace("_", "-").replace(".", "-")
+    name = choose("--family", spelled, [*FAMILIES, *SHORTHANDS])
+    name, implied = SHORTHANDS.get(name, (name, None))
+    family = FAMILIES[name]()
+    link = choose("--link", options.link, list(LINKS)) if options.link is not None else implied or family.links[0]
+    require(implied in (None, link), f"--family {spelled} implies --link {implied}. For {link}, use --family binomial.")
+    require(link in family.links, f"--link {link} does not suit --family {spelled}. Use one of {listed(family.links)}.")
+    require(options.power is None or name == "tweedie", "--power applies to --family tweedie only.")
+    require(options.theta is None or name == "negative-binomial", "--theta applies to --family negative-binomial only.")
+    require(options.trials is None or name == "binomial", "--trials applies to the binomial families only.")
+    if name == "tweedie":
+        if options.power is None or not 1 <= options.power <= 10:
+            raise InputError("--family tweedie needs --power, from 1 to 10. For claims with zeros, try --power 1.5.")
+        family = Tweedie(options.power)
+    if options.theta is not None:
+        check_positive("--theta", options.theta)
+        family = NegativeBinomial(options.theta)
+    return Model(family, LINKS[link])

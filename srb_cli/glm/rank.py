@@ -1,0 +1,193 @@
+"""Finds aliased columns, and whitens ill-conditioned ones with a blockwise QR."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from srb_cli.arrays import Array
+from srb_cli.design.basis import Basis
+from srb_cli.design.blocks import Block
+from srb_cli.design.data import Data
+from srb_cli.design.matrix import Matrix, Symmetric
+from srb_cli.glm.algebra import SingularError, independent_columns, inflation, inverse_root, null_vectors
+from srb_cli.glm.model import Model
+
+# X'X loses as many digits as the inflation has. Up to this, eight are left.
+LARGEST_INFLATION = 1e8
+SUSPECT_PIVOT = 1e-9
+# A column is aliased if what the earlier ones leave of it is below a share of its own length (R's `glm` uses the
+# same share), plus what rounding the data to 15 digits could explain.
+OWN_SHARE = 1e-11
+ROUNDING_SHARE = 1e-13
+# With more cells than this, the dense columns alone are tried first, so that the codes can stay codes.
+FEW_CELLS = 200
+
+
+class Dependence(NamedTuple):
+    """The parameters that stay, and for each other one a combination of columns that is zero in every row."""
+
+    kept: Array
+    vectors: Array
+    lengths: Array
+    # The QR factor of the leading columns that stay, if they need whitening.
+    triangle: Array | None = None
+
+
+def _uncentred_lengths(basis: Basis, lengths: Array) -> Array:
+    uncentred = lengths.copy()
+    uncentred[: basis.dense_size] += np.abs(basis.dense_centres) * lengths[:1]
+    return uncentred
+
+
+def _rounding_pivots(basis: Basis, gram: Array) -> Array:
+    """The pivots that the data's rounding could explain: large only for a column that hardly leaves its centre."""
+    lengths = np.sqrt(gram.diagonal())
+    return (2 * ROUNDING_SHARE * _uncentred_lengths(basis, lengths) / np.where(lengths > 0, lengths, 1)) ** 2
+
+
+def well_conditioned(basis: Basis, gram: Array, root: Array) -> bool:
+    inflations = inflation(gram, root)
+    if basis.triangle is None and (inflations * _rounding_pivots(basis, gram) > 1).any():
+        return False
+    return bool(inflations.max(initial=1) <= LARGEST_INFLATION)
+
+
+def _tolerances(basis: Basis, lengths: Array, vectors: Array, dropped: Array) -> Array:
+    return OWN_SHARE * lengths[dropped] + ROUNDING_SHARE * (_uncentred_lengths(basis, lengths) @ np.abs(vectors))
+
+
+def plain_gram(block: Block) -> Symmetric:
+    return block.matrix.gram(None)
+
+
+def find_dependence(data: Data) -> Dependence:
+    """Of columns that depend on each other the last goes, as in R. `data` must not be whitened."""
+    basis = data.basis
+    gram = basis.square(data.total(plain_gram))
+    if (found := _from_gram(data, gram)) is not None:
+        return found
+    lengths = np.sqrt(gram.diagonal())
+    if basis.size - basis.dense_size > FEW_CELLS and basis.dense_size:
+        found = _from_triangle(basis, _triangle(data, basis.dense_size, None), lengths)
+        trial = data.with_basis(replace(basis.keeping(found.kept), triangle=found.triangle))
+        gram = trial.basis.square(trial.total(plain_gram))
+        try:
+            if well_conditioned(trial.basis, gram, inverse_root(gram)):
+                return found
+        except SingularError:
+            pass
+    return _from_triangle(basis, _triangle(data, basis.size, None), lengths)
+
+
+def _residual(vector: Array, block: Block) -> tuple[float, Array]:
+    residual = block.matrix.times(vector)
+    return float(residual @ residual), block.matrix.transposed_times(residual)
+
+
+def _from_gram(data: Data, gram: Array) -> Dependence | None:
+    """X'X cannot tell an aliased column from a nearly aliased one, so its verdict is checked on the rows."""
+    basis, order = data.basis, np.argsort(data.basis.columns)
+    floors = np.maximum(SUSPECT_PIVOT, _rounding_pivots(basis, gram))
+    kept = np.zeros(basis.size, bool)
+    with data.engine.algebra(basis.size):
+        kept[order] = independent_columns(gram[np.ix_(order, order)], floors[order])
+        try:
+            root = inverse_root(rest := gram[np.ix_(kept, kept)])
+        except SingularError:
+            return None
+        if not well_conditioned(basis.keeping(kept), rest, root):
+            return None
+        vectors = null_vectors(gram, kept)
+    lengths = np.sqrt(gram.diagonal())
+    tolerances = _tolerances(basis, lengths, vectors, ~kept)
+    if count := np.count_nonzero(tolerances):
+        # One random mixture tests all the vectors in a single pass.
+        mixture = np.random.default_rng(0).uniform(1, 2, count) / tolerances[tolerances > 0]
+        square, products = data.total(partial(_residual, basis.expand(vectors[:, tolerances > 0] @ mixture)))
+        if square - np.sum((root @ products[basis.places][kept]) ** 2) > 4 * count:
+            return None
+    return Dependence(kept, vectors, lengths)
+
+
+@dataclass(frozen=True)
+class Triangle:
+    """The R of a QR factorization. Stacking rows is how these add."""
+
+    factor: Array
+
+    def __add__(self, other: "Triangle") -> "Triangle":
+        return Triangle(np.linalg.qr(np.vstack([self.factor, other.factor]), mode="r"))
+
+
+def _block_triangle(places: Array, scale: Callable[[Block], Array] | None, block: Block) -> Triangle:
+    matrix = block.matrix if places[-1] >= len(block.matrix.dense) else Matrix(block.matrix.dense, [])
+    scales = np.ones(matrix.rows) if scale is None else scale(block)
+    triangle = Triangle(np.zeros((len(places), len(places))))
+    step = max(2**19 // matrix.width, 2 * len(places))
+    for start in range(0, matrix.rows, step):
+        rows = slice(start, start + step)
+        triangle += Triangle((matrix.select(rows).to_array()[places] * scales[rows]).T)
+    return triangle
+
+
+def _triangle(data: Data, size: int, scale: Callable[[Block], Array] | None) -> Array:
+    """Of the first `size` parameters' columns."""
+    return _positive(data.total(partial(_block_triangle, data.basis.places[:size], scale)).factor)
+
+
+def _positive(triangle: Array) -> Array:
+    return triangle * np.where(triangle.diagonal() < 0, -1, 1)[:, None]
+
+
+def _from_triangle(basis: Basis, triangle: Array, lengths: Array) -> Dependence:
+    """Gram-Schmidt on the triangle's columns, in the user's order, twice over for accuracy."""
+    size = len(triangle)
+    kept = np.ones(basis.size, bool)
+    # The orthonormal columns so far, each also as a combination of the design's columns.
+    axes, recipes = np.zeros((size, 0)), np.zeros((basis.size, 0))
+    vectors = {}
+    for column in np.argsort(basis.columns[:size]):
+        rest, vector = triangle[:, column], np.eye(1, basis.size, column)[0]
+        for _ in range(2):
+            shares = axes.T @ rest
+            rest, vector = rest - axes @ shares, vector - recipes @ shares
+        length = np.linalg.norm(rest)
+        if length <= _tolerances(basis, lengths, vector, column):
+            kept[column], vectors[column] = False, vector
+        else:
+            axes, recipes = np.column_stack([axes, rest / length]), np.column_stack([recipes, vector / length])
+    stacked = np.array([vectors[column] for column in sorted(vectors)]).reshape(-1, basis.size).T
+    return Dependence(kept, stacked, lengths, _positive(np.linalg.qr(triangle[:, kept[:size]], mode="r")))
+
+
+def _root_weights(model: Model, coefficients: Array, block: Block) -> Array:
+    return np.sqrt(model.rows(block, block.predictor(coefficients)).weights)
+
+
+def whiten_at(data: Data, model: Model, parameters: Array) -> tuple[Data, Array]:
+    """The same model in columns that are orthonormal under the weights at `parameters`."""
+    old = data.basis
+    plain, coefficients = data.with_basis(replace(old, triangle=None)), old.unwhiten(parameters)
+    dense_first = old.triangle is None and old.size - old.dense_size > FEW_CELLS and old.dense_size > 1
+    scale = partial(_root_weights, model, plain.basis.expand(coefficients))
+    triangle = _triangle(plain, old.dense_size if dense_first else old.size, scale)
+    if not (np.isfinite(triangle).all() and (triangle.diagonal() > 1e-14 * np.linalg.norm(triangle, axis=0)).all()):
+        raise SingularError(parameters)
+    basis = replace(old, triangle=triangle)
+    return data.with_basis(basis), basis.whiten(coefficients)
+
+
+def in_user_terms(basis: Basis, dependence: Dependence) -> Array:
+    """The null vectors as rows over all the layout's columns, with rounding error set to exactly zero."""
+    shares = np.abs(dependence.vectors) * dependence.lengths[:, None]
+    vectors = np.where(shares >= 1e-7 * shares.max(axis=0, initial=0), dependence.vectors, 0)
+    user = basis.to_user(vectors)
+    if basis.layout.predictors.intercept:
+        sizes = np.abs(vectors[0]) + np.abs(basis.dense_centres) @ np.abs(vectors[: basis.dense_size])
+        user[0, np.abs(user[0]) <= 1e-9 * sizes] = 0
+    rows = np.zeros((user.shape[1], len(basis.layout.names)))
+    rows[:, basis.columns] = user.T
+    return rows

@@ -1,0 +1,88 @@
+"""Proves separation from a Newton step that has begun to run off to infinity."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from srb_cli.arrays import Array
+from srb_cli.design.blocks import Block
+from srb_cli.design.data import Data
+from srb_cli.design.matrix import Symmetric
+from srb_cli.glm.algebra import SingularError, independent_columns, null_vectors
+from srb_cli.glm.evaluation import Movement, measure_movement
+from srb_cli.glm.model import Model
+from srb_cli.glm.rank import SUSPECT_PIVOT
+
+
+@dataclass(frozen=True)
+class Ray:
+    """A direction of the coefficients, and the rows that it carries toward a perfect fit faster than a threshold."""
+
+    model: Model
+    direction: Array
+    threshold: float
+
+    def carries(self, block: Block) -> Array:
+        return self.model.sides(block.response) * block.matrix.times(self.direction) > self.threshold
+
+
+class SeparationError(Exception):
+    """The likelihood rises without end along a ray. `parameters` is where the solver stood."""
+
+    def __init__(self, ray: Ray, parameters: Array) -> None:
+        super().__init__()
+        self.ray, self.parameters = ray, parameters
+
+
+def _gram_of_rest(ray: Ray, block: Block) -> Symmetric:
+    return block.matrix.gram((~ray.carries(block)).astype(np.float64))
+
+
+def _movement(model: Model, direction: Array, block: Block) -> Movement:
+    change = block.matrix.times(direction)
+    return measure_movement(model, block.response, change, change)
+
+
+def prove_separation(data: Data, model: Model, step: Array, movement: Movement) -> Ray | None:
+    """Take the rows that the step carried off, and look for a direction that moves them and no others.
+
+    A far point fails the test, since the remaining rows still determine every coefficient.
+    """
+    basis, forward = data.basis, movement.forward.value
+    guess = Ray(model, basis.expand(step), max(min(10 * movement.backward.value, forward / 2), 1e-7 * forward))
+    gram = basis.square(data.total(partial(_gram_of_rest, guess)))
+    # A whitened column can vanish on the remaining rows without being exactly zero.
+    vanished = gram.diagonal() < (0 if basis.triangle is None else 1e-20 * gram.diagonal().max())
+    with data.engine.algebra(basis.size):
+        kept = independent_columns(gram, np.where(vanished, np.inf, SUSPECT_PIVOT))
+        if kept.all():
+            return None
+        try:
+            direction = basis.expand(null_vectors(gram, kept) @ step[~kept])
+        except SingularError:
+            return None
+    exact = data.total(partial(_movement, model, direction))
+    if not (exact.forward.value > 1e-3 * forward and exact.backward.value <= 1e-9 * exact.forward.value):
+        return None
+    return Ray(model, direction, max(100 * exact.backward.value, 1e-8 * exact.forward.value))
+
+
+class Watch:
+    """Decides when a proof is worth its two passes."""
+
+    def __init__(self, data: Data, model: Model) -> None:
+        self._data, self._model = data, model
+        self._ratio, self._steps = 0.05, 0
+
+    def check(self, parameters: Array, step: Array, movement: Movement | None, *, last: bool = False) -> None:
+        if movement is None or not self._model.distant_edges:
+            return
+        self._steps += 1
+        if movement.forward.value <= 0 or movement.relative.value < 1e-3:
+            return
+        ratio = max(movement.backward.value / movement.forward.value, 1e-12)
+        if ratio < self._ratio or (ratio < 0.3 and (last or self._steps >= 8)):
+            self._ratio, self._steps = min(self._ratio, ratio) / 5, 0
+            if ray := prove_separation(self._data, self._model, step, movement):
+                raise SeparationError(ray, parameters)

@@ -1,0 +1,89 @@
+"""Starting values that keep every mean in its range, with no help from the user."""
+
+import math
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from srb_cli.arrays import Array
+from srb_cli.design.blocks import Block
+from srb_cli.design.data import Data
+from srb_cli.design.matrix import Symmetric
+from srb_cli.glm.algebra import SingularError, inverse_root
+from srb_cli.glm.model import Model
+from srb_cli.glm.response import Outline
+from srb_cli.glm.separation import SeparationError
+from srb_cli.glm.solver import ConvergenceError, Curvature, Goal, is_cheap, solve
+
+SAMPLE_ROWS_PER_TERM = 60
+FEWEST_SAMPLE_ROWS = 20_000
+SAMPLE_STEPS = (4, 24)
+
+
+def _typical_mean(model: Model, outline: Outline) -> float:
+    inside = math.isfinite(model.link.at(outline.mean)) and outline.mean > model.link.means[0]
+    return outline.mean if inside else max(-outline.least, outline.greatest.value) / 10 or 1.0
+
+
+def starting_points(data: Data, model: Model, outline: Outline) -> Iterator[Array]:
+    """The null model, which is nearly always enough, and then a regression on the response's own scale."""
+    basis, (low, high) = data.basis, model.predictor_range
+    typical = _typical_mean(model, outline)
+    level = model.link.at(typical)
+    start = np.zeros(basis.size)
+    if basis.layout.predictors.intercept:
+        least, greatest = outline.offset_range
+        room = min(level - low, high - level, (high - low - greatest + least) / 2)
+        start[0] = level - outline.offset_sum / outline.weight
+        if model.bounded:
+            start[0] = min(max(start[0], low - least + room / 2), high - greatest - room / 2)
+        yield basis.whiten(start)
+    elif not model.bounded and model.link.name != "inverse":
+        yield start
+    yield _regression_start(data, model, typical)
+
+
+def _regression_step(
+    model: Model, typical: float, coefficients: Array | None, block: Block
+) -> tuple[Symmetric, Array, int]:
+    """At first, toward the link of a shrunken response. After that, rows out of range are pulled inside."""
+    (low, high), level = model.predictor_range, model.link.at(typical)
+    if coefficients is None:
+        targets = model.link.forward(0.9 * block.response + 0.1 * typical)
+        gaps = np.where(np.isfinite(targets), targets, level) - (0 if block.offset is None else block.offset)
+        return block.matrix.gram(None), block.matrix.transposed_times(gaps), 1
+    predictor = block.predictor(coefficients)
+    inner = [end + (level - end) / 10 if math.isfinite(end) else end for end in (low, high)]
+    gaps = predictor.clip(*inner) - predictor
+    outside = int(np.count_nonzero((predictor <= low) | (predictor >= high)))
+    return block.matrix.gram(np.where(gaps == 0, 1e-3, 1)), block.matrix.transposed_times(gaps), outside
+
+
+def _regression_start(data: Data, model: Model, typical: float) -> Array:
+    basis = data.basis
+    parameters = np.zeros(basis.size)
+    for attempt in range(50):
+        coefficients = basis.expand(parameters) if attempt else None
+        gram, products, outside = data.total(partial(_regression_step, model, typical, coefficients))
+        if not outside:
+            break
+        root = inverse_root(basis.square(gram))
+        parameters = parameters + root.T @ (root @ products[basis.places])
+    return parameters
+
+
+def warm_start(data: Data, model: Model, start: Array, goal: Goal) -> tuple[Array, Curvature] | None:
+    """A fit to a sample of the rows, with its information scaled up. None where that would not pay or fails."""
+    step = min(data.rows // max(SAMPLE_ROWS_PER_TERM * data.basis.size, FEWEST_SAMPLE_ROWS), SAMPLE_STEPS[1])
+    if step < SAMPLE_STEPS[0] or is_cheap(data) or model.linear or model.bounded:
+        return None
+    sample = data.sample(step)
+    with closing(sample.store):
+        try:
+            solution = solve(sample, model, start, replace(goal, rough=True, check_rank=True))
+        except (SingularError, SeparationError, ConvergenceError):
+            return None
+    return solution.estimate, solution.curvature.scaled(data.rows / sample.rows)
