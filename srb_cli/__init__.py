@@ -1,0 +1,26 @@
+"""Generalized linear models with subsampled residual bootstrap intervals.
+
+The names in `__all__` are the public interface. Every submodule is private and may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from srb_cli.errors import InputError, NoEstimateError, SrbError
+from srb_cli.version import __version__
+
+if TYPE_CHECKING:
+    from srb_cli.api import fit
+    from srb_cli.result import Result
+    from srb_cli.scoring import predict
+
+__all__ = ["InputError", "NoEstimateError", "Result", "SrbError", "__version__", "fit", "predict"]
+
+# Loaded on first use, so that `srb --help` does not wait for numpy and polars.
+_HOMES = {"fit": "api", "predict": "scoring", "Result": "result"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'srb_cli' has no attribute {name!r}")
+    return getattr(import_module(f"srb_cli.{_HOMES[name]}"), name)

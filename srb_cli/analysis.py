@@ -1,0 +1,143 @@
+"""The steps that `fit` and `compare` share: from a table to a fitted model, and its description."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from srb_cli.bootstrap.preparation import check_request
+from srb_cli.design.dataset import Dataset, plan_pieces, read_dataset
+from srb_cli.design.layout import Layout
+from srb_cli.design.roles import specify
+from srb_cli.design.specification import Specification
+from srb_cli.engine.base import Engine
+from srb_cli.errors import counted, listed, quoted
+from srb_cli.glm.collinearity import Pruned, prune
+from srb_cli.glm.families import NegativeBinomial, Tweedie
+from srb_cli.glm.fitting import Fit, fit_model
+from srb_cli.glm.model import choose_model
+from srb_cli.glm.response import settle_response
+from srb_cli.glm.statistics import compute_statistics
+from srb_cli.notices import Notices
+from srb_cli.options import BootstrapOptions, ModelOptions, ReadOptions
+from srb_cli.result import DataSummary, ModelSummary, PrunedPredictor, existing
+from srb_cli.tables.table import Table
+
+
+@dataclass(frozen=True)
+class Analysis:
+    dataset: Dataset
+    fit: Fit
+    pruned_terms: list[int]
+    data_summary: DataSummary
+    model_summary: ModelSummary
+
+
+def analyse(
+    data: object,
+    reading: ReadOptions,
+    options: ModelOptions,
+    bootstrap: BootstrapOptions,
+    engine: Engine,
+    notices: Notices,
+    on_layout: Callable[[Layout], None] = lambda _: None,
+) -> Analysis:
+    """`on_layout` is called once the terms have names, before the fit."""
+    model, progress = choose_model(options), engine.workplace.progress
+    family = model.family
+    with progress.phase("read"):
+        table = Table(data, reading, engine, notices)
+        specification = specify(table, options, notices)
+        if specification.where is None:
+            _check_before_reading(table, specification, bootstrap, engine)
+        dataset = read_dataset(table, specification, options.reference, engine, notices)
+        rows_used, model, event, outline = settle_response(dataset, model, options.event, notices)
+    basis = rows_used.basis
+    on_layout(basis.layout)
+    check_request(bootstrap, rows_used.rows, basis.dense_width, basis.sizes, engine.workplace)
+
+    with progress.phase("fit"):
+        pruned: list[Pruned] = []
+        if options.max_vif is not None:
+            rows_used, pruned = prune(rows_used, options.max_vif)
+        estimate_shape = isinstance(family, NegativeBinomial) and options.theta is None
+        fit = fit_model(rows_used, model, outline, estimate_shape=estimate_shape)
+        statistics = compute_statistics(fit, shape_estimated=estimate_shape)
+
+    separated_rows = dataset.data.rows - fit.data.rows
+    dropped = dataset.rows_dropped | ({"separated": separated_rows} if separated_rows else {})
+    predictors = specification.predictors
+    reduced = {factor for term in predictors.terms for factor in term.factors if factor not in term.unreduced}
+    summary = ModelSummary(
+        family=family.name,
+        link=model.link.name,
+        response=specification.response.name,
+        event=event,
+        deviance=statistics.deviance,
+        null_deviance=existing(statistics.null_deviance),
+        log_likelihood=existing(statistics.log_likelihood),
+        aic=existing(statistics.aic),
+        dispersion=statistics.dispersion,
+        iterations=fit.solution.iterations,
+        power=family.power if isinstance(family, Tweedie) else None,
+        theta=fit.model.family.theta if isinstance(fit.model.family, NegativeBinomial) else None,
+        boundary=fit.solution.on_boundary,
+        weights=specification.weights.label if specification.weights else None,
+        trials=specification.trials.label if specification.trials else None,
+        offsets=[offset.label for offset in predictors.offsets],
+        where=options.where,
+        references={
+            factor.name: levels.labels[0] for factor, levels in basis.layout.levels.items() if factor in reduced
+        },
+        pruned=[_describe_pruned(each, basis.layout) for each in pruned],
+    )
+    _report(fit, summary, separated_rows, notices)
+    counts = DataSummary(table.files, dataset.rows_read, fit.data.rows, dropped, dataset.missing_by_column)
+    return Analysis(dataset, fit, [each.term for each in pruned], counts, summary)
+
+
+def _check_before_reading(
+    table: Table, specification: Specification, options: BootstrapOptions, engine: Engine
+) -> None:
+    """With no factor, the fold's size is known before the rows are read, but for those that will be dropped."""
+    predictors = specification.predictors
+    rows = sum(piece.rows for piece in plan_pieces(table, specification))
+    if not predictors.factors and rows > 2 * (options.subsample_size or 0):
+        check_request(options, rows, len(predictors.dense_terms), [], engine.workplace)
+
+
+def _describe_pruned(pruned: Pruned, layout: Layout) -> PrunedPredictor:
+    reason = "constant" if math.isnan(pruned.vif) else "collinear" if math.isinf(pruned.vif) else "vif"
+    return PrunedPredictor(layout.predictors.terms[pruned.term].name, reason, existing(pruned.vif))
+
+
+def _report(fit: Fit, summary: ModelSummary, separated_rows: int, notices: Notices) -> None:
+    layout = fit.data.basis.layout
+    for pruned in summary.pruned:
+        why = f"its VIF is {pruned.vif:.4g}" if pruned.vif else "it is constant" if pruned.reason == "constant" else (
+            "its VIF is infinite"
+        )  # fmt: skip
+        notices.note("pruned", f"--max-vif dropped {quoted(pruned.term)}: {why}.")
+    if fit.aliased:
+        names = listed(layout.names[column] for column in fit.aliased)
+        notices.warn("aliased", f"Left out as aliased, that is, a combination of earlier terms: {names}.")
+    if separated_rows:
+        names = listed(layout.names[column] for column in fit.separated)
+        by_reference = layout.predictors.intercept and 0 in fit.separated and summary.references
+        notices.warn(
+            "separated",
+            f"Separation: {counted(separated_rows, 'row')} can be predicted perfectly, so no finite estimate exists "
+            f"for {names}. The other terms are fitted to the remaining rows."
+            + (" If a reference level is the cause, --reference picks another." if by_reference else ""),
+        )
+    if summary.boundary:
+        notices.warn(
+            "boundary",
+            f"The optimum lies on the boundary: some fitted means are at the end of what the {summary.link} link "
+            "allows. The estimates are that optimum, but standard errors and intervals do not hold there; "
+            "the family's default link has no boundary.",
+        )
+    if summary.family == NegativeBinomial.name and summary.theta is None:
+        notices.warn(
+            "no_overdispersion",
+            "The counts vary no more than Poisson ones, so theta is infinite and this is the Poisson fit.",
+        )

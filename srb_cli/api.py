@@ -1,0 +1,159 @@
+"""`fit`: the method from end to end."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from srb_cli.analysis import analyse
+from srb_cli.bootstrap.operators import Replicates, build_operator
+from srb_cli.bootstrap.preparation import check_rank, choose_scheme, settle_size
+from srb_cli.bootstrap.schemes import Scheme
+from srb_cli.bootstrap.size import Size
+from srb_cli.engine.opening import open_engine
+from srb_cli.inference.intervals import check_resamples, coefficient_table, tails, thinnest_tails
+from srb_cli.inference.model_file import capture
+from srb_cli.inference.questions import Questions
+from srb_cli.inference.roots import Sampled, quantiles, root_quantile
+from srb_cli.notices import Notices
+from srb_cli.options import BootstrapOptions, ModelOptions, QuestionOptions, ReadOptions, ResourceOptions, gather
+from srb_cli.progress import Progress
+from srb_cli.result import BootstrapSummary, Result, SigmaStar, Timing
+
+Names = str | Sequence[str]
+
+
+def fit(
+    data: object,
+    *,
+    family: str = "linear",
+    link: str | None = None,
+    power: float | None = None,
+    theta: float | None = None,
+    response: str | None = None,
+    predictors: Names = (),
+    exclude: Names = (),
+    categorical: Names = (),
+    reference: Mapping[str, str] | None = None,
+    event: str | float | None = None,
+    formula: str | None = None,
+    intercept: bool = True,
+    weights: str | None = None,
+    trials: str | None = None,
+    offset: str | None = None,
+    exposure: str | None = None,
+    where: str | None = None,
+    max_vif: float | None = None,
+    method: str = "srb",
+    fold: str = "calibrated",
+    gamma: float | None = None,
+    subsample_size: int | None = None,
+    time_gain: float | None = None,
+    robust: bool = False,
+    cluster: str | None = None,
+    resamples: int = 1000,
+    seed: int = 0,
+    roots: Names = "l2",
+    quantiles: float | Sequence[float] = 0.95,
+    level: float = 0.95,
+    simultaneous: bool = False,
+    exp: bool = False,
+    estimates: Names = (),
+    tests: Names = (),
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    skip_rows: int | None = None,
+    header: bool | None = None,
+    na: Names = (),
+    not_na: Names = (),
+    threads: int | None = None,
+    memory: str | int | None = None,
+    scratch: str | os.PathLike[str] | None = None,
+    scheduler: str | None = None,
+) -> Result:
+    """Fit a generalized linear model and bootstrap it.
+
+    `data` is a path, a glob, a folder, a list of these, or a polars, pandas or Arrow data frame. Each keyword is the
+    flag of `srb fit` with that name; those that can be repeated are plural and take one value or a list.
+
+    Raises InputError if the call or the data is wrong, and NoEstimateError if the model has no estimate.
+    """
+    return run_fit(data, locals(), Progress())
+
+
+def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress) -> Result:
+    reading, model = gather(ReadOptions, arguments), gather(ModelOptions, arguments)
+    bootstrap, asked = gather(BootstrapOptions, arguments), gather(QuestionOptions, arguments)
+    notices, questions, seed = Notices(), Questions(asked), (bootstrap.seed,)
+
+    with open_engine(gather(ResourceOptions, arguments), progress) as engine:
+        analysis = analyse(data, reading, model, bootstrap, engine, notices, questions.bind)
+        with progress.phase("prepare"):
+            scheme = choose_scheme(analysis.fit, bootstrap, notices)
+            size = settle_size(scheme, bootstrap, notices)
+            operator = build_operator(scheme, size.slots, bootstrap.fold, seed)
+            check_rank(operator, notices)
+        with progress.phase("resample"):
+            replicates = operator.replicate(seed, bootstrap.resamples)
+        sampled = Sampled.of(operator, replicates)
+
+    check_resamples(bootstrap.resamples, thinnest_tails(asked), notices)
+    if bootstrap.fold == "paper" and size.slots < scheme.units:
+        notices.note(
+            "paper_fold",
+            "The paper's fold gives the right standard errors only for centred columns in random order, and never "
+            "for the intercept. The default fold has no such limit.",
+        )
+    summary, pruned = analysis.model_summary, analysis.pruned_terms
+    roots = {name: sampled.root(name) for name in asked.roots}
+    kinds = analysis.dataset.specification.wanted
+    return Result(
+        data=analysis.data_summary,
+        model=summary,
+        bootstrap=_describe(bootstrap, asked, scheme, size, replicates, analysis.dataset.specification.cluster),
+        coefficients=coefficient_table(analysis.fit, sampled, summary.dispersion, asked, pruned),
+        roots=[root_quantile(name, values, level) for name, values in roots.items() for level in asked.quantiles],
+        estimates=questions.estimates(sampled, notices),
+        tests=questions.tests(sampled, notices),
+        warnings=notices.warnings,
+        notes=notices.notes,
+        replicates=sampled.estimates + sampled.deviations.T,
+        _root_values=roots,
+        _exponentiated=asked.exp,
+        _model=capture(
+            analysis.fit, replicates.deviations, kinds, pruned, summary.response, summary.event, asked.level
+        ),
+        timing=Timing(**progress.seconds, total=progress.elapsed()),
+    )
+
+
+def _describe(
+    options: BootstrapOptions,
+    asked: QuestionOptions,
+    scheme: Scheme,
+    size: Size,
+    replicates: Replicates,
+    cluster: str | None,
+) -> BootstrapSummary:
+    sigma_star = None
+    if (scales := replicates.sigma_star) is not None:
+        sigma_star = SigmaStar(float(scales.mean()), *map(float, quantiles(scales, tails(asked.level))))
+    gamma = math.log(size.slots) / math.log(scheme.units)
+    return BootstrapSummary(
+        method=options.method,
+        fold=options.fold if options.method == "srb" else None,
+        errors=options.errors,
+        subsample_size=size.slots,
+        gamma=options.gamma if options.gamma and size.as_asked else gamma,
+        resamples=options.resamples,
+        seed=options.seed,
+        level=asked.level,
+        simultaneous=asked.simultaneous,
+        subsample_reason=size.reason,
+        cluster=cluster,
+        clusters=scheme.units if cluster else None,
+        sigma=math.sqrt(scheme.residuals.variance),
+        kurtosis=scheme.residuals.kurtosis,
+        sigma_star=sigma_star,
+    )

@@ -1,0 +1,1 @@
+"""The pool, the fold, the choice of b and the drawing of replicates."""

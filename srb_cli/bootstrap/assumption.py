@@ -1,0 +1,82 @@
+"""Checks what pooling assumes: that all Pearson residuals share one variance."""
+
+from functools import partial
+from statistics import NormalDist
+
+import numpy as np
+
+from srb_cli.arrays import Array
+from srb_cli.bootstrap.residuals import Fitted, Residuals
+from srb_cli.design.blocks import Block
+from srb_cli.errors import quoted
+from srb_cli.glm.fitting import Fit
+from srb_cli.notices import Notices
+
+LARGEST_DIFFERENCE = 0.25
+FALSE_ALARM_RATE = 0.002
+MOST_SUSPECTS = 4
+
+
+def check_pooling(fit: Fit, residuals: Residuals, notices: Notices) -> None:
+    """Warn where a robust standard error differs from the pooled one by a quarter, and by more than chance."""
+    if not residuals.variance > 1e-24 * fit.solution.curvature.diagonal @ fit.solution.estimate**2 / fit.data.rows:
+        return
+    basis = fit.data.basis
+    to_terms = basis.to_user(fit.root.T)
+    robust = residuals.robust_variances
+    if robust is None:
+        assert residuals.meat is not None
+        with fit.data.engine.algebra(basis.size):
+            inverse = to_terms @ fit.root
+            robust = np.einsum("ij,ij->i", inverse @ residuals.meat, inverse)
+    ratios = (robust / (residuals.variance * np.einsum("ij,ij->i", to_terms, to_terms))).clip(1e-12)
+    suspects = fit.finite[np.abs(np.sqrt(ratios[fit.finite]) - 1) > LARGEST_DIFFERENCE]
+    threshold = -NormalDist().inv_cdf(FALSE_ALARM_RATE / 2 / len(fit.finite))
+    suspects = _likeliest(fit, suspects, ratios, residuals.kurtosis, threshold)
+    if not len(suspects):
+        return
+    influences = basis.expand((to_terms[suspects] @ fit.root).T)
+    spreads = fit.data.total(partial(_spreads, residuals.fitted, influences, residuals.variance, residuals.kurtosis))
+    confirmed = suspects[_beyond_chance(*spreads, threshold)]
+    if len(confirmed):
+        worst = confirmed[np.argmax(np.abs(np.log(ratios[confirmed])))]
+        notices.warn(
+            "unequal_variances",
+            f"The residuals do not share one variance: the robust standard error of {quoted(basis.names[worst])} is "
+            f"{np.sqrt(ratios[worst]):.2f} times the pooled one. Pass --robust for intervals that allow for this.",
+        )
+
+
+def _likeliest(fit: Fit, suspects: Array, ratios: Array, kurtosis: float, threshold: float) -> Array:
+    """Rare levels have wild ratios by chance alone. Setting them aside here mostly spares the second pass."""
+    basis, curvature = fit.data.basis, fit.solution.curvature
+    rows = np.full(basis.size, float(fit.data.rows))
+    plain_cells = [cells.multiplier_key is None for cells in basis.layout.cells for _ in range(cells.size)]
+    if basis.sizes:
+        is_level = np.array([False] * basis.dense_width + plain_cells)[basis.places]
+        rows[is_level] *= 2 * curvature.diagonal[is_level] / curvature.weight
+    evidence = (3 * (np.cbrt(ratios) - 1)) ** 2 * rows / max(kurtosis + 2, 1e-3)
+    suspects = suspects[evidence[suspects] > threshold**2 / 2]
+    return suspects[np.argsort(-evidence[suspects])[:MOST_SUSPECTS]]
+
+
+def _spreads(fitted: Fitted, influences: Array, variance: float, kurtosis: float, block: Block) -> tuple[Array, ...]:
+    """Sums for each suspect's variance ratio, which is a weighted mean of the squared residuals."""
+    rows, family = fitted.rows(block), fitted.model.family
+    corrections = fitted.corrections(block, rows)
+    shares = block.matrix.times(influences) ** 2 * (rows.weights * (corrections > 0))[:, None]
+    excess = (rows.scores * corrections) ** 2 / (rows.weights * variance) - 1
+    # Where the mean is small, counts have heavier tails than the pool shows as a whole.
+    first, second = family.variance_derivatives(rows.mean)
+    own = variance * (first**2 / family.variance(rows.mean) + second) / (1 if block.weights is None else block.weights)
+    squared = shares**2
+    return shares.sum(axis=0), excess @ shares, (np.maximum(own, kurtosis) + 2) @ squared, excess**2 @ squared
+
+
+def _beyond_chance(total: Array, excess: Array, assumed: Array, observed: Array, threshold: float) -> Array:
+    """Two tests. The assumed spread guards against a few small residuals, the observed one against a few large."""
+    with np.errstate(all="ignore"):
+        variance = assumed / total**2
+        # Wilson and Hilferty's cube root makes a scaled chi-square nearly normal.
+        score = (np.cbrt(1 + excess / total) - 1 + variance / 9) / np.sqrt(variance / 9)
+        return (np.abs(score) > threshold) & (np.abs(excess) > 2.5 * np.sqrt(observed))

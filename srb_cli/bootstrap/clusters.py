@@ -1,0 +1,130 @@
+"""The wild bootstrap by cluster. Clusters are numbered in the order of their first rows."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from srb_cli.arrays import Array
+from srb_cli.bootstrap.draws import Draws, Seed, SignDraws, WebbDraws, fold_signs
+from srb_cli.bootstrap.products import Products, multiply_on_threads
+from srb_cli.bootstrap.residuals import Fitted, Residuals
+from srb_cli.bootstrap.schemes import Scheme
+from srb_cli.bootstrap.sums import GroupSums, Shape, Slots
+from srb_cli.design.blocks import Block
+from srb_cli.design.data import Data
+from srb_cli.engine.summaries import add_up
+from srb_cli.errors import InputError
+from srb_cli.glm.fitting import Fit
+from srb_cli.resources import format_size
+
+FEWEST_FOR_SIGNS = 12
+# A key and a number each, and the hash table that finds the distinct keys.
+BYTES_PER_CLUSTER = 64
+SUMS_SHARE = 0.4
+
+
+@dataclass(frozen=True)
+class Numbering:
+    sorted_keys: Array
+    numbers: Array
+
+
+def _distinct(keys: list[Array]) -> Array:
+    return pl.Series(np.concatenate(keys)).unique(maintain_order=True).to_numpy()
+
+
+def _distinct_in_block(block: Block) -> list[Array]:
+    assert block.cluster is not None
+    return [_distinct([block.cluster])]
+
+
+def _number_clusters(data: Data) -> Numbering:
+    seen: list[Array] = []
+    for parts in data.null_design().each(_distinct_in_block):
+        seen += parts
+        if sum(map(len, seen)) > 2 * len(seen[0]):
+            seen = [_distinct(seen)]
+            needed = BYTES_PER_CLUSTER * len(seen[0])
+            if needed > data.engine.workplace.ceiling:
+                raise InputError(
+                    f"Numbering the clusters takes over {format_size(needed)}, more than --memory allows. "
+                    "Raise it or, if each row is its own cluster, pass --robust."
+                )
+            data.engine.reserve(needed)
+    keys = _distinct(seen)
+    order = np.argsort(keys)
+    return Numbering(keys[order], order)
+
+
+def _sum_block(fitted: Fitted, numbering: Numbering, first: int, shape: Shape, block: Block) -> GroupSums:
+    assert block.cluster is not None
+    count = len(numbering.numbers)
+    matrix, weights = block.matrix, fitted.rows(block).scores * math.sqrt(count / (count - 1))
+    keys, members = np.unique(block.cluster, return_inverse=True)
+    groups = numbering.numbers[np.searchsorted(numbering.sorted_keys, keys)] - first
+    if shape.groups < count:
+        inside = (groups >= 0) & (groups < shape.groups)
+        rows = np.flatnonzero(inside[members])
+        matrix, weights, groups, members = (
+            matrix.select(rows), weights[rows], groups[inside], (np.cumsum(inside) - 1)[members[rows]]
+        )  # fmt: skip
+    return GroupSums.grouping(shape, matrix, weights, groups, members)
+
+
+class ClusterScheme(Scheme):
+    def __init__(self, fit: Fit, residuals: Residuals) -> None:
+        super().__init__(fit, residuals)
+        data, basis = fit.data, fit.data.basis
+        self._numbering = _number_clusters(data)
+        self.units = len(self._numbering.numbers)
+        if self.units < 2:
+            raise InputError("--cluster needs at least two clusters, and the rows used have one. Name another column.")
+        # The sums are made a batch of clusters at a time, each batch in a pass of its own, if they would not fit.
+        room = SUMS_SHARE * data.engine.workplace.spare
+        self._shape = Shape.of(self.units, data.rows, basis.dense_width, basis.sizes)
+        batches = min(math.ceil(self._shape.peak_bytes(data.rows) / room), self.units)
+        self._batch = math.ceil(self.units / batches)
+        data.engine.reserve(BYTES_PER_CLUSTER * self.units + 2 * self._shape.peak_bytes(data.rows) // batches)
+        self._only_batch: Slots | None = None
+        self.meat = basis.square(add_up(sums.gram() for _, sums in self._batches()))
+
+    def _batches(self) -> Iterator[tuple[int, Slots]]:
+        fitted = Fitted(self.fit.model, self.fit.coefficients)
+        for first in range(0, self.units, self._batch):
+            shape = replace(self._shape, groups=min(self._batch, self.units - first))
+            sums = (
+                self._only_batch
+                or self.fit.data.total(partial(_sum_block, fitted, self._numbering, first, shape)).finish()
+            )
+            if shape.groups == self.units:
+                self._only_batch = sums
+            yield first, sums
+
+    def draws(self, seed: Seed, resamples: int) -> Draws:
+        return (WebbDraws if self.units < FEWEST_FOR_SIGNS else SignDraws)(seed, resamples)
+
+    def fold_shape(self, slots: int) -> Shape:
+        return replace(self._shape, groups=slots)
+
+    def fold(self, slots: int, signs: Seed | None) -> Slots:
+        def fold_batch(first: int, sums: Slots) -> GroupSums:
+            count = sums.shape.groups
+            return sums.folding(slots, np.ones(count) if signs is None else fold_signs(signs, first, count), first)
+
+        return add_up(fold_batch(*batch) for batch in self._batches()).finish()
+
+    def multiply(self, draws: Draws) -> Products:
+        def multiply_batch(start: int, sums: Slots) -> Products:
+            return multiply_on_threads(
+                self.fit.data.engine,
+                lambda first, values: sums.project(first - start, values),
+                draws,
+                range(start, start + sums.shape.groups),
+                self.fit.data.basis.width,
+            )
+
+        return add_up(multiply_batch(*batch) for batch in self._batches())

@@ -1,0 +1,96 @@
+"""The choice of the subsample size b."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Callable
+from typing import NamedTuple
+
+from srb_cli.errors import InputError
+from srb_cli.notices import Notices
+from srb_cli.options import BootstrapOptions
+from srb_cli.resources import format_size
+
+FEWEST_SLOTS = 2000
+
+
+class Size(NamedTuple):
+    slots: int
+    reason: str
+    as_asked: bool = True
+
+
+def _ceiling(value: float) -> int:
+    """10000**0.5 is 100, whichever way the power is rounded."""
+    return math.ceil(value * (1 - 1e-14))
+
+
+def size_for_gamma(units: int, gamma: float) -> int:
+    return min(_ceiling(units**gamma), units)
+
+
+def requested_size(options: BootstrapOptions, units: int) -> Size | None:
+    """None if the choice is left to the data."""
+    if options.method == "rb":
+        return Size(units, "the classical bootstrap has a slot for each")
+    if options.gamma is not None:
+        return Size(size_for_gamma(units, options.gamma), f"set by --gamma {options.gamma:g}")
+    if options.subsample_size is not None:
+        return Size(min(options.subsample_size, units), "set by --subsample-size")
+    if (gain := options.time_gain) is not None:
+        slots = _ceiling(units * (options.resamples - gain) / (gain * options.resamples))
+        return Size(min(slots, units), f"set by --time-gain {gain:g}")
+    return None
+
+
+def default_size(units: int, terms: int, kurtosis: float) -> Size:
+    needs = {
+        "n^0.6": units**0.6,
+        f"the least default, {FEWEST_SLOTS:,}": FEWEST_SLOTS,
+        "10 slots a term": 10 * terms,
+        f"the residuals' excess kurtosis of {kurtosis:.3g}": 100 * abs(kurtosis) * math.sqrt(terms),
+    }
+    reason = max(needs, key=needs.__getitem__)
+    if needs[reason] >= units:
+        return Size(units, f"all of n, as no fewer meet {reason}")
+    return Size(_ceiling(needs[reason]), f"chosen from the data, by {reason}")
+
+
+def choose_size(options: BootstrapOptions, units: int, terms: int, kurtosis: float, notices: Notices) -> Size:
+    default, size = default_size(units, terms, kurtosis), requested_size(options, units)
+    if size is None:
+        return default
+    if (options.subsample_size or 0) > units:
+        notices.warn("subsample_lowered", f"--subsample-size is above n = {units:,}, and is lowered to that.")
+    if size.slots < min(terms, units) and options.fold == "calibrated":
+        raised = Size(min(units, 2 * terms), "raised to twice the number of terms", False)
+        notices.warn(
+            "subsample_raised",
+            f"b = {size.slots:,} is below the {terms:,} terms, which the calibrated fold cannot do with; it is "
+            f"raised to {raised.slots:,}.",
+        )
+        size = raised
+    faults = {
+        "at most the square root of n": size.slots <= math.sqrt(units),
+        "under twice the number of terms": size.slots < 2 * terms,
+        f"small for residuals with excess kurtosis {kurtosis:.3g}": size.slots < 25 * abs(kurtosis) * math.sqrt(terms),
+    }
+    if size.slots < units and any(faults.values()):
+        notices.warn(
+            "small_subsample",
+            f"b = {size.slots:,} is {' and '.join(fault for fault in faults if faults[fault])}, so quantiles may be "
+            f"off. --subsample-size {default.slots}, which is the default here, would be safer.",
+        )
+    return size
+
+
+def largest_fitting(slots: int, units: int, room: float, peak_bytes: Callable[[int], int]) -> int:
+    """The classical bootstrap keeps no fold, so it always fits."""
+    return slots if slots >= units else bisect_right(range(1, slots + 1), room, key=peak_bytes)
+
+
+def too_large(slots: int, fitting: int, needed: int) -> InputError:
+    smaller = f", or pass --subsample-size {fitting} or less" if fitting else ""
+    return InputError(
+        f"A subsample of b = {slots:,} needs about {format_size(needed)}, which does not fit in the memory budget. "
+        f"Raise --memory{smaller}."
+    )

@@ -1,0 +1,166 @@
+"""Adds weighted rows of the design matrix into groups: the slots of a fold, or clusters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from srb_cli.arrays import Array
+from srb_cli.design.matrix import Matrix, spans
+
+# A factor's sums are kept sparse when under this share of them can be other than zero.
+SPARSE_SHARE = 1 / 12
+SMALLEST_SPARSE = 2**22
+MOST_PENDING_BYTES = 2**26
+
+
+@dataclass(frozen=True)
+class Shape:
+    groups: int
+    dense_width: int
+    sizes: tuple[int, ...]
+    # For each coded term.
+    sparse: tuple[bool, ...]
+
+    @classmethod
+    def of(cls, groups: int, rows: int, dense_width: int, sizes: Sequence[int]) -> "Shape":
+        sparse = (groups * size > max(rows / SPARSE_SHARE, SMALLEST_SPARSE) for size in sizes)
+        return cls(groups, dense_width, tuple(sizes), tuple(sparse))
+
+    @cached_property
+    def columns(self) -> tuple[Array, Array]:
+        """The block's columns that are held dense, and those held sparse."""
+        sparse = np.zeros(self.dense_width + sum(self.sizes), bool)
+        for place, is_sparse in zip(spans(self.dense_width, self.sizes), self.sparse, strict=True):
+            sparse[place] = is_sparse
+        return np.flatnonzero(~sparse), np.flatnonzero(sparse)
+
+    def peak_bytes(self, rows: int) -> int:
+        """While the sums are gathered: with those still to be added, and the sorting of sparse entries."""
+        whole = 8 * self.groups * len(self.columns[0])
+        return whole + min(whole // 2, MOST_PENDING_BYTES) + 56 * rows * sum(self.sparse)
+
+
+def _windows(values: Array, first: int, slots: int) -> list[tuple[slice | Array, Array]]:
+    """Consecutive columns of `values` go to consecutive slots, round and round."""
+    start = first % slots
+    head = min(slots - start, values.shape[1])
+    laps, tail = divmod(values.shape[1] - head, slots)
+    if not laps:
+        return [(slice(start, start + head), values[:, :head]), (slice(0, tail), values[:, head:])]
+    folded = values[:, head : head + laps * slots].reshape(len(values), laps, slots).sum(axis=1)
+    folded[:, start:] += values[:, :head]
+    folded[:, :tail] += values[:, head + laps * slots :]
+    return [(slice(0, slots), folded)]
+
+
+@dataclass
+class GroupSums:
+    """A summary. Contributions wait in lists until they would fill a good part of the whole array."""
+
+    shape: Shape
+    # Sums for the leading dense rows, at some groups.
+    strips: list[tuple[slice | Array, Array]] = field(default_factory=list)
+    # Flat positions and values, for the dense array and for the sparse one.
+    entries: list[tuple[Array, Array]] = field(default_factory=list)
+    sparse_entries: list[tuple[Array, Array]] = field(default_factory=list)
+    array: Array | None = None
+
+    @classmethod
+    def folding(cls, shape: Shape, matrix: Matrix, weights: Array, first_row: int) -> "GroupSums":
+        """Row i goes to slot i mod b."""
+        sums = cls(shape, _windows(matrix.dense * weights, first_row, shape.groups))
+        if matrix.coded:
+            sums._add_coded(matrix, weights, np.arange(first_row, first_row + matrix.rows) % shape.groups)
+        return sums
+
+    @classmethod
+    def grouping(cls, shape: Shape, matrix: Matrix, weights: Array, groups: Array, members: Array) -> "GroupSums":
+        """Row i goes to groups[members[i]]; `groups` holds no value twice."""
+        dense = np.array([np.bincount(members, column * weights, len(groups)) for column in matrix.dense])
+        sums = cls(shape, [(groups, dense.reshape(len(matrix.dense), len(groups)))])
+        sums._add_coded(matrix, weights, groups[members])
+        return sums
+
+    def _add_coded(self, matrix: Matrix, weights: Array, groups: Array) -> None:
+        starts = [self.shape.dense_width, 0]
+        for part, sparse in zip(matrix.coded, self.shape.sparse, strict=True):
+            positions = (part.codes + starts[sparse]) * self.shape.groups + groups
+            (self.sparse_entries if sparse else self.entries).append((positions, part.weigh(weights)))
+            starts[sparse] += part.size
+
+    def __iadd__(self, other: "GroupSums") -> "GroupSums":
+        self.strips += other.strips
+        self.entries += other.entries
+        self.sparse_entries += other.sparse_entries
+        if other.array is not None:
+            self.array = other.array if self.array is None else np.add(self.array, other.array, out=self.array)
+        pending = sum(values.nbytes for _, values in self.strips) + sum(2 * values.nbytes for _, values in self.entries)
+        whole = 8 * self.shape.groups * len(self.shape.columns[0])
+        if self.array is not None or pending > min(whole / 2, MOST_PENDING_BYTES):
+            self._flush()
+        return self
+
+    def _flush(self) -> Array:
+        if self.array is None:
+            self.array = np.zeros((len(self.shape.columns[0]), self.shape.groups))
+        for groups, values in self.strips:
+            self.array[: len(values), groups] += values
+        for positions, values in self.entries:
+            np.add.at(self.array.reshape(-1), positions, values)
+        self.strips, self.entries = [], []
+        return self.array
+
+    def finish(self) -> "Slots":
+        sparse = None
+        if width := len(self.shape.columns[1]):
+            from scipy.sparse import csc_array
+
+            positions, values = map(np.concatenate, zip(*self.sparse_entries, strict=True))
+            self.sparse_entries = []
+            sparse = csc_array((values, np.divmod(positions, self.shape.groups)), shape=(width, self.shape.groups))
+        return Slots(self.shape, self._flush(), sparse)
+
+
+@dataclass(frozen=True)
+class Slots:
+    """The sums as a matrix T, held transposed. Its columns are those of a block."""
+
+    shape: Shape
+    dense: Array
+    sparse: Any
+
+    def _in_block_order(self, dense: Array, sparse: Array) -> Array:
+        whole = np.empty((len(dense) + len(sparse), *dense.shape[1:]))
+        whole[self.shape.columns[0]], whole[self.shape.columns[1]] = dense, sparse
+        return whole
+
+    def gram(self) -> Array:
+        """T'T."""
+        top = self.dense @ self.dense.T
+        if self.sparse is None:
+            return top
+        cross, bottom = self.sparse @ self.dense.T, (self.sparse @ self.sparse.T).toarray()
+        return self._in_block_order(self._in_block_order(top, cross).T, self._in_block_order(cross.T, bottom).T)
+
+    def project(self, first: int, vectors: Array) -> Array:
+        """T' times vectors that have a row for each slot from `first` on."""
+        slots = slice(first, first + len(vectors))
+        dense = self.dense[:, slots] @ vectors
+        return dense if self.sparse is None else self._in_block_order(dense, self.sparse[:, slots] @ vectors)
+
+    def times(self, coefficients: Array) -> Array:
+        """T times a matrix."""
+        result = self.dense.T @ coefficients[self.shape.columns[0]]
+        return result if self.sparse is None else result + self.sparse.T @ coefficients[self.shape.columns[1]]
+
+    def folding(self, slots: int, signs: Array, first: int) -> GroupSums:
+        """These groups, numbered from `first`, as rows to be folded in their turn."""
+        sums = GroupSums(replace(self.shape, groups=slots), _windows(self.dense * signs, first, slots))
+        if self.sparse is not None:
+            entries = self.sparse.tocoo()
+            columns, groups = entries.row.astype(np.intp), entries.col.astype(np.intp)
+            sums.sparse_entries.append((columns * slots + (groups + first) % slots, entries.data * signs[groups]))
+        return sums

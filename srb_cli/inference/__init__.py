@@ -1,0 +1,1 @@
+"""Replicates to answers: roots, intervals, tests, predictions."""

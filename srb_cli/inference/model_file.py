@@ -1,0 +1,188 @@
+"""The saved model: a zip of one JSON document and plain NumPy arrays. It holds no training row and no pickle."""
+
+import json
+import os
+import zipfile
+import zlib
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from srb_cli.arrays import Array
+from srb_cli.design.expressions import parse_expression
+from srb_cli.design.layout import Layout, lay_out
+from srb_cli.design.levels import Levels
+from srb_cli.design.specification import Predictors, Term, Variable
+from srb_cli.errors import InputError, format_path
+from srb_cli.glm.families import FAMILIES
+from srb_cli.glm.fitting import Fit
+from srb_cli.glm.links import LINKS
+from srb_cli.glm.model import Model
+from srb_cli.tables.columns import Kind
+from srb_cli.version import __version__
+
+FORMAT_NAME = "srb model"
+FORMAT_VERSION = 1
+DOCUMENT = "model.json"
+ARRAYS = ("estimates", "deviations", "aliases", "undetermined")
+LARGEST_DOCUMENT = 2**28
+
+
+@dataclass(frozen=True)
+class SavedModel:
+    """Each array has a row for each column of the layout; a column without an estimate counts as 0."""
+
+    model: Model
+    response: str
+    event: str | None
+    level: float
+    predictors: Predictors
+    levels: dict[Variable, Levels]
+    kinds: dict[str, Kind]
+    estimates: Array
+    # A column for each resample.
+    deviations: Array
+    # Combinations of columns that were zero in the fit. A new row in which one is not rests on which column was
+    # left out (aliases), or has no prediction at all (separation, or a combination of levels never seen).
+    aliases: Array
+    undetermined: Array
+
+    @cached_property
+    def layout(self) -> Layout:
+        return lay_out(self.predictors, self.levels)
+
+
+def capture(
+    fit: Fit,
+    deviations: Array,
+    kinds: dict[str, Kind],
+    pruned: list[int],
+    response: str,
+    event: str | None,
+    level: float,
+) -> SavedModel:
+    basis, layout = fit.data.basis, fit.data.basis.layout
+    terms = tuple(term for number, term in enumerate(layout.predictors.terms) if number not in pruned)
+    predictors, kept = Predictors(terms, layout.predictors.offsets), ~np.isin(layout.terms, pruned)
+
+    def by_column(values: Array) -> Array:
+        whole = np.zeros((len(kept), *values.shape[1:]))
+        whole[basis.columns] = values
+        return whole[kept]
+
+    crossed = np.array([len(layout.predictors.terms[number].factors) > 1 for number in layout.terms])
+    unseen = fit.aliases[:, crossed].any(axis=1)
+    return SavedModel(
+        fit.model,
+        response,
+        event,
+        level,
+        predictors,
+        {factor: layout.levels[factor] for factor in predictors.factors},
+        {name: kinds[name] for variable in predictors.variables for name in variable.expression.names},
+        by_column(basis.to_user(fit.solution.estimate)),
+        by_column(deviations),
+        fit.aliases[~unseen].T[kept],
+        np.vstack([fit.rays, fit.aliases[unseen]]).T[kept],
+    )
+
+
+def write_model(saved: SavedModel, file: BinaryIO) -> None:
+    variables = saved.predictors.variables
+    places = {variable: place for place, variable in enumerate(variables)}
+    document = {
+        "format": FORMAT_NAME,
+        "format_version": FORMAT_VERSION,
+        "written_by": __version__,
+        "family": saved.model.family.name,
+        "link": saved.model.link.name,
+        "response": saved.response,
+        "event": saved.event,
+        "level": saved.level,
+        "columns": saved.kinds,
+        "variables": [
+            {"expression": each.expression.text, "levels": saved.levels[each].labels if each.categorical else None}
+            for each in variables
+        ],
+        "terms": [
+            {
+                "variables": [places[each] for each in term.variables],
+                "unreduced": sorted(map(places.__getitem__, term.unreduced)),
+            }
+            for term in saved.predictors.terms
+        ],
+        "offsets": [offset.text for offset in saved.predictors.offsets],
+        "names": saved.layout.names,
+    }
+    # ZipInfo's fixed date makes the same model the same bytes.
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(DOCUMENT), json.dumps(document, indent=1))
+        for name in ARRAYS:
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                np.save(member, getattr(saved, name), allow_pickle=False)
+
+
+def read_model(path: str | os.PathLike[str]) -> SavedModel:
+    damaged = InputError(f"{format_path(path)} is damaged, or is not a model file. Make one with: srb fit ... --save")
+    if not os.path.isfile(path) or not os.access(path, os.R_OK):
+        raise InputError(f"There is no model file {format_path(path)} to read. Make one with: srb fit ... --save")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            with archive.open(DOCUMENT) as member:
+                document = json.loads(member.read(LARGEST_DOCUMENT))
+            if document["format"] != FORMAT_NAME:
+                raise damaged
+            if document["format_version"] > FORMAT_VERSION:
+                raise InputError(
+                    f"{format_path(path)} has format version {document['format_version']}, from a newer srb; this "
+                    f"one reads up to version {FORMAT_VERSION}. Upgrade srb."
+                )
+            if archive.testzip() is not None:
+                raise damaged
+            arrays = [np.load(archive.open(f"{name}.npy"), allow_pickle=False) for name in ARRAYS]
+        try:
+            saved = _from_document(document, arrays)
+            names = saved.layout.names
+        except InputError:
+            raise damaged from None
+        shapes_fit = [array.ndim for array in arrays] == [1, 2, 2, 2] and saved.deviations.shape[1] > 1
+        sound = all(
+            len(array) == len(names) and array.dtype.kind == "f" and np.isfinite(array).all() for array in arrays
+        )
+        if not (shapes_fit and sound and names == document["names"] and 0 < saved.level < 1):
+            raise damaged
+    except (zipfile.BadZipFile, zlib.error, OSError, EOFError, LookupError, TypeError, ValueError, AttributeError,
+            RuntimeError, MemoryError):  # fmt: skip
+        raise damaged from None
+    return saved
+
+
+def _from_document(document: dict[str, Any], arrays: list[Array]) -> SavedModel:
+    entries = document["variables"]
+    variables = [
+        Variable(parse_expression(each["expression"], "The model"), each["levels"] is not None) for each in entries
+    ]
+    terms = tuple(
+        Term(
+            tuple(variables[place] for place in term["variables"]),
+            frozenset(variables[place] for place in term["unreduced"]),
+        )
+        for term in document["terms"]
+    )
+    predictors = Predictors(terms, tuple(parse_expression(text, "The model") for text in document["offsets"]))
+    return SavedModel(
+        Model(FAMILIES[document["family"]](), LINKS[document["link"]]),
+        document["response"],
+        document["event"],
+        document["level"],
+        predictors,
+        {
+            variable: Levels(tuple(map(str, entry["levels"])))
+            for variable, entry in zip(variables, entries, strict=True)
+            if variable.categorical
+        },
+        {name: Kind(document["columns"][name]) for each in predictors.variables for name in each.expression.names},
+        *arrays,
+    )

@@ -1,0 +1,187 @@
+"""`--estimate` and `--test`: functions of the coefficients, and joint linear hypotheses."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from srb_cli.arrays import Array
+from srb_cli.design.expressions import Expression, Tree, from_tokens
+from srb_cli.design.layout import Layout
+from srb_cli.design.tokens import Token, join, split_at, tokenize
+from srb_cli.errors import InputError, listed, quoted, suggestion
+from srb_cli.inference.intervals import p_value, tails
+from srb_cli.inference.roots import Sampled, quantiles
+from srb_cli.notices import Notices
+from srb_cli.options import QuestionOptions
+from srb_cli.result import Estimate, Hypothesis
+from srb_cli.tables import names
+from srb_cli.tables.columns import Kind
+
+
+@dataclass(frozen=True)
+class Test:
+    text: str
+    # Each is zero under the hypothesis.
+    constraints: list[Expression]
+    # Those that come from naming a whole term; one without an estimate is passed over.
+    levels: list[str]
+
+
+class Questions:
+    def __init__(self, options: QuestionOptions) -> None:
+        self._options, self._level = options, options.level
+
+    def bind(self, layout: Layout) -> None:
+        """Read the questions as soon as the terms have names, so that a slip is reported before the fit."""
+        options = self._options
+        self._names = dict.fromkeys(layout.names)
+        self._terms: dict[str, list[str]] = {}
+        for name, number in zip(layout.names, layout.terms, strict=True):
+            if (term := layout.predictors.terms[number]).factors:
+                self._terms.setdefault(term.name, []).append(name)
+        self._estimates = [(text, self._expression(self._tokens(text, "--estimate"), "--estimate"))
+                           for text in options.estimates]  # fmt: skip
+        self._tests = [self._test(text) for text in options.tests]
+
+    def _tokens(self, text: str, flag: str) -> list[Token]:
+        return tokenize(text, flag, [*self._names, *self._terms])
+
+    def _expression(self, tokens: list[Token], flag: str) -> Expression:
+        def resolve(name: str) -> str:
+            spaceless = [
+                other for other in self._names if other.replace(" ", "") == name.replace(" ", "").replace("^", "**")
+            ]
+            found = names.matches(name, self._names) or spaceless or names.matches(f"({name})", self._names)
+            if len(found) == 1:
+                return found[0]
+            if name in self._terms:
+                raise InputError(f"In {flag}, {quoted(name)} has levels. Name one, such as {self._terms[name][0]}.")
+            raise InputError(f"{flag} names {quoted(name)}, which is no term. {suggestion(name, self._names)}")
+
+        expression = from_tokens(tokens, flag, resolve)
+        if not expression.names or expression.kind(dict.fromkeys(expression.names, Kind.NUMBER)) == Kind.TEXT:
+            raise InputError(f"{flag} {quoted(expression.text)} names no term. The terms are {listed(self._names)}.")
+        return expression
+
+    def _test(self, text: str) -> Test:
+        constraints, levels = [], []
+        opening, closing, minus = (Token("operator", sign) for sign in "()-")
+        for part in split_at(self._tokens(text, "--test"), ","):
+            sides = split_at(part, "=", "==")
+            sides += [[Token("number", "0")]] * (len(sides) == 1)
+            whole = names.matches(sides[0][0].text, self._terms) if len(sides[0]) == 1 else []
+            if whole and [join(side) for side in sides[1:]] == ["0"] and sides[0][0].text not in self._names:
+                levels += self._terms[whole[0]]
+                continue
+            for left, right in zip(sides, sides[1:], strict=False):  # noqa: RUF007
+                if not (left and right):
+                    raise InputError(f"--test {quoted(text)} lacks a side. Write it as 'a = b, c = 0'.")
+                constraints.append(self._expression([*left, minus, opening, *right, closing], "--test"))
+                if _degree(constraints[-1].tree) > 1:
+                    raise InputError(
+                        f"--test {quoted(text)} is not linear in the terms. Use --estimate for its interval."
+                    )
+        return Test(text, constraints, levels)
+
+    def estimates(self, sampled: Sampled, notices: Notices) -> list[Estimate]:
+        results = []
+        for text, expression in self._estimates:
+            places = _places(expression.names, sampled, "--estimate")
+            centre = sampled.estimates[places, None]
+            values = _evaluate(expression, np.hstack([centre, centre - sampled.deviations[places]]))
+            estimate, values = float(values[0]), values[1:]
+            if not np.isfinite(estimate):
+                raise InputError(f"--estimate {quoted(text)} is infinite or undefined at the estimates. Change it.")
+            if undefined := int((~np.isfinite(values)).sum()):
+                notices.warn(
+                    "undefined_estimate",
+                    f"{quoted(text)} is infinite or undefined in {undefined:,} resamples, so it has no interval.",
+                )
+                results.append(Estimate(text, estimate, None, None, None))
+                continue
+            if _divides_by_zero(expression.tree, expression, centre - sampled.deviations[places], self._level):
+                notices.warn(
+                    "unstable_ratio",
+                    f"A denominator in {quoted(text)} cannot be told from 0, so its interval should not be trusted.",
+                )
+            low, high = map(float, quantiles(values, tails(self._level)))
+            results.append(Estimate(text, estimate, float(values.std(ddof=1)), low, high))
+        return results
+
+    def tests(self, sampled: Sampled, notices: Notices) -> list[Hypothesis]:
+        return [self._run_test(test, sampled, notices) for test in self._tests]
+
+    def _run_test(self, test: Test, sampled: Sampled, notices: Notices) -> Hypothesis:
+        """Wald's statistic with the closed-form covariance, against the same form of the replicates."""
+        known = set(sampled.names)
+        levels = [name for name in test.levels if name in known] or test.levels
+        if len(levels) < len(test.levels):
+            notices.warn("test_reduced", f"The test {quoted(test.text)} leaves out the levels that have no estimate.")
+        rows = np.zeros((len(levels) + len(test.constraints), len(sampled.names)))
+        rows[np.arange(len(levels)), _places(levels, sampled, "--test")] = 1
+        constants = np.zeros(len(rows))
+        for row, constraint in enumerate(test.constraints, start=len(levels)):
+            constants[row], slopes = _linear_form(constraint)
+            rows[row, _places(constraint.names, sampled, "--test")] = slopes
+        sizes = np.linalg.norm(rows * sampled.analytic_errors, axis=1)
+        if not (np.isfinite(sizes).all() and np.isfinite(constants).all() and sizes.all()):
+            raise InputError(f"--test {quoted(test.text)} has a part that does not vary or is undefined. Remove it.")
+        rows, constants = rows / sizes[:, None], constants / sizes
+        rank = np.linalg.matrix_rank(scaled := rows * sampled.analytic_errors, tol=1e-10)
+        if np.linalg.matrix_rank(np.column_stack([scaled, constants / max(1, *np.abs(constants))]), tol=1e-10) > rank:
+            raise InputError(f"The parts of --test {quoted(test.text)} contradict each other. Remove one.")
+        axes, lengths, _ = np.linalg.svd(rows @ sampled.spread, full_matrices=False)
+        if (lengths > 1e-10).sum() < rank:
+            notices.warn(
+                "test_undefined",
+                f"The test {quoted(test.text)} has more constraints than the resamples have directions, as with too "
+                "few clusters, so it has no answer.",
+            )
+            return Hypothesis(test.text, None, None, None, int(rank))
+        standardize = (axes[:, :rank] / lengths[:rank]).T
+        statistic = float(np.sum((standardize @ (rows @ sampled.estimates + constants)) ** 2))
+        null = np.sum((standardize @ rows @ sampled.deviations) ** 2, axis=0)
+        critical = float(quantiles(null, [self._level])[0])
+        return Hypothesis(test.text, statistic, critical, float(p_value(null, statistic)), int(rank))
+
+
+def _places(wanted: Sequence[str], sampled: Sampled, flag: str) -> list[int]:
+    places = {name: place for place, name in enumerate(sampled.names)}
+    if absent := [name for name in wanted if name not in places]:
+        raise InputError(f"{flag} uses {listed(absent)}, which has no estimate: it is aliased, separated or pruned.")
+    return [places[name] for name in wanted]
+
+
+def _evaluate(expression: Expression, values: Array) -> Array:
+    """`values` has a row for each of the expression's names."""
+    series = {name: pl.Series(row) for name, row in zip(expression.names, values, strict=True)}
+    return expression.evaluate(series, values.shape[1]).to_numpy()
+
+
+def _degree(tree: Tree) -> int:
+    """0 for a constant, 1 for what is linear in the names, and more for all else."""
+    if tree[0] in ("name", "number", "string"):
+        return int(tree[0] == "name")
+    degrees = [_degree(operand) for operand in tree[1:]]
+    if tree[0] in ("Add", "Sub", "USub", "UAdd", "I"):
+        return max(degrees)
+    return sum(degrees) if tree[0] == "Mult" else degrees[0] + 2 * degrees[1] if tree[0] == "Div" else 2 * max(degrees)
+
+
+def _linear_form(expression: Expression) -> tuple[float, Array]:
+    """The constant and the slopes. These are read far from 0, where a large constant cannot drown them."""
+    far = 2.0**200
+    values = _evaluate(expression, far * np.eye(len(expression.names), len(expression.names) + 1, 1))
+    return float(values[0]), (values[1:] - values[0]) / far
+
+
+def _divides_by_zero(tree: Tree, whole: Expression, values: Array, level: float) -> bool:
+    if tree[0] in ("name", "number", "string"):
+        return False
+    if tree[0] == "Div":
+        low, high = quantiles(_evaluate(Expression("", tree[2], whole.names), values), tails(level))
+        if low <= 0 <= high:
+            return True
+    return any(_divides_by_zero(operand, whole, values, level) for operand in tree[1:])

@@ -1,0 +1,81 @@
+"""Roots: one number for how far a replicate lies from the estimate, and that number's quantiles."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from srb_cli.arrays import Array
+from srb_cli.bootstrap.operators import Operator, Replicates
+from srb_cli.result import RootQuantile
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """The terms that have an estimate, in the user's order, with a column for each resample."""
+
+    names: list[str]
+    estimates: Array
+    deviations: Array
+    # Times its transpose, the covariance in closed form.
+    spread: Array
+    pivots: Array
+
+    @classmethod
+    def of(cls, operator: Operator, replicates: Replicates) -> "Sampled":
+        finite, names = operator.fit.finite, operator.basis.names
+        estimates = operator.basis.to_user(operator.fit.solution.estimate)[finite]
+        deviations, spread = replicates.deviations[finite], operator.spread[finite]
+        return cls([names[place] for place in finite], estimates, deviations, spread, replicates.pivots)
+
+    @property
+    def resamples(self) -> int:
+        return self.deviations.shape[1]
+
+    @cached_property
+    def analytic_errors(self) -> Array:
+        return np.sqrt(np.einsum("ij,ij->i", self.spread, self.spread))
+
+    def root(self, name: str) -> Array:
+        if name == "pivot":
+            return self.pivots
+        if name == "l2":
+            return np.linalg.norm(self.deviations, axis=0)
+        sizes = np.abs(self.deviations)
+        if name == "max-t":
+            sizes /= np.where(self.analytic_errors > 0, self.analytic_errors, np.inf)[:, None]
+        return sizes.max(axis=0)
+
+
+def quantiles(values: Array, levels: list[float]) -> list[Array]:
+    """Along the last axis, as NumPy's and R's defaults interpolate. Sorting is quicker than `np.quantile`."""
+    return sorted_quantiles(np.sort(values), levels)
+
+
+def sorted_quantiles(ordered: Array, levels: list[float]) -> list[Array]:
+    results = []
+    for level in levels:
+        below, share = neighbours(ordered.shape[-1], level)
+        results.append(interpolate(ordered[..., below], ordered[..., below + 1], share))
+    return results
+
+
+def neighbours(count: int, level: float) -> tuple[int, float]:
+    """The order statistic below a quantile, and the share of the way to the next."""
+    place = (count - 1) * min(max(level, 0), 1)
+    below = min(int(place), count - 2)
+    return below, place - below
+
+
+def interpolate(low: Array, high: Array, share: float) -> Array:
+    with np.errstate(invalid="ignore"):
+        return np.where((low == high) | (share == 0) | np.isinf(low), low, low + share * (high - low))
+
+
+def root_quantile(name: str, values: Array, level: float) -> RootQuantile:
+    """The Monte Carlo error is read off the order statistics that bound the quantile with 95% confidence."""
+    margin = math.sqrt(level * (1 - level) / len(values))
+    low, high = max(level - 1.96 * margin, 0), min(level + 1.96 * margin, 1)
+    middle, below, above = map(float, quantiles(values, [level, low, high]))
+    return RootQuantile(name, level, middle, (above - below) / (high - low) * margin)
