@@ -1,0 +1,3 @@
+from srb_cli.cli.main import main
+
+main()

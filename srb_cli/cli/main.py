@@ -1,0 +1,104 @@
+"""The `srb` command: its subcommands, and the one place where an error becomes a message and an exit code."""
+
+import os
+import signal
+import sys
+from contextlib import suppress
+from typing import Annotated, NoReturn
+
+import typer
+
+from srb_cli.cli import compare, fit, flags, predict, simulate
+from srb_cli.cli.display import tell
+from srb_cli.cli.signals import Interrupted, catch_signals
+from srb_cli.errors import SrbError
+from srb_cli.version import __version__
+
+# The shell's convention for a process that a signal ended.
+SIGNAL_EXIT = 128
+CLOSED_PIPE_EXIT = 141
+
+app = typer.Typer(
+    add_completion=False,
+    rich_markup_mode="rich",
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog=flags.examples("srb fit data.csv --family logistic --gamma 0.8", "srb fit --help"),
+)
+app.command(epilog=fit.EXAMPLES)(fit.fit)
+app.command(epilog=predict.EXAMPLES)(predict.predict)
+app.command(epilog=compare.EXAMPLES)(compare.compare)
+app.command(epilog=simulate.EXAMPLES)(simulate.simulate)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"srb {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def srb(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Fit a generalized linear model to a table of any size, and see how far its estimates can be trusted."""
+
+
+def _invoke(arguments: list[str]) -> int:
+    """Typer's own runner is bypassed, as it would answer a closed pipe and bad usage in its own way."""
+    command = typer.main.get_command(app)
+    try:
+        with command.make_context("srb", arguments or ["--help"]) as context:
+            command.invoke(context)
+    except typer.Exit as ending:
+        return ending.exit_code if arguments else 2
+    except Exception as error:
+        # The class of usage errors moves between versions of typer; this method does not.
+        if not hasattr(error, "format_message"):
+            raise
+        path = getattr(getattr(error, "ctx", None), "command_path", "srb")
+        tell("error", f"{error.format_message().rstrip('.')}. See '{path} --help'.")
+        return 2
+    return 0
+
+
+def run(arguments: list[str]) -> int:
+    try:
+        return _invoke(arguments)
+    except SrbError as error:
+        tell("error", str(error))
+        return error.exit_code
+    except (Interrupted, KeyboardInterrupt) as error:
+        number = getattr(error, "number", signal.SIGINT)
+        tell("error", f"Stopped by {signal.Signals(number).name}. No output file was replaced.")
+        return SIGNAL_EXIT + number
+    except BrokenPipeError:
+        return CLOSED_PIPE_EXIT
+    except MemoryError:
+        tell("error", "The machine ran out of memory. Give srb a smaller budget with --memory.")
+    except OSError as error:
+        tell("error", f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}.")
+    except SystemExit:
+        raise
+    except BaseException as error:
+        if os.environ.get("SRB_TRACEBACK"):
+            raise
+        tell("error", f"srb failed by a fault of its own ({error!r}). Run with SRB_TRACEBACK=1, and report it.")
+    return 1
+
+
+def main() -> NoReturn:
+    catch_signals()
+    code = run(sys.argv[1:])
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:
+            with suppress(OSError):
+                os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+    # Taking the interpreter down costs a tenth of a short run. Only matplotlib has anything to tidy on exit.
+    if "matplotlib" in sys.modules:
+        sys.exit(code)
+    os._exit(code)

@@ -1,0 +1,115 @@
+"""What every command does around its work: set the process up, guard the outputs, deliver the result."""
+
+import logging
+import os
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from importlib.util import find_spec
+from typing import Any
+
+import typer
+
+from srb_cli.cli.display import ProgressBar, is_terminal, tell
+from srb_cli.cli.signals import catch_signals
+from srb_cli.errors import InputError, format_path
+from srb_cli.notices import Notice
+from srb_cli.options import ResourceOptions, choose
+from srb_cli.outputs import Outputs
+from srb_cli.progress import Progress
+from srb_cli.resources import available_threads
+
+FILE_FLAGS = ("output", "replicates", "save", "plot")
+REPORT_FORMATS = ("table", "json", "csv")
+PICTURE_FORMATS = ("png", "svg", "pdf")
+STRICT_EXIT = 4
+
+
+def extension(path: str | None) -> str:
+    return os.path.splitext(path or "")[1][1:].lower()
+
+
+class Session:
+    def __init__(self, flags: Mapping[str, Any], formats: Sequence[str], outputs: Outputs) -> None:
+        self.flags, self.outputs = flags, outputs
+        ending = {"pq": "parquet"}.get(extension(flags["output"]), extension(flags["output"]))
+        self.format = choose("--format", flags["format"] or (ending if ending in formats else formats[0]), formats)
+        self.warnings: Sequence[Notice] = ()
+        self.notes: Sequence[Notice] = ()
+
+    @contextmanager
+    def progress(self, *, wanted: bool = True) -> Iterator[Progress]:
+        if wanted and is_terminal(sys.stderr) and not self.flags["quiet"]:
+            with closing(ProgressBar()) as bar:
+                yield bar
+        else:
+            yield Progress()
+
+    def deliver(
+        self, subject: Any, document: Callable[[], dict[str, Any]], rows: str, write: Callable[..., None], draw: str
+    ) -> None:
+        """The result in the format asked for, and its picture. CSV is the list `rows` of the JSON document."""
+        from srb_cli.report.formats import to_csv, to_json
+        from srb_cli.report.page import Page
+
+        self.warnings, self.notes = subject.warnings, subject.notes
+        if "--plot" in self.outputs:
+            from srb_cli.report import plots
+
+            with self.outputs.open("--plot") as file:
+                plots.save_picture(getattr(plots, draw), subject, file, extension(self.flags["plot"]))
+        if self.format == "table":
+            to_file = self.flags["output"] not in (None, "-")
+            page = Page(on_terminal=not to_file and is_terminal(sys.stdout))
+            write(page, subject)
+            # A file is read apart from the standard error of the run that wrote it.
+            for notice in self.warnings if to_file else ():
+                page.say(notice.message, label="Warning")
+            content = page.render()
+        else:
+            content = to_json(document()) if self.format == "json" else to_csv(document()[rows])
+        with self.outputs.open("--output") as file:
+            file.write(content)
+
+
+@contextmanager
+def open_session(flags: Mapping[str, Any], formats: Sequence[str] = REPORT_FORMATS) -> Iterator[Session]:
+    _size_thread_pools(ResourceOptions(threads=flags["threads"]).threads or available_threads())
+    _check_picture(flags.get("plot"))
+    from srb_cli.tables.paths import expand
+
+    # Polars installs a handler of its own, under which Ctrl-C would not end a wait for standard input.
+    catch_signals()
+    inputs = [file.path for file in expand(flags["data"])] if "data" in flags else []
+    paths = {f"--{flag}": flags.get(flag) for flag in FILE_FLAGS}
+    if sum(path == "-" for path in paths.values()) + (flags["output"] is None) > 1:
+        raise InputError("Only one output can go to standard output. Give the result a file with -o.")
+    with Outputs(paths, [*inputs, *filter(None, [flags.get("model")])]) as outputs:
+        yield (session := Session(flags, formats, outputs))
+    for notice in () if flags["quiet"] else session.notes:
+        tell("note", notice.message)
+    for notice in session.warnings:
+        tell("warning", notice.message)
+    if session.warnings and flags.get("strict"):
+        raise typer.Exit(STRICT_EXIT)
+
+
+def _size_thread_pools(threads: int) -> None:
+    """Polars reads its setting once, when it is imported."""
+    os.environ.setdefault("POLARS_MAX_THREADS", str(threads))
+    import polars  # noqa: F401
+
+
+def _check_picture(path: str | None) -> None:
+    if path is None:
+        return
+    if extension(path) not in PICTURE_FORMATS:
+        raise InputError(f"--plot {format_path(path)} must end in .png, .svg or .pdf.")
+    try:
+        found = find_spec("matplotlib") is not None
+    except ImportError:
+        found = False
+    if not found:
+        raise InputError("--plot needs matplotlib, which is the extra 'plot'. Install it with: pip install matplotlib")
+    # It complains of a missing home folder, and then manages without.
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)

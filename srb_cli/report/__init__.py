@@ -1,0 +1,1 @@
+"""A result to a table, JSON, CSV or a picture."""

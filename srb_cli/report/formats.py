@@ -1,0 +1,75 @@
+"""Results for programs: JSON, CSV and Parquet."""
+
+import csv
+import io
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, BinaryIO
+
+import polars as pl
+
+from srb_cli.errors import InputError, quoted
+from srb_cli.report.escaping import CONTROLS, FORMULA_START, for_spreadsheet
+from srb_cli.tables.numbers import PLAIN
+
+
+def to_json(document: Mapping[str, Any]) -> bytes:
+    return (json.dumps(document, indent=2, allow_nan=False) + "\n").encode()
+
+
+def _csv_lines(rows: Iterable[Iterable[Any]]) -> bytes:
+    text = io.StringIO()
+    cells = ([for_spreadsheet(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
+    csv.writer(text, lineterminator="\n").writerows(cells)
+    return text.getvalue().encode()
+
+
+def to_csv(rows: Sequence[Mapping[str, Any]]) -> bytes:
+    return _csv_lines([rows[0].keys(), *(row.values() for row in rows)])
+
+
+def write_frames(frames: Iterable[pl.DataFrame], file: BinaryIO, format_name: str) -> None:
+    """One frame at a time, so that any number of rows passes in bounded memory."""
+    if format_name == "parquet":
+        _write_parquet(frames, file)
+    elif format_name == "json":
+        file.write(b"[")
+        for place, frame in enumerate(frame for frame in frames if frame.height):
+            file.write(b"," * bool(place) + b"\n" + frame.write_ndjson().rstrip().replace("\n", ",\n").encode())
+        file.write(b"\n]\n")
+    else:
+        for place, frame in enumerate(frames):
+            if not place:
+                file.write(_csv_lines([frame.columns]))
+            escaped = pl.DataFrame([_escape(column) for column in frame])
+            for part in escaped.iter_slices(max(2**19 // frame.width, 1)):
+                file.write(part.write_csv(include_header=False).encode())
+
+
+def _escape(column: pl.Series) -> pl.Series:
+    if column.dtype.is_nested():
+        raise InputError(f"{quoted(column.name)} holds nested values, which CSV cannot. Write Parquet instead.")
+    if column.dtype not in (pl.String, pl.Categorical, pl.Enum, pl.Binary):
+        return column
+    column = column.cast(pl.String)
+    risky = column.str.contains(f"{FORMULA_START}|[{CONTROLS}]") & ~column.str.contains(rf"^\s*{PLAIN}\s*$")
+    places = risky.arg_true()
+    return column.scatter(places, list(map(for_spreadsheet, column.gather(places)))) if len(places) else column
+
+
+def _write_parquet(frames: Iterable[pl.DataFrame], file: BinaryIO) -> None:
+    import pyarrow
+    import pyarrow.parquet
+
+    tables = (frame.to_arrow() for frame in frames)
+    first = next(tables)
+    with pyarrow.parquet.ParquetWriter(file, first.schema) as writer:
+        writer.write_table(first)
+        for table in tables:
+            try:
+                table = table.cast(first.schema)
+            except pyarrow.ArrowException as error:
+                raise InputError(
+                    f"The files give a kept column different types ({error}). Write CSV instead."
+                ) from None
+            writer.write_table(table)

@@ -1,0 +1,72 @@
+"""Lines of text and aligned tables, styled by rich on a terminal.
+
+Columns are aligned here since rich's own table takes longer over 500 terms than fitting them does.
+"""
+
+import shutil
+import sys
+import textwrap
+from collections.abc import Sequence
+
+from rich.cells import cell_len, chop_cells
+
+from srb_cli.report.escaping import visible
+
+PLAIN_WIDTH = 80
+WIDEST = 120
+LABEL_WIDTH = 11
+NARROWEST_NAMES = 16
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    if value is None:
+        return "-"
+    if value and 1e-4 <= abs(value) < 1e7:
+        whole_digits = int(f"{value:.{digits - 1}e}".partition("e")[2]) + 1
+        return f"{value:.{max(digits - whole_digits, 0)}f}"
+    return f"{value:.{digits - 1}e}" if value else "0"
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.10g}%"
+
+
+class Page:
+    def __init__(self, on_terminal: bool = False) -> None:
+        self.on_terminal = on_terminal
+        self.width = min(shutil.get_terminal_size().columns, WIDEST) if on_terminal else PLAIN_WIDTH
+        self._lines: list[tuple[str, str]] = []
+
+    def gap(self) -> None:
+        self._lines.append(("", ""))
+
+    def say(self, text: str, style: str = "", label: str = "") -> None:
+        indent = LABEL_WIDTH if label else 0
+        lines = textwrap.wrap(visible(text), max(self.width - indent, 20), break_on_hyphens=False)
+        self._lines += [((label if not place else "").ljust(indent) + line, style) for place, line in enumerate(lines)]
+
+    def table(self, header: Sequence[str], rows: Sequence[Sequence[str]], dim: Sequence[int] = ()) -> None:
+        """The first column is names. One that is too long takes lines of its own, and is never cut."""
+        names = [visible(row[0]) for row in (header, *rows)]
+        widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)][1:]
+        room = min(max(map(cell_len, names)), max(self.width - sum(widths) - 2 * len(widths), NARROWEST_NAMES))
+        for place, (name, row) in enumerate(zip(names, (header, *rows), strict=True)):
+            style = "bold" if not place else "dim" if place - 1 in dim else ""
+            if cell_len(name) > room:
+                self._lines += [(part, style) for part in chop_cells(name, self.width)]
+                name = ""
+            cells = "".join(cell.rjust(width + 2) for cell, width in zip(row[1:], widths, strict=True))
+            self._lines.append(((name + " " * (room - cell_len(name)) + cells).rstrip(), style))
+            if not place:
+                self._lines.append(("-" * (room + len(cells)), "dim"))
+
+    def render(self) -> bytes:
+        if not self.on_terminal:
+            return "".join(f"{text}\n" for text, _ in self._lines).encode()
+        from rich.console import Console
+        from rich.text import Text
+
+        console = Console(file=sys.stdout, soft_wrap=True)
+        with console.capture() as capture:
+            console.print(Text("\n").join(Text(text, style) for text, style in self._lines))
+        return capture.get().encode(sys.stdout.encoding, "backslashreplace")

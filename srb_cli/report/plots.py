@@ -1,0 +1,169 @@
+"""Pictures. Matplotlib is the extra `plot`, and is imported by this module alone."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, BinaryIO
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from srb_cli.report.escaping import visible
+from srb_cli.report.fit_page import title
+from srb_cli.report.page import number, percent
+from srb_cli.report.study_pages import method_name
+from srb_cli.result import Result
+from srb_cli.studies.compare import Comparison
+from srb_cli.studies.simulate import Simulation, SimulationRow
+
+# From Okabe and Ito's palette, which survives colour blindness.
+BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#777777"
+MOST_TERMS = 40
+LONGEST_LABEL = 36
+STYLE = {
+    "font.size": 9.5,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 10.5,
+    "axes.titlelocation": "left",
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "#E8E8E8",
+    "legend.frameon": False,
+    # A dollar sign in a column's name is not mathematics.
+    "text.parse_math": False,
+    "text.usetex": False,
+    "pdf.fonttype": 42,
+}
+
+
+def save_picture(draw: Callable[[Figure, Any], None], subject: object, file: BinaryIO, format_name: str) -> None:
+    with matplotlib.rc_context(STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure(layout="constrained")
+        draw(figure, subject)
+        figure.savefig(file, format=format_name, dpi=150)
+
+
+def _label(text: str, longest: int = LONGEST_LABEL) -> str:
+    text = visible(text)
+    return text if len(text) <= longest else f"{text[: longest // 2 - 1]}...{text[-(longest // 2 - 2) :]}"
+
+
+def _heading(figure: Figure, text: str) -> None:
+    figure.suptitle(_label(text, 110), x=0.01, ha="left", fontweight="bold", fontsize=11.5)
+
+
+def _log_axis(axes: Axes, which: str) -> None:
+    (axes.set_xscale if which == "x" else axes.set_yscale)("log")
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    low, high = axis.get_view_interval()
+    steps = (1,) if high > 300 * low else (1, 2, 5) if high > 6 * low else (1, 1.5, 2, 3, 4, 5, 6, 8)
+    axis.set_major_locator(LogLocator(subs=steps))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def draw_fit(figure: Figure, result: Result) -> None:
+    terms = [each for each in result.coefficients if each.status == "ok"]
+    # The intercept is on a scale of its own, and would flatten the rest.
+    terms = [each for each in terms if each.term != "(Intercept)"] or terms
+    values = np.array([[each.estimate, each.ci_low, each.ci_high, each.std_error] for each in terms])
+    shown = np.sort(np.argsort(-np.abs(values[:, 0]) / values[:, 3].clip(1e-300))[:MOST_TERMS])
+    estimates, low, high, _ = values[shown].T
+    figure.set_size_inches(10, max(3.6, 1.3 + 0.19 * len(shown)))
+    _heading(figure, f"{title(result.model)}, {result.data.rows_used:,} rows")
+    left, right = figure.subplots(1, 2, width_ratios=(3, 2))
+
+    places, colours = np.arange(len(shown)), np.where((low > 0) | (high < 0), BLUE, GREY).tolist()
+    left.axvline(0, color="black", linewidth=0.8)
+    left.hlines(places, low, high, colours, linewidth=1.8)
+    left.scatter(estimates, places, 16, colours, zorder=3)
+    left.set_yticks(places, [_label(terms[place].term) for place in shown])
+    left.set_ylim(len(shown) - 0.4, -0.6)
+    left.tick_params(axis="y", length=0)
+    kind = f"{percent(result.bootstrap.level)}{' simultaneous' * result.bootstrap.simultaneous} intervals"
+    left.set_title(
+        f"Estimates with {kind}" + f": the {MOST_TERMS} clearest of {len(terms):,}" * (len(terms) > MOST_TERMS)
+    )
+    left.set_xlabel("Coefficient (grey: the interval holds 0)")
+
+    name = result.roots[0].root
+    right.hist(result._root_values[name], 40, color=BLUE, alpha=0.55, edgecolor="white", linewidth=0.4)
+    for root, dashes in zip((root for root in result.roots if root.root == name), ["-", "--", ":", "-."], strict=False):
+        right.axvline(
+            root.quantile, color=ORANGE, linestyle=dashes, label=f"{percent(root.level)}: {number(root.quantile)}"
+        )
+    right.legend(title="Quantile", loc="upper right")
+    right.set(title=f"The root in {result.bootstrap.resamples:,} resamples", xlabel=f"Root {name}", ylabel="Resamples")
+
+
+def draw_comparison(figure: Figure, comparison: Comparison) -> None:
+    classical, *rows = comparison.rows
+    figure.set_size_inches(10, 4)
+    _heading(figure, f"{title(comparison.model)}, {comparison.data.rows_used:,} rows")
+    left, right = figure.subplots(1, 2, width_ratios=(3, 2))
+
+    left.axhspan(classical.quantile_low, classical.quantile_high, color=ORANGE, alpha=0.08, linewidth=0)
+    left.axhline(classical.quantile_mean, color=ORANGE, linewidth=0.8, linestyle="--")
+    for group, colour, label in ((rows, BLUE, "SRB, marked with gamma"), ([classical], ORANGE, "RB")):
+        seconds = [row.seconds for row in group]
+        left.vlines(seconds, [row.quantile_low for row in group], [row.quantile_high for row in group], colour)
+        left.plot(seconds, [row.quantile_mean for row in group], "o", color=colour, label=label)
+    for place, row in enumerate(rows):
+        # Labels alternate above and below, since small gammas take nearly the same time.
+        end, rise = (row.quantile_low, -11) if place % 2 else (row.quantile_high, 4)
+        left.annotate(
+            f"{row.gamma:g}",
+            (row.seconds, end),
+            (0, rise),
+            textcoords="offset points",
+            ha="center",
+            color=BLUE,
+            fontsize=8,
+        )
+    left.margins(y=0.22)
+    _log_axis(left, "x")
+    left.legend(loc="upper right", ncols=2)
+    left.set_title(f"The answer: mean and {percent(comparison.level)} range of {comparison.repeats:,} runs")
+    left.set_xlabel(f"Seconds for {comparison.resamples:,} resamples, the fold included")
+    left.set_ylabel(f"{percent(comparison.quantile)} quantile of the root {comparison.root}")
+
+    gammas = [row.gamma for row in rows]
+    right.plot(gammas, [row.theoretical_gain for row in rows], "s--", color=GREY, markersize=4, label="nR / (n + bR)")
+    right.plot(gammas, [row.time_gain for row in rows], "o-", color=BLUE, label="Measured")
+    _log_axis(right, "y")
+    right.legend()
+    right.set(title="The gain", xlabel="Gamma, where b = n^gamma", ylabel="RB's time over SRB's")
+
+
+def draw_simulation(figure: Figure, simulation: Simulation) -> None:
+    study = simulation.study
+    figure.set_size_inches(9, 0.4 + 3.8 * len(study.roots))
+    _heading(figure, f"Simulated {study.family} regression, n = {study.n:,}, p = {study.p:,}")
+    palette = matplotlib.colormaps["viridis"](np.linspace(0, 0.85, len(study.gammas)))
+    colours = dict(zip(study.gammas, map(tuple, palette), strict=True))
+
+    def marker(row: SimulationRow) -> str:
+        return {"rb": "^", "subsample": "D"}.get(row.method, "o" if row.fold == study.folds[0] else "s")
+
+    for axes, root in zip(figure.subplots(len(study.roots), squeeze=False).flat, study.roots, strict=True):
+        rows = [row for row in simulation.rows if row.root == root]
+        for row in rows:
+            colour = ORANGE if row.method == "rb" else colours[row.gamma]
+            axes.scatter(row.times, row.errors, 14, [colour], marker(row), alpha=0.35, linewidths=0)
+            axes.scatter(row.seconds, row.error_mean, 60, [colour], marker(row), edgecolors="white", zorder=3)
+        _log_axis(axes, "x")
+        _log_axis(axes, "y")
+        keys = {method_name(row): (marker(row), ORANGE if row.method == "rb" else GREY) for row in rows}
+        keys |= {f"gamma {gamma:g}": ("o", colour) for gamma, colour in colours.items()}
+        handles = [Line2D([], [], marker=shape, color=colour, linestyle="") for shape, colour in keys.values()]
+        axes.legend(handles, list(keys), loc="center left", bbox_to_anchor=(1, 0.5))
+        axes.set_title(
+            f"Root {root}: a small mark for each of {study.datasets:,} data sets, a large one for their mean"
+        )
+        axes.set_xlabel(f"Seconds for {study.resamples:,} resamples, the fold included")
+        axes.set_ylabel(f"Error of the {percent(study.quantile)} quantile, in percent")

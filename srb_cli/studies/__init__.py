@@ -1,0 +1,1 @@
+"""The comparison of RB with SRB, and the paper's simulation."""

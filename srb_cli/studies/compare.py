@@ -1,0 +1,123 @@
+"""What SRB saves on one table, and what it costs: RB and SRB run again and again on one fit."""
+
+import math
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from srb_cli.analysis import analyse
+from srb_cli.arrays import Array
+from srb_cli.bootstrap.operators import build_operator
+from srb_cli.bootstrap.preparation import choose_scheme, settle_size
+from srb_cli.engine.opening import open_engine
+from srb_cli.inference.intervals import check_resamples, tails
+from srb_cli.inference.roots import Sampled, quantiles
+from srb_cli.notices import Notice, Notices
+from srb_cli.options import (
+    BootstrapOptions,
+    ModelOptions,
+    QuestionOptions,
+    ReadOptions,
+    ResourceOptions,
+    gather,
+    require,
+)
+from srb_cli.progress import Progress
+from srb_cli.result import DataSummary, ModelSummary
+
+
+@dataclass(frozen=True)
+class ComparisonRow:
+    method: str
+    gamma: float
+    subsample_size: int
+    quantile_mean: float
+    quantile_low: float
+    quantile_high: float
+    seconds: float
+    time_gain: float
+    theoretical_gain: float
+    matches_rb: bool
+
+
+@dataclass(frozen=True)
+class Comparison:
+    rows: list[ComparisonRow]
+    # The least gamma that matches RB, as all those above it do.
+    smallest_gamma: float | None
+    root: str
+    quantile: float
+    level: float
+    fold: str
+    errors: str
+    resamples: int
+    repeats: int
+    seed: int
+    data: DataSummary
+    model: ModelSummary
+    warnings: list[Notice]
+    notes: list[Notice]
+
+
+def indistinguishable(values: Array, classical: Array) -> bool:
+    """The means differ by under three standard errors, or by under half of what RB's own answer moves between runs."""
+    error = math.sqrt((values.var(ddof=1) + classical.var(ddof=1)) / len(values))
+    return bool(abs(values.mean() - classical.mean()) <= max(3 * error, classical.std(ddof=1) / 2))
+
+
+def run_comparison(
+    data: object, gammas: Sequence[float], repeats: int, arguments: Mapping[str, Any], progress: Progress
+) -> Comparison:
+    reading, model = gather(ReadOptions, arguments), gather(ModelOptions, arguments)
+    bootstrap, asked = gather(BootstrapOptions, arguments), gather(QuestionOptions, arguments)
+    require(repeats >= 2, "--repeats must be at least 2, so that the answers have a spread.")
+    require(len(asked.roots) == len(asked.quantiles) == 1, "compare takes one --root and one --quantile.")
+    (root,), (quantile,), notices = asked.roots, asked.quantiles, Notices()
+    check_resamples(bootstrap.resamples, {f"--quantile {quantile:.10g}": min(quantile, 1 - quantile)}, notices)
+    gammas = sorted(set(gammas))
+
+    with open_engine(gather(ResourceOptions, arguments), progress) as engine:
+        analysis = analyse(data, reading, model, replace(bootstrap, gamma=gammas[-1]), engine, notices)
+        with progress.phase("prepare"):
+            scheme = choose_scheme(analysis.fit, bootstrap, notices)
+        # Whether a b is too small is the very question, so its warnings are not passed on.
+        sizes = [settle_size(scheme, replace(bootstrap, gamma=gamma), Notices()).slots for gamma in gammas]
+        gammas, sizes = [1.0, *gammas], [scheme.units, *sizes]
+        answers, seconds = np.zeros((2, len(sizes), repeats))
+        with progress.phase("compare"):
+            # The methods take turns, so that a slow spell of the machine falls on all alike.
+            for repeat in progress.track(range(repeats), repeats):
+                for place, slots in enumerate(sizes):
+                    seed, started = (bootstrap.seed, repeat, slots), time.perf_counter()
+                    operator = build_operator(scheme, slots, bootstrap.fold, seed)
+                    replicates = operator.replicate(seed, bootstrap.resamples)
+                    seconds[place, repeat] = time.perf_counter() - started
+                    answers[place, repeat] = quantiles(Sampled.of(operator, replicates).root(root), [quantile])[0]
+
+    units, resamples, times = scheme.units, bootstrap.resamples, seconds.mean(axis=1).tolist()
+    low, high = quantiles(answers, tails(asked.level))
+    rows = [
+        ComparisonRow(
+            "srb" if place else "rb",
+            gammas[place],
+            slots,
+            float(answers[place].mean()),
+            float(low[place]),
+            float(high[place]),
+            times[place],
+            times[0] / times[place],
+            units * resamples / (units + slots * resamples) if place else 1.0,
+            indistinguishable(answers[place], answers[0]),
+        )
+        for place, slots in enumerate(sizes)
+    ]
+    matching = [
+        row.gamma for place, row in enumerate(rows) if place and all(later.matches_rb for later in rows[place:])
+    ]
+    return Comparison(
+        rows, min(matching, default=None), root, quantile, asked.level, bootstrap.fold, bootstrap.errors, resamples,
+        repeats, bootstrap.seed, analysis.data_summary, analysis.model_summary, notices.warnings, notices.notes,
+    )  # fmt: skip

@@ -1,0 +1,178 @@
+"""The paper's simulation study: how far each bootstrap's quantile of the root lies from the true one."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from srb_cli import limits
+from srb_cli.arrays import Array
+from srb_cli.bootstrap.draws import Seed, stream
+from srb_cli.bootstrap.operators import build_operator
+from srb_cli.bootstrap.residuals import survey_residuals
+from srb_cli.bootstrap.schemes import PooledScheme, Scheme
+from srb_cli.bootstrap.size import choose_size, size_for_gamma
+from srb_cli.engine.base import Engine
+from srb_cli.engine.opening import open_engine
+from srb_cli.inference.roots import Sampled, quantiles, root_quantile
+from srb_cli.notices import Notice, Notices
+from srb_cli.options import FOLDS, ROOTS, BootstrapOptions, ResourceOptions, check_share, choose, require
+from srb_cli.progress import Progress
+from srb_cli.resources import format_size
+from srb_cli.result import RootQuantile
+from srb_cli.studies.designs import SETTINGS, Design
+from srb_cli.studies.subsampling import Subsampling
+from srb_cli.studies.truth import BATCH, true_sample
+
+COLUMNS, RESPONSE = 11, 12
+
+
+@dataclass(frozen=True)
+class Study:
+    family: str
+    n: int
+    p: int
+    datasets: int
+    repeats: int
+    resamples: int
+    gammas: list[float]
+    roots: list[str]
+    folds: list[str]
+    quantile: float
+    truth_draws: int
+    intercept: bool
+    pareto: str
+    redraw: bool
+    seed: int
+
+    def __post_init__(self) -> None:
+        for flag, values, choices in (("--root", self.roots, ROOTS), ("--fold", self.folds, FOLDS)):
+            for value in values:
+                choose(flag, value, choices)
+        choose("--pareto", self.pareto, ("classic", "lomax"))
+        check_share("--quantile", self.quantile)
+        require(1 <= self.p <= limits.TERMS, f"-p must be between 1 and {limits.TERMS:,}.")
+        require(self.n > self.p + 1, f"-n must be well above -p, which is {self.p:,}.")
+        require(self.datasets >= 1 and self.repeats >= 1, "--datasets and --repeats must be at least 1.")
+        require(2 <= self.truth_draws <= limits.REPLICATE_VALUES // self.p, "--truth-draws is out of range. Try 3000.")
+        BootstrapOptions(resamples=self.resamples, seed=self.seed).check_replicates(self.p)
+
+
+class Method(NamedTuple):
+    method: str
+    fold: str | None
+    gamma: float
+    subsample_size: int
+
+
+@dataclass(frozen=True)
+class SimulationRow:
+    root: str
+    method: str
+    fold: str | None
+    gamma: float
+    subsample_size: int
+    # In percent, over the data sets, of each data set's mean over its repeats.
+    error_mean: float
+    error_sd: float | None
+    seconds: float
+    errors: Array = field(repr=False)
+    times: Array = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Simulation:
+    rows: list[SimulationRow]
+    truth: list[RootQuantile]
+    study: Study
+    warnings: list[Notice]
+    notes: list[Notice]
+
+
+# From a seed to each root's value in each resample.
+Resampler = Callable[[Seed], dict[str, Array]]
+
+
+def _methods(study: Study, terms: int, notices: Notices) -> Iterator[Method]:
+    yield Method("rb", None, 1.0, study.n)
+    for fold in study.folds:
+        for gamma in study.gammas:
+            slots = choose_size(BootstrapOptions(fold=fold, gamma=gamma), study.n, terms, 0, Notices()).slots
+            yield Method("srb", fold, gamma, slots)
+    for gamma in study.gammas if "pivot" in study.roots else ():
+        if (slots := size_for_gamma(study.n, gamma)) > terms + 1:
+            yield Method("subsample", None, gamma, slots)
+        else:
+            notices.note("no_subsampling", f"Subsampling is left out at gamma {gamma:g}, as it needs b above p.")
+
+
+def _prepare(study: Study, method: Method, design: Design, scheme: Scheme, seed: Seed) -> Resampler:
+    if method.method == "subsample":
+        subsampling = Subsampling(design, scheme, method.subsample_size)
+        return lambda seed: {"pivot": subsampling.pivots(seed, study.resamples)}
+    operator = build_operator(scheme, method.subsample_size, method.fold or "", seed)
+
+    def resample(seed: Seed) -> dict[str, Array]:
+        sampled = Sampled.of(operator, operator.replicate(seed, study.resamples))
+        return {root: sampled.root(root) for root in study.roots}
+
+    return resample
+
+
+def _run_dataset(
+    study: Study, methods: list[Method], design: Design, truth: dict[str, float], seed: Seed, engine: Engine
+) -> Iterator[tuple[str, Method, float, float]]:
+    """For each root and method: the mean error in percent, and the seconds for a fold and one set of resamples."""
+    fit = design.fit(design.responses(stream(seed, RESPONSE), 1)[0], engine)
+    with closing(fit.data.store):
+        scheme = PooledScheme(fit, survey_residuals(fit))
+        for method in methods:
+            started = time.perf_counter()
+            resample = _prepare(study, method, design, scheme, seed)
+            prepared = time.perf_counter()
+            repeats = [resample((*seed, repeat, method.subsample_size)) for repeat in range(study.repeats)]
+            seconds = prepared - started + (time.perf_counter() - prepared) / study.repeats
+            for root in repeats[0]:
+                answers = quantiles(np.array([values[root] for values in repeats]), [study.quantile])[0]
+                yield root, method, 100 * float(np.abs(answers / truth[root] - 1).mean()), seconds
+
+
+def run_simulation(study: Study, resources: ResourceOptions, progress: Progress) -> Simulation:
+    notices = Notices()
+    draw = partial(Design.draw, study.family, study.n, study.p, intercept=study.intercept, pareto=study.pareto)
+    outcomes = defaultdict(list)
+    with open_engine(resources, progress) as engine:
+        needed = 8 * study.n * (4 * study.p + 3 * BATCH * engine.workplace.threads)
+        require(
+            needed <= engine.workplace.ceiling,
+            f"The simulation holds its design in memory and needs about {format_size(needed)}. Lower -n or -p.",
+        )
+        design = draw(stream((study.seed,), COLUMNS))
+        methods = list(_methods(study, len(design.coefficients), notices))
+        with progress.phase("true quantile"):
+            sample = true_sample(design, study.truth_draws, (study.seed,), engine)
+        truth = [root_quantile(root, sample.root(root), study.quantile) for root in study.roots]
+        targets = {each.root: each.quantile for each in truth}
+        with progress.phase("data sets"):
+            for dataset in progress.track(range(study.datasets), study.datasets):
+                seed = (study.seed, dataset)
+                design = draw(stream(seed, COLUMNS)) if study.redraw else design
+                for root, method, error, seconds in _run_dataset(study, methods, design, targets, seed, engine):
+                    outcomes[root, method].append((error, seconds))
+    rows = []
+    for root, method in sorted(outcomes, key=lambda key: study.roots.index(key[0])):
+        errors, times = np.array(outcomes[root, method]).T
+        spread = float(errors.std(ddof=1)) if study.datasets > 1 else None
+        rows.append(SimulationRow(root, *method, float(errors.mean()), spread, float(times.mean()), errors, times))
+    return Simulation(rows, truth, study, notices.warnings, notices.notes)
+
+
+def paper_defaults(family: str) -> tuple[str, int, float, int]:
+    """The family's own name, and its rows, quantile and number of refits."""
+    family = choose("--family", "linear" if family == "gaussian" else family, list(SETTINGS))
+    return family, *SETTINGS[family][:3]

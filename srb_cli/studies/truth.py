@@ -1,0 +1,63 @@
+"""The true distribution of the estimate on a fixed design, from real refits to simulated responses."""
+
+import math
+from contextlib import closing
+
+import numpy as np
+
+from srb_cli.arrays import Array
+from srb_cli.bootstrap.draws import Seed, stream
+from srb_cli.engine.base import Engine
+from srb_cli.glm.algebra import inverse_root
+from srb_cli.inference.roots import Sampled
+from srb_cli.studies.designs import SETTINGS, Design
+
+BATCH = 100
+STRIP_ROWS = 1024
+TOLERANCE = 1e-4
+MOST_STEPS = 30
+RESPONSES = 10
+
+
+def refit_together(design: Design, root: Array, responses: Array) -> tuple[Array, Array]:
+    """The maximum-likelihood estimates for many responses, a row each, and which of them converged.
+
+    Every step uses the information at the true coefficients, so the fits share their matrix products.
+    """
+    estimates = np.tile(design.coefficients, (len(responses), 1))
+    for _ in range(MOST_STEPS):
+        scores = np.zeros_like(estimates)
+        with np.errstate(all="ignore"):
+            for start in range(0, responses.shape[1], STRIP_ROWS):
+                rows = slice(start, start + STRIP_ROWS)
+                strip = design.columns[:, rows]
+                scores += (responses[:, rows] - design.model.link.inverse(estimates @ strip).value) @ strip.T
+            whitened = scores @ root.T
+            estimates += whitened @ root
+            converged = design.model.linear | (np.linalg.norm(whitened, axis=1) < TOLERANCE)
+        if converged.all():
+            break
+    return estimates, converged
+
+
+def true_sample(design: Design, draws: int, seed: Seed, engine: Engine) -> Sampled:
+    scaled = design.columns * np.sqrt(design.model.link.inverse(design.predictor).slope)
+    information = scaled @ scaled.T
+    del scaled
+    root, scale = inverse_root(information), math.sqrt(SETTINGS[design.family].dispersion)
+
+    def refit_batch(start: int) -> tuple[Array, dict[int, Array]]:
+        responses = design.responses(stream((*seed, start), RESPONSES), min(BATCH, draws - start))
+        estimates, converged = refit_together(design, root, responses)
+        return estimates, {place: responses[place] for place in np.flatnonzero(~converged).tolist()}
+
+    batches = []
+    for estimates, stragglers in engine.map_here(refit_batch, range(0, draws, BATCH)):
+        for place, response in stragglers.items():
+            fit = design.fit(response, engine)
+            with closing(fit.data.store):
+                estimates[place] = fit.data.basis.to_user(fit.solution.estimate)
+        batches.append(estimates)
+    deviations = (np.vstack(batches) - design.coefficients).T
+    pivots = np.sqrt(np.einsum("ij,ij->j", deviations, information @ deviations)) / scale
+    return Sampled([], design.coefficients, deviations, scale * root.T, pivots)
