@@ -37,7 +37,7 @@ def check_pooling(fit: Fit, residuals: Residuals, notices: Notices) -> None:
         return
     influences = basis.expand((to_terms[suspects] @ fit.root).T)
     spreads = fit.data.total(partial(_spreads, residuals.fitted, influences, residuals.variance, residuals.kurtosis))
-    confirmed = suspects[_beyond_chance(*spreads, threshold)]
+    confirmed = suspects[_beyond_chance(spreads, threshold)]
     if len(confirmed):
         worst = confirmed[np.argmax(np.abs(np.log(ratios[confirmed])))]
         notices.warn(
@@ -73,8 +73,9 @@ def _spreads(fitted: Fitted, influences: Array, variance: float, kurtosis: float
     return shares.sum(axis=0), excess @ shares, (np.maximum(own, kurtosis) + 2) @ squared, excess**2 @ squared
 
 
-def _beyond_chance(total: Array, excess: Array, assumed: Array, observed: Array, threshold: float) -> Array:
+def _beyond_chance(spreads: tuple[Array, ...], threshold: float) -> Array:
     """Two tests. The assumed spread guards against a few small residuals, the observed one against a few large."""
+    total, excess, assumed, observed = spreads
     with np.errstate(all="ignore"):
         variance = assumed / total**2
         # Wilson and Hilferty's cube root makes a scaled chi-square nearly normal.

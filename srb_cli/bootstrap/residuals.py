@@ -11,7 +11,7 @@ import numpy as np
 from srb_cli.arrays import Array
 from srb_cli.bootstrap.pool import Pool
 from srb_cli.design.blocks import Block
-from srb_cli.design.matrix import Symmetric
+from srb_cli.design.matrix import Matrix, Symmetric, contract
 from srb_cli.engine.summaries import Largest, add
 from srb_cli.glm.fitting import Fit
 from srb_cli.glm.model import Model, Rows
@@ -68,6 +68,22 @@ class _Sums(NamedTuple):
     robust_variances: Array | None
 
 
+def _through_influences(fitted: Fitted, centres: Array, matrix: Matrix, rows: Rows) -> tuple[Array, Array]:
+    """With dense columns alone, each row's influence is a by-product of its leverage, and spares an S'S."""
+    assert fitted.inverse is not None
+    inverse = fitted.inverse.dense
+    # The last row gives the influence on the intercept of the uncentred columns.
+    mixing = np.vstack([inverse, inverse[0] - centres @ inverse])
+    leverages, variances, squares = np.empty(matrix.rows), np.zeros((len(mixing), 1)), rows.scores**2
+    for tile in matrix.tiles():
+        influences = mixing @ matrix.dense[:, tile]
+        np.einsum("ij,ij->j", influences[:-1], matrix.dense[:, tile], out=leverages[tile])
+        # Only the check on pooling reads these, and it can do without the leverages' correction.
+        variances += contract(np.square(influences, out=influences), squares[None, tile])
+    variances[0] = variances[-1]
+    return _corrections(leverages * rows.weights), variances[:-1, 0]
+
+
 def _survey_block(fitted: Fitted, centres: Array | None, with_meat: bool, block: Block) -> tuple[list[Array], _Sums]:
     rows, matrix = fitted.rows(block), block.matrix
     roots = fitted.model.root_weights(rows)
@@ -76,18 +92,13 @@ def _survey_block(fitted: Fitted, centres: Array | None, with_meat: bool, block:
         corrections = fitted.corrections(block, rows)
         meat = matrix.gram((rows.scores * corrections) ** 2) if with_meat else None
     else:
-        # With dense columns alone, each row's influence is a by-product of its leverage, and spares an S'S.
-        assert fitted.inverse is not None
-        influence = fitted.inverse.dense @ matrix.dense
-        corrections = _corrections(rows.weights * np.einsum("ij,ij->j", influence, matrix.dense))
-        influence[0] -= centres @ influence
-        robust_variances = np.square(influence, out=influence) @ (rows.scores * corrections) ** 2
+        corrections, robust_variances = _through_influences(fitted, centres, matrix, rows)
     part = rows.scores / roots * corrections
     part = part if corrections.all() else part[corrections > 0]
     mean = float(part.mean()) if len(part) else 0.0
     centred = part - mean
     squares = centred * centred
-    moments = (len(part), mean, squares.sum(), squares @ centred, squares @ squares)
+    moments = (len(part), mean, float(squares.sum()), float(squares @ centred), float(squares @ squares))
     largest = Largest(float(squares.max(initial=0)))
     return [part], _Sums([moments], largest, matrix.transposed_times(roots), meat, robust_variances)
 
@@ -111,6 +122,8 @@ class Residuals:
 def survey_residuals(fit: Fit, errors: str = "pooled") -> Residuals:
     data, basis, fitted = fit.data, fit.data.basis, Fitted.with_leverages(fit)
     shortcut = errors == "pooled" and not basis.sizes and basis.triangle is None
+    # Without the leverages' correction, robust variances would be too small where terms are many for the rows.
+    shortcut = shortcut and data.rows > 100 * basis.size
     survey = partial(_survey_block, fitted, basis.centres if shortcut else None, errors != "cluster")
     totals: list[_Sums | None] = [None]
 

@@ -15,7 +15,8 @@ def option(panel: str, text: str, *names: str, value: str | None = None, default
     return typer.Option(*names, help=text, rich_help_panel=panel, metavar=value, show_default=default)
 
 
-Text, Texts = str | None, list[str] | None
+Text = str | None
+Texts = list[str] | None
 
 Data = Annotated[
     list[str],

@@ -1,10 +1,11 @@
 """What every command does around its work: set the process up, guard the outputs, deliver the result."""
 
+import ctypes
 import logging
 import os
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from importlib.util import find_spec
 from typing import Any
 
@@ -23,6 +24,8 @@ FILE_FLAGS = ("output", "replicates", "save", "plot")
 REPORT_FORMATS = ("table", "json", "csv")
 PICTURE_FORMATS = ("png", "svg", "pdf")
 STRICT_EXIT = 4
+# From glibc's malloc.h.
+TRIM_THRESHOLD, MMAP_THRESHOLD = -1, -3
 
 
 def extension(path: str | None) -> str:
@@ -75,6 +78,7 @@ class Session:
 @contextmanager
 def open_session(flags: Mapping[str, Any], formats: Sequence[str] = REPORT_FORMATS) -> Iterator[Session]:
     _size_thread_pools(ResourceOptions(threads=flags["threads"]).threads or available_threads())
+    _keep_freed_memory()
     _check_picture(flags.get("plot"))
     from srb_cli.tables.paths import expand
 
@@ -98,6 +102,14 @@ def _size_thread_pools(threads: int) -> None:
     """Polars reads its setting once, when it is imported."""
     os.environ.setdefault("POLARS_MAX_THREADS", str(threads))
     import polars  # noqa: F401
+
+
+def _keep_freed_memory() -> None:
+    """Glibc would hand each block's temporary arrays back to the system, and fault them in again for the next."""
+    with suppress(AttributeError, OSError, TypeError):
+        library = ctypes.CDLL(None)
+        library.mallopt(MMAP_THRESHOLD, 16 * 2**20)
+        library.mallopt(TRIM_THRESHOLD, 48 * 2**20)
 
 
 def _check_picture(path: str | None) -> None:

@@ -16,10 +16,10 @@ from srb_cli.design.specification import Predictors, Term
 from srb_cli.engine.base import Chunk, Engine, Store, Task
 from srb_cli.engine.summaries import Summary, add_up
 
-# A block should stay in the processor's cache, yet be long enough that threads seldom wait for the interpreter.
-BLOCK_BYTES = 3 * 2**20
+# Long blocks make for few NumPy calls. After each call a thread may have to wait for the interpreter lock.
+BLOCK_BYTES = 12 * 2**20
 FEWEST_BLOCK_ROWS = 2048
-MOST_BLOCK_ROWS = 32_768
+MOST_BLOCK_ROWS = 65_536
 TASK_BYTES = 24 * 2**20
 FEWEST_TASKS = 16
 SAMPLE_RUN = 64
@@ -58,7 +58,7 @@ class Data:
     def _tasks(self) -> list[Task]:
         """Cut by size alone, not by the number of threads, so that sums are rounded alike on any."""
         width = self.basis.layout.dense_width + len(self.basis.layout.cells) + 2
-        size = max(min(TASK_BYTES // (8 * width), self.rows // FEWEST_TASKS), self._recipe.block_rows)
+        size = max(min(TASK_BYTES // (8 * width), self.rows // FEWEST_TASKS), self._recipe.block_rows // 2)
         tasks = []
         for chunk, (_, rows, first_row, recodes) in enumerate(self._whole_chunks):
             count = max(round(rows / size), 1) if rows else 0

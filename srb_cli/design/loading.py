@@ -65,8 +65,8 @@ class _Loader:
         """The number columns whose one use is to be a row of the dense matrix, with that row."""
         uses = Counter(name for variable in self.specification.variables for name in variable.expression.names)
         uses.update(self.specification.where_columns.values())
-        uses.update(number.bare for term in self.predictors.terms if term.variables[1:] for number in term.numbers)
-        uses.update(number.bare for number in (*self.predictors.offsets, self.specification.weights) if number)
+        uses.update(number.label for term in self.predictors.terms if term.variables[1:] for number in term.numbers)
+        uses.update(number.label for number in (*self.predictors.offsets, self.specification.weights) if number)
         uses.update(self.specification.trials.names if self.specification.trials else ())
         return {
             name: row

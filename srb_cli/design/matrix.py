@@ -9,6 +9,11 @@ import numpy as np
 
 from srb_cli.arrays import Array
 
+SMALL_PRODUCT = 1200
+LONGEST_STRIP = 768
+FEWEST_STRIPS = 2
+TILE_BYTES = 2**21
+
 
 class CodedColumns(NamedTuple):
     """`size` columns with one entry a row: 1, or the row's value, in the column that its code names."""
@@ -23,11 +28,35 @@ class CodedColumns(NamedTuple):
     def sum(self, weights: Array) -> Array:
         return np.bincount(self.codes, self.weigh(weights), self.size)
 
+    def look_up(self, coefficients: Array) -> Array:
+        return self.weigh(coefficients.take(self.codes, axis=0, mode="clip").T).T
+
+    def cross(self, other: "CodedColumns") -> "CodedColumns":
+        """The products of these columns with the other's."""
+        values = other.values if self.values is None else other.weigh(self.values)
+        return CodedColumns(self.codes * other.size + other.codes, self.size * other.size, values)
+
 
 def spans(dense_width: int, sizes: Sequence[int]) -> list[slice]:
     """The columns of each coded term."""
     edges = np.cumsum([dense_width, *sizes]).tolist()
     return list(map(slice, edges, edges[1:]))
+
+
+def contract(left: Array, right: Array) -> Array:
+    """left @ right.T, for few rows and many columns.
+
+    NumPy keeps the interpreter lock through a product with under 500 results, however long it takes. A stack of
+    short strips has more, and also suits BLAS's kernels for small matrices.
+    """
+    results, columns = len(left) * len(right), left.shape[1]
+    strip = min(LONGEST_STRIP, max(columns * results // 512, 64) // 8 * 8)
+    whole = columns - columns % strip
+    if results > SMALL_PRODUCT or whole < 4 * strip or not results:
+        return left @ right.T
+    stacks = [side[:, :whole].reshape(len(side), -1, strip).transpose(1, 0, 2) for side in (left, right)]
+    result = (stacks[0] @ stacks[1].transpose(0, 2, 1)).sum(axis=0)
+    return result if whole == columns else result + left[:, whole:] @ right[:, whole:].T
 
 
 class Symmetric(NamedTuple):
@@ -85,6 +114,14 @@ class Matrix:
         for part in self.coded:
             yield part, slice(start, start := start + part.size)
 
+    def _pairs(self) -> Iterator[tuple[CodedColumns, CodedColumns]]:
+        return combinations(self.coded, 2)
+
+    def tiles(self) -> list[slice]:
+        """Runs of rows whose dense part stays in the processor's cache between one operation and the next."""
+        step = max(TILE_BYTES // (8 * len(self.dense) + 1) // LONGEST_STRIP, FEWEST_STRIPS) * LONGEST_STRIP
+        return [slice(start, start + step) for start in range(0, self.rows, step)]
+
     def select(self, rows: slice | Array) -> "Matrix":
         return Matrix(
             self.dense[:, rows],
@@ -98,11 +135,11 @@ class Matrix:
         """X times a vector, or times a matrix with a column for each vector."""
         result = self.dense.T @ coefficients[: len(self.dense)]
         for part, place in self._parts():
-            result += part.weigh(coefficients[place].take(part.codes, axis=0).T).T
+            result += part.look_up(coefficients[place])
         return result
 
     def transposed_times(self, vector: Array) -> Array:
-        return np.concatenate([self.dense @ vector, *(part.sum(vector) for part in self.coded)])
+        return np.concatenate([contract(self.dense, vector[None])[:, 0], *(part.sum(vector) for part in self.coded)])
 
     def project(self, weights: Array, vectors: Array) -> Array:
         """X' diag(weights) times a matrix with a row for each row of X."""
@@ -115,37 +152,38 @@ class Matrix:
         return np.concatenate(parts) if self.coded else parts[0]
 
     def gram(self, weights: Array | None, *, signed: bool = False) -> Symmetric:
-        """X'WX. Unless `signed`, no weight is negative, which halves the work."""
-        if weights is None:
-            weights, scale, scaled = np.ones(self.rows), None, self.dense
-        else:
-            scale = weights if signed else np.sqrt(weights)
-            scaled = self.dense * scale
-        dense = scaled @ (self.dense if signed else scaled).T
-        if self.coded and scale is not None and not signed:
-            scaled *= scale
-        return Symmetric(
-            dense,
-            tuple(np.array([part.sum(column) for column in scaled]).reshape(-1, part.size) for part in self.coded),
-            tuple(part.sum(part.weigh(weights)) for part in self.coded),
-            tuple(
-                np.bincount(
-                    _pair_codes(first, second), first.weigh(second.weigh(weights)), first.size * second.size
-                ).reshape(first.size, second.size)
-                for first, second in combinations(self.coded, 2)
-            ),
-        )
+        """X'WX. Unless `signed`, no weight is negative, which halves the work for many columns."""
+        halved = not signed and len(self.dense) ** 2 > SMALL_PRODUCT
+        scales = np.sqrt(weights) if halved and weights is not None else weights
+        dense = np.zeros((len(self.dense),) * 2)
+        for rows in self.tiles():
+            scaled = self.dense[:, rows] if scales is None else self.dense[:, rows] * scales[rows]
+            dense += contract(scaled, scaled if halved else self.dense[:, rows])
+        weights = np.ones(self.rows) if weights is None and self.coded else weights
+        if weights is None or not self.coded:
+            return Symmetric(dense, (), (), ())
+        crosses = tuple(np.empty((len(self.dense), part.size)) for part in self.coded)
+        for place, column in enumerate(self.dense):
+            weighted = column * weights
+            for cross, part in zip(crosses, self.coded, strict=True):
+                cross[place] = part.sum(weighted)
+        diagonals = tuple(part.sum(part.weigh(weights)) for part in self.coded)
+        tables = tuple(first.cross(second).sum(weights).reshape(first.size, -1) for first, second in self._pairs())
+        return Symmetric(dense, crosses, diagonals, tables)
 
     def quadratic_forms(self, middle: Symmetric) -> Array:
         """x' M x for each row x."""
-        partial = middle.dense @ self.dense
-        for part, cross in zip(self.coded, middle.crosses, strict=True):
-            partial += part.weigh((2 * cross).take(part.codes, axis=1))
-        result = np.einsum("ij,ij->j", partial, self.dense)
+        result = np.empty(self.rows)
+        for rows in self.tiles():
+            tile = self.select(rows)
+            partial = middle.dense @ tile.dense
+            for part, cross in zip(tile.coded, middle.crosses, strict=True):
+                partial += part.weigh((2 * cross).take(part.codes, axis=1, mode="clip"))
+            np.einsum("ij,ij->j", partial, tile.dense, out=result[rows])
         for part, diagonal in zip(self.coded, middle.diagonals, strict=True):
-            result += part.weigh(part.weigh(diagonal.take(part.codes)))
-        for (first, second), table in zip(combinations(self.coded, 2), middle.tables, strict=True):
-            result += 2 * first.weigh(second.weigh(table.take(_pair_codes(first, second))))
+            result += part.weigh(part.look_up(diagonal))
+        for (first, second), table in zip(self._pairs(), middle.tables, strict=True):
+            result += 2 * first.cross(second).look_up(table.ravel())
         return result
 
     def to_array(self) -> Array:
@@ -155,7 +193,3 @@ class Matrix:
         for part, place in self._parts():
             array[place.start + part.codes, np.arange(self.rows)] = 1 if part.values is None else part.values
         return array
-
-
-def _pair_codes(first: CodedColumns, second: CodedColumns) -> Array:
-    return first.codes * second.size + second.codes

@@ -34,6 +34,7 @@ def specify(table: Table, options: ModelOptions, notices: Notices) -> Specificat
         return Expression.of_name(roles[role]) if role in roles else None
 
     trials, offsets, intercept = column("trials"), [], options.intercept
+    products: list[tuple[Variable, ...]]
     if options.formula is None:
         response, chosen = _response_and_predictors(table, options, taken)
         products = [(Variable(Expression.of_name(name), False),) for name in chosen or others(response.names)]

@@ -80,6 +80,6 @@ class Values:
         column = self.batch.columns[name]
         if isinstance(column, Coded):
             return column.labels.is_null().to_numpy()[column.codes] if column.labels.null_count() else None
-        if column.dtype.is_float() and np.isnan(column.sum()):
+        if column.dtype.is_float() and column.is_nan().any():
             column = column.fill_nan(None)
         return column.is_null().to_numpy() if column.null_count() else None

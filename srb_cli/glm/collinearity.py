@@ -26,13 +26,10 @@ def _moments(block: Block) -> tuple[Symmetric, Array]:
 
 def prune(data: Data, bound: float) -> tuple[Data, list[Pruned]]:
     basis, layout = data.basis, data.basis.layout
-    gram, sums = data.total(_moments)
+    stored_gram, stored_sums = data.total(_moments)
     order = np.argsort(basis.columns)[int(layout.predictors.intercept) :]
-    gram, sums, terms = (
-        basis.square(gram)[np.ix_(order, order)],
-        sums[basis.places][order],
-        layout.terms[basis.columns][order],
-    )
+    gram, sums = basis.square(stored_gram)[np.ix_(order, order)], stored_sums[basis.places][order]
+    terms = layout.terms[basis.columns][order]
     scatter = gram - np.outer(sums, sums) / data.rows
     varying = scatter.diagonal() > 1e-12 * gram.diagonal()
     pruned = [Pruned(int(term), math.nan) for term in np.unique(terms) if not varying[terms == term].any()]

@@ -119,7 +119,7 @@ class Triangle:
     factor: Array
 
     def __add__(self, other: "Triangle") -> "Triangle":
-        return Triangle(np.linalg.qr(np.vstack([self.factor, other.factor]), mode="r"))
+        return Triangle(_factorize(np.vstack([self.factor, other.factor])))
 
 
 def _block_triangle(places: Array, scale: Callable[[Block], Array] | None, block: Block) -> Triangle:
@@ -135,10 +135,12 @@ def _block_triangle(places: Array, scale: Callable[[Block], Array] | None, block
 
 def _triangle(data: Data, size: int, scale: Callable[[Block], Array] | None) -> Array:
     """Of the first `size` parameters' columns."""
-    return _positive(data.total(partial(_block_triangle, data.basis.places[:size], scale)).factor)
+    return data.total(partial(_block_triangle, data.basis.places[:size], scale)).factor
 
 
-def _positive(triangle: Array) -> Array:
+def _factorize(matrix: Array) -> Array:
+    """With a positive diagonal, which makes it unique."""
+    triangle = np.asarray(np.linalg.qr(matrix, mode="r"))
     return triangle * np.where(triangle.diagonal() < 0, -1, 1)[:, None]
 
 
@@ -160,7 +162,7 @@ def _from_triangle(basis: Basis, triangle: Array, lengths: Array) -> Dependence:
         else:
             axes, recipes = np.column_stack([axes, rest / length]), np.column_stack([recipes, vector / length])
     stacked = np.array([vectors[column] for column in sorted(vectors)]).reshape(-1, basis.size).T
-    return Dependence(kept, stacked, lengths, _positive(np.linalg.qr(triangle[:, kept[:size]], mode="r")))
+    return Dependence(kept, stacked, lengths, _factorize(triangle[:, kept[:size]]))
 
 
 def _root_weights(model: Model, coefficients: Array, block: Block) -> Array:

@@ -108,7 +108,7 @@ class _Solver:
         point = evaluate(self.data, self.model, start, self._kind(0) if curvature is None else None)
         if not math.isfinite(point.deviance):
             raise ConvergenceError
-        previous, taken = math.inf, np.zeros_like(start)
+        previous, taken, cold = math.inf, np.zeros_like(start), curvature is None
         for iteration in range(25 if self.goal.rough else 10 if self.goal.interior else MOST_ITERATIONS):
             if curvature is None or (point.kind and not self.model.linear):
                 point, curvature = self._factorize(point, taken, check=self.goal.check_rank and not iteration)
@@ -121,7 +121,7 @@ class _Solver:
                 self.watch.check(point.parameters, taken, point.movement)
 
             exact = self._needs_information(point, decrement, previous, target)
-            careful = decrement > self._dispersion(point) or decrement <= target or bool(self.slow_steps)
+            careful = (cold and decrement > self._dispersion(point)) or decrement <= target or bool(self.slow_steps)
             tracked = self.model.bounded or ((careful or self.cheap) and self.model.link.logarithmic)
             following = self._advance(point, step, curvature, self._kind(iteration + 1) if exact else None, tracked)
             taken = following.parameters - point.parameters
@@ -195,8 +195,16 @@ class _Solver:
         self.slow_steps += ratio > SLOW_RATIO
         if self.model.linear:
             return False
-        expected = decrement * (1e-4 if point.kind else ratio)
-        return self.cheap or self.observed or ratio > SLOW_RATIO or expected <= target
+        # A fresh Newton step gains about four digits of the decrement; a stale one, what the last did.
+        expected = decrement * (1e-4 if point.kind or not ratio else ratio)
+        if self.cheap or self.observed or ratio > SLOW_RATIO or expected <= target:
+            return True
+        passes_left = math.log(max(target, 1e-300) / decrement) / math.log(ratio) if ratio and not point.kind else 0
+        # The information costs about this many passes for the score alone.
+        return (
+            decrement < len(point.parameters) * self._dispersion(point)
+            and passes_left > 5 + self.data.basis.dense_width / 60
+        )
 
     def _advance(
         self, point: Point, step: Array, curvature: Curvature, kind: Information | None, tracked: bool

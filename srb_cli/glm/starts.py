@@ -57,7 +57,7 @@ def _regression_step(
         return block.matrix.gram(None), block.matrix.transposed_times(gaps), 1
     predictor = block.predictor(coefficients)
     inner = [end + (level - end) / 10 if math.isfinite(end) else end for end in (low, high)]
-    gaps = predictor.clip(*inner) - predictor
+    gaps = predictor.clip(inner[0], inner[1]) - predictor
     outside = int(np.count_nonzero((predictor <= low) | (predictor >= high)))
     return block.matrix.gram(np.where(gaps == 0, 1e-3, 1)), block.matrix.transposed_times(gaps), outside
 

@@ -114,7 +114,7 @@ class Predictor:
         return Matrix(dense, coded_columns(self.saved.layout.cells, codes, numbers)), offset, usable
 
     def _predict_tile(self, matrix: Matrix, offset: Array) -> tuple[Array, dict[str, int]]:
-        link, (low, high) = self.saved.model.link, self.saved.model.predictor_range
+        link, (low, high) = self.saved.model.link, np.array(self.saved.model.predictor_range)
         with np.errstate(all="ignore"):
             predictor = matrix.times(self.estimates) + offset
             resampled = matrix.times(self.reflected)
@@ -163,7 +163,7 @@ def _strays(matrix: Matrix, vectors: Array) -> Array:
         CodedColumns(codes, size, None if values is None else np.abs(values)) for codes, size, values in matrix.coded
     ]
     sizes = Matrix(np.abs(matrix.dense), parts).times(np.abs(vectors))
-    return (np.abs(matrix.times(vectors)) > 1e-7 * sizes).any(axis=1)
+    return np.asarray((np.abs(matrix.times(vectors)) > 1e-7 * sizes).any(axis=1))
 
 
 def _safe_type(table: Table, name: str) -> type[pl.DataType]:

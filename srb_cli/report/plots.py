@@ -158,7 +158,9 @@ def draw_simulation(figure: Figure, simulation: Simulation) -> None:
             axes.scatter(row.seconds, row.error_mean, 60, [colour], marker(row), edgecolors="white", zorder=3)
         _log_axis(axes, "x")
         _log_axis(axes, "y")
-        keys = {method_name(row): (marker(row), ORANGE if row.method == "rb" else GREY) for row in rows}
+        keys: dict[str, tuple[str, Any]] = {
+            method_name(row): (marker(row), ORANGE if row.method == "rb" else GREY) for row in rows
+        }
         keys |= {f"gamma {gamma:g}": ("o", colour) for gamma, colour in colours.items()}
         handles = [Line2D([], [], marker=shape, color=colour, linestyle="") for shape, colour in keys.values()]
         axes.legend(handles, list(keys), loc="center left", bbox_to_anchor=(1, 0.5))

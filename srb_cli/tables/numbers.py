@@ -81,7 +81,7 @@ def _parse_decorated(cells: pl.Series, decimal: str | None) -> pl.Series:
 
     if decimal is None:
         point, comma = read("."), read(",")
-        value = pl.when((point == comma).fill_null(True)).then(point.fill_null(comma))
+        value: pl.Expr = pl.when((point == comma).fill_null(True)).then(point.fill_null(comma))
     else:
         value = read(decimal)
     opened = pl.col("open").is_not_null() | pl.col("inner").eq_missing("(")

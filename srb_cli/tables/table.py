@@ -154,11 +154,8 @@ class Table:
 def path_arguments(data: object) -> list[str] | None:
     """The paths that `data` gives, or None if it is a data frame."""
     items = data if isinstance(data, list | tuple) else [data]
-    return [os.fspath(item) for item in items] if _are_paths(items) else None
-
-
-def _are_paths(items: Sequence[object]) -> bool:
-    return all(isinstance(item, str | os.PathLike) for item in items)
+    found = [os.fspath(item) for item in items if isinstance(item, str | os.PathLike)]
+    return found if len(found) == len(items) else None
 
 
 def _open_file(path: str, options: ReadOptions, scratch: Scratch, notices: Notices) -> Source:

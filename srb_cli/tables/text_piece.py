@@ -86,7 +86,7 @@ class TextPiece(Piece):
             if row.strip(BLANKS + self.layout.delimiter + END_OF_FILE):
                 cure = CUT_SHORT if widths[record] < width else UNQUOTED
                 fields = counted(widths[record], "field")
-                raise InputError(f"The row on {locate(record)} has {fields} where the table has {width}. {cure}")
+                raise InputError(f"The row on {locate(int(record))} has {fields} where the table has {width}. {cure}")
             filled[record] = False
         return filled
 
@@ -96,7 +96,7 @@ class TextPiece(Piece):
         places = {name: layout.names.index(name) for name in wanted}
         schema: dict[str, type[pl.DataType]] = {str(place): pl.String for place in range(len(layout.names))}
         # Where a point may group thousands, only whole numbers are safe to leave to polars.
-        plain = {
+        plain: dict[str, type[pl.DataType]] = {
             str(places[name]): pl.Float64 if layout.styles[name].decimal == "." else pl.Int64
             for name, kind in wanted.items()
             if kind == Kind.NUMBER and layout.styles[name].plain

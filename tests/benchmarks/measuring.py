@@ -1,0 +1,96 @@
+"""What the benchmarks share: timing whole processes, making the tables, printing Markdown."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from statistics import median
+from typing import NamedTuple
+
+ROOT = Path(__file__).parents[2]
+FOLDER = ROOT / ".bench"
+SRB = str(Path(sys.executable).with_name("srb"))
+
+
+class Run(NamedTuple):
+    seconds: float
+    gigabytes: float
+    output: str
+
+    @property
+    def result(self):
+        return json.loads(self.output)
+
+
+def measure(*command):
+    """From start to printed result. Keep this process small: a child's peak memory starts from its parent's."""
+    with tempfile.TemporaryFile("w+") as errors:
+        started = time.perf_counter()
+        process = subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE, stderr=errors, text=True)
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - started
+        if status:
+            errors.seek(0)
+            raise RuntimeError(f"{' '.join(map(str, command))} failed:\n{errors.read()[-2000:]}")
+    return Run(seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9, output)
+
+
+def fit(path, family, *flags):
+    return measure(SRB, "fit", path, "--family", family, "--format", "json", *flags)
+
+
+def in_turns(repeats, **commands):
+    """Each command's runs. They take turns, so that a slow spell of the machine falls on all alike."""
+    rounds = [{name: command() for name, command in commands.items()} for _ in range(repeats)]
+    return {name: [each[name] for each in rounds] for name in commands}
+
+
+def median_ratio(tops, bottoms, figure=lambda run: run.seconds):
+    return median(figure(top) / figure(bottom) for top, bottom in zip(tops, bottoms, strict=True))
+
+
+def largest_gap(first, second):
+    """Between two results' estimates, standard errors and interval ends, in standard errors."""
+    return max(
+        abs(one[field] - other[field]) / one["std_error"]
+        for one, other in zip(first["coefficients"], second["coefficients"], strict=True)
+        for field in ("estimate", "std_error", "ci_low", "ci_high")
+    )
+
+
+def workload(name, scale=1.0):
+    path = FOLDER / f"scale-{scale:g}" / f"{name}.parquet"
+    if not path.exists():
+        partial = FOLDER / "partial"
+        measure(sys.executable, Path(__file__).with_name("workloads.py"), partial, name, "--scale", scale)
+        path.parent.mkdir(exist_ok=True)
+        (partial / path.name).rename(path)
+    return path
+
+
+def derived(source, name, code):
+    """A file made from another by a line of Python with `source` and `target`, in a process of its own."""
+    path = source.with_name(name)
+    if not path.exists():
+        preamble = "import sys, numpy as np, polars as pl, pyarrow.parquet as pq; source, target = sys.argv[1:]; "
+        measure(sys.executable, "-c", preamble + code, source, FOLDER / "partial.tmp")
+        (FOLDER / "partial.tmp").rename(path)
+    return path
+
+
+def as_csv(source):
+    return derived(source, source.stem + ".csv", "pl.scan_parquet(source).sink_csv(target)")
+
+
+def print_row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def print_header(*cells):
+    print()
+    print_row(*cells)
+    print_row(*["---"] * len(cells))

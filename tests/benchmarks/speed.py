@@ -1,0 +1,104 @@
+"""`srb fit` with its defaults against each peer's single fit, as whole processes side by side."""
+
+import argparse
+import json
+from functools import partial
+from pathlib import Path
+from statistics import median
+
+from tests.benchmarks.measuring import (
+    FOLDER,
+    ROOT,
+    SRB,
+    as_csv,
+    fit,
+    measure,
+    median_ratio,
+    print_header,
+    print_row,
+    workload,
+)
+
+PEER_PYTHON = FOLDER / "peers" / "bin" / "python"
+USUAL_PEERS = ["glum", "rustystats", "statsmodels"]
+# In standard errors. The peers stop at their own default tolerances.
+AGREEMENT = 0.05
+COVERTYPE_PREDICTORS = [
+    "Elevation", "Aspect", "Slope", "Horizontal_Distance_To_Hydrology", "Vertical_Distance_To_Hydrology",
+    "Horizontal_Distance_To_Roadways", "Hillshade_9am", "Hillshade_Noon", "Hillshade_3pm",
+    "Horizontal_Distance_To_Fire_Points",
+]  # fmt: skip
+
+
+def cases(covertype):
+    """By name, a function that makes the case; a table is only written when it is needed."""
+
+    def case(path, family="logistic", response="y", peers=USUAL_PEERS, **more):
+        return {"path": str(path), "family": family, "response": response, "peers": peers, **more}
+
+    flights = ["distance", "hour", "carrier", "origin"]
+    found = {
+        "wide": lambda: case(workload("wide")),
+        "tall": lambda: case(workload("tall")),
+        # statsmodels would need several dense copies of 9 GB each.
+        "factors": lambda: case(workload("factors"), "poisson", peers=["glum", "rustystats", "pyfixest"]),
+        "csv": lambda: case(as_csv(workload("tall", 0.2))),
+        "flights": lambda: case(ROOT / "sample_data/flights.parquet", response="late", predictors=flights),
+    }
+    if covertype:
+        rows = {"where": "Cover_Type <= 2", "event": 2}
+        found["covertype"] = lambda: case(covertype, response="Cover_Type", predictors=COVERTYPE_PREDICTORS, **rows)
+    return found
+
+
+def srb_flags(case):
+    flags = ["-y", case["response"]]
+    flags += ["-x", ",".join(case["predictors"])] if "predictors" in case else []
+    return flags + (["--where", case["where"]] if "where" in case else [])
+
+
+def run_case(name, case, repeats):
+    ours = {row["term"]: row for row in fit(case["path"], case["family"], *srb_flags(case)).result["coefficients"]}
+    commands = {"srb": partial(measure, SRB, "fit", case["path"], "--family", case["family"], *srb_flags(case))}
+    for peer in ["floor", *case["peers"]]:
+        commands[peer] = partial(measure, PEER_PYTHON, Path(__file__).with_name("peers.py"), peer, json.dumps(case))
+    runs = {tool: [command()] for tool, command in commands.items()}
+    fastest = min(runs[peer][0].seconds for peer in case["peers"])
+    # A peer that is far behind the fastest is run once.
+    contenders = [tool for tool in commands if tool == "srb" or runs[tool][0].seconds < 2 * fastest]
+    for _ in range(repeats - 1):
+        for tool in contenders:
+            runs[tool].append(commands[tool]())
+
+    agreed = True
+    for tool, own in runs.items():
+        theirs = {} if tool == "srb" else own[0].result
+        gaps = [
+            abs(estimate - ours[term]["estimate"]) / ours[term]["model_std_error"]
+            for term, (estimate, _) in theirs.items()
+        ]
+        agreed &= max(gaps, default=0) <= AGREEMENT
+        seconds = median(run.seconds for run in own)
+        ratio = median_ratio(own, runs["srb"]) if own[1:] else seconds / median(run.seconds for run in runs["srb"])
+        memory = median(run.gigabytes for run in own)
+        print_row(
+            name, tool, len(own), f"{seconds:.2f}", f"{ratio:.2f}", f"{memory:.2f}", f"{max(gaps):.0e}" if gaps else ""
+        )
+    return agreed
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--covertype", help="the path of the Covertype table")
+    parser.add_argument("--repeats", type=int, default=5)
+    arguments = parser.parse_args()
+    found = cases(arguments.covertype)
+    print_header("Table", "Tool", "Runs", "Seconds", "Times srb's", "Peak GB", "Gap to srb, in SE")
+    agreed = [run_case(name, found[name](), arguments.repeats) for name in arguments.names or found]
+    if not all(agreed):
+        raise SystemExit(f"Some estimates differ by more than {AGREEMENT} standard errors.")
+
+
+if __name__ == "__main__":
+    main()
