@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -70,7 +71,7 @@ class Recipe:
         count = max(round((run.stop - run.start) / self.block_rows), 1)
         edges = [run.start + (run.stop - run.start) * place // count for place in range(count + 1)]
         keys = {key for cells in self.cells for key in cells.factor_keys}
-        for start, stop in zip(edges, edges[1:], strict=False):  # noqa: RUF007
+        for start, stop in pairwise(edges):
             rows = {key: array[..., start:stop] for key, array in chunk.items()}
             codes = {key: run.recodes[key].take(rows[key]) for key in keys}
             matrix = Matrix(rows["dense"][: self.dense_width], coded_columns(self.cells, codes, rows))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import polars as pl
@@ -75,7 +76,7 @@ class Questions:
             if whole and [join(side) for side in sides[1:]] == ["0"] and sides[0][0].text not in self._names:
                 levels += self._terms[whole[0]]
                 continue
-            for left, right in zip(sides, sides[1:], strict=False):  # noqa: RUF007
+            for left, right in pairwise(sides):
                 if not (left and right):
                     raise InputError(f"--test {quoted(text)} lacks a side. Write it as 'a = b, c = 0'.")
                 constraints.append(self._expression([*left, minus, opening, *right, closing], "--test"))

@@ -172,7 +172,7 @@ def write_fit(page: Page, result: Result) -> None:
             f"{number(sigma.mean)}, from {number(sigma.low)} to {number(sigma.high)} in the resamples", label="sigma*"
         )
     page.say(
-        f"read {timing.read:.2f} s, fit {timing.fit:.2f} s, prepare {timing.prepare:.2f} s, "
-        f"resample {timing.resample:.2f} s; total {timing.total:.2f} s",
+        f"{timing.total:.2f} s: read {timing.read:.2f}, fit {timing.fit:.2f}, prepare {timing.prepare:.2f}, "
+        f"resample {timing.resample:.2f}",
         label="Time",
     )

@@ -202,6 +202,7 @@ def _fit_header(record: Record, width: int, sample: Sequence[list[str]], hidden:
     if len(names) != width:
         raise InputError(
             f"The header on line {hidden + record.line + 1} of {format_path(label)} has "
-            f"{counted(len(names), 'field')}, but the rows below have {width}. Mend the file, or set --delimiter or --skip-rows."
+            f"{counted(len(names), 'field')}, but the rows below have {width}. Mend the file, or set --delimiter "
+            "or --skip-rows."
         )
     return names

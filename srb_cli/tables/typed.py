@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from itertools import pairwise
 
 import polars as pl
 
@@ -46,7 +47,7 @@ def cut_rows(start: int, rows: int, most: int) -> list[tuple[int, int]]:
     """Even runs of at most `most` rows, as first row and count."""
     runs = -(-rows // max(most, 1))
     edges = [start + rows * run // runs for run in range(runs + 1)] if rows else []
-    return [(first, last - first) for first, last in zip(edges, edges[1:], strict=False)]  # noqa: RUF007
+    return [(first, last - first) for first, last in pairwise(edges)]
 
 
 @dataclass

@@ -1,0 +1,57 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PEERS := .bench/peers
+BENCHMARK := $(BIN)/python -m tests.benchmarks
+# The path of the Covertype table, for `bench` and `reproduce`. Without it they leave that table out.
+COVERTYPE ?=
+WITH_COVERTYPE := $(if $(COVERTYPE),--covertype '$(COVERTYPE)')
+
+.PHONY: demo test lint bench bench-scaling bench-large coverage reproduce agreement clean
+
+demo: .venv/installed
+	$(BIN)/srb fit sample_data/flights.csv --family logistic --gamma 0.8
+
+test: .venv/installed-extras
+	$(BIN)/python -m pytest -q
+
+lint: .venv/installed-extras
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/installed $(PEERS)/installed
+	$(BENCHMARK).speed $(WITH_COVERTYPE)
+
+bench-scaling: .venv/installed
+	$(BENCHMARK).scaling
+
+bench-large: .venv/installed-extras
+	$(BENCHMARK).large
+
+coverage: .venv/installed-extras
+	$(BENCHMARK).coverage
+
+reproduce: .venv/installed-extras
+	$(BENCHMARK).reproduce $(WITH_COVERTYPE)
+
+agreement: .venv/installed-extras
+	$(BENCHMARK).agreement
+
+clean:
+	rm -rf .venv .bench build dist
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
+	touch $@
+
+.venv/installed-extras: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[plot,dask,test]'
+	touch $@ .venv/installed
+
+$(PEERS)/installed: tests/benchmarks/peers.txt
+	$(PYTHON) -m venv $(PEERS)
+	$(PEERS)/bin/python -m pip install --quiet --disable-pip-version-check --requirement $<
+	touch $@
