@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PEERS := .bench/peers
-BENCHMARK := $(BIN)/python -m tests.benchmarks
+# Compiled first, as pip leaves an ordinary install.
+BENCHMARK := $(BIN)/python -m compileall -q srb_cli && $(BIN)/python -m tests.benchmarks
 # The path of the Covertype table, for `bench` and `reproduce`. Without it they leave that table out.
 COVERTYPE ?=
 WITH_COVERTYPE := $(if $(COVERTYPE),--covertype '$(COVERTYPE)')

@@ -1,12 +1,13 @@
 """Output files: refused before the work if they cannot be written, and replaced whole or not at all."""
 
 import errno
+import io
 import os
 import stat
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from types import TracebackType
 from typing import BinaryIO, Self
 
@@ -42,8 +43,9 @@ class Outputs:
             if _is_standard_output(path):
                 if sys.stdout is None:
                     raise BrokenPipeError
-                yield sys.stdout.buffer
-                sys.stdout.buffer.flush()
+                with _buffered(sys.stdout.buffer) as stream:
+                    yield stream
+                    stream.flush()
             elif _is_stream(path):
                 with open(path, "wb") as file:
                     yield file
@@ -73,6 +75,11 @@ class Outputs:
             for staged in self._staged.values():
                 with suppress(FileNotFoundError):
                     os.unlink(staged)
+
+
+def _buffered(stream: BinaryIO) -> AbstractContextManager[BinaryIO]:
+    """Under PYTHONUNBUFFERED the stream is raw, and would take part of a write without complaint."""
+    return open(stream.fileno(), "wb", closefd=False) if isinstance(stream, io.RawIOBase) else nullcontext(stream)
 
 
 def _is_standard_output(path: str) -> bool:

@@ -12,7 +12,7 @@ OUTPUT, READING, RESOURCES, STUDY = "Output", "Reading text tables", "Resources"
 
 
 def option(panel: str, text: str, *names: str, value: str | None = None, default: str | bool = False) -> Any:
-    return typer.Option(*names, help=text, rich_help_panel=panel, metavar=value, show_default=default)
+    return typer.Option(*names, help=text, rich_help_panel=panel, metavar=value or " ", show_default=default)
 
 
 Text = str | None
@@ -21,7 +21,7 @@ Texts = list[str] | None
 Data = Annotated[
     list[str],
     typer.Argument(
-        metavar="DATA...", help="CSV or Parquet files, globs or folders, or - for standard input.", show_default=False
+        metavar="DATA", help="CSV or Parquet files, globs or folders, or - for standard input.", show_default=False
     ),
 ]
 

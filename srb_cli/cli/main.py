@@ -40,7 +40,7 @@ def _show_version(asked: bool) -> None:
 @app.callback()
 def srb(
     version: Annotated[
-        bool, typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True)
+        bool, typer.Option("--version", help="Show the version.", metavar=" ", callback=_show_version, is_eager=True)
     ] = False,
 ) -> None:
     """Fit a generalized linear model to a table of any size, and see how far its estimates can be trusted."""
@@ -50,7 +50,7 @@ def _invoke(arguments: list[str]) -> int:
     """Typer's own runner is bypassed, as it would answer a closed pipe and bad usage in its own way."""
     command = typer.main.get_command(app)
     try:
-        with command.make_context("srb", arguments or ["--help"]) as context:
+        with command.make_context("srb", list(arguments) or ["--help"]) as context:
             command.invoke(context)
     except typer.Exit as ending:
         return ending.exit_code if arguments else 2

@@ -61,7 +61,7 @@ def _log_axis(axes: Axes, which: str) -> None:
     (axes.set_xscale if which == "x" else axes.set_yscale)("log")
     axis = axes.xaxis if which == "x" else axes.yaxis
     low, high = axis.get_view_interval()
-    steps = (1,) if high > 300 * low else (1, 2, 5) if high > 6 * low else (1, 1.5, 2, 3, 4, 5, 6, 8)
+    steps = (1,) if high > 300 * low else (1, 2, 5) if high > 12 * low else (1, 1.5, 2, 3, 4, 5, 6, 8)
     axis.set_major_locator(LogLocator(subs=steps))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
@@ -75,7 +75,7 @@ def draw_fit(figure: Figure, result: Result) -> None:
     shown = np.sort(np.argsort(-np.abs(values[:, 0]) / values[:, 3].clip(1e-300))[:MOST_TERMS])
     estimates, low, high, _ = values[shown].T
     figure.set_size_inches(10, max(3.6, 1.3 + 0.19 * len(shown)))
-    _heading(figure, f"{title(result.model)}, {result.data.rows_used:,} rows")
+    _heading(figure, f"{title(result.model)} ({result.data.rows_used:,} rows)")
     left, right = figure.subplots(1, 2, width_ratios=(3, 2))
 
     places, colours = np.arange(len(shown)), np.where((low > 0) | (high < 0), BLUE, GREY).tolist()
@@ -104,7 +104,7 @@ def draw_fit(figure: Figure, result: Result) -> None:
 def draw_comparison(figure: Figure, comparison: Comparison) -> None:
     classical, *rows = comparison.rows
     figure.set_size_inches(10, 4)
-    _heading(figure, f"{title(comparison.model)}, {comparison.data.rows_used:,} rows")
+    _heading(figure, f"{title(comparison.model)} ({comparison.data.rows_used:,} rows)")
     left, right = figure.subplots(1, 2, width_ratios=(3, 2))
 
     left.axhspan(classical.quantile_low, classical.quantile_high, color=ORANGE, alpha=0.08, linewidth=0)

@@ -2,10 +2,13 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
+import threading
 import time
+from contextlib import suppress
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
@@ -25,14 +28,25 @@ class Run(NamedTuple):
         return json.loads(self.output)
 
 
+def _guard_memory(process):
+    """Stops a process before it takes the machine down with it."""
+    with suppress(OSError):
+        while int(Path(f"/proc/{process}/statm").read_text().split()[1]) < 0.8 * os.sysconf("SC_PHYS_PAGES"):
+            time.sleep(0.25)
+        os.kill(process, signal.SIGKILL)
+
+
 def measure(*command):
     """From start to printed result. Keep this process small: a child's peak memory starts from its parent's."""
     with tempfile.TemporaryFile("w+") as errors:
         started = time.perf_counter()
         process = subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE, stderr=errors, text=True)
+        threading.Thread(target=_guard_memory, args=[process.pid], daemon=True).start()
         output = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)
         seconds = time.perf_counter() - started
+        if status == signal.SIGKILL:
+            raise MemoryError
         if status:
             errors.seek(0)
             raise RuntimeError(f"{' '.join(map(str, command))} failed:\n{errors.read()[-2000:]}")

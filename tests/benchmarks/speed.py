@@ -62,10 +62,15 @@ def run_case(name, case, repeats):
     commands = {"srb": partial(measure, SRB, "fit", case["path"], "--family", case["family"], *srb_flags(case))}
     for peer in ["floor", *case["peers"]]:
         commands[peer] = partial(measure, PEER_PYTHON, Path(__file__).with_name("peers.py"), peer, json.dumps(case))
-    runs = {tool: [command()] for tool, command in commands.items()}
-    fastest = min(runs[peer][0].seconds for peer in case["peers"])
+    runs = {}
+    for tool, command in commands.items():
+        try:
+            runs[tool] = [command()]
+        except MemoryError:
+            print_row(name, tool, 1, "out of memory", "", "", "")
+    fastest = min(runs[peer][0].seconds for peer in case["peers"] if peer in runs)
     # A peer that is far behind the fastest is run once.
-    contenders = [tool for tool in commands if tool == "srb" or runs[tool][0].seconds < 2 * fastest]
+    contenders = [tool for tool in runs if tool == "srb" or runs[tool][0].seconds < 2 * fastest]
     for _ in range(repeats - 1):
         for tool in contenders:
             runs[tool].append(commands[tool]())

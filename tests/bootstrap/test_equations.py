@@ -1,0 +1,81 @@
+"""Replicates against the paper's equations with J written out. Only the random numbers are taken from srb."""
+
+import numpy as np
+import pytest
+
+import srb_cli
+from srb_cli.bootstrap.draws import DRAWS, fold_signs, stream
+from tests.dense import DenseFit, design, power, repeater
+from tests.support import assert_same_fit, column, mixed_table
+
+ROWS, RESAMPLES, SEED = 240, 200, 7
+NAMES = ["a", "b", "region"]
+RESPONSES = {"linear": "real", "logistic": "binary", "probit": "binary", "poisson": "count"}
+TABLE = mixed_table(ROWS)
+pytestmark = pytest.mark.parametrize("family", RESPONSES)
+
+
+def both_fits(family, slots, **options):
+    options = {"subsample_size": slots} | options
+    result = srb_cli.fit(
+        TABLE, family=family, response=RESPONSES[family], predictors=NAMES, resamples=RESAMPLES, seed=SEED,
+        roots=["l2", "max", "max-t", "pivot"], quantiles=[0.5, 0.9], **options,
+    )  # fmt: skip
+    dense = DenseFit(design(TABLE, NAMES), TABLE[RESPONSES[family]], family)
+    return result, dense, dense.pool[(stream((SEED,), DRAWS).random((slots, RESAMPLES)) * ROWS).astype(int)]
+
+
+def assert_reports(result, dense, operator, draws, pivots):
+    deviations = operator.T @ draws
+    errors = dense.pool.std() * np.linalg.norm(operator, axis=0)
+    np.testing.assert_allclose(result.replicates, dense.estimates + deviations.T, 0, 1e-7)
+    low, high = np.quantile(dense.estimates - deviations.T, [0.025, 0.975], axis=0)
+    expected = {
+        "std_error": deviations.std(axis=1, ddof=1),
+        "analytic_std_error": errors,
+        "ci_low": low,
+        "ci_high": high,
+        "p_value": (1 + (np.abs(deviations.T) >= np.abs(dense.estimates)).sum(axis=0)) / (RESAMPLES + 1),
+    }
+    for field, values in expected.items():
+        np.testing.assert_allclose(column(result, field), values, 0, 1e-7, err_msg=field)
+    roots = {
+        "l2": np.linalg.norm(deviations, axis=0),
+        "max": np.abs(deviations).max(axis=0),
+        "max-t": np.abs(deviations.T / errors).max(axis=1),
+        "pivot": pivots,
+    }
+    assert len(result.roots) == 8
+    for root in result.roots:
+        assert root.quantile == pytest.approx(np.quantile(roots[root.root], root.level), 1e-6), root
+
+
+@pytest.mark.parametrize("slots", [60, 53, ROWS])
+def test_the_paper_fold(family, slots):
+    result, dense, draws = both_fits(family, slots, fold="paper")
+    repeat = repeater(slots, ROWS)
+    fold = repeat @ dense.scaled
+    deviations = dense.inverse @ dense.scaled.T @ repeat.T @ draws
+    sigma_star = (repeat.T @ draws - dense.scaled @ deviations).std(axis=0)
+    pivots = np.linalg.norm(power(fold.T @ fold, -0.5) @ dense.information @ deviations, axis=0)
+    assert_reports(result, dense, fold @ dense.inverse, draws, pivots / sigma_star if family == "linear" else pivots)
+    assert result.bootstrap.sigma_star.mean == pytest.approx(sigma_star.mean(), 1e-7)
+
+
+@pytest.mark.parametrize("slots", [60, 53])
+def test_the_calibrated_fold(family, slots):
+    result, dense, draws = both_fits(family, slots)
+    repeat = repeater(slots, ROWS) * fold_signs((SEED,), 0, ROWS)
+    inverse_root = np.linalg.inv(np.linalg.cholesky(dense.information))
+    left, _, right = np.linalg.svd(repeat @ dense.scaled @ inverse_root.T, full_matrices=False)
+    operator = left @ right @ inverse_root
+    pivots = np.linalg.norm(power(dense.information, 0.5) @ operator.T @ draws, axis=0)
+    sigma_star = np.sqrt((((repeat.T @ draws) ** 2).sum(axis=0) - pivots**2) / ROWS)
+    assert_reports(result, dense, operator, draws, pivots / sigma_star if family == "linear" else pivots)
+
+
+@pytest.mark.parametrize("fold", ["paper", "calibrated"])
+def test_a_subsample_of_all_rows_is_the_classical_bootstrap(family, fold):
+    classical, dense, draws = both_fits(family, ROWS, method="rb", subsample_size=None)
+    np.testing.assert_allclose(classical.replicates, dense.estimates + draws.T @ dense.scaled @ dense.inverse, 0, 1e-7)
+    assert_same_fit(both_fits(family, ROWS, fold=fold)[0], classical, 1e-12)

@@ -1,0 +1,41 @@
+"""A block's operations against the same ones on its dummies written out."""
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from srb_cli.design.matrix import CodedColumns, Matrix, Symmetric
+
+
+@given(
+    st.sampled_from([1, 50, 9000]),
+    st.sampled_from([0, 1, 4, 40]),
+    st.lists(st.tuples(st.integers(1, 6), st.booleans()), max_size=3),
+)
+def test_every_operation(rows, width, factors):
+    random = np.random.default_rng(rows + width)
+    dense = random.normal(size=(width if factors else width + 1, rows))
+    coded = [
+        CodedColumns(random.integers(0, size, rows), size, random.normal(size=rows) if scaled else None)
+        for size, scaled in factors
+    ]
+    dummies = [np.eye(size)[codes] * (1 if values is None else values[:, None]) for codes, size, values in coded]
+    matrix, whole = Matrix(dense, coded), np.hstack([dense.T, *dummies])
+    weights, vectors = random.random(rows), random.normal(size=(rows, 3))
+    square = random.normal(size=(whole.shape[1],) * 2)
+    square += square.T
+    pairs = {
+        "times": (matrix.times(square[0]), whole @ square[0]),
+        "times a matrix": (matrix.times(square), whole @ square),
+        "transposed": (matrix.transposed_times(weights), whole.T @ weights),
+        "project": (matrix.project(weights, vectors), (whole.T * weights) @ vectors),
+        "gram": (matrix.gram(weights).assemble(), (whole.T * weights) @ whole),
+        "signed gram": (matrix.gram(weights - 0.5, signed=True).assemble(), (whole.T * (weights - 0.5)) @ whole),
+        "plain gram": (matrix.gram(None).assemble(), whole.T @ whole),
+        "forms": (
+            matrix.quadratic_forms(Symmetric.split(square, [size for size, _ in factors])),
+            ((whole @ square) * whole).sum(axis=1),
+        ),
+    }
+    for name, (found, expected) in pairs.items():
+        np.testing.assert_allclose(found, expected, 1e-9, 1e-9, err_msg=name)

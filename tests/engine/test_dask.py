@@ -1,0 +1,86 @@
+import sys
+
+import distributed
+import pytest
+
+import srb_cli
+from srb_cli.design.data import Data
+from srb_cli.engine import dask_cluster
+from tests.cluster import cluster, free_address
+from tests.engine.cases import CASES, TABLE
+from tests.support import assert_same_fit
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("shared")
+    TABLE[:9000].write_csv(folder / "first.csv")
+    TABLE[9000:].write_parquet(folder / "second.parquet", row_group_size=5000)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def address():
+    with cluster(2) as (address, _):
+        yield address
+
+
+def on_workers(address, code):
+    with distributed.Client(address, set_as_default=False) as client:
+        client.run(exec, code, {})
+
+
+@pytest.mark.parametrize("case", CASES, ids=range(len(CASES)))
+def test_a_cluster_gives_the_same_numbers(folder, address, case):
+    assert_same_fit(srb_cli.fit(folder, scheduler=address, **case), srb_cli.fit(TABLE, **case))
+
+
+def test_many_groups_are_merged_on_the_workers(folder, address, monkeypatch):
+    monkeypatch.setattr(dask_cluster, "GROUP_BYTES", 50_000)
+    monkeypatch.setattr(dask_cluster, "FAN_IN", 3)
+    assert_same_fit(srb_cli.fit(folder, scheduler=address, memory="8MB", **CASES[0]), srb_cli.fit(TABLE, **CASES[0]))
+
+
+def test_a_worker_with_another_version(folder, address):
+    on_workers(address, "import srb_cli; srb_cli.__version__ = '0.0.1'")
+    try:
+        with pytest.raises(srb_cli.SrbError, match=r"has srb 0\.0\.1 .*same versions"):
+            srb_cli.fit(folder, scheduler=address)
+    finally:
+        on_workers(address, "import srb_cli.version; srb_cli.__version__ = srb_cli.version.__version__")
+
+
+def test_a_worker_that_cannot_see_the_files(folder, address):
+    on_workers(address, "import os; os.real = os.access; os.access = lambda path, *_, **__: 'first' not in str(path)")
+    try:
+        with pytest.raises(srb_cli.InputError, match=r"cannot see .*first\.csv"):
+            srb_cli.fit(folder, scheduler=address)
+    finally:
+        on_workers(address, "import os; os.access = os.real")
+
+
+def test_a_worker_killed_in_the_middle_changes_nothing(folder, monkeypatch):
+    expected, total, passes = srb_cli.fit(TABLE, **CASES[8]), Data.total, []
+    with cluster(2) as (address, workers):
+
+        def killing(data, function):
+            passes.append(function)
+            if len(passes) == 6:
+                workers[0].kill()
+            return total(data, function)
+
+        monkeypatch.setattr(Data, "total", killing)
+        assert_same_fit(srb_cli.fit(folder, scheduler=address, **CASES[8]), expected)
+        assert workers[0].poll() is not None
+
+
+def test_no_scheduler_answers(srb, folder, monkeypatch):
+    monkeypatch.setattr(dask_cluster, "CONNECT_SECONDS", 1)
+    outcome = srb("fit", folder, "--scheduler", free_address())
+    assert outcome.code == 1 and outcome.errors.startswith("error: No Dask scheduler answers")
+
+
+def test_without_the_extra(folder, monkeypatch):
+    monkeypatch.setitem(sys.modules, "srb_cli.engine.dask_cluster", None)
+    with pytest.raises(srb_cli.InputError, match="the extra 'dask'"):
+        srb_cli.fit(folder, scheduler=free_address())

@@ -1,0 +1,59 @@
+import io
+import json
+import zipfile
+
+import numpy as np
+import polars as pl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import srb_cli
+from tests.support import FIXTURES, mixed_table
+
+# Written by srb 0.1.0. Never regenerate it: add a file for each new format version.
+FIRST = FIXTURES / "model-v1.srb"
+NEW = pl.read_csv(FIXTURES / "model-v1-predictions.csv")
+
+
+def rewritten(path, name, content):
+    with zipfile.ZipFile(FIRST) as source, zipfile.ZipFile(path, "w") as target:
+        for member in source.namelist():
+            target.writestr(member, content(source.read(member)) if member == name else source.read(member))
+    return path
+
+
+def test_a_file_of_format_version_1_opens_whole():
+    found = srb_cli.predict(FIRST, NEW)
+    np.testing.assert_allclose(found["prediction"], NEW["from_r"], 1e-7)
+    np.testing.assert_allclose(found.select("ci_low", "ci_high"), NEW.select("low", "high"), 1e-12)
+
+
+def test_the_size_does_not_grow_with_the_rows(tmp_path):
+    for rows in (100, 10_000):
+        srb_cli.fit(mixed_table(rows), formula="real ~ a + region").save(tmp_path / str(rows))
+    assert (tmp_path / "100").stat().st_size == (tmp_path / "10000").stat().st_size
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    path = rewritten(tmp_path / "new", "model.json", lambda text: json.dumps(json.loads(text) | {"format_version": 99}))
+    with pytest.raises(srb_cli.InputError, match="Upgrade srb"):
+        srb_cli.predict(path, NEW)
+
+
+def test_a_pickle_inside_is_refused(tmp_path):
+    np.save(pickled := io.BytesIO(), np.array([print], object), allow_pickle=True)
+    with pytest.raises(srb_cli.InputError, match="damaged"):
+        srb_cli.predict(rewritten(tmp_path / "pickle", "estimates.npy", lambda _: pickled.getvalue()), NEW)
+
+
+@given(st.floats(0, 0.999), st.booleans())
+def test_damage_is_reported_or_harmless(tmp_path_factory, share, cut):
+    content, path = bytearray(FIRST.read_bytes()), tmp_path_factory.mktemp("model") / "damaged"
+    place = int(share * len(content))
+    content[place] ^= 0x55
+    path.write_bytes(content[:place] if cut else content)
+    try:
+        assert srb_cli.predict(path, NEW).equals(srb_cli.predict(FIRST, NEW))
+    except srb_cli.InputError as error:
+        assert "damaged" in str(error)

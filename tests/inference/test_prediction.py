@@ -1,0 +1,75 @@
+import io
+
+import numpy as np
+import polars as pl
+import pytest
+
+import srb_cli
+from tests.dense import design
+from tests.support import column, mixed_table
+
+TABLE, NEW = mixed_table(), mixed_table(60, seed=1)
+MODELS = {
+    "glm(real ~ a * region + log(b) + offset(years), gaussian": {
+        "formula": "real ~ a * region + log(b)", "offset": "years",
+    },
+    "glm(binary ~ a + region * kind, binomial('probit')": {"formula": "binary ~ a + region * kind", "family": "probit"},
+    "glm(count ~ I(a^2) + factor(month) + offset(log(years)), poisson": {
+        "formula": "count ~ I(a**2) + C(month)", "family": "poisson", "exposure": "years",
+    },
+    "glm(positive ~ b + I(a > 3), Gamma": {"formula": "positive ~ b + I(a > 3)", "family": "gamma"},
+    "glm(cbind(events, trials - events) ~ a, binomial": {
+        "formula": "events ~ a", "family": "binomial", "trials": "trials",
+    },
+    "glm(real ~ a + I(2 * a) + b, gaussian": {"formula": "real ~ a + I(2 * a) + b"},
+}  # fmt: skip
+
+
+def test_predictions_are_those_of_r(fit_in_r, tmp_path):
+    old, new, model = tmp_path / "old.csv", tmp_path / "new.csv", tmp_path / "model.srb"
+    TABLE.write_csv(old)
+    NEW.write_csv(new)
+    extra = f"predict(fit, read.csv('{new}'), type = 'response')"
+    answers = fit_in_r([{"path": old, "call": f"{call}, table)", "extra": extra} for call in MODELS])
+    for options, answer in zip(MODELS.values(), answers, strict=True):
+        srb_cli.fit(old, **options).save(model)
+        np.testing.assert_allclose(srb_cli.predict(model, new)["prediction"], answer["extra"], 1e-7)
+
+
+def test_the_interval_is_that_of_the_reflected_replicates():
+    result = srb_cli.fit(TABLE, formula="count ~ a + region", family="poisson", exposure="years")
+    means = np.exp((2 * column(result) - result.replicates) @ design(NEW, ["a", "region"]).T) * NEW["years"].to_numpy()
+    found = srb_cli.predict(result, NEW, level=0.8).select("ci_low", "ci_high").to_numpy()
+    np.testing.assert_allclose(found.T, np.quantile(means, [0.1, 0.9], axis=0), 1e-10)
+
+
+def test_a_row_without_a_prediction_keeps_its_place(srb):
+    srb_cli.fit(TABLE, formula="real ~ log(b) + region").save("model.srb")
+    rows = ["007,2,west", "008,,west", "009,2,south", "=1+1,-1,east", "011,2,", "012,2,east"]
+    with open("new.csv", "w") as file:
+        file.write("\n".join(["id,b,region", *rows]))
+    outcome = srb("predict", "model.srb", "new.csv", "--keep", "id", "--strict")
+    frame = pl.read_csv(io.StringIO(outcome.output), schema_overrides={"id": pl.String})
+    assert frame["id"].to_list() == ["007", "008", "009", "'=1+1", "011", "012"]
+    assert frame["prediction"].is_null().to_list() == [False, True, True, True, True, False]
+    assert outcome.code == 4
+    assert "2 rows of 6 have a missing value" in outcome.errors and "'south' in 'region'" in outcome.errors
+
+
+def test_a_separated_level_has_no_prediction():
+    frame = TABLE.with_columns(pl.col("count") * (pl.col("region") != "west"))
+    with pytest.warns(UserWarning, match="separated"):
+        found = srb_cli.predict(srb_cli.fit(frame, formula="count ~ a + region", family="poisson"), NEW)
+    assert found["prediction"].is_null().equals(NEW["region"] == "west")
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.parquet", "out.json"])
+def test_many_pieces_stream_in_order(srb, name):
+    result = srb_cli.fit(TABLE, formula="real ~ a + region", resamples=200)
+    result.save("model.srb")
+    many = mixed_table(8000, seed=2).with_row_index("id")
+    many.write_csv("many.csv")
+    assert srb("predict", "model.srb", "many.csv", "--keep", "id", "--memory", "2MB", "-o", name).code == 0
+    found = {"csv": pl.read_csv, "parquet": pl.read_parquet, "json": pl.read_json}[name[4:]](name)
+    assert found["id"].to_list() == list(range(8000))
+    np.testing.assert_allclose(found["prediction"], design(many, ["a", "region"]) @ column(result), 1e-12)
