@@ -75,7 +75,7 @@ class Operator(ABC):
         return standard if to_terms is None else np.linalg.qr(to_terms[self.fit.finite].T)[0].T @ standard
 
     def _residual_means(self, products: Products, steps: Array) -> Array | float:
-        return (products.sums - self.scheme.residuals.column_sums @ steps) / self.scheme.units
+        return (products.sums - self.scheme.column_sums @ steps) / self.scheme.units
 
     def replicate(self, seed: Seed, resamples: int) -> Replicates:
         whitened, products = self._whitened(self.scheme.draws(seed, resamples))

@@ -62,7 +62,6 @@ class _Sums(NamedTuple):
     # For each block: the count, the mean, and the second to fourth central sums of its part of the pool.
     moments: list[tuple[float, ...]]
     largest: Largest
-    column_sums: Array
     # S'S, or else just the robust variance of each column's coefficient.
     meat: Symmetric | None
     robust_variances: Array | None
@@ -100,7 +99,7 @@ def _survey_block(fitted: Fitted, centres: Array | None, with_meat: bool, block:
     squares = centred * centred
     moments = (len(part), mean, float(squares.sum()), float(squares @ centred), float(squares @ squares))
     largest = Largest(float(squares.max(initial=0)))
-    return [part], _Sums([moments], largest, matrix.transposed_times(roots), meat, robust_variances)
+    return [part], _Sums([moments], largest, meat, robust_variances)
 
 
 @dataclass(frozen=True)
@@ -113,8 +112,6 @@ class Residuals:
     kurtosis: float
     # The share of the pool's sum of squares that one residual holds.
     largest_share: float
-    # B'1.
-    column_sums: Array
     meat: Array | None
     robust_variances: Array | None
 
@@ -148,7 +145,6 @@ def survey_residuals(fit: Fit, errors: str = "pooled") -> Residuals:
         variance,
         kurtosis,
         sums.largest.value / (size * variance) if variance else 0.0,
-        sums.column_sums[basis.places],
         None if sums.meat is None else basis.square(sums.meat),
         None if sums.robust_variances is None else sums.robust_variances[basis.places],
     )

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
 from srb_cli.arrays import Array
 from srb_cli.bootstrap.draws import Draws, PoolDraws, Seed, SignDraws, fold_signs
@@ -32,6 +32,12 @@ class Scheme(ABC):
     def draws(self, seed: Seed, resamples: int) -> Draws:
         return SignDraws(seed, resamples)
 
+    @cached_property
+    def column_sums(self) -> Array:
+        """B'1, for the mean of a resample's residuals."""
+        data = self.fit.data
+        return data.total(partial(_column_sums, Fitted(self.fit.model, self.fit.coefficients)))[data.basis.places]
+
     @abstractmethod
     def fold_shape(self, slots: int) -> Shape: ...
 
@@ -42,6 +48,10 @@ class Scheme(ABC):
     @abstractmethod
     def multiply(self, draws: Draws) -> Products:
         """With a slot for every unit: the classical bootstrap."""
+
+
+def _column_sums(fitted: Fitted, block: Block) -> Array:
+    return block.matrix.transposed_times(fitted.root_weights(block))
 
 
 def _fold_block(weights: RowWeights, shape: Shape, signs: Seed | None, block: Block) -> GroupSums:

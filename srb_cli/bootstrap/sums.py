@@ -43,16 +43,18 @@ class Shape:
         return whole + min(whole // 2, MOST_PENDING_BYTES) + 56 * rows * sum(self.sparse)
 
 
-def _windows(values: Array, first: int, slots: int) -> list[tuple[slice | Array, Array]]:
-    """Consecutive columns of `values` go to consecutive slots, round and round."""
+def _windows(values: Array, weights: Array, first: int, slots: int) -> list[tuple[slice | Array, Array]]:
+    """Consecutive weighted columns of `values` go to consecutive slots, round and round."""
     start = first % slots
-    head = min(slots - start, values.shape[1])
-    laps, tail = divmod(values.shape[1] - head, slots)
+    head = min(slots - start, len(weights))
+    laps, tail = divmod(len(weights) - head, slots)
+    whole = slice(head, head + laps * slots)
+    before, after = (values[:, part] * weights[part] for part in (slice(head), slice(whole.stop, None)))
     if not laps:
-        return [(slice(start, start + head), values[:, :head]), (slice(0, tail), values[:, head:])]
-    folded = values[:, head : head + laps * slots].reshape(len(values), laps, slots).sum(axis=1)
-    folded[:, start:] += values[:, :head]
-    folded[:, :tail] += values[:, head + laps * slots :]
+        return [(slice(start, start + head), before), (slice(0, tail), after)]
+    folded = np.einsum("ijk,jk->ik", values[:, whole].reshape(-1, laps, slots), weights[whole].reshape(laps, slots))
+    folded[:, start:] += before
+    folded[:, :tail] += after
     return [(slice(0, slots), folded)]
 
 
@@ -71,7 +73,7 @@ class GroupSums:
     @classmethod
     def folding(cls, shape: Shape, matrix: Matrix, weights: Array, first_row: int) -> "GroupSums":
         """Row i goes to slot i mod b."""
-        sums = cls(shape, _windows(matrix.dense * weights, first_row, shape.groups))
+        sums = cls(shape, _windows(matrix.dense, weights, first_row, shape.groups))
         if matrix.coded:
             sums._add_coded(matrix, weights, np.arange(first_row, first_row + matrix.rows) % shape.groups)
         return sums
@@ -158,7 +160,7 @@ class Slots:
 
     def folding(self, slots: int, signs: Array, first: int) -> GroupSums:
         """These groups, numbered from `first`, as rows to be folded in their turn."""
-        sums = GroupSums(replace(self.shape, groups=slots), _windows(self.dense * signs, first, slots))
+        sums = GroupSums(replace(self.shape, groups=slots), _windows(self.dense, signs, first, slots))
         if self.sparse is not None:
             entries = self.sparse.tocoo()
             columns, groups = entries.row.astype(np.intp), entries.col.astype(np.intp)

@@ -1,5 +1,6 @@
 """The `srb` command: its subcommands, and the one place where an error becomes a message and an exit code."""
 
+import gc
 import os
 import signal
 import sys
@@ -18,17 +19,7 @@ from srb_cli.version import __version__
 SIGNAL_EXIT = 128
 CLOSED_PIPE_EXIT = 141
 
-app = typer.Typer(
-    add_completion=False,
-    rich_markup_mode="rich",
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
-    epilog=flags.examples("srb fit data.csv --family logistic --gamma 0.8", "srb fit --help"),
-)
-app.command(epilog=fit.EXAMPLES)(fit.fit)
-app.command(epilog=predict.EXAMPLES)(predict.predict)
-app.command(epilog=compare.EXAMPLES)(compare.compare)
-app.command(epilog=simulate.EXAMPLES)(simulate.simulate)
+COMMANDS = {"fit": fit, "predict": predict, "compare": compare, "simulate": simulate}
 
 
 def _show_version(asked: bool) -> None:
@@ -37,7 +28,6 @@ def _show_version(asked: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def srb(
     version: Annotated[
         bool, typer.Option("--version", help="Show the version.", metavar=" ", callback=_show_version, is_eager=True)
@@ -46,9 +36,24 @@ def srb(
     """Fit a generalized linear model to a table of any size, and see how far its estimates can be trusted."""
 
 
+def _application(arguments: list[str]) -> typer.Typer:
+    """With the one command that is asked for, since typer takes its time over each one's flags."""
+    application = typer.Typer(
+        add_completion=False,
+        rich_markup_mode="rich",
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+        epilog=flags.examples("srb fit data.csv --family logistic --gamma 0.8", "srb fit --help"),
+    )
+    application.callback()(srb)
+    for name in [name for name in COMMANDS if [name] == arguments[:1]] or COMMANDS:
+        application.command(epilog=COMMANDS[name].EXAMPLES)(getattr(COMMANDS[name], name))
+    return application
+
+
 def _invoke(arguments: list[str]) -> int:
     """Typer's own runner is bypassed, as it would answer a closed pipe and bad usage in its own way."""
-    command = typer.main.get_command(app)
+    command = typer.main.get_command(_application(arguments))
     try:
         with command.make_context("srb", list(arguments) or ["--help"]) as context:
             command.invoke(context)
@@ -91,6 +96,8 @@ def run(arguments: list[str]) -> int:
 
 def main() -> NoReturn:
     catch_signals()
+    # Imports make many objects and no garbage; with the usual threshold, looking for it is a tenth of their time.
+    gc.set_threshold(100_000)
     code = run(sys.argv[1:])
     for stream in filter(None, (sys.stdout, sys.stderr)):
         try:

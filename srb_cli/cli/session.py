@@ -99,7 +99,9 @@ def open_session(flags: Mapping[str, Any], formats: Sequence[str] = REPORT_FORMA
 
 
 def _size_thread_pools(threads: int) -> None:
-    """Polars reads its setting once, when it is imported."""
+    """Each library reads its setting once, when it is imported."""
+    # Idle BLAS threads would spin for a tenth of a second, on the cores that the next pass needs.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")
     os.environ.setdefault("POLARS_MAX_THREADS", str(threads))
     import polars  # noqa: F401
 

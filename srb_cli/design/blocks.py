@@ -71,9 +71,11 @@ class Recipe:
         count = max(round((run.stop - run.start) / self.block_rows), 1)
         edges = [run.start + (run.stop - run.start) * place // count for place in range(count + 1)]
         keys = {key for cells in self.cells for key in cells.factor_keys}
+        # Where a chunk holds every level, its codes are mostly the table's already.
+        recodes = {key: recode for key in keys if ((recode := run.recodes[key]) != np.arange(len(recode))).any()}
         for start, stop in pairwise(edges):
             rows = {key: array[..., start:stop] for key, array in chunk.items()}
-            codes = {key: run.recodes[key].take(rows[key]) for key in keys}
+            codes = {key: recodes[key].take(rows[key]) if key in recodes else rows[key].astype(np.intp) for key in keys}
             matrix = Matrix(rows["dense"][: self.dense_width], coded_columns(self.cells, codes, rows))
             response, weights, trials = rows["response"], rows.get("weights"), rows.get("trials")
             if "response" in run.recodes:

@@ -23,6 +23,7 @@ from srb_cli.tables.table import Table
 from srb_cli.tables.words import USUAL_MARKERS
 
 LARGE_SHARE = 0.1
+MOST_THREADS_ON_A_PIECE = 4
 # Squares and their products must stay within a float.
 MAGNITUDES = (1e-120, 1e120)
 
@@ -93,11 +94,12 @@ def _load(table: Table, specification: Specification, engine: Engine) -> tuple[S
     engine.expect(rows * (8 * (predictors.stored_numbers + 1) + len(predictors.factors)), specification.where is None)
     store = engine.new_store()
     tallies: list[Tally] = []
-    # The first rows that are used choose the centres for all.
+    # The first rows that are used choose the centres for all. As that piece is read alone, it may have every thread.
+    threads = 1 if engine.remote else min(engine.workplace.threads, MOST_THREADS_ON_A_PIECE)
     while len(tallies) < len(pieces) and not (tallies and tallies[-1].rows_used):
-        tallies += store.load(partial(load_piece, specification, None), [pieces[len(tallies)]])
+        tallies += store.load(partial(load_piece, specification, None, threads), [pieces[len(tallies)]])
     if rest := pieces[len(tallies) :]:
-        tallies += store.load(partial(load_piece, specification, tallies[-1].centres), rest)
+        tallies += store.load(partial(load_piece, specification, tallies[-1].centres, 1), rest)
     return store, tallies
 
 

@@ -1,7 +1,9 @@
 """One piece of the input to a chunk of arrays and a tally of what was in it."""
 
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -40,10 +42,10 @@ def factor_key(place: int) -> str:
     return f"factor{place}"
 
 
-def load_piece(specification: Specification, centres: Array | None, piece: Piece) -> tuple[Chunk, Tally]:
+def load_piece(specification: Specification, centres: Array | None, threads: int, piece: Piece) -> tuple[Chunk, Tally]:
     """Dense columns are stored less their centres. With None, the piece chooses these."""
     with np.errstate(all="ignore"):
-        return _Loader(specification, centres, piece).load()
+        return _Loader(specification, centres, piece).load(threads)
 
 
 class _Loader:
@@ -97,7 +99,7 @@ class _Loader:
             self.admitted = np.flatnonzero(admitted)
         return int(np.count_nonzero(admitted))
 
-    def load(self) -> tuple[Chunk, Tally]:
+    def load(self, threads: int) -> tuple[Chunk, Tally]:
         specification, values = self.specification, self.values
         used = {name: None for variable in specification.variables for name in variable.expression.names}
         for name in used.keys() - self.plain.keys():
@@ -107,7 +109,7 @@ class _Loader:
             if not (bare and (variable.categorical or bare in self.plain)):
                 self._check_finite(variable.expression, values)
 
-        chunk = {"dense": self._dense()}
+        chunk = {"dense": self._dense(threads)}
         coded = {factor_key(place): factor for place, factor in enumerate(self.predictors.factors)}
         if specification.response.categorical:
             coded["response"] = specification.response
@@ -151,28 +153,36 @@ class _Loader:
             fault = "infinite" if expression.bare else "infinite or undefined"
             self.faults[expression.label, fault] = ~np.isfinite(numbers[self.admitted])
 
-    def _dense(self) -> Array:
+    def _dense(self, threads: int) -> Array:
         terms = self.predictors.dense_terms
         dense = np.empty((len(terms), self.rows))
+        self.centre_rows = ~self.missing[:CENTRE_ROWS]
         plain_rows = set(self.plain.values())
         for row, term in enumerate(terms):
             if row not in plain_rows:
                 self._store(dense, row, self.values.product(term.numbers))
         names = list(self.plain)
         step = max(GROUP_BYTES // (8 * max(self.tally.rows_read, 1)), 2)
-        for start in range(0, len(names), step):
-            values = self._read(names[start : start + step])
-            for name in values.batch.columns:
-                expression = terms[self.plain[name]].numbers[0]
-                if not self._store(dense, self.plain[name], values.numbers(expression)):
+        groups = [names[start : start + step] for start in range(0, len(names), step)]
+        with ThreadPoolExecutor(threads) as executor:
+            spread = executor.map if threads > 1 and groups[1:] else map
+            for values, doubtful in spread(partial(self._store_plain, dense), groups):
+                for name in doubtful:
                     self._count_missing(name, values)
-                    self._check_finite(expression, values)
+                    self._check_finite(Expression.of_name(name), values)
         return dense
+
+    def _store_plain(self, dense: Array, names: list[str]) -> tuple[Values, list[str]]:
+        """The columns as read, and the names of those in which some value is not finite."""
+        values = self._read(names)
+        with np.errstate(all="ignore"):
+            finite = [self._store(dense, self.plain[name], values.numbers(Expression.of_name(name))) for name in names]
+        return values, [name for name, whole in zip(names, finite, strict=True) if not whole]
 
     def _store(self, dense: Array, row: int, numbers: Array) -> bool:
         """Whether all the values were finite."""
         numbers = numbers[self.admitted]
-        if self.choosing and row > 0 and len(first := np.sort(numbers[:CENTRE_ROWS][~self.missing[:CENTRE_ROWS]])):
+        if self.choosing and row > 0 and len(first := np.sort(numbers[:CENTRE_ROWS][self.centre_rows])):
             first = first[np.isfinite(first)]
             self.tally.centres[row] = first[len(first) // 2] if len(first) else 0
         np.subtract(numbers, self.tally.centres[row], out=dense[row], dtype=np.float64)

@@ -12,7 +12,9 @@ from srb_cli.arrays import Array
 SMALL_PRODUCT = 1200
 LONGEST_STRIP = 768
 FEWEST_STRIPS = 2
-TILE_BYTES = 2**21
+TILE_BYTES = 2**20
+# Factors are summed over together while their combinations are at most this many.
+MOST_JOINT_CELLS = 2048
 
 
 class CodedColumns(NamedTuple):
@@ -162,14 +164,32 @@ class Matrix:
         weights = np.ones(self.rows) if weights is None and self.coded else weights
         if weights is None or not self.coded:
             return Symmetric(dense, (), (), ())
-        crosses = tuple(np.empty((len(self.dense), part.size)) for part in self.coded)
+        tables = tuple(first.cross(second).sum(weights).reshape(first.size, -1) for first, second in self._pairs())
+        if tables and all(part.values is None for part in self.coded):
+            diagonals = (tables[0].sum(axis=1), *(table.sum(axis=0) for table in tables[: len(self.coded) - 1]))
+        else:
+            diagonals = tuple(part.sum(part.weigh(weights)) for part in self.coded)
+        return Symmetric(dense, self._crosses(weights), diagonals, tables)
+
+    def _crosses(self, weights: Array) -> tuple[Array, ...]:
+        """Each weighted dense column summed by cell. Small factors share one sum, whose margins are their own."""
+        joints: list[tuple[CodedColumns, list[int]]] = []
+        for part in self.coded:
+            last = joints[-1][0] if joints else None
+            if last and last.values is None and part.values is None and last.size * part.size <= MOST_JOINT_CELLS:
+                joints[-1] = (last.cross(part), [*joints[-1][1], part.size])
+            else:
+                joints.append((part, [part.size]))
+        sums = [np.empty((len(self.dense), *sizes)) for _, sizes in joints]
         for place, column in enumerate(self.dense):
             weighted = column * weights
-            for cross, part in zip(crosses, self.coded, strict=True):
-                cross[place] = part.sum(weighted)
-        diagonals = tuple(part.sum(part.weigh(weights)) for part in self.coded)
-        tables = tuple(first.cross(second).sum(weights).reshape(first.size, -1) for first, second in self._pairs())
-        return Symmetric(dense, crosses, diagonals, tables)
+            for table, (joint, sizes) in zip(sums, joints, strict=True):
+                table[place] = joint.sum(weighted).reshape(sizes)
+        return tuple(
+            table.sum(axis=tuple(other for other in range(1, table.ndim) if other != axis))
+            for table in sums
+            for axis in range(1, table.ndim)
+        )
 
     def quadratic_forms(self, middle: Symmetric) -> Array:
         """x' M x for each row x."""

@@ -19,7 +19,7 @@ Task = tuple[int, Any]
 
 LARGEST_PIECE = 256 * 2**20
 NEGLIGIBLE_BYTES = 64 * 2**20
-THREADED_ALGEBRA = 1000
+THREADED_ALGEBRA = 500
 
 
 @dataclass(frozen=True)

@@ -103,11 +103,18 @@ class Binomial(Family):
         return mean.rest() - mean.value, -2.0
 
     def residual(self, response: Array, mean: Mean) -> Array:
-        return response * mean.rest() - (1 - response) * mean.value
+        """Exact near both ends, where the plain difference would cancel."""
+        residual = response - 1
+        residual *= mean.value
+        residual += response * mean.rest()
+        return residual
 
     def deviance(self, response: Array, mean: Mean) -> Array:
         if self.binary:
-            return -2 * np.log(response * mean.value + (1 - response) * mean.rest())
+            chance = 1 - response
+            chance *= mean.rest()
+            chance += response * mean.value
+            return np.multiply(np.log(chance, out=chance), -2, out=chance)
         return 2 * (_times_log_ratio(response, mean.value) + _times_log_ratio(1 - response, mean.rest()))
 
     def log_likelihood(self, block: Block, mean: Mean, dispersion: float) -> float:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from statistics import NormalDist
 
 import numpy as np
 
@@ -75,7 +76,11 @@ def interpolate(low: Array, high: Array, share: float) -> Array:
 
 def root_quantile(name: str, values: Array, level: float) -> RootQuantile:
     """The Monte Carlo error is read off the order statistics that bound the quantile with 95% confidence."""
-    margin = math.sqrt(level * (1 - level) / len(values))
-    low, high = max(level - 1.96 * margin, 0), min(level + 1.96 * margin, 1)
+    normal, margin = NormalDist(), math.sqrt(level * (1 - level) / len(values))
+    edge = 0.25 / len(values)
+    centre = min(max(level, 2 * edge), 1 - 2 * edge)
+    low, high = max(centre - 1.96 * margin, edge), min(centre + 1.96 * margin, 1 - edge)
     middle, below, above = map(float, quantiles(values, [level, low, high]))
-    return RootQuantile(name, level, middle, (above - below) / (high - low) * margin)
+    # The slope is taken against normal scores, on which a root's tail is nearly straight.
+    slope = (above - below) / (normal.inv_cdf(high) - normal.inv_cdf(low))
+    return RootQuantile(name, level, middle, slope * margin / normal.pdf(normal.inv_cdf(centre)))

@@ -154,8 +154,8 @@ def draw_simulation(figure: Figure, simulation: Simulation) -> None:
         rows = [row for row in simulation.rows if row.root == root]
         for row in rows:
             colour = ORANGE if row.method == "rb" else colours[row.gamma]
-            axes.scatter(row.times, row.errors, 14, [colour], marker(row), alpha=0.35, linewidths=0)
-            axes.scatter(row.seconds, row.error_mean, 60, [colour], marker(row), edgecolors="white", zorder=3)
+            axes.scatter(row.times, row.errors, 14, [colour], marker=marker(row), alpha=0.35, linewidths=0)
+            axes.scatter(row.seconds, row.error_mean, 60, [colour], marker=marker(row), edgecolors="white", zorder=3)
         _log_axis(axes, "x")
         _log_axis(axes, "y")
         keys: dict[str, tuple[str, Any]] = {

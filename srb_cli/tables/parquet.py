@@ -1,9 +1,12 @@
 """Parquet files: read by polars, or by pyarrow where polars fails or misreads."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import Any
 
+import numpy as np
 import polars as pl
 import pyarrow
 import pyarrow.parquet
@@ -11,7 +14,8 @@ import pyarrow.parquet
 from srb_cli.errors import InputError, format_path
 from srb_cli.notices import Notices
 from srb_cli.options import ReadOptions
-from srb_cli.tables.columns import Mapper, Piece
+from srb_cli.tables import words
+from srb_cli.tables.columns import Batch, Coded, Kind, Mapper, Piece, Wanted
 from srb_cli.tables.typed import TypedPiece, TypedSource, cut_rows
 
 POLARS_FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
@@ -19,12 +23,19 @@ POLARS_FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 USUAL_PIECE = 32 * 2**20
 
 
-def _open(path: str) -> Any:
-    return pyarrow.parquet.ParquetFile(path, coerce_int96_timestamp_unit="us", buffer_size=2**20, pre_buffer=False)
+def _open(path: str, dictionaries: list[str] | None = None) -> Any:
+    return pyarrow.parquet.ParquetFile(
+        path, read_dictionary=dictionaries, coerce_int96_timestamp_unit="us", buffer_size=2**20, pre_buffer=False
+    )
 
 
 def _scan(path: str) -> pl.LazyFrame:
     return pl.scan_parquet(path, glob=False, hive_partitioning=False)
+
+
+def _readable(kind: Any) -> Any:
+    """Polars has no decimals of over 38 digits, and panics at them."""
+    return pyarrow.float64() if pyarrow.types.is_decimal256(kind) else kind
 
 
 def _damaged(label: str, error: BaseException) -> InputError:
@@ -35,20 +46,46 @@ def _damaged(label: str, error: BaseException) -> InputError:
 @dataclass
 class ParquetPiece(TypedPiece):
     path: str
-    # Columns in Spark's old timestamp type, which polars clips to the years 1677 to 2262.
-    old_timestamps: frozenset[str]
+    # The columns that only pyarrow reads right.
+    for_arrow: frozenset[str]
+    # Text columns that are stored as codes, and the row groups if the piece is made of whole ones.
+    dictionaries: frozenset[str]
+    groups: range
+
+    def read(self, wanted: Wanted, limit: int | None = None) -> Batch:
+        coded = self._read_codes(wanted) if self.groups and limit is None else {}
+        batch = super().read({name: kind for name, kind in wanted.items() if name not in coded}, limit)
+        return Batch(batch.height, batch.columns | coded)
+
+    def _read_codes(self, wanted: Wanted) -> dict[str, Coded]:
+        """Polars would spell out each row's text, only for it to be coded again: six times the work."""
+        originals = {name: self.layout.originals[name] for name, kind in wanted.items() if kind == Kind.TEXT}
+        originals = {name: original for name, original in originals.items() if original in self.dictionaries}
+        if not (columns := list(originals.values())):
+            return {}
+        coded = {}
+        with suppress(pyarrow.ArrowException, OSError, UnicodeError):
+            table = _open(self.path, columns).read_row_groups(self.groups, columns, use_threads=False)
+            table = table.unify_dictionaries()
+            for name, original in originals.items():
+                if not (column := table[original].combine_chunks()).null_count:
+                    entries = words.encode_text(pl.Series(name, column.dictionary.to_pylist()), self.layout.markers)
+                    coded[name] = replace(
+                        entries, codes=entries.codes.take(np.from_dlpack(column.indices).astype(np.intp))
+                    )
+        return coded
 
     def fetch(self, columns: list[str], rows: int) -> pl.DataFrame:
         # Polars would take such names for patterns.
         patterns = any(name == "*" or (name.startswith("^") and name.endswith("$")) for name in columns)
-        if not patterns and self.old_timestamps.isdisjoint(columns):
+        if not patterns and self.for_arrow.isdisjoint(columns):
             try:
                 return _scan(self.path).select(columns).slice(self.start, rows).collect(engine="in-memory")
             except POLARS_FAILURES:
                 pass
         try:
             table = pyarrow.Table.from_batches(list(self._arrow_batches(columns, rows)))
-            return pl.DataFrame([pl.Series(name, table[name]) for name in columns])
+            return pl.DataFrame([pl.Series(name, table[name].cast(_readable(table[name].type))) for name in columns])
         except (pyarrow.ArrowException, OSError, *POLARS_FAILURES) as error:
             raise _damaged(self.layout.label, error) from None
 
@@ -73,12 +110,24 @@ class ParquetFile(TypedSource):
             try:
                 schema = _scan(path).collect_schema()
             except POLARS_FAILURES:
-                schema = pl.DataFrame(file.schema_arrow.empty_table()).schema
+                fields = [field.with_type(_readable(field.type)) for field in file.schema_arrow]
+                schema = pl.DataFrame(pyarrow.schema(fields).empty_table()).schema
         except (pyarrow.ArrowException, OSError, *POLARS_FAILURES) as error:
             raise _damaged(label, error) from None
         super().__init__(label, schema, options, notices)
         self._groups = [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
-        self._old_timestamps = frozenset(column.path for column in file.schema if column.physical_type == "INT96")
+        # Polars clips Spark's old timestamps to the years 1677 to 2262.
+        self._for_arrow = frozenset(
+            column.path for column in file.schema if column.physical_type == "INT96" or (column.precision or 0) > 38
+        )
+        first = file.metadata.row_group(0) if self._groups else None
+        self._dictionaries = frozenset(
+            stored.path_in_schema
+            for stored in (map(first.column, range(first.num_columns)) if first else ())
+            if schema.get(stored.path_in_schema) in (pl.String, pl.Categorical, pl.Enum)
+            and stored.has_dictionary_page
+            and stored.total_uncompressed_size < 4 * stored.num_values
+        )
 
     def pieces(self, columns: int, piece_bytes: int, mapper: Mapper) -> list[Piece]:
         most = piece_bytes // (8 * columns)
@@ -91,4 +140,10 @@ class ParquetFile(TypedSource):
             else:
                 runs += cut_rows(start, rows, most)
             start += rows
-        return [ParquetPiece(self.layout, start, rows, self._path, self._old_timestamps) for start, rows in runs]
+        edges = {row: group for group, row in enumerate(accumulate(self._groups, initial=0))}
+
+        def groups(start: int, stop: int) -> range:
+            return range(edges[start], edges[stop]) if start in edges and stop in edges else range(0)
+
+        shared = (self._path, self._for_arrow, self._dictionaries)
+        return [ParquetPiece(self.layout, start, rows, *shared, groups(start, start + rows)) for start, rows in runs]

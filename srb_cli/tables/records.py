@@ -70,6 +70,11 @@ def survey(span: Span, delimiter: str, data_start: int) -> Survey:
     return Survey(len(quotes), (even, odd), (regular[0], regular[1]))
 
 
+def count_delimiters(text: bytes, delimiter: str) -> int:
+    data, byte = np.frombuffer(text, np.uint8), ord(delimiter)
+    return sum(int(np.count_nonzero(data[start : start + WINDOW] == byte)) for start in range(0, len(data), WINDOW))
+
+
 def count_fields(text: bytes, delimiter: str) -> tuple[Array, Array]:
     """The position of each record's line end, and its number of fields. Quotes must be regular."""
     data = np.frombuffer(text, np.uint8)

@@ -23,7 +23,7 @@ from srb_cli.tables.words import BLANKS, Markers
 
 HEAD_BYTES = 2**18
 HEAD_LINES = 50
-LARGEST_PIECE = 8 * 2**20
+LARGEST_PIECE = 7 * 2**20
 TOTALS = re.compile(r"(grand |sub ?)?totals?:?|sum|summe|gesamt", re.I)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 import polars as pl
@@ -48,21 +49,23 @@ class TextPiece(Piece):
             text += b"\n"
         if not decoding.is_utf8(text):
             text = decoding.decode(text).encode()
-        ends, widths = records.count_fields(text, layout.delimiter)
+        outline = cache(partial(records.count_fields, text, layout.delimiter))
 
         def locate(record: int) -> str:
-            line = records.line_number(self.span.path, self.span.start) + text.count(b"\n", len(lead), ends[record] + 1)
+            lines_inside = text.count(b"\n", len(lead), outline()[0][record] + 1)
+            line = records.line_number(self.span.path, self.span.start) + lines_inside
             return f"line {line:,} of {format_path(layout.label)}"
 
-        filled = self._check_widths(text, ends, widths, locate)
         if not wanted:
-            return Batch(int(filled.sum()), {})
+            return Batch(int(self._check_widths(text, *outline(), locate).sum()), {})
         frame = self._parse(text, wanted)
-        if frame.height != len(filled):
-            raise InputError(f"The rows of {format_path(layout.label)} cannot be told apart. Check its quotes.")
-        kept = np.flatnonzero(filled)
-        if len(kept) < len(filled):
-            frame = frame.filter(filled)
+        kept = np.arange(frame.height)
+        if not self._plainly_whole(text, frame):
+            filled = self._check_widths(text, *outline(), locate)
+            if frame.height != len(filled):
+                raise InputError(f"The rows of {format_path(layout.label)} cannot be told apart. Check its quotes.")
+            if not filled.all():
+                frame, kept = frame.filter(filled), np.flatnonzero(filled)
         columns: dict[str, pl.Series | Coded] = {}
         for name, kind in wanted.items():
             column = frame[str(layout.names.index(name))].alias(name)
@@ -72,6 +75,13 @@ class TextPiece(Piece):
             else:
                 columns[name] = layout.markers.drop_numbers(column)
         return Batch(len(kept), columns)
+
+    def _plainly_whole(self, text: bytes, frame: pl.DataFrame) -> bool:
+        """If every row has its last field none is short, and then the count of delimiters shows that none is long."""
+        last = len(self.layout.names) - 1
+        if str(last) not in frame.columns or frame[str(last)].has_nulls() or len(text) > limits.LINE_BYTES:
+            return False
+        return records.count_delimiters(text, self.layout.delimiter) == (frame.height + 1) * last
 
     def _check_widths(self, text: bytes, ends: Array, widths: Array, locate: Callable[[int], str]) -> Array:
         """Which records hold anything. Polars would pad a short row, and cut a long one, in silence."""

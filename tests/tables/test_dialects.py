@@ -119,6 +119,7 @@ def test_the_values_read(saved, text, options, expected):
         ("x;y\n1,234;1\n2,500;2\n3,125;4\n", "--decimal"),
         ("x,y\n1,2\n2,3\n3,5\n4\n", "line 5 .* has 1 field "),
         ("x,y\n1,2\n2,3,4\n3,5\n4,1\n", "line 3 .* has 3 fields"),
+        ("x,y\n1,2\n2\n3,5,6\n4,1\n5,2\n", "line 3 .* has 1 field "),
         ("x,y\n1,2\n2,3\n3O,5\n4,1\n", "'x', line 4 .*'3O'"),
         ('x,y\n1,2\n2,3\n3,"5\n4,1\n', "line 4 .* never closed"),
         ("", "no rows"),
@@ -128,7 +129,7 @@ def test_the_values_read(saved, text, options, expected):
         (b"PAR1 and no more", "damaged"),
         (b"x,y\n" + b"1" * 9 * 2**20, "longer than the limit"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_a_fault_is_named(saved, text, message):
     with pytest.raises(srb_cli.InputError, match=message):

@@ -40,6 +40,15 @@ def test_byte_stream_split_and_old_timestamps(tmp_path):
     assert read_table(tmp_path / "t.parquet") == {"half": [1.5, -2], "whole": [7, -8], "time": times}
 
 
+@pytest.mark.parametrize("row_group_size", [70, 1000])
+def test_text_that_is_stored_as_codes(tmp_path, row_group_size):
+    labels = ["k", " k", "", "l"] * 100 + ["m", "k"] * 100
+    table = pa.table({"plain": labels, "coded": pa.array(labels).dictionary_encode(), "gaps": [*labels[1:], None]})
+    pq.write_table(table, tmp_path / "t.parquet", row_group_size=row_group_size)
+    tidy = [label.strip() or None for label in labels]
+    assert read_table(tmp_path / "t.parquet") == {"plain": tidy, "coded": tidy, "gaps": [*tidy[1:], None]}
+
+
 def test_small_integers_do_not_overflow():
     frame = pl.DataFrame({"age": pl.Series(np.arange(20, 120), dtype=pl.Int8), "y": np.sin(np.arange(100))})
     options = {"formula": "y ~ age + I(age * age)", "where": "age + age > 50"}
