@@ -22,20 +22,20 @@ def check_pooling(fit: Fit, residuals: Residuals, notices: Notices) -> None:
     if not residuals.variance > 1e-24 * fit.solution.curvature.diagonal @ fit.solution.estimate**2 / fit.data.rows:
         return
     basis = fit.data.basis
-    to_terms = basis.to_user(fit.root.T)
     robust = residuals.robust_variances
     if robust is None:
         assert residuals.meat is not None
         with fit.data.engine.algebra(basis.size):
-            inverse = to_terms @ fit.root
-            robust = np.einsum("ij,ij->i", inverse @ residuals.meat, inverse)
-    ratios = (robust / (residuals.variance * np.einsum("ij,ij->i", to_terms, to_terms))).clip(1e-12)
+            robust = np.einsum(
+                "ij,ij->i", basis.to_user(fit.root.solve(residuals.meat)), basis.to_user(fit.root.inverse())
+            )
+    ratios = (robust / (residuals.variance * np.einsum("ij,ij->i", fit.spread, fit.spread))).clip(1e-12)
     suspects = fit.finite[np.abs(np.sqrt(ratios[fit.finite]) - 1) > LARGEST_DIFFERENCE]
     threshold = -NormalDist().inv_cdf(FALSE_ALARM_RATE / 2 / len(fit.finite))
     suspects = _likeliest(fit, suspects, ratios, residuals.kurtosis, threshold)
     if not len(suspects):
         return
-    influences = basis.expand((to_terms[suspects] @ fit.root).T)
+    influences = basis.expand(fit.root.transposed_times(fit.spread[suspects].T))
     spreads = fit.data.total(partial(_spreads, residuals.fitted, influences, residuals.variance, residuals.kurtosis))
     confirmed = suspects[_beyond_chance(spreads, threshold)]
     if len(confirmed):

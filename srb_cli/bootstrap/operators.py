@@ -47,7 +47,7 @@ class Operator(ABC):
 
     def _aim_at(self, meat: Array | None) -> None:
         if meat is not None:
-            self.lengths, self.axes, _ = _spectrum(self.fit.root @ meat @ self.fit.root.T)
+            self.lengths, self.axes, _ = _spectrum(self.fit.root.around(meat))
 
     @property
     def rank(self) -> int:
@@ -56,7 +56,7 @@ class Operator(ABC):
     @cached_property
     def spread(self) -> Array:
         """Times its own transpose, the replicates' covariance in the user's units as R grows."""
-        spread = self.basis.to_user(self.fit.root.T) * self.scheme.scale
+        spread = self.fit.spread * self.scheme.scale
         with self.engine.algebra(self.basis.size):
             return spread if self.axes is None else spread @ (self.axes * self.lengths)
 
@@ -65,7 +65,7 @@ class Operator(ABC):
 
     def _standardized(self, whitened: Array) -> Array:
         """What the pivot is the length of. Terms that only stand in for separated ones are projected out."""
-        return self._of_finite_terms(whitened, self.basis.to_user(self.fit.root.T) if self._has_stand_ins else None)
+        return self._of_finite_terms(whitened, self.fit.spread if self._has_stand_ins else None)
 
     @property
     def _has_stand_ins(self) -> bool:
@@ -80,7 +80,7 @@ class Operator(ABC):
     def replicate(self, seed: Seed, resamples: int) -> Replicates:
         whitened, products = self._whitened(self.scheme.draws(seed, resamples))
         with self.engine.algebra(self.basis.size):
-            steps = self.fit.root.T @ whitened
+            steps = self.fit.root.transposed_times(whitened)
             pivots = np.linalg.norm(self._standardized(whitened), axis=0)
         sigma_star = None
         if self.scheme.meat is None:
@@ -103,7 +103,7 @@ class Classical(Operator):
 
     def _whitened(self, draws: Draws) -> tuple[Array, Products]:
         products = self.scheme.multiply(draws)
-        return self.fit.root @ products.projections[self.basis.places], products
+        return self.fit.root.times(products.projections[self.basis.places]), products
 
 
 class Folded(Operator):
@@ -132,7 +132,7 @@ class PaperFold(Folded):
 
     def _whitened(self, draws: Draws) -> tuple[Array, Products]:
         products = self._multiply(draws)
-        return self.fit.root @ products.projections[self.basis.places], products
+        return self.fit.root.times(products.projections[self.basis.places]), products
 
     def _standardized(self, whitened: Array) -> Array:
         assert self.axes is not None
@@ -150,12 +150,15 @@ class CalibratedFold(Folded):
         super().__init__(scheme, slots, seed)
         with self.engine.algebra(max(self.basis.size, int((self.basis.size**2 * slots) ** (1 / 3)) // 2)):
             self._aim_at(scheme.meat)
-            # From the products to coordinates in which the target covariance is the identity.
-            self._inward = self.fit.root if self.axes is None else (self.axes / self.lengths).T @ self.fit.root
-            gram = self._inward @ self.basis.square(self.fold.gram()) @ self._inward.T
+            gram = self._inward(self._inward(self.basis.square(self.fold.gram())).T)
             self._singular, self._kept, self._lost = _spectrum(gram)
             if self._lost.size:
                 self.extra = self._complete(seed)
+
+    def _inward(self, products: Array) -> Array:
+        """To coordinates in which the target covariance is the identity."""
+        whitened = self.fit.root.times(products)
+        return whitened if self.axes is None else (self.axes / self.lengths).T @ whitened
 
     def _complete(self, seed: Seed) -> Array:
         """The polar factor's columns for the directions that the fold lost, as when two rare levels share a slot.
@@ -167,7 +170,8 @@ class CalibratedFold(Folded):
         step = max(2**20 // len(lost), 1)
         counts = np.diff([*range(0, self.slots, step), self.slots])
         extra = np.vstack([generator.standard_normal((count, len(lost))) @ lost for count in counts])
-        to_kept = self._inward.T @ (self._kept / self._singular)
+        to_kept = self._kept / self._singular
+        to_kept = self.fit.root.transposed_times(to_kept if self.axes is None else self.axes / self.lengths @ to_kept)
         for _ in range(2):
             shares = to_kept.T @ self.fold.project(0, extra)[self.basis.places]
             extra -= self.fold.times(self.basis.expand(to_kept @ shares))
@@ -177,7 +181,7 @@ class CalibratedFold(Folded):
     def _whitened(self, draws: Draws) -> tuple[Array, Products]:
         products = self._multiply(draws)
         with self.engine.algebra(self.basis.size):
-            folded = self._inward @ products.projections[self.basis.places]
+            folded = self._inward(products.projections[self.basis.places])
             standard = self._kept @ ((self._kept.T @ folded) / self._singular[:, None])
             standard += self._lost @ products.projections[self.basis.width :]
             return standard if self.axes is None else (self.axes * self.lengths) @ standard, products

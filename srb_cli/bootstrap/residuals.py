@@ -30,8 +30,8 @@ class Fitted:
 
     @classmethod
     def with_leverages(cls, fit: Fit) -> "Fitted":
-        with fit.data.engine.algebra(len(fit.root)):
-            return cls(fit.model, fit.coefficients, fit.data.basis.expand_square(fit.root.T @ fit.root))
+        with fit.data.engine.algebra(fit.data.basis.size):
+            return cls(fit.model, fit.coefficients, fit.data.basis.expand_square(fit.root.inverse()))
 
     def rows(self, block: Block) -> Rows:
         return self.model.rows(block, block.predictor(self.coefficients))

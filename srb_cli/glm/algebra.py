@@ -1,5 +1,7 @@
 """The small dense algebra of the solver, on NumPy alone: importing scipy.linalg would take longer than using it."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from srb_cli.arrays import Array
@@ -28,26 +30,88 @@ def invert_lower(lower: Array) -> Array:
     return inverse
 
 
-def inverse_root(square: Array) -> Array:
-    """The inverse of L, where L L' is the matrix."""
+@dataclass(frozen=True)
+class InverseRoot:
+    """The inverse of some L for which L L' is a given matrix.
+
+    The levels of one factor give the matrix a diagonal block. Eliminated first, it gives the inverse of L rows with
+    one entry each, so thousands of levels cost little more than the other columns do.
+    """
+
+    run: slice
+    # The one entry of each leading row, in the columns of the run, and the remaining rows.
+    scales: Array
+    rest: Array
+
+    def times(self, values: Array) -> Array:
+        return np.concatenate([(values[self.run].T * self.scales).T, self.rest @ values])
+
+    def transposed_times(self, values: Array) -> Array:
+        result = self.rest.T @ values[len(self.scales) :]
+        result[self.run] += (values[: len(self.scales)].T * self.scales).T
+        return result
+
+    def solve(self, values: Array) -> Array:
+        """The inverse of the matrix, times the values."""
+        return self.transposed_times(self.times(values))
+
+    def around(self, square: Array) -> Array:
+        """L^-1 square L^-T, for a symmetric square."""
+        return self.times(self.times(square).T)
+
+    def scaled(self, factor: float) -> "InverseRoot":
+        return InverseRoot(self.run, self.scales * factor, self.rest * factor)
+
+    def to_array(self) -> Array:
+        array = np.concatenate([np.zeros((len(self.scales), self.rest.shape[1])), self.rest])
+        np.fill_diagonal(array[: len(self.scales), self.run], self.scales)
+        return array
+
+    def inverse(self) -> Array:
+        inverse = self.rest.T @ self.rest
+        np.einsum("ii->i", inverse)[self.run] += self.scales**2
+        return inverse
+
+    def inverse_diagonal(self) -> Array:
+        diagonal = np.einsum("ij,ij->j", self.rest, self.rest)
+        diagonal[self.run] += self.scales**2
+        return diagonal
+
+
+def _diagonal_run(square: Array) -> slice:
+    """The longest run of columns whose own block is diagonal, if it is long enough to matter."""
+    if np.count_nonzero(square.diagonal(1) == 0) < PANEL:
+        return slice(0, 0)
+    below = np.tril(square != 0, -1)
+    past_last = np.where(below.any(axis=1), len(square) - below[:, ::-1].argmax(axis=1), 0)
+    starts = np.maximum.accumulate(past_last)
+    last = int(np.argmax(np.arange(len(square)) - starts))
+    return slice(int(starts[last]), last + 1)
+
+
+def inverse_root(square: Array) -> InverseRoot:
     diagonal = square.diagonal()
     if not (np.isfinite(diagonal).all() and (diagonal > 0).all()):
         raise SingularError
-    scale = 1 / np.sqrt(diagonal)
+    scale, run = 1 / np.sqrt(diagonal), _diagonal_run(square)
+    others = np.r_[: run.start, run.stop : len(square)]
+    rows = square[others] * scale * scale[others, None]
+    cross = rows[:, run]
     try:
-        lower = np.linalg.cholesky(square * scale * scale[:, None])
+        lower = np.linalg.cholesky(rows[:, others] - cross @ cross.T)
     except np.linalg.LinAlgError:
         raise SingularError from None
     if not lower.diagonal().min(initial=1) ** 2 > SMALLEST_PIVOT:
         raise SingularError
-    root = invert_lower(lower)
-    root *= scale
-    return root
+    inner = invert_lower(lower)
+    rest = np.hstack([inner[:, : run.start], -inner @ cross, inner[:, run.start :]])
+    rest *= scale
+    return InverseRoot(run, scale[run], rest)
 
 
-def inflation(square: Array, root: Array) -> Array:
+def inflation(square: Array, root: InverseRoot) -> Array:
     """Each column's squared length over that of its part outside the other columns."""
-    return square.diagonal() * np.einsum("ij,ij->j", root, root)
+    return square.diagonal() * root.inverse_diagonal()
 
 
 def independent_columns(gram: Array, smallest_pivots: Array | float) -> Array:
@@ -71,6 +135,6 @@ def null_vectors(gram: Array, kept: Array) -> Array:
     """For each column that is not kept: itself, less its regression on those that are."""
     root = inverse_root(gram[np.ix_(kept, kept)])
     vectors = np.zeros((len(gram), int((~kept).sum())))
-    vectors[kept] = -root.T @ (root @ gram[np.ix_(kept, ~kept)])
+    vectors[kept] = -root.solve(gram[np.ix_(kept, ~kept)])
     vectors[np.flatnonzero(~kept), np.arange(vectors.shape[1])] = 1
     return vectors

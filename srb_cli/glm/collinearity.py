@@ -51,8 +51,7 @@ def _worst(scatter: Array, terms: Array) -> Pruned:
     if explained := np.setdiff1d(terms, terms[independent]).tolist():
         return Pruned(explained[-1], math.inf)
     scatter, terms = scatter[np.ix_(independent, independent)], terms[independent]
-    root = inverse_root(scatter)
-    inverse = root.T @ root
+    inverse = inverse_root(scatter).inverse()
     factors = []
     for term in np.unique(terms):
         own = np.ix_(*[np.flatnonzero(terms == term)] * 2)

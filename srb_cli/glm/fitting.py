@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from srb_cli.arrays import Array
 from srb_cli.design.data import Data
 from srb_cli.errors import InputError, NoEstimateError, counted, listed
 from srb_cli.glm import rank, shape
-from srb_cli.glm.algebra import SingularError
+from srb_cli.glm.algebra import InverseRoot, SingularError
 from srb_cli.glm.boundary import solve_near_boundary
 from srb_cli.glm.families import NegativeBinomial, Poisson
 from srb_cli.glm.model import Model
@@ -44,9 +45,14 @@ class Fit:
         return self.data.basis.expand(self.solution.point.parameters)
 
     @property
-    def root(self) -> Array:
+    def root(self) -> InverseRoot:
         """The inverse of L, where L L' is the expected information."""
         return self.solution.curvature.root
+
+    @cached_property
+    def spread(self) -> Array:
+        """Times its own transpose, the inverse information in the user's units."""
+        return self.data.basis.to_user(self.root.to_array().T)
 
     @property
     def separated(self) -> Array:

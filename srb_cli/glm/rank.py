@@ -12,7 +12,7 @@ from srb_cli.design.basis import Basis
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.design.matrix import Matrix, Symmetric
-from srb_cli.glm.algebra import SingularError, independent_columns, inflation, inverse_root, null_vectors
+from srb_cli.glm.algebra import InverseRoot, SingularError, independent_columns, inflation, inverse_root, null_vectors
 from srb_cli.glm.model import Model
 
 # X'X loses as many digits as the inflation has. Up to this, eight are left.
@@ -48,7 +48,7 @@ def _rounding_pivots(basis: Basis, gram: Array) -> Array:
     return (2 * ROUNDING_SHARE * _uncentred_lengths(basis, lengths) / np.where(lengths > 0, lengths, 1)) ** 2
 
 
-def well_conditioned(basis: Basis, gram: Array, root: Array) -> bool:
+def well_conditioned(basis: Basis, gram: Array, root: InverseRoot) -> bool:
     inflations = inflation(gram, root)
     if basis.triangle is None and (inflations * _rounding_pivots(basis, gram) > 1).any():
         return False
@@ -107,7 +107,7 @@ def _from_gram(data: Data, gram: Array) -> Dependence | None:
         # One random mixture tests all the vectors in a single pass.
         mixture = np.random.default_rng(0).uniform(1, 2, count) / tolerances[tolerances > 0]
         square, products = data.total(partial(_residual, basis.expand(vectors[:, tolerances > 0] @ mixture)))
-        if square - np.sum((root @ products[basis.places][kept]) ** 2) > 4 * count:
+        if square - np.sum(root.times(products[basis.places][kept]) ** 2) > 4 * count:
             return None
     return Dependence(kept, vectors, lengths)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from srb_cli.arrays import EPSILON, Array
 from srb_cli.design.data import Data
-from srb_cli.glm.algebra import SingularError, inverse_root
+from srb_cli.glm.algebra import InverseRoot, SingularError, inverse_root
 from srb_cli.glm.evaluation import Information, Point, evaluate
 from srb_cli.glm.model import Model
 from srb_cli.glm.rank import well_conditioned
@@ -38,7 +38,7 @@ class ConvergenceError(Exception):
 class Curvature:
     """Applies the inverse of an information matrix, corrected by the steps taken since it was computed."""
 
-    root: Array
+    root: InverseRoot
     diagonal: Array
     weight: float
     history: list[tuple[Array, Array]] = field(default_factory=list)
@@ -52,14 +52,14 @@ class Curvature:
         for step, fall in reversed(self.history):
             shares.append(step @ score / (step @ fall))
             score = score - shares[-1] * fall
-        result = self.root.T @ (self.root @ score)
+        result = self.root.solve(score)
         for step, fall in self.history:
             result += (shares.pop() - fall @ result / (step @ fall)) * step
         return result
 
     def scaled(self, factor: float) -> "Curvature":
         """For `factor` times as many rows."""
-        return Curvature(self.root / math.sqrt(factor), self.diagonal * factor, self.weight * factor)
+        return Curvature(self.root.scaled(factor**-0.5), self.diagonal * factor, self.weight * factor)
 
 
 @dataclass(frozen=True)

@@ -70,8 +70,7 @@ def _regression_start(data: Data, model: Model, typical: float) -> Array:
         gram, products, outside = data.total(partial(_regression_step, model, typical, coefficients))
         if not outside:
             break
-        root = inverse_root(basis.square(gram))
-        parameters = parameters + root.T @ (root @ products[basis.places])
+        parameters = parameters + inverse_root(basis.square(gram)).solve(products[basis.places])
     return parameters
 
 

@@ -39,7 +39,7 @@ def coefficient_table(
         high,
         p_value(np.abs(sampled.deviations), np.abs(estimates)[:, None]),
         sampled.analytic_errors,
-        math.sqrt(dispersion) * np.linalg.norm(basis.to_user(fit.root.T)[fit.finite], axis=1),
+        math.sqrt(dispersion) * np.linalg.norm(fit.spread[fit.finite], axis=1),
     ]
     if questions.exp:
         with np.errstate(over="ignore"):

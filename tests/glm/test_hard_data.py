@@ -170,6 +170,18 @@ def test_the_shortcuts_for_a_large_sorted_table_reach_the_same_optimum(family, r
     np.testing.assert_allclose(column(result, "analytic_std_error"), dense.pooled_errors, 1e-6)
 
 
+def test_a_factor_with_many_levels_among_other_columns():
+    frame = mixed_table(6000).with_columns(store=(pl.int_range(6000) % 150 + 100).cast(str))
+    names = ["a", "region", "store", "b", "kind"]
+    dense = DenseFit(design(frame, names), frame["count"], "poisson")
+    robust = np.linalg.norm((dense.scaled.T * dense.pearson / np.sqrt(1 - dense.leverages)).T @ dense.inverse, axis=0)
+    for flag, errors in ((False, dense.pooled_errors), (True, robust)):
+        result = srb_cli.fit(frame, response="count", predictors=names, family="poisson", robust=flag, resamples=4000)
+        assert_matches(result, dense)
+        np.testing.assert_allclose(column(result, "analytic_std_error"), errors, 1e-6)
+        np.testing.assert_allclose(column(result, "std_error"), errors, 0.05)
+
+
 def test_counts_without_overdispersion_get_the_poisson_fit():
     frame = mixed_table().select("a", "events", y=pl.col("weight"))
     result = srb_cli.fit(frame, family="negative-binomial")

@@ -1,0 +1,88 @@
+"""The paper's four tables beside srb's, the search for its linear error rate, and its Covertype analysis.
+
+paper_tables.csv holds the figures of Ganguly, Sengupta and Ghosh, less the row that their third table repeats.
+"""
+
+import argparse
+import csv
+from pathlib import Path
+
+from tests.benchmarks.measuring import FOLDER, SRB, measure, print_header, print_row
+
+PICTURES = FOLDER / "pictures"
+# By size: p, the data sets, and each family's rows.
+SIZES = {
+    "smaller": (200, 48, {"linear": 100_000, "logistic": 50_000, "poisson": 50_000}),
+    "larger": (300, 12, {"linear": 200_000, "logistic": 100_000, "poisson": 100_000}),
+}
+BOTH = ["--root", "l2", "--root", "pivot", "--fold", "paper", "--fold", "calibrated"]
+VARIANTS = ["", "--pareto lomax", "--redraw", "--intercept", "--intercept --pareto lomax"]
+COVERTYPE = ["-y", "Cover_Type", "--where", "Cover_Type <= 2", "--family", "logistic", "--max-vif", 2, "-R", 100]
+
+
+def simulate(*flags):
+    rows = measure(SRB, "simulate", "--format", "json", *flags).result["rows"]
+    return {(row["root"], row["method"], row["fold"], row["gamma"]): row for row in rows}
+
+
+def error(row):
+    return f"{float(row['error_mean']):.2f} ({float(row['error_sd']):.2f})" if row else ""
+
+
+def tables():
+    with Path(__file__).with_name("paper_tables.csv").open() as file:
+        paper = list(csv.DictReader(file))
+    for size, (width, datasets, families) in SIZES.items():
+        ours = {
+            family: simulate("--family", family, "-n", rows, "-p", width, "--datasets", datasets, *BOTH)
+            for family, rows in families.items()
+        }
+        for root in ("l2", "pivot"):
+            print(f"\n### Root {root}, p = {width}")
+            print_header("Family", "Method", "Paper", "srb", "Calibrated fold", "Paper's seconds", "srb's seconds")
+            for theirs in sorted(paper, key=lambda row: row["family"]):
+                if (theirs["root"], theirs["size"]) == (root, size):
+                    method, gamma, found = theirs["method"], float(theirs["gamma"]), ours[theirs["family"]]
+                    own = found[root, method, "paper" if method == "srb" else None, gamma]
+                    print_row(
+                        theirs["family"] * (method == "rb"),
+                        {"rb": "RB", "srb": f"SRB {gamma}", "subsample": f"Subsampling {gamma}"}[method],
+                        *map(error, [theirs, own, found.get((root, method, "calibrated", gamma))]),
+                        theirs["seconds"],
+                        f"{own['seconds']:.3f}",
+                    )
+
+
+def linear():
+    print_header("Flags", "RB", "SRB 0.5", "SRB 0.6", "SRB 0.8")
+    for variant in VARIANTS:
+        found = simulate("--datasets", 12, "--gammas", "0.5,0.6,0.8", *variant.split())
+        print_row(f"`{variant}`" if variant else "none", *map(error, found.values()))
+
+
+def picture():
+    flags = ["--family", "poisson", "--datasets", 24, "--fold", "paper", "--fold", "calibrated"]
+    simulate(*flags, "--plot", PICTURES / "simulate.png")
+
+
+def covertype(path):
+    gammas = ",".join(f"{percent / 100}" for percent in range(55, 95, 5))
+    flags = [*COVERTYPE, "--gammas", gammas, "--repeats", 100, "--plot", PICTURES / "covertype.png"]
+    print("\n" + measure(SRB, "compare", path, *flags).output)
+
+
+def main():
+    parts = {part.__name__: part for part in (tables, linear, picture)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=", ".join(parts))
+    parser.add_argument("--covertype", help="the path of the Covertype table")
+    arguments = parser.parse_args()
+    PICTURES.mkdir(parents=True, exist_ok=True)
+    if arguments.covertype:
+        covertype(arguments.covertype)
+    for name in arguments.names or parts:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,136 @@
+"""How srb's own time grows: with b, threads, rows, levels and clusters."""
+
+import argparse
+import sys
+import time
+from functools import partial
+from statistics import median
+
+from tests.benchmarks.measuring import (
+    FOLDER,
+    SRB,
+    derived,
+    fit,
+    in_turns,
+    measure,
+    median_ratio,
+    print_header,
+    print_row,
+    workload,
+)
+
+FAMILIES = {"wide": "logistic", "tall": "logistic", "factors": "poisson"}
+PLAIN_LOOP = """
+import time, numpy as np
+random = np.random.default_rng(0)
+operator, pool = random.normal(size=(21, 5_000_000)), random.normal(size=5_000_000)
+started = time.perf_counter()
+for _ in range(50):
+    operator @ pool[random.integers(0, len(pool), len(pool))]
+print((time.perf_counter() - started) * 1000 / 50)
+"""
+
+
+def phase(name):
+    return lambda run: run.result["timing"][name]
+
+
+def contrast(what, top, bottom, figure=lambda run: run.seconds, repeats=5):
+    runs = in_turns(repeats, top=top, bottom=bottom)
+    sides = [
+        f"{median(map(figure, side)):.2f} s, {median(run.gigabytes for run in side):.2f} GB" for side in runs.values()
+    ]
+    print_row(what, *sides, f"{median_ratio(runs['top'], runs['bottom'], figure):.2f}")
+    return runs
+
+
+def resampling():
+    tall, resample = partial(fit, workload("tall"), "logistic"), phase("resample")
+    runs = contrast(
+        "Resampling `tall`: RB / gamma 0.8", partial(tall, "--method", "rb"), partial(tall, "--gamma", 0.8), resample, 1
+    )
+    plain, ours = float(measure(sys.executable, "-c", PLAIN_LOOP).output), resample(runs["top"][0])
+    print_row(
+        "A plain NumPy loop (50 resamples, times 20) / RB", f"{plain:.2f} s", f"{ours:.2f} s", f"{plain / ours:.2f}"
+    )
+
+
+def threads():
+    for name, family in FAMILIES.items():
+        run = partial(fit, workload(name), family, "--threads")
+        contrast(f"The fit of `{name}`: one thread / two", partial(run, 1), partial(run, 2), phase("fit"))
+
+
+def rows():
+    runs = [partial(fit, workload("tall", scale), "logistic") for scale in (2, 0.2)]
+    contrast("`tall` without start-up: 10,000,000 rows / 1,000,000", *runs, phase("total"))
+
+
+def levels():
+    split = "pl.col('store') + (pl.int_range(pl.len()) % 10).cast(str)"
+    code = f"pl.read_parquet(source).with_columns({split}).write_parquet(target, row_group_size=250_000)"
+    paths = derived(workload("factors"), "levels.parquet", code), workload("factors")
+    contrast("`factors`: 5,000 levels / 500", *(partial(fit, path, "poisson") for path in paths), repeats=1)
+
+
+def clusters():
+    groups = "many=pl.int_range(pl.len()) * 7919 % 1_000_000, few=pl.int_range(pl.len()) % 50"
+    code = f"pl.read_parquet(source).with_columns({groups}).write_parquet(target, row_group_size=250_000)"
+    run = partial(
+        fit, derived(workload("tall"), "clusters.parquet", code), "logistic", "--exclude", "many,few", "--cluster"
+    )
+    contrast("`tall`: 1,000,000 clusters / 50", partial(run, "many"), partial(run, "few"), repeats=3)
+
+
+def prediction():
+    fit(workload("tall", 0.2), "logistic", "--save", FOLDER / "model.srb")
+    runs = [
+        partial(measure, SRB, "predict", FOLDER / "model.srb", workload("tall", scale), "-o", FOLDER / "scored.parquet")
+        for scale in (1, 0.2)
+    ]
+    contrast("`predict` on `tall`: 5,000,000 rows / 1,000,000", *runs, repeats=1)
+
+
+def pooling_check():
+    """Last, since it makes this process large."""
+    totals = {name: median(fit(workload(name), FAMILIES[name]).seconds for _ in range(3)) for name in FAMILIES}
+    from srb_cli.analysis import analyse
+    from srb_cli.bootstrap.assumption import check_pooling
+    from srb_cli.bootstrap.residuals import survey_residuals
+    from srb_cli.engine.opening import open_engine
+    from srb_cli.notices import Notices
+    from srb_cli.options import BootstrapOptions, ModelOptions, ReadOptions, ResourceOptions
+    from srb_cli.progress import Progress
+
+    for name, total in totals.items():
+        with open_engine(ResourceOptions(), Progress()) as engine:
+            options = ReadOptions(), ModelOptions(FAMILIES[name]), BootstrapOptions()
+            fitted, costs = analyse(workload(name), *options, engine, Notices()).fit, []
+            for _ in range(7):
+                started = time.perf_counter()
+                # The same pass, less what only the check needs.
+                survey_residuals(fitted, "cluster")
+                middle = time.perf_counter()
+                check_pooling(fitted, survey_residuals(fitted), Notices())
+                costs.append(time.perf_counter() - 2 * middle + started)
+        cost = median(costs)
+        print_row(
+            f"`{name}`: the check for unequal variances / the run",
+            f"{cost:.2f} s",
+            f"{total:.2f} s",
+            f"{cost / total:.2f}",
+        )
+
+
+def main():
+    parts = {part.__name__: part for part in (resampling, threads, rows, levels, clusters, prediction, pooling_check)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=", ".join(parts))
+    names = parser.parse_args().names or parts
+    print_header("First / second", "First", "Second", "Ratio")
+    for name in names:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()
