@@ -1,6 +1,7 @@
 """A categorical variable's levels over the whole table: merged, ordered, and looked up."""
 
 import re
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -90,12 +91,12 @@ def merge_levels(name: str, pieces: Sequence[PieceLevels], declared: bool, notic
         return _merge_numbers(values)
     alike = defaultdict(list)
     for label in sorted(counts):
-        alike[" ".join(label.casefold().split()).rstrip(".")].append(label)
+        alike[" ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")].append(label)
     if twins := [label for labels in alike.values() if len(labels) > 1 for label in labels]:
         notices.warn(
             "similar_levels",
-            f"{quoted(name)} has levels that differ only in letter case, blanks or a full stop, and they are kept "
-            f"apart: {listed(twins)}. If they are the same, make them so in the file.",
+            f"{quoted(name)} has levels that differ only in letter case or width, blanks or a full stop, and they are "
+            f"kept apart: {listed(twins)}. If they are the same, make them so in the file.",
         )
     return Levels(tuple(sorted(counts)))
 

@@ -40,7 +40,10 @@ FOREIGN = {
 
 def _as_windows(error: UnicodeError) -> tuple[str, int]:
     assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+    # The five bytes that Windows leaves undefined keep their own codes, so that different labels stay different.
+    return "".join(
+        bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in error.object[error.start : error.end]
+    ), error.end
 
 
 codecs.register_error(UTF8_OR_WINDOWS, _as_windows)

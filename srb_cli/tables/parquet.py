@@ -23,9 +23,9 @@ POLARS_FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 USUAL_PIECE = 32 * 2**20
 
 
-def _open(path: str, dictionaries: list[str] | None = None) -> Any:
+def _open(path: str, dictionaries: list[str] | None = None, unit: str = "us") -> Any:
     return pyarrow.parquet.ParquetFile(
-        path, read_dictionary=dictionaries, coerce_int96_timestamp_unit="us", buffer_size=2**20, pre_buffer=False
+        path, read_dictionary=dictionaries, coerce_int96_timestamp_unit=unit, buffer_size=2**20, pre_buffer=False
     )
 
 
@@ -36,6 +36,13 @@ def _scan(path: str) -> pl.LazyFrame:
 def _readable(kind: Any) -> Any:
     """Polars has no decimals of over 38 digits, and panics at them."""
     return pyarrow.float64() if pyarrow.types.is_decimal256(kind) else kind
+
+
+def _unwrapped(microseconds: pl.Series, milliseconds: pl.Series) -> pl.Series:
+    """Spark writes its farthest dates with a negative day and time, and pyarrow reads both as unsigned."""
+    coarse, day = milliseconds.to_physical(), 86_400_000
+    excess = (coarse % day != 0).cast(pl.Int64) * (2**64 // 1000) + 2**32 * day * 1000 % 2**64
+    return (microseconds.to_physical() - (coarse > 2**63 // 1000) * excess).cast(microseconds.dtype)
 
 
 def _damaged(label: str, error: BaseException) -> InputError:
@@ -84,13 +91,20 @@ class ParquetPiece(TypedPiece):
             except POLARS_FAILURES:
                 pass
         try:
-            table = pyarrow.Table.from_batches(list(self._arrow_batches(columns, rows)))
-            return pl.DataFrame([pl.Series(name, table[name].cast(_readable(table[name].type))) for name in columns])
+            frame = self._through_arrow(columns, rows, "us")
+            if old := [name for name in columns if name in self.for_arrow and frame[name].dtype == pl.Datetime]:
+                frame = frame.with_columns(
+                    _unwrapped(frame[times.name], times) for times in self._through_arrow(old, rows, "ms")
+                )
+            return frame
         except (pyarrow.ArrowException, OSError, *POLARS_FAILURES) as error:
             raise _damaged(self.layout.label, error) from None
 
-    def _arrow_batches(self, columns: list[str], rows: int) -> Iterator[Any]:
-        file = _open(self.path)
+    def _through_arrow(self, columns: list[str], rows: int, unit: str) -> pl.DataFrame:
+        table = pyarrow.Table.from_batches(list(self._arrow_batches(_open(self.path, unit=unit), columns, rows)))
+        return pl.DataFrame([pl.Series(name, table[name].cast(_readable(table[name].type))) for name in columns])
+
+    def _arrow_batches(self, file: Any, columns: list[str], rows: int) -> Iterator[Any]:
         group, skip = 0, self.start
         while skip >= (count := file.metadata.row_group(group).num_rows):
             group, skip = group + 1, skip - count

@@ -62,7 +62,9 @@ class TextFile(Source):
     def _report(self, head: bytes, options: ReadOptions, notices: Notices) -> None:
         label = format_path(self.label)
         if not decoding.is_utf8(head):
-            notices.note("encoding", f"{label} is not UTF-8 and is read as Windows-1252; --encoding names another.")
+            # Western words have an accent here and there; in other code pages every letter is past ASCII.
+            tell = notices.warn if re.search(rb"[\x80-\xff]{4}", head) else notices.note
+            tell("encoding", f"{label} is not UTF-8 and is read as Windows-1252; --encoding names another.")
         if self._dialect.title_lines:
             skipped = counted(self._dialect.title_lines, "line")
             notices.note("title_lines", f"Skipped {skipped} above the table in {label}; --skip-rows overrides this.")

@@ -17,6 +17,12 @@ ROOT = Path(__file__).parents[2]
 FOLDER = ROOT / ".bench"
 SRB = str(Path(sys.executable).with_name("srb"))
 
+COVERTYPE_MEASURES = [
+    "Elevation", "Aspect", "Slope", "Horizontal_Distance_To_Hydrology", "Vertical_Distance_To_Hydrology",
+    "Horizontal_Distance_To_Roadways", "Hillshade_9am", "Hillshade_Noon", "Hillshade_3pm",
+    "Horizontal_Distance_To_Fire_Points",
+]  # fmt: skip
+
 
 class Run(NamedTuple):
     seconds: float
@@ -98,6 +104,17 @@ def derived(source, name, code):
 
 def as_csv(source):
     return derived(source, source.stem + ".csv", "pl.scan_parquet(source).sink_csv(target)")
+
+
+def covertype_table(path):
+    """UCI's file has no header, so it is copied to Parquet under the names in its description."""
+    if str(path).endswith(".parquet"):
+        return path
+    names = [*COVERTYPE_MEASURES, *(f"Wilderness_Area{each}" for each in range(1, 5))]
+    names += [*(f"Soil_Type{each}" for each in range(1, 41)), "Cover_Type"]
+    FOLDER.mkdir(exist_ok=True)
+    code = f"pl.read_csv({str(path)!r}, has_header=False, new_columns={names}).write_parquet(target)"
+    return derived(FOLDER / "covertype", "covertype.parquet", code)
 
 
 def print_row(*cells):

@@ -7,7 +7,7 @@ import argparse
 import csv
 from pathlib import Path
 
-from tests.benchmarks.measuring import FOLDER, SRB, measure, print_header, print_row
+from tests.benchmarks.measuring import FOLDER, SRB, covertype_table, measure, print_header, print_row
 
 PICTURES = FOLDER / "pictures"
 # By size: p, the data sets, and each family's rows.
@@ -68,7 +68,7 @@ def picture():
 def covertype(path):
     gammas = ",".join(f"{percent / 100}" for percent in range(55, 95, 5))
     flags = [*COVERTYPE, "--gammas", gammas, "--repeats", 100, "--plot", PICTURES / "covertype.png"]
-    print("\n" + measure(SRB, "compare", path, *flags).output)
+    print("\n" + measure(SRB, "compare", covertype_table(path), *flags).output)
 
 
 def main():

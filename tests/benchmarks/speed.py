@@ -7,10 +7,12 @@ from pathlib import Path
 from statistics import median
 
 from tests.benchmarks.measuring import (
+    COVERTYPE_MEASURES,
     FOLDER,
     ROOT,
     SRB,
     as_csv,
+    covertype_table,
     fit,
     measure,
     median_ratio,
@@ -23,11 +25,6 @@ PEER_PYTHON = FOLDER / "peers" / "bin" / "python"
 USUAL_PEERS = ["glum", "rustystats", "statsmodels"]
 # In standard errors. The peers stop at their own default tolerances.
 AGREEMENT = 0.05
-COVERTYPE_PREDICTORS = [
-    "Elevation", "Aspect", "Slope", "Horizontal_Distance_To_Hydrology", "Vertical_Distance_To_Hydrology",
-    "Horizontal_Distance_To_Roadways", "Hillshade_9am", "Hillshade_Noon", "Hillshade_3pm",
-    "Horizontal_Distance_To_Fire_Points",
-]  # fmt: skip
 
 
 def cases(covertype):
@@ -47,7 +44,9 @@ def cases(covertype):
     }
     if covertype:
         rows = {"where": "Cover_Type <= 2", "event": 2}
-        found["covertype"] = lambda: case(covertype, response="Cover_Type", predictors=COVERTYPE_PREDICTORS, **rows)
+        found["covertype"] = lambda: case(
+            covertype_table(covertype), response="Cover_Type", predictors=COVERTYPE_MEASURES, **rows
+        )
     return found
 
 

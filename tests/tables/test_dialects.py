@@ -154,6 +154,12 @@ def test_line_breaks_inside_quotes_across_many_pieces(saved):
     assert read_table(saved(frame.write_csv()), memory="1MB") == frame.to_dict(as_series=False)
 
 
+def test_an_unknown_code_page_keeps_its_levels_apart(saved):
+    rows = "".join(f"{['ЃЃЃЃ', 'ЏЏЏЏ'][row % 2]},{row % 7}\n" for row in range(30))
+    result = srb_cli.fit(saved(f"town,y\n{rows}".encode("cp1251")))
+    assert (len(result.coefficients), warning_codes(result)) == (2, ["encoding"])
+
+
 def test_doubts_are_warned_of(saved):
     rows = "".join(f"{row},{['EU', 'NA', 'AS'][row % 3]},{['Big', 'big'][row % 2]},{row % 7}\n" for row in range(30))
     result = srb_cli.fit(saved("x,region,size,y\n" + rows))

@@ -1,4 +1,5 @@
 import datetime
+import struct
 from decimal import Decimal
 
 import numpy as np
@@ -8,6 +9,10 @@ import pyarrow.parquet as pq
 import pytest
 
 import srb_cli
+from srb_cli.notices import Notices
+from srb_cli.options import ReadOptions
+from srb_cli.tables.columns import Kind
+from srb_cli.tables.parquet import ParquetFile
 from tests.support import assert_same_fit, mixed_table, read_table
 
 TABLE = mixed_table().select("region", "a", "month", "real").sort("region")
@@ -38,6 +43,20 @@ def test_byte_stream_split_and_old_timestamps(tmp_path):
         use_deprecated_int96_timestamps=True,
     )  # fmt: skip
     assert read_table(tmp_path / "t.parquet") == {"half": [1.5, -2], "whole": [7, -8], "time": times}
+
+
+def test_a_far_date_as_spark_writes_it(tmp_path):
+    path, far = tmp_path / "t.parquet", 9_089_380_393_200_000_000
+    table = pa.table({"time": [datetime.datetime(1970, 1, 1)]})
+    options = {"use_dictionary": False, "compression": "none", "store_schema": False}
+    pq.write_table(table, path, use_deprecated_int96_timestamps=True, **options)
+    # Spark adds the Julian epoch in 64 bits, which overflows, and then divides toward zero.
+    days, rest = divmod(2**64 - far - 2_440_588 * 86_400_000_000, 86_400_000_000)
+    path.write_bytes(
+        path.read_bytes().replace(struct.pack("<qi", 0, 2_440_588), struct.pack("<qi", -1000 * rest, -days))
+    )
+    (piece,) = ParquetFile(str(path), "", ReadOptions(), Notices()).pieces(1, 2**20, map)
+    assert piece.read({"time": Kind.DATE}).series("time").to_physical().to_list() == [far]
 
 
 @pytest.mark.parametrize("row_group_size", [70, 1000])
