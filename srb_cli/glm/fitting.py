@@ -78,7 +78,14 @@ def fit_model(data: Data, model: Model, outline: Outline, *, estimate_shape: boo
     null_data = fitter.null_data or data.null_design()
     fit = Fit(fitter.data, fitter.model, solution, outline, fitter.aliases, fitter.rays, fitter.aliased, null_data)
     if not len(fit.finite):
-        raise _complete_separation([data.basis.layout.names[column] for column in fit.separated])
+        names = [data.basis.layout.names[column] for column in fit.separated]
+        if not data.basis.layout.cells:
+            raise _complete_separation(names)
+        raise NoEstimateError(
+            f"Separation: {counted(data.rows - fit.data.rows, 'row')} can be predicted perfectly, which leaves no term "
+            f"with a finite estimate: {listed(names)}. If those rows are a reference level's, pick another with "
+            "--reference."
+        )
     return fit
 
 

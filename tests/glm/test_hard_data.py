@@ -77,6 +77,12 @@ class TestSeparation:
         assert "--reference" in result.warnings[0].message
         assert_matches(result, DenseFit(design(rest, ["a", "region"]), rest[response], family), [1])
 
+    def test_by_the_reference_level_of_the_only_predictor(self, family, response):
+        frame = mixed_table().select("region", pl.col(response) * (pl.col("region") != "east"))
+        with pytest.raises(srb_cli.NoEstimateError, match="--reference"):
+            srb_cli.fit(frame, family=family)
+        assert terms(srb_cli.fit(frame, family=family, reference={"region": "west"}), "separated") == ["region[east]"]
+
     def test_by_a_combination(self, family, response):
         gap = (pl.col("firm") < 5) * pl.col("years")
         frame = mixed_table().with_columns(pl.col(response) * (gap == 0), c=pl.col("b") + gap)
