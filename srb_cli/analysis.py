@@ -44,6 +44,12 @@ def analyse(
     """`on_layout` is called once the terms have names, before the fit."""
     model, progress = choose_model(options), engine.workplace.progress
     family = model.family
+    if options.exposure is not None and model.link.name not in ("log", "cloglog"):
+        notices.warn(
+            "exposure_link",
+            f"--exposure adds its logarithm to the linear predictor, which scales the mean only under a log link, and "
+            f"the link is {model.link.name}. Check --family and --link.",
+        )
     with progress.phase("read"):
         table = Table(data, reading, engine, notices)
         specification = specify(table, options, notices)

@@ -107,6 +107,8 @@ class ModelOptions:
 
     def __post_init__(self) -> None:
         _make_tuples(self, "predictors", "exclude", "categorical")
+        for role in ("response", "weights", "trials", "offset", "exposure", "cluster"):
+            require(isinstance(getattr(self, role), str | None), f"{role} takes a column's name, not its values.")
         if self.event is not None:
             object.__setattr__(self, "event", str(self.event))
         if self.formula is not None:

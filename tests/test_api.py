@@ -1,10 +1,11 @@
 import inspect
 
+import pandas
 import pytest
 
 import srb_cli
 from srb_cli.cli.fit import fit as command
-from tests.support import assert_same_fit, mixed_table
+from tests.support import assert_same_fit, mixed_table, terms, warning_codes
 
 TABLE = mixed_table().select("a", "region", "real")
 
@@ -23,6 +24,23 @@ def test_every_flag_that_is_not_about_output_is_a_keyword():
 @pytest.mark.parametrize("convert", ["to_pandas", "to_arrow", "lazy"])
 def test_other_data_frames(convert):
     assert_same_fit(srb_cli.fit(getattr(TABLE, convert)()), srb_cli.fit(TABLE))
+
+
+def test_categories_and_bands_of_pandas_are_levels():
+    frame = mixed_table().to_pandas()
+    frame["month"], frame["band"] = frame["month"].astype("category"), pandas.cut(frame["b"], [2, 5, 9])
+    result = srb_cli.fit(frame, formula="real ~ month + band")
+    assert terms(result)[1:] == ["month[2]", "month[3]", "month[4]", "band[(5, 9]]"]
+    assert result.data.rows_used == (frame["b"] > 2).sum()
+
+
+def test_values_in_place_of_a_name():
+    with pytest.raises(srb_cli.InputError, match="a column's name"):
+        srb_cli.fit(TABLE, weights=TABLE["a"])
+
+
+def test_exposure_without_a_log_link_is_warned_of():
+    assert "exposure_link" in warning_codes(srb_cli.fit(mixed_table(), formula="count ~ a", exposure="years"))
 
 
 def test_another_seed_gives_other_replicates():

@@ -45,14 +45,14 @@ def requested_size(options: BootstrapOptions, units: int) -> Size | None:
 def default_size(units: int, terms: int, kurtosis: float) -> Size:
     needs = {
         "n^0.6": units**0.6,
-        f"the least default, {FEWEST_SLOTS:,}": FEWEST_SLOTS,
-        "10 slots a term": 10 * terms,
-        f"the residuals' excess kurtosis of {kurtosis:.3g}": 100 * abs(kurtosis) * math.sqrt(terms),
+        f"at least {FEWEST_SLOTS:,}": FEWEST_SLOTS,
+        "10 for each term": 10 * terms,
+        f"enough for residuals with excess kurtosis {kurtosis:.3g}": 100 * abs(kurtosis) * math.sqrt(terms),
     }
     reason = max(needs, key=needs.__getitem__)
     if needs[reason] >= units:
-        return Size(units, f"all of n, as no fewer meet {reason}")
-    return Size(_ceiling(needs[reason]), f"chosen from the data, by {reason}")
+        return Size(units, f"all of n, as the default is {reason}")
+    return Size(_ceiling(needs[reason]), f"the default here, {reason}")
 
 
 def choose_size(options: BootstrapOptions, units: int, terms: int, kurtosis: float, notices: Notices) -> Size:

@@ -88,7 +88,7 @@ def merge_levels(name: str, pieces: Sequence[PieceLevels], declared: bool, notic
     if not declared:
         _question_numbers(name, list(counts), len(values), notices)
     if len(values) == len(counts):
-        return _merge_numbers(values)
+        return _merge_numbers(name, values, notices)
     alike = defaultdict(list)
     for label in sorted(counts):
         alike[" ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")].append(label)
@@ -111,11 +111,18 @@ def _merge_truths(counts: Counter[str]) -> Levels:
     return Levels(tuple(spellings[truth] for truth in sorted(spellings)))
 
 
-def _merge_numbers(values: dict[str, Decimal]) -> Levels:
-    """2 and 2.0 are one level. A code with leading zeros, or too long for a float, stays as it is written."""
+def _merge_numbers(name: str, values: dict[str, Decimal], notices: Notices) -> Levels:
+    """2 and 2.0 are one level. Codes stay as they are written: 007, 1.10 beside 1.1, and any too long for a float."""
+    spellings = Counter(values.values())
+    twins = sorted(label for label, value in values.items() if spellings[value] > 1 and value != value.to_integral())
+    if twins:
+        notices.warn(
+            "similar_levels",
+            f"{quoted(name)} has levels that are equal as numbers, and they are kept apart: {listed(twins)}.",
+        )
 
     def spell(label: str) -> str:
-        return label if re.match("0[0-9]", label) or len(label) > 15 else format_number(float(label))
+        return label if label in twins or re.match("0[0-9]", label) or len(label) > 15 else format_number(float(label))
 
     spelled = {spell(label): value for label, value in values.items()}
     return Levels(tuple(sorted(spelled, key=lambda label: (spelled[label], label))))

@@ -64,10 +64,10 @@ def specify(table: Table, options: ModelOptions, notices: Notices) -> Specificat
         if _kind(table, expression) == Kind.TEXT:
             raise InputError(f"{quoted(expression.label)} holds text, but weights, trials and offsets must be numbers.")
 
-    where, where_columns = options.where, {}
+    where, where_columns = options.where, dict[str, str]()
     if where is not None:
-        where_columns = row_filter.columns_of(where, lambda name: table.resolve(name, "--where"))
-        where = row_filter.with_typed_dates(where, [table.kind(name) for name in where_columns.values()])
+        where, where_columns = row_filter.prepare(where, lambda name: table.resolve(name, "--where"), table.kind)
+
     outcome = typed(Variable(response, False))
     if options.event is not None and not outcome.categorical and response.bare and not _is_number(options.event):
         outcome = replace(outcome, categorical=True)

@@ -9,43 +9,90 @@ from srb_cli import limits
 from srb_cli.arrays import Array
 from srb_cli.errors import InputError, quoted
 from srb_cli.tables.columns import Batch, Kind
+from srb_cli.tables.numbers import PLAIN, is_plain
+from srb_cli.tables.words import TRUTHS
 
-QUOTED = r"""'(?:[^']|'')*'|"(?:[^"]|"")*"|`[^`]*`"""
+TEXT = r"'(?:[^']|'')*'"
+QUOTED_NAME = r'"(?:[^"]|"")*"|`[^`]*`'
+QUOTED = f"{TEXT}|{QUOTED_NAME}"
+NAME, LITERAL, SIGN = rf"{QUOTED_NAME}|\b[^\W\d]\w*", f"(?:{TEXT}|{PLAIN})", r"\s*[<>=!]+\s*"
+# A column and the values that it is compared with. The last choice passes over text, which may look like either.
+COMPARISON = re.compile(
+    rf"(?P<name>{NAME})(?P<values>{SIGN}{LITERAL}"
+    rf"|\s+(?:not\s+)?(?:between\s+{LITERAL}\s+and\s+{LITERAL}|in\s*\(\s*{LITERAL}(?:\s*,\s*{LITERAL})*))"
+    rf"|(?P<values_first>{LITERAL}{SIGN})(?P<name_last>{NAME})|{TEXT}",
+    re.I,
+)
 DATE_LITERAL = re.compile(r"(?i:(date|timestamp)\s*)?('[0-9]{4}-[0-9]{2}-[0-9]{2}( [0-9:]+)?')")
+# The words that may stand before a bracket. An aggregate would see one piece of the table at a time.
+ROW_BY_ROW = re.compile(
+    "and|or|not|in|between|case|when|then|else|abs|sign|ceil|ceiling|floor|round|exp|ln|log|log2|log10|log1p|pow|power"
+    "|sqrt|mod|least|greatest|coalesce|ifnull|nullif|if|cast|try_cast|extract|date_part|date|lower|upper|trim|ltrim"
+    "|rtrim|length|left|right|substr|substring|replace|concat|starts_with|ends_with|regexp_like",
+    re.I,
+)
 FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException, UnicodeError)
 ADVICE = "Write a condition on each row, such as \"age >= 18 AND region = 'west'\"; text goes in single quotes."
 
 
 def _parse(text: str) -> pl.Expr:
-    bare = re.sub(QUOTED, " ", text)
-    if len(text) > limits.EXPRESSION_CHARACTERS or len(re.findall(r"[-+*/%|(]|\b(?i:and|or)\b", bare)) > 1000:
-        raise InputError("--where is too long. Shorten it; IN (...) takes a long list of values.")
-    # A subquery could read other files.
-    if re.search(r"\bselect\b|--|/\*|\$|\\", bare, re.I):
-        raise InputError(f"--where cannot hold a subquery or a comment. {ADVICE}")
     try:
-        expression = pl.sql_expr(text)
+        return pl.sql_expr(text)
     except FAILURES as error:
         raise InputError(f"--where {quoted(text)} cannot be read: {_reason(error)}. {ADVICE}") from None
-    if not expression.meta.is_row_separable():
-        raise InputError(f"--where {quoted(text)} looks at more than one row at a time, or at none. {ADVICE}")
-    return expression
 
 
 def _reason(error: BaseException) -> str:
     return str(error).partition("\n")[0][:200].rstrip(". ")
 
 
-def columns_of(text: str, resolve: Callable[[str], str]) -> dict[str, str]:
-    """The table's name for each name in the condition."""
-    return {name: resolve(name) for name in _parse(text).meta.root_names()}
+def _check(text: str) -> None:
+    bare = re.sub(QUOTED, " quoted ", text)
+    if len(text) > limits.EXPRESSION_CHARACTERS or len(re.findall(r"[-+*/%|&(]|\b(?i:and|or)\b", bare)) > 1000:
+        raise InputError("--where is too long. Shorten it; IN (...) takes a long list of values.")
+    # A subquery could read other files.
+    if re.search(r"\bselect\b|--|/\*|\$|\\", bare, re.I):
+        raise InputError(f"--where cannot hold a subquery or a comment. {ADVICE}")
+    for function in re.findall(r"\b(\w+)\s*\(", bare):
+        if not ROW_BY_ROW.fullmatch(function):
+            raise InputError(f"--where has no function {quoted(function)} that works row by row. {ADVICE}")
 
 
-def with_typed_dates(text: str, kinds: list[Kind]) -> str:
-    """Polars compares a date with DATE '2024-01-31' but not with '2024-01-31', which is what people write."""
-    if Kind.DATE not in kinds:
-        return text
-    return DATE_LITERAL.sub(lambda match: f"{match[1] or ('TIMESTAMP' if match[3] else 'DATE')} {match[2]}", text)
+def prepare(text: str, resolve: Callable[[str], str], kind_of: Callable[[str], Kind]) -> tuple[str, dict[str, str]]:
+    """The condition as polars needs it, and the table's name for each name in it."""
+    _check(text)
+    text = re.sub(rf"{QUOTED}|&+|\|+", lambda match: {"&": " AND ", "|": " OR "}.get(match[0][0], match[0]), text)
+    columns = {name: resolve(name) for name in _parse(text).meta.root_names()}
+    kinds = {name: kind_of(column) for name, column in columns.items()}
+
+    def retype(match: re.Match[str]) -> str:
+        if not (written := match["name"] or match["name_last"]):
+            return match[0]
+        name = written.strip('"`')
+        values = re.sub(
+            LITERAL, lambda value: _typed(value[0], name, kinds.get(name)), match["values"] or match["values_first"]
+        )
+        return written + values if match["name"] else values + written
+
+    text = COMPARISON.sub(retype, text)
+    if Kind.DATE in kinds.values():
+        # Polars compares a date with DATE '2024-01-31' but not with '2024-01-31', which is what people write.
+        text = DATE_LITERAL.sub(lambda match: f"{match[1] or ('TIMESTAMP' if match[3] else 'DATE')} {match[2]}", text)
+    return text, columns
+
+
+def _typed(literal: str, name: str, kind: Kind | None) -> str:
+    """A value in its column's own type. Polars would convert the column, and then match all rows or none."""
+    value = literal.strip("'")
+    if kind == Kind.BOOLEAN:
+        if value.lower() not in TRUTHS:
+            raise InputError(f"In --where, {quoted(name)} is TRUE or FALSE, and never {quoted(value)}.")
+        return str(TRUTHS[value.lower()]).upper()
+    if kind == Kind.DATE and value == literal:
+        raise InputError(
+            f"In --where, {quoted(name)} is a date. Put the date that it is compared with in quotes: '2024-01-31'."
+        )
+    return value if kind == Kind.NUMBER and is_plain(value) else literal
 
 
 def passing_rows(text: str, columns: Mapping[str, str], batch: Batch) -> Array:

@@ -31,17 +31,29 @@ def spell(name: str) -> str:
     return name if re.fullmatch(BARE_NAME, name) and name not in TRUTH_VALUES else f"`{name.replace('`', '``')}`"
 
 
+def _squeezed(text: str) -> str:
+    return "".join(text.split()).replace("^", "**")
+
+
+def _any_spelling(name: str) -> re.Pattern[str]:
+    """With or without blanks, and with either sign for a power."""
+    parts = re.findall(r"\*\*|\S", name)
+    return re.compile(r"\s*".join(r"(?:\*\*|\^)" if part in ("**", "^") else re.escape(part) for part in parts))
+
+
 def tokenize(text: str, flag: str, known: Collection[str] = ()) -> list[Token]:
-    """Names in `known`, such as region[west], are recognised without backticks."""
+    """Names in `known`, such as region[west] and I(age**2), are recognised without backticks."""
     if len(text) > limits.EXPRESSION_CHARACTERS:
         raise InputError(f"{flag} is longer than the limit of {limits.EXPRESSION_CHARACTERS:,} characters. Shorten it.")
-    unusual = [name for name in known if name in text and ("[" in name or "(" in name or ":" in name)]
-    unusual.sort(key=len, reverse=True)
+    squeezed = _squeezed(text)
+    unusual = {name: _any_spelling(name) for name in known if set(name) & set("[(:") and _squeezed(name) in squeezed}
     tokens, place = [], 0
     while place < len(text):
-        if name := next((name for name in unusual if text.startswith(name, place)), None):
+        if ends := {name: found.end() for name in unusual if (found := unusual[name].match(text, place))}:
+            # The longest, and of levels that differ only in blanks the one that is written.
+            name = max(ends, key=lambda name: (ends[name], text.startswith(name, place)))
             tokens.append(Token("name", name))
-            place += len(name)
+            place = ends[name]
             continue
         match = TOKEN.match(text, place)
         if match is None:

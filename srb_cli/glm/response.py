@@ -193,6 +193,13 @@ def _check_range(data: Data, model: Model, name: str, outline: Outline, notices:
             f"The response {quoted(name)} is at the end of its range in every row, which is complete separation: "
             "no estimate exists. Check -y and --where."
         )
+    greatest, others = outline.greatest.value, outline.weighted_sum - outline.greatest.value
+    if outline.weight > 5 and greatest > 20 and not outline.weighted_rows and abs(others / greatest - 1) < 1e-5:
+        notices.warn(
+            "totals_row",
+            f"One value of {quoted(name)}, {greatest:.10g}, is the sum of all the others. If its row holds totals, "
+            "remove it.",
+        )
     if outline.fractions and not family.estimates_dispersion and high > 1:
         notices.warn(
             "not_counts",

@@ -1,5 +1,6 @@
 """`--estimate` and `--test`: functions of the coefficients, and joint linear hypotheses."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -47,7 +48,17 @@ class Questions:
         self._tests = [self._test(text) for text in options.tests]
 
     def _tokens(self, text: str, flag: str) -> list[Token]:
-        return tokenize(text, flag, [*self._names, *self._terms])
+        def without_wrapper(match: re.Match[str]) -> str:
+            return name if (name := match[1].strip().strip("`")) in self._terms else match[0]
+
+        text = re.sub(r"\b(?:C|factor)\(([^()]*)\)", without_wrapper, text)
+        tokens = tokenize(text, flag, [*self._names, *self._terms])
+        # It can only have been meant as a term, and would be computed from other terms' coefficients.
+        if Token("function", "I") in tokens:
+            raise InputError(
+                f"{flag} {quoted(text)} has an I(...) that is no term. The terms are {listed(self._names)}."
+            )
+        return tokens
 
     def _expression(self, tokens: list[Token], flag: str) -> Expression:
         def resolve(name: str) -> str:
@@ -151,7 +162,10 @@ class Questions:
 def _places(wanted: Sequence[str], sampled: Sampled, flag: str) -> list[int]:
     places = {name: place for place, name in enumerate(sampled.names)}
     if absent := [name for name in wanted if name not in places]:
-        raise InputError(f"{flag} uses {listed(absent)}, which has no estimate: it is aliased, separated or pruned.")
+        raise InputError(
+            f"{flag} needs an estimate for {listed(absent)}, and there is none: aliased, separated and pruned terms "
+            "have none. If a reference level is separated, pick another with --reference."
+        )
     return [places[name] for name in wanted]
 
 

@@ -1,12 +1,12 @@
 """What kind of value a column of text holds, and its conversion to that kind."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import polars as pl
 
-from srb_cli.errors import InputError, quoted
+from srb_cli.errors import InputError, listed, quoted
 from srb_cli.tables import dates, numbers, words
 from srb_cli.tables.columns import Coded, Kind
 from srb_cli.tables.words import BLANKS, Markers
@@ -22,7 +22,9 @@ class Style:
     day_first: bool | None = None
     # Whether polars can parse the sampled cells as they stand.
     plain: bool = True
+    # What the user is told in a note, and in a warning.
     remarks: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
 
 
 def present(cells: Sequence[str], markers: Markers) -> list[str]:
@@ -71,7 +73,8 @@ def infer_styles(
             mark = None if doubtful else "."
         remarks = _remarks(cells, mark, plain[name]) if name in plain else ()
         day_first = dates.proven_day_first(cells) if kinds[name] == Kind.DATE else None
-        styles[name] = Style(mark, day_first, plain.get(name, not cells), remarks)
+        doubts = () if plain.get(name) else tuple(_doubts(cells, kinds[name]))
+        styles[name] = Style(mark, day_first, plain.get(name, not cells), remarks, doubts)
     return styles
 
 
@@ -94,6 +97,16 @@ def _remarks(cells: Sequence[str], decimal: str | None, plain: bool) -> tuple[st
     return tuple(remarks)
 
 
+def _doubts(cells: Sequence[str], kind: Kind) -> Iterator[str]:
+    if kind == Kind.DATE and (example := next(filter(dates.has_short_year, cells), None)):
+        yield f"two-digit years, as in {quoted(example)}, are read as 1970 to 2069; for others, save four digits"
+    if kind == Kind.NUMBER:
+        if len({"%" in cell for cell in cells if re.search("[1-9]", cell)}) > 1:
+            yield "only some values have a percent sign, and only those are divided by 100"
+        if len(currencies := {sign for cell in cells for sign in re.findall(numbers.CURRENCY, cell)}) > 1:
+            yield f"the currencies {listed(sorted(currencies))} are mixed, and are not converted"
+
+
 def convert(
     cells: pl.Series, kind: Kind, style: Style, markers: Markers, locate: Callable[[int], str]
 ) -> pl.Series | Coded:
@@ -112,6 +125,8 @@ def convert(
         values = numbers.parse_numbers(cells, style.decimal)
     if values.null_count() > cells.null_count():
         row = int((values.is_null() & cells.is_not_null()).arg_true()[0])
+        if cells[row] == cells.name:
+            raise InputError(f"The header is repeated on {locate(row)}. Remove that line, or pass the files apart.")
         raise InputError(f"Column {quoted(cells.name)}, {locate(row)}: {_complaint(cells[row], kind, style)}")
     return (markers.drop_numbers(values) if kind == Kind.NUMBER else values).alias(cells.name)
 
@@ -128,6 +143,6 @@ def _complaint(cell: str, kind: Kind, style: Style) -> str:
     if kind == Kind.DATE and style.day_first is None and dates.needs_order(cell) and dates.is_date(cell):
         return f"{quoted(cell)} could have the day or the month first. Save the dates as YYYY-MM-DD."
     return (
-        f"{quoted(cell)} is not a {kind}, as the column's other values are. Mend it, declare it missing with "
-        f"--na {quoted(cell)}, or treat the column as levels with --categorical."
+        f"{quoted(cell)} is not a {kind}, in a column that is read as {kind}s. Mend it, declare it missing with "
+        f"--na {quoted(cell)} or, in a fit, treat the column as levels with --categorical."
     )

@@ -9,6 +9,7 @@ from typing import Any
 import polars as pl
 
 from srb_cli.arrays import Array
+from srb_cli.notices import Notices
 
 
 class Kind(StrEnum):
@@ -77,6 +78,5 @@ class Source(ABC):
     @abstractmethod
     def pieces(self, columns: int, piece_bytes: int, mapper: Mapper) -> list[Piece]: ...
 
-    def remarks(self, name: str) -> list[tuple[str, str]]:
-        """Notes, as code and message, on how a column's values are read."""
-        return []
+    def report_style(self, name: str, notices: Notices) -> None:  # noqa: B027
+        """Tell the user of each decision that reading a column's values takes."""

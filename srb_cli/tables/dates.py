@@ -30,6 +30,10 @@ def is_date(cell: str) -> bool:
     return _STAMP.match(cell) is not None
 
 
+def has_short_year(cell: str) -> bool:
+    return (match := _STAMP.match(cell)) is not None and not re.search("[0-9]{4}", match["day"])
+
+
 def needs_order(cell: str) -> bool:
     return re.match(r"[0-9]{1,2}[-/][0-9]", cell) is not None
 

@@ -27,6 +27,7 @@ MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 SAVE_AS = "Save the table as CSV or Parquet and pass that file."
+PROGRAMS = {".dta": "Stata", ".sas7bdat": "SAS", ".xpt": "SAS", ".rds": "R", ".rda": "R", ".rdata": "R"}
 FOREIGN = {
     b"PK\x03\x04": "an Excel workbook or a zip archive. Save the sheet as CSV, or unpack the archive, and pass that.",
     b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV and pass that file.",
@@ -108,6 +109,8 @@ def unpack(path: str, label: str, scratch: Scratch) -> str:
     elif not stat.S_ISREG(os.stat(path).st_mode):
         with open(path, "rb") as pipe:
             path = _copy(_steps(pipe), scratch)
+    if program := PROGRAMS.get(os.path.splitext(label)[1].lower()):
+        raise InputError(f"{format_path(label)} is a file of {program}. {SAVE_AS}")
     start = first_bytes(path)
     for magic, opener in OPENERS.items():
         if start.startswith(magic):

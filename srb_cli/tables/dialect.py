@@ -16,6 +16,7 @@ from srb_cli.tables.numbers import is_number
 from srb_cli.tables.words import BLANKS, Markers
 
 DELIMITERS = "\t;|, "
+RULE = re.compile(r"[ :+]*---[- :+]*")
 TRIAL_LINES = 120
 SAMPLE_ROWS = 2000
 csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES))
@@ -80,6 +81,10 @@ def detect(lines: Sequence[str], options: ReadOptions, label: str, *, whole: boo
         raise InputError(f"{format_path(label)} cannot be read as a table ({error}). Check its quotes.") from None
     if not whole and len(records) > 2:
         records.pop()
+    # Databases and Markdown rule a line under the header.
+    records = [
+        record for place, record in enumerate(records) if place != 1 or not RULE.fullmatch("".join(record.cells))
+    ]
     if all(record.blank for record in records):
         raise InputError(f"{format_path(label)} holds no rows. Check the file{', and --skip-rows' * bool(skipped)}.")
     width = _usual_width(records)

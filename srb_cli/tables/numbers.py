@@ -9,10 +9,12 @@ PLAIN = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 INFINITE = r"[-+]?(?i:inf|infinity)"
 CURRENCY = r"(?:US\$|[RAC]?\$|[€£¥₹₩₽₺₪]|USD|EUR|GBP|CHF|JPY|kr\.?|zł)"
 DECORATED = (
-    rf"^(?P<open>\()?(?P<sign>[-+])? ?(?:{CURRENCY} ?(?P<inner>[-+(])? ?)?"
+    rf"^(?P<open>\()?(?P<sign>[-+])? ?(?:{CURRENCY} *(?P<inner>[-+(])? ?)?"
     r"(?P<digits>[.,]?[0-9](?:[0-9.,' ]*[0-9])?\.?)(?P<exponent>[eE][-+]?[0-9]+)?"
     rf" ?(?:{CURRENCY}|(?P<percent>%))? ?(?P<minus>-)?(?P<close>\))?$"
 )
+# How a spreadsheet's accounting format writes 0.
+DASH_FOR_ZERO = rf"^(?:{CURRENCY} *-|- *{CURRENCY})$"
 LOOK_ALIKES = {"\u2212": "-", "\u2013": "-", "\u2019": "'", "\u00a0": " ", "\u202f": " ", "\u2009": " "}
 
 
@@ -27,6 +29,7 @@ DIGITS = {decimal: _digits_pattern(decimal) for decimal in ".,"}
 _TRANSLATION = str.maketrans(LOOK_ALIKES | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)})
 _PLAIN = re.compile(f"{PLAIN}|{INFINITE}")
 _DECORATED = re.compile(DECORATED)
+_DASH_FOR_ZERO = re.compile(DASH_FOR_ZERO)
 _DIGITS = {decimal: re.compile(pattern) for decimal, pattern in DIGITS.items()}
 
 
@@ -38,7 +41,7 @@ def possible_marks(cell: str) -> str:
     """The decimal marks under which a trimmed cell is a number: none, one or both."""
     match = _DECORATED.match(cell.translate(_TRANSLATION))
     if match is None:
-        return ".," if is_plain(cell) else ""
+        return ".," if is_plain(cell) or _DASH_FOR_ZERO.match(cell) else ""
     if match["exponent"] and (marks := "".join(mark for mark in ".," if mark in match["digits"])) in (".", ","):
         return marks if match["digits"].count(marks) == 1 else ""
     return "".join(decimal for decimal, pattern in _DIGITS.items() if pattern.match(match["digits"]))
@@ -70,7 +73,8 @@ def parse_numbers(cells: pl.Series, decimal: str | None) -> pl.Series:
 
 
 def _parse_decorated(cells: pl.Series, decimal: str | None) -> pl.Series:
-    parts = cells.str.normalize("NFKC").str.replace_many(LOOK_ALIKES).str.extract_groups(DECORATED).struct.unnest()
+    cells = cells.str.normalize("NFKC").str.replace_many(LOOK_ALIKES).str.replace(DASH_FOR_ZERO, "0")
+    parts = cells.str.extract_groups(DECORATED).struct.unnest()
     digits, exponent = pl.col("digits"), pl.col("exponent")
 
     def read(mark: str) -> pl.Expr:

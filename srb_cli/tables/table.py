@@ -144,11 +144,10 @@ class Table:
         return pieces
 
     def note_styles(self, wanted: Wanted) -> None:
-        """Tell the user of each way of writing numbers that took a decision to read."""
+        """Tell the user of each way of writing numbers or dates that took a decision to read."""
         for name, kind in wanted.items():
-            if kind == Kind.NUMBER and (own := self._own_names[0].get(name)):
-                for code, message in self._sources[0].remarks(own):
-                    self._notices.note(code, message)
+            if kind in (Kind.NUMBER, Kind.DATE) and (own := self._own_names[0].get(name)):
+                self._sources[0].report_style(own, self._notices)
 
 
 def path_arguments(data: object) -> list[str] | None:

@@ -24,7 +24,8 @@ from srb_cli.tables.words import BLANKS, Markers
 HEAD_BYTES = 2**18
 HEAD_LINES = 50
 LARGEST_PIECE = 7 * 2**20
-TOTALS = re.compile(r"(grand |sub ?)?totals?:?|sum|summe|gesamt", re.I)
+TOTALS = re.compile(r"(grand |sub ?)?totals?( g[ée]n[ée]ral)?:?|totale?|all|sum|summe|gesamt(ergebnis)?", re.I)
+ROW_COUNT = re.compile(r"\([0-9]+ rows?( affected)?\)")
 
 
 class TextFile(Source):
@@ -57,7 +58,7 @@ class TextFile(Source):
             elif not heading and place == 0 and found.header:
                 self.bystanders[name] = "row names"
         self._report(b"".join(lines), options, notices)
-        self._leave_out_totals(notices)
+        self._leave_out_footer(notices)
 
     def _report(self, head: bytes, options: ReadOptions, notices: Notices) -> None:
         label = format_path(self.label)
@@ -75,25 +76,31 @@ class TextFile(Source):
                 "Pass --no-header to confirm this, or --header if that row holds the names.",
             )
 
-    def _leave_out_totals(self, notices: Notices) -> None:
-        """A spreadsheet's last row may add up the others, and would then swamp the fit."""
+    def _leave_out_footer(self, notices: Notices) -> None:
+        """A spreadsheet's last row may add up the others, and would then swamp the fit. A database counts its rows."""
         start = max(self._span.start, self._span.end - int(50 * self._line_bytes))
         lines = records.read_span(replace(self._span, start=start)).splitlines(keepends=True)
         padding = (self._layout.delimiter + ' "\r\n').encode()
         last = next((place for place in reversed(range(len(lines))) if lines[place].strip(padding)), 0)
         word = decoding.decode(lines[last].lstrip(padding).split(padding[:1])[0]).strip(BLANKS + '"') if last else ""
+        above = replace(self._span, end=start + sum(map(len, lines[:last])))
+        if ROW_COUNT.fullmatch(word):
+            self._span = above
         if not TOTALS.fullmatch(word) or any(word.encode() in line for line in lines[:last]):
             return
         if sum(word in row for row in self._dialect.sample) <= 1:
-            self._span = replace(self._span, end=start + sum(map(len, lines[:last])))
+            self._span = above
             notices.warn(
                 "totals_row",
                 f"The last row of {format_path(self.label)} is labelled {quoted(word)} and is left out as a row of "
                 "totals. If it is data, give it another label.",
             )
 
-    def remarks(self, name: str) -> list[tuple[str, str]]:
-        return [("number_style", f"In {quoted(name)}, {remark}.") for remark in self._layout.styles[name].remarks]
+    def report_style(self, name: str, notices: Notices) -> None:
+        for remark in self._layout.styles[name].remarks:
+            notices.note("number_style", f"In {quoted(name)}, {remark}.")
+        for doubt in self._layout.styles[name].doubts:
+            notices.warn("doubtful_values", f"In {quoted(name)}, {doubt}.")
 
     def pieces(self, columns: int, piece_bytes: int, mapper: Mapper) -> list[Piece]:
         if self._spans is None:

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import polars as pl
 
@@ -123,9 +124,20 @@ class FrameSource(TypedSource):
         return [FramePiece(self.layout, start, rows, self._frame.slice(start, rows)) for start, rows in runs]
 
 
+def _with_text_levels(frame: Any) -> Any:
+    """Polars would take pandas' categories of numbers for numbers, and its bands and periods for nested values."""
+    frame = frame.copy(deep=False)
+    for name, kind in frame.dtypes.items():
+        if kind.name.startswith(("category", "interval", "period")):
+            frame[name] = frame[name].map(str, na_action="ignore").astype("string")
+    return frame
+
+
 def _to_polars(data: object) -> pl.DataFrame:
     if isinstance(data, pl.LazyFrame):
         return data.collect()
+    if type(data).__module__.partition(".")[0] == "pandas" and hasattr(data, "columns"):
+        data = _with_text_levels(data)
     try:
         return data if isinstance(data, pl.DataFrame) else pl.DataFrame(data)  # type: ignore[arg-type]
     except (TypeError, ValueError, pl.exceptions.PolarsError) as error:

@@ -50,6 +50,17 @@ def test_a_joint_test(hypothesis, rows, targets):
     assert found.p_value == (1 + (null >= statistic).sum()) / 1001
 
 
+@pytest.mark.parametrize("square", ["I(a**2)", "I(a^2)", "I( a ** 2 )", "`I(a ^ 2)`"])
+def test_a_term_is_known_in_any_spelling(square):
+    formula, questions = "real ~ a + I(a^2) + log(b + 1) + C(month)", [f"-a / (2 * {square})", "log(b + 1)"]
+    result = srb_cli.fit(TABLE, formula=formula, estimates=questions, tests=[square, "C(month)"])
+    estimates = column(result)
+    assert [each.estimate for each in result.estimates] == pytest.approx(
+        [-estimates[1] / 2 / estimates[2], estimates[3]]
+    )
+    assert [each.constraints for each in result.tests] == [1, 3]
+
+
 def test_simultaneous_intervals_and_ratios():
     result = fit(simultaneous=True, exp=True)
     errors = DENSE.pooled_errors
@@ -82,6 +93,7 @@ def test_doubtful_functions_are_warned_of():
         ({"tests": "a * b = 0"}, "not linear"),
         ({"tests": "a = 1, a = 2"}, "contradict"),
         ({"estimates": "exp(region)"}, "has levels"),
+        ({"estimates": "I(a * b)"}, "is no term"),
         ({"estimates": "aa + 1"}, "Did you mean 'a'"),
         ({"estimates": "__import__('os').getcwd()"}, "--estimate"),
     ],

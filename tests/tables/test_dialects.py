@@ -106,6 +106,9 @@ def saved(tmp_path):
         ("a:b\n1:2\n", {"delimiter": ":"}, {"a": [1], "b": [2]}),
         ("a,b\n1,Омск\n".encode("cp1251"), {"encoding": "cp1251"}, {"a": [1], "b": ["Омск"]}),
         ("a,b\n-999,NA\n2,EU\n", {"na": "-999", "not_na": "NA"}, {"a": [None, 2], "b": ["NA", "EU"]}),
+        ("a,b\n $-   ,1\n $  12.50 ,2\n", {}, {"a": [0, 12.5], "b": [1, 2]}),
+        (" a | b\n---+---\n 1 | k\n 2 | l\n 3 | k\n(3 rows)\n\n", {}, {"a": [1, 2, 3], "b": ["k", "l", "k"]}),
+        ("a,b\n---,---\n1,2\n3,4\n\n(2 rows affected)\n", {}, {"a": [1, 3], "b": [2, 4]}),
         ("a,b\nk,1\nl,2\nTotal,3\n", {}, {"a": ["k", "l"], "b": [1, 2]}),
     ],
 )
@@ -122,6 +125,7 @@ def test_the_values_read(saved, text, options, expected):
         ("x,y\n1,2\n2\n3,5,6\n4,1\n5,2\n", "line 3 .* has 1 field "),
         ("x,y\n1,2\n2,3\n3O,5\n4,1\n", "'x', line 4 .*'3O'"),
         ('x,y\n1,2\n2,3\n3,"5\n4,1\n', "line 4 .* never closed"),
+        ("x,y\n1,2\n2,3\nx,y\n4,1\n", "header is repeated on line 4"),
         ("", "no rows"),
         ("x,y\n", "no rows"),
         (b"PK\x03\x04rest", "workbook"),
@@ -129,7 +133,7 @@ def test_the_values_read(saved, text, options, expected):
         (b"PAR1 and no more", "damaged"),
         (b"x,y\n" + b"1" * 9 * 2**20, "longer than the limit"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_a_fault_is_named(saved, text, message):
     with pytest.raises(srb_cli.InputError, match=message):
@@ -158,6 +162,30 @@ def test_an_unknown_code_page_keeps_its_levels_apart(saved):
     rows = "".join(f"{['ЃЃЃЃ', 'ЏЏЏЏ'][row % 2]},{row % 7}\n" for row in range(30))
     result = srb_cli.fit(saved(f"town,y\n{rows}".encode("cp1251")))
     assert (len(result.coefficients), warning_codes(result)) == (2, ["encoding"])
+
+
+@pytest.mark.parametrize(
+    ("cells", "options", "code"),
+    [
+        (["03/15/55", "03/15/90"], {}, "doubtful_values"),
+        (["74%", "12"], {}, "doubtful_values"),
+        (["$74", "€12"], {}, "doubtful_values"),
+        (["1.1", "1.10"], {"categorical": "x"}, "similar_levels"),
+    ],
+)
+def test_values_that_may_not_mean_what_they_seem(saved, cells, options, code):
+    rows = "".join(f"{cells[row % 2]},{row % 7}\n" for row in range(30))
+    result = srb_cli.fit(saved("x,y\n" + rows), predictors="x", **options)
+    assert (len(result.coefficients), warning_codes(result)) == (2, [code])
+
+
+def test_the_century_of_a_short_year(saved):
+    assert [day.year for day in read_table(saved("x,y\n03/15/69,1\n03/15/70,2\n"))["x"]] == [2069, 1970]
+
+
+def test_an_unlabelled_row_of_totals_is_warned_of(saved):
+    rows = "".join(f"{row % 5},{row}\n" for row in range(30))
+    assert "totals_row" in warning_codes(srb_cli.fit(saved(f"x,y\n{rows}60,435\n")))
 
 
 def test_doubts_are_warned_of(saved):

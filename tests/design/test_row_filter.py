@@ -1,0 +1,66 @@
+import datetime
+
+import polars as pl
+import pytest
+from polars import col
+
+import srb_cli
+from tests.support import assert_same_fit, mixed_table
+
+TABLE = mixed_table().with_columns(
+    pl.when(col("firm") > 3).then("b").alias("my b"),
+    urban=col("kind") == "p",
+    start=(19_000 + 10 * col("firm")).cast(pl.Date),
+    code="0" + col("month").cast(str),
+    note=col("region").replace({"west": "urban = 'TRUE' & more"}),
+)
+CONDITIONS = {
+    "a > 2.5": col("a") > 2.5,
+    "firm / 4 >= 5.5": col("firm") >= 22,
+    "firm % 2 = 0 AND NOT (month = 2.0)": (col("firm") % 2 == 0) & (col("month") != 2),
+    "region IN ('east', 'west')": col("region") != "north",
+    "month NOT IN (1, 2)": col("month") > 2,
+    "A between 2 and 4": col("a").is_between(2, 4),
+    "a > 2 & b < 5 | month == 1": (col("a") > 2) & (col("b") < 5) | (col("month") == 1),
+    "region LIKE '%st' AND abs(a - 3) < 1": (col("region") != "north") & col("a").is_between(2, 4),
+    '"my b" IS NULL': col("firm") <= 3,
+    '"my b" < 5': (col("firm") > 3) & (col("b") < 5),
+    "urban": col("urban"),
+    "urban != 'TRUE'": ~col("urban"),
+    "1 = urban": col("urban"),
+    "urban = false": ~col("urban"),
+    "start >= '2022-06-01'": col("start") >= datetime.date(2022, 6, 1),
+    "EXTRACT(year FROM start) = 2022": col("start").dt.year() == 2022,
+    "code IN ('01', '02')": col("month") < 3,
+    "note = 'urban = ''TRUE'' & more'": col("region") == "west",
+}
+
+
+@pytest.fixture(scope="module", params=["csv", "parquet"])
+def path(request, tmp_path_factory):
+    path = tmp_path_factory.mktemp("where") / f"table.{request.param}"
+    getattr(TABLE, f"write_{request.param}")(path)
+    return path
+
+
+@pytest.mark.parametrize("condition", CONDITIONS)
+def test_the_rows_that_pass(path, condition):
+    options = {"formula": "real ~ years", "resamples": 10}
+    expected = srb_cli.fit(TABLE.filter(CONDITIONS[condition]), **options)
+    assert_same_fit(srb_cli.fit(path, where=condition, **options), expected)
+
+
+@pytest.mark.parametrize(
+    ("condition", "message"),
+    [
+        ("start > 2022-01-01", "is a date"),
+        ("start BETWEEN 2021 AND 2023", "is a date"),
+        ("urban = 'maybe'", "TRUE or FALSE"),
+        ("a > avg(a)", "row by row"),
+        ("a + 1", "not a condition"),
+        ("region > 3", "cannot be applied"),
+    ],
+)
+def test_a_condition_that_would_mislead(path, condition, message):
+    with pytest.raises(srb_cli.InputError, match=message):
+        srb_cli.fit(path, formula="real ~ years", where=condition)
