@@ -15,6 +15,8 @@ from srb_cli.notices import Notices
 LARGEST_DIFFERENCE = 0.25
 FALSE_ALARM_RATE = 0.002
 MOST_SUSPECTS = 4
+# The most that one row counts for, as a share of a term's pooled variance, where rows are capped.
+LARGEST_PART = 0.1
 
 
 def check_pooling(fit: Fit, residuals: Residuals, notices: Notices) -> None:
@@ -29,14 +31,18 @@ def check_pooling(fit: Fit, residuals: Residuals, notices: Notices) -> None:
             robust = np.einsum(
                 "ij,ij->i", basis.to_user(fit.root.solve(residuals.meat)), basis.to_user(fit.root.inverse())
             )
-    ratios = (robust / (residuals.variance * np.einsum("ij,ij->i", fit.spread, fit.spread))).clip(1e-12)
+    pooled = np.einsum("ij,ij->i", fit.spread, fit.spread)
+    ratios = (robust / (residuals.variance * pooled)).clip(1e-12)
     suspects = fit.finite[np.abs(np.sqrt(ratios[fit.finite]) - 1) > LARGEST_DIFFERENCE]
     threshold = -NormalDist().inv_cdf(FALSE_ALARM_RATE / 2 / len(fit.finite))
     suspects = _likeliest(fit, suspects, ratios, residuals.kurtosis, threshold)
     if not len(suspects):
         return
     influences = basis.expand(fit.root.transposed_times(fit.spread[suspects].T))
-    spreads = fit.data.total(partial(_spreads, residuals.fitted, influences, residuals.variance, residuals.kurtosis))
+    caps = LARGEST_PART * pooled[suspects]
+    spreads = fit.data.total(
+        partial(_spreads, residuals.fitted, influences, caps, residuals.variance, residuals.kurtosis)
+    )
     confirmed = suspects[_beyond_chance(spreads, threshold)]
     if len(confirmed):
         worst = confirmed[np.argmax(np.abs(np.log(ratios[confirmed])))]
@@ -60,7 +66,9 @@ def _likeliest(fit: Fit, suspects: Array, ratios: Array, kurtosis: float, thresh
     return suspects[np.argsort(-evidence[suspects])[:MOST_SUSPECTS]]
 
 
-def _spreads(fitted: Fitted, influences: Array, variance: float, kurtosis: float, block: Block) -> tuple[Array, ...]:
+def _spreads(
+    fitted: Fitted, influences: Array, caps: Array, variance: float, kurtosis: float, block: Block
+) -> tuple[Array, ...]:
     """Sums for each suspect's variance ratio, which is a weighted mean of the squared residuals."""
     rows, family = fitted.rows(block), fitted.model.family
     corrections = fitted.corrections(block, rows)
@@ -69,15 +77,18 @@ def _spreads(fitted: Fitted, influences: Array, variance: float, kurtosis: float
     # Where the mean is small, counts have heavier tails than the pool shows as a whole.
     first, second = family.variance_derivatives(rows.mean)
     own = variance * (first**2 / family.variance(rows.mean) + second) / (1 if block.weights is None else block.weights)
-    squared = shares**2
-    return shares.sum(axis=0), excess @ shares, (np.maximum(own, kurtosis) + 2) @ squared, excess**2 @ squared
+    parts = shares.T * excess
+    parts = np.array([parts, np.minimum(parts, caps[:, None])])
+    return shares.sum(axis=0), (np.maximum(own, kurtosis) + 2) @ shares**2, parts.sum(axis=2), (parts**2).sum(axis=2)
 
 
 def _beyond_chance(spreads: tuple[Array, ...], threshold: float) -> Array:
     """Two tests. The assumed spread guards against a few small residuals, the observed one against a few large."""
-    total, excess, assumed, observed = spreads
+    total, assumed, (excess, capped), (observed, capped_observed) = spreads
     with np.errstate(all="ignore"):
         variance = assumed / total**2
         # Wilson and Hilferty's cube root makes a scaled chi-square nearly normal.
         score = (np.cbrt(1 + excess / total) - 1 + variance / 9) / np.sqrt(variance / 9)
-        return (np.abs(score) > threshold) & (np.abs(excess) > 2.5 * np.sqrt(observed))
+        # One huge row must not hide many large ones.
+        widespread = (np.abs(excess) > 2.5 * np.sqrt(observed)) | (capped > 2.5 * np.sqrt(capped_observed))
+        return (np.abs(score) > threshold) & widespread

@@ -53,6 +53,13 @@ def test_unequal_variances_are_warned_of(formula):
     assert srb_cli.fit(frame, formula=formula, robust=True).warnings == []
 
 
+def test_one_huge_residual_does_not_hide_unequal_variances():
+    random = np.random.default_rng(0)
+    x = np.sort(random.gamma(9, 5, 10_000))
+    errors = np.exp(x / 25) * np.append(random.normal(size=9999), 4)
+    assert "unequal_variances" in warning_codes(srb_cli.fit(pl.DataFrame({"x": x, "y": errors})))
+
+
 @pytest.mark.parametrize("family", ["linear", "logistic", "poisson"])
 def test_the_check_is_quiet_on_data_that_fit_the_model(family):
     for seed in range(12):
