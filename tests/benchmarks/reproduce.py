@@ -13,7 +13,7 @@ PICTURES = FOLDER / "pictures"
 # By size: p, the data sets, and each family's rows.
 SIZES = {
     "smaller": (200, 48, {"linear": 100_000, "logistic": 50_000, "poisson": 50_000}),
-    "larger": (300, 12, {"linear": 200_000, "logistic": 100_000, "poisson": 100_000}),
+    "larger": (300, 4, {"linear": 200_000, "logistic": 100_000, "poisson": 100_000}),
 }
 BOTH = ["--root", "l2", "--root", "pivot", "--fold", "paper", "--fold", "calibrated"]
 VARIANTS = ["", "--pareto lomax", "--redraw", "--intercept", "--intercept --pareto lomax"]
@@ -34,7 +34,19 @@ def tables():
         paper = list(csv.DictReader(file))
     for size, (width, datasets, families) in SIZES.items():
         ours = {
-            family: simulate("--family", family, "-n", rows, "-p", width, "--datasets", datasets, *BOTH)
+            family: simulate(
+                "--family",
+                family,
+                "-n",
+                rows,
+                "-p",
+                width,
+                "--datasets",
+                datasets,
+                *BOTH,
+                "--plot",
+                PICTURES / f"{family}-{size}.png",
+            )
             for family, rows in families.items()
         }
         for root in ("l2", "pivot"):
@@ -60,11 +72,6 @@ def linear():
         print_row(f"`{variant}`" if variant else "none", *map(error, found.values()))
 
 
-def picture():
-    flags = ["--family", "poisson", "--datasets", 24, "--fold", "paper", "--fold", "calibrated"]
-    simulate(*flags, "--plot", PICTURES / "simulate.png")
-
-
 def covertype(path):
     gammas = ",".join(f"{percent / 100}" for percent in range(55, 95, 5))
     flags = [*COVERTYPE, "--gammas", gammas, "--repeats", 100, "--plot", PICTURES / "covertype.png"]
@@ -72,7 +79,7 @@ def covertype(path):
 
 
 def main():
-    parts = {part.__name__: part for part in (tables, linear, picture)}
+    parts = {part.__name__: part for part in (tables, linear)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=", ".join(parts))
     parser.add_argument("--covertype", help="the path of the Covertype table")
