@@ -128,7 +128,7 @@ def _report(fit: Fit, summary: ModelSummary, separated_rows: int, notices: Notic
         notices.warn("aliased", f"Left out as aliased, that is, a combination of earlier terms: {names}.")
     if separated_rows:
         names = listed(layout.names[column] for column in fit.separated)
-        by_reference = layout.predictors.intercept and 0 in fit.separated and summary.references
+        by_reference = len(fit.separated) > 1 and summary.references
         notices.warn(
             "separated",
             f"Separation: {counted(separated_rows, 'row')} can be predicted perfectly, so no finite estimate exists "

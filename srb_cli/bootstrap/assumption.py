@@ -1,4 +1,4 @@
-"""Checks what pooling assumes: that all Pearson residuals share one variance."""
+"""Checks what the bootstrap assumes of the residuals: that they are many, and if pooled that they share a variance."""
 
 from functools import partial
 from statistics import NormalDist
@@ -8,15 +8,47 @@ import numpy as np
 from srb_cli.arrays import Array
 from srb_cli.bootstrap.residuals import Fitted, Residuals
 from srb_cli.design.blocks import Block
-from srb_cli.errors import quoted
+from srb_cli.errors import counted, quoted
 from srb_cli.glm.fitting import Fit
 from srb_cli.notices import Notices
 
 LARGEST_DIFFERENCE = 0.25
 FALSE_ALARM_RATE = 0.002
 MOST_SUSPECTS = 4
+FEWEST_DEGREES = 20
 # The most that one row counts for, as a share of a term's pooled variance, where rows are capped.
 LARGEST_PART = 0.1
+
+
+def check_residuals(fit: Fit, residuals: Residuals, notices: Notices) -> None:
+    if residuals.largest_share > 0.5 and residuals.size >= 100:
+        notices.warn(
+            "dominant_residual",
+            f"One row holds {residuals.largest_share:.0%} of the residuals' variance, so the standard errors rest on "
+            "it. Look for an outlier or a slip in the data.",
+        )
+    family, sigma = fit.model.family, residuals.variance**0.5
+    in_r = "R's are the field model_std_error of --format csv or json"
+    if (degrees := fit.data.rows - fit.data.basis.size) < FEWEST_DEGREES:
+        notices.warn(
+            "few_rows",
+            f"The residuals have only {counted(degrees, 'degree')} of freedom, too few for the bootstrap's standard "
+            f"errors and intervals to be trusted. {in_r}.",
+        )
+    if family.estimates_dispersion or abs(sigma - 1) <= LARGEST_DIFFERENCE:
+        return
+    if getattr(family, "binary", False) and fit.outline.weighted_rows and sigma > 1:
+        notices.warn(
+            "weights_as_counts",
+            "Each row counts as one observation, whatever its weight, so standard errors are larger than R's. If the "
+            "weights count rows, give the rows themselves, or the events with --trials.",
+        )
+    elif residuals.pool is not None:
+        notices.note(
+            "dispersion",
+            f"The residuals spread {sigma:.3g} times as far as the {family.name} family implies, and the standard "
+            f"errors follow them, as in a quasi-likelihood fit. {in_r}.",
+        )
 
 
 def check_pooling(fit: Fit, residuals: Residuals, notices: Notices) -> None:

@@ -30,10 +30,10 @@ class Replicates:
     sigma_star: Array | None
 
 
-def _spectrum(square: Array) -> tuple[Array, Array, Array]:
+def _spectrum(square: Array, usual: float = 0.0) -> tuple[Array, Array, Array]:
     """The square roots of the eigenvalues that are not zero, their vectors, and the other vectors."""
     values, vectors = np.linalg.eigh(square)
-    zeros = int((values <= NEGLIGIBLE * max(values[-1], 0)).sum()) if len(values) else 0
+    zeros = int((values <= NEGLIGIBLE * max(values[-1], usual)).sum()) if len(values) else 0
     return np.sqrt(values[zeros:]), vectors[:, zeros:], vectors[:, :zeros]
 
 
@@ -47,7 +47,9 @@ class Operator(ABC):
 
     def _aim_at(self, meat: Array | None) -> None:
         if meat is not None:
-            self.lengths, self.axes, _ = _spectrum(self.fit.root.around(meat))
+            # Where every direction is lost, only the residuals' variance shows the rest to be rounding error.
+            usual = 0.0 if self.scheme.meat is None else self.scheme.residuals.variance
+            self.lengths, self.axes, _ = _spectrum(self.fit.root.around(meat), usual)
 
     @property
     def rank(self) -> int:

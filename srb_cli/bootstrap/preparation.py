@@ -1,7 +1,7 @@
 """From a fit and the user's options to a scheme and a subsample size that fit in memory."""
 
 from srb_cli.bootstrap import size as sizes
-from srb_cli.bootstrap.assumption import check_pooling
+from srb_cli.bootstrap.assumption import check_pooling, check_residuals
 from srb_cli.bootstrap.clusters import ClusterScheme
 from srb_cli.bootstrap.operators import Operator
 from srb_cli.bootstrap.pool import resident_bytes
@@ -22,12 +22,7 @@ PRODUCTS_HELD = 4
 
 def choose_scheme(fit: Fit, options: BootstrapOptions, notices: Notices) -> Scheme:
     residuals = survey_residuals(fit, options.errors)
-    if residuals.largest_share > 0.5 and residuals.size >= 100:
-        notices.warn(
-            "dominant_residual",
-            f"One row holds {residuals.largest_share:.0%} of the residuals' variance, so the standard errors rest on "
-            "it. Look for an outlier or a slip in the data.",
-        )
+    check_residuals(fit, residuals, notices)
     if options.errors == "pooled":
         check_pooling(fit, residuals, notices)
         return PooledScheme(fit, residuals)

@@ -216,4 +216,6 @@ def too_many_levels(name: str) -> InputError:
 def _cluster_keys(coded: Coded) -> Array:
     """A 64-bit hash stands for each label, so that no list of labels need be kept."""
     labels = coded.labels.cast(pl.String)
+    if coded.labels.dtype == pl.Datetime:
+        labels = labels.str.replace(r"( 00:00:00)?\.0+$|(\.[0-9]*[1-9])0+$", "${2}")
     return labels.str.replace(r"^(-?[0-9]+)\.0+$", "${1}").hash(0).to_numpy()[coded.codes]

@@ -7,7 +7,7 @@ import polars as pl
 
 from srb_cli import limits
 from srb_cli.arrays import Array
-from srb_cli.errors import InputError, quoted
+from srb_cli.errors import InputError, quoted, suggestion
 from srb_cli.tables.columns import Batch, Kind
 from srb_cli.tables.numbers import PLAIN, is_plain
 from srb_cli.tables.words import TRUTHS
@@ -25,12 +25,13 @@ COMPARISON = re.compile(
 )
 DATE_LITERAL = re.compile(r"(?i:(date|timestamp)\s*)?('[0-9]{4}-[0-9]{2}-[0-9]{2}( [0-9:]+)?')")
 # The words that may stand before a bracket. An aggregate would see one piece of the table at a time.
-ROW_BY_ROW = re.compile(
-    "and|or|not|in|between|case|when|then|else|abs|sign|ceil|ceiling|floor|round|exp|ln|log|log2|log10|log1p|pow|power"
-    "|sqrt|mod|least|greatest|coalesce|ifnull|nullif|if|cast|try_cast|extract|date_part|date|lower|upper|trim|ltrim"
-    "|rtrim|length|left|right|substr|substring|replace|concat|starts_with|ends_with|regexp_like",
-    re.I,
-)
+KEYWORDS = ["and", "or", "not", "in", "between", "case", "when", "then", "else"]
+ROW_BY_ROW = [
+    "abs", "ln", "exp", "sqrt", "power", "round", "extract", "lower", "substr", "coalesce", "cast", "sign", "ceil",
+    "ceiling", "floor", "log", "log2", "log10", "log1p", "pow", "mod", "least", "greatest", "ifnull", "nullif", "if",
+    "try_cast", "date_part", "date", "upper", "trim", "ltrim", "rtrim", "length", "left", "right", "substring",
+    "replace", "concat", "starts_with", "ends_with", "regexp_like",
+]  # fmt: skip
 FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException, UnicodeError)
 ADVICE = "Write a condition on each row, such as \"age >= 18 AND region = 'west'\"; text goes in single quotes."
 
@@ -54,8 +55,27 @@ def _check(text: str) -> None:
     if re.search(r"\bselect\b|--|/\*|\$|\\", bare, re.I):
         raise InputError(f"--where cannot hold a subquery or a comment. {ADVICE}")
     for function in re.findall(r"\b(\w+)\s*\(", bare):
-        if not ROW_BY_ROW.fullmatch(function):
-            raise InputError(f"--where has no function {quoted(function)} that works row by row. {ADVICE}")
+        if function.lower() not in KEYWORDS + ROW_BY_ROW:
+            raise InputError(
+                f"--where has no function {quoted(function)} that works row by row. {suggestion(function, ROW_BY_ROW)}"
+            )
+    if _has_chain(bare):
+        raise InputError("--where chains two comparisons, which SQL does not read as a range. Join them with AND.")
+
+
+def _has_chain(bare: str) -> bool:
+    """As in 0 < x < 1. Each depth of brackets counts its own comparisons."""
+    counts = [0]
+    for token in re.findall(r"[<>=!]+|[(),&|]|\b(?i:and|or|when|then|else)\b", bare):
+        if token == "(":
+            counts.append(0)
+        elif token == ")":
+            counts = counts[:-1] or [0]
+        else:
+            counts[-1] = counts[-1] + 1 if token[0] in "<>=!" else 0
+        if counts[-1] > 1:
+            return True
+    return False
 
 
 def prepare(text: str, resolve: Callable[[str], str], kind_of: Callable[[str], Kind]) -> tuple[str, dict[str, str]]:

@@ -47,9 +47,11 @@ def tokenize(text: str, flag: str, known: Collection[str] = ()) -> list[Token]:
         raise InputError(f"{flag} is longer than the limit of {limits.EXPRESSION_CHARACTERS:,} characters. Shorten it.")
     squeezed = _squeezed(text)
     unusual = {name: _any_spelling(name) for name in known if set(name) & set("[(:") and _squeezed(name) in squeezed}
-    tokens, place = [], 0
+    tokens, place = list[Token](), 0
     while place < len(text):
-        if ends := {name: found.end() for name in unusual if (found := unusual[name].match(text, place))}:
+        # The bracket after a function is its own, as in exp(Intercept).
+        candidates = () if tokens and tokens[-1].kind == "function" else unusual
+        if ends := {name: found.end() for name in candidates if (found := unusual[name].match(text, place))}:
             # The longest, and of levels that differ only in blanks the one that is written.
             name = max(ends, key=lambda name: (ends[name], text.startswith(name, place)))
             tokens.append(Token("name", name))

@@ -94,7 +94,8 @@ def _check_size(data: Data) -> None:
     if data.rows <= basis.size:
         raise InputError(
             f"The model has {counted(basis.size, 'term')} and only {counted(data.rows, 'row')} to fit them; it needs "
-            "more rows than terms. Choose fewer predictors with -x, or check for a column with many levels."
+            "more rows than terms, to have residuals. Choose fewer predictors with -x, or check for a column with "
+            "many levels."
         )
     needed = 8 * SQUARES_HELD * basis.width**2
     if needed > budget:

@@ -186,8 +186,8 @@ def _check_range(data: Data, model: Model, name: str, outline: Outline, notices:
             f"The {family.name} family needs a response that is {rule}, and {quoted(name)} is not in "
             f"{counted(count, 'row')}. Choose another family, or leave those rows out with --where."
         )
-    if max(-outline.least, outline.greatest.value) > 1e70:
-        raise InputError(f"The values of {quoted(name)} are too large to work with. Rescale them.")
+    if not 1e-70 < (max(-outline.least, outline.greatest.value) or 1) < 1e70:
+        raise InputError(f"The values of {quoted(name)} are too large or too small to work with. Rescale them.")
     if outline.least == outline.greatest.value and outline.least in family.edges:
         raise NoEstimateError(
             f"The response {quoted(name)} is at the end of its range in every row, which is complete separation: "

@@ -43,6 +43,8 @@ class Questions:
         for name, number in zip(layout.names, layout.terms, strict=True):
             if (term := layout.predictors.terms[number]).factors:
                 self._terms.setdefault(term.name, []).append(name)
+        firsts = [f"{factor.name}[{levels.labels[0]}]" for factor, levels in layout.levels.items()]
+        self._references = [first for first in firsts if not any(first in name for name in layout.names)]
         self._estimates = [(text, self._expression(self._tokens(text, "--estimate"), "--estimate"))
                            for text in options.estimates]  # fmt: skip
         self._tests = [self._test(text) for text in options.tests]
@@ -52,6 +54,10 @@ class Questions:
             return name if (name := match[1].strip().strip("`")) in self._terms else match[0]
 
         text = re.sub(r"\b(?:C|factor)\(([^()]*)\)", without_wrapper, text)
+        if reference := next(
+            (name for name in self._references if re.search(rf"(?<!\w){re.escape(name)}", text)), None
+        ):
+            raise InputError(f"In {flag}, {quoted(reference)} is the reference level, whose coefficient is 0. Write 0.")
         tokens = tokenize(text, flag, [*self._names, *self._terms])
         # It can only have been meant as a term, and would be computed from other terms' coefficients.
         if Token("function", "I") in tokens:

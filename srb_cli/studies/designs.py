@@ -1,5 +1,6 @@
 """The simulated models of Ganguly, Sengupta and Ghosh, section 5."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -74,7 +75,8 @@ class Design:
         """By the same road as a user's table. Close the fit's store after use."""
         frame = pl.DataFrame({f"x{place}": column for place, column in enumerate(self.columns)} | {"y": response})
         options = ModelOptions(self.family, intercept=False)
-        fit = analyse(frame, ReadOptions(), options, BootstrapOptions(resamples=2), engine, Notices()).fit
-        if len(fit.finite) < len(self.coefficients):
-            raise NoEstimateError("A simulated data set is separated, so it has no estimate. Raise -n or lower -p.")
-        return fit
+        with suppress(NoEstimateError):
+            fit = analyse(frame, ReadOptions(), options, BootstrapOptions(resamples=2), engine, Notices()).fit
+            if len(fit.finite) == len(self.coefficients):
+                return fit
+        raise NoEstimateError("A simulated data set is separated, so it has no estimate. Raise -n or lower -p.")

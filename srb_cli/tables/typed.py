@@ -82,7 +82,8 @@ class TypedPiece(Piece):
         elif own == Kind.DATE:
             zoned = values.dtype == pl.Datetime and values.dtype.time_zone  # type: ignore[attr-defined]
             values = values.dt.convert_time_zone("UTC").dt.replace_time_zone(None) if zoned else values
-            values = values.cast(pl.Datetime("us"))
+            # As a cluster's key, a time keeps its nanoseconds.
+            values = values if kind == Kind.TEXT and values.dtype == pl.Datetime else values.cast(pl.Datetime("us"))
         if own == kind or (kind == Kind.TEXT and own != Kind.NESTED):
             return values if own == kind else words.encode(values)
         if {own, kind} == {Kind.BOOLEAN, Kind.NUMBER}:

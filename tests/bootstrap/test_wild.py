@@ -33,6 +33,25 @@ def test_very_many_clusters_are_folded():
     np.testing.assert_allclose(column(result, "std_error"), expected, 0.08)
 
 
+def test_times_that_differ_in_nanoseconds_are_different_clusters():
+    frame = mixed_table().with_columns((pl.col("firm") * 250).cast(pl.Datetime("ns")))
+    assert srb_cli.fit(frame, formula="real ~ a", cluster="firm").bootstrap.clusters == 40
+
+
+@pytest.mark.parametrize("options", [{}, {"subsample_size": 39}])
+def test_a_term_for_each_cluster_leaves_nothing_to_resample(options):
+    result = srb_cli.fit(mixed_table(), formula="real ~ C(firm)", cluster="firm", roots=["max-t", "pivot"], **options)
+    assert "singular_scores" in warning_codes(result)
+
+
+def test_grouped_rows_are_warned_of():
+    doses = pl.DataFrame({"x": [1, 2, 3, 4], "trials": 50, "y": [5, 15, 32, 44]})
+    assert warning_codes(srb_cli.fit(doses, family="logistic", trials="trials")) == ["few_rows"]
+    counted = mixed_table(4000).group_by("firm", "binary").len()
+    result = srb_cli.fit(counted, formula="binary ~ firm", family="logistic", weights="len")
+    assert "weights_as_counts" in warning_codes(result)
+
+
 def test_fewer_clusters_than_terms():
     frame = mixed_table()
     result = srb_cli.fit(frame, formula="real ~ a + b + region", cluster="month", resamples=5000, tests="a, b, region")

@@ -17,6 +17,7 @@ def fit(**options):
     ("expression", "function"),
     [
         ("exp(10 * a)", lambda beta: np.exp(10 * beta[1])),
+        ("exp(Intercept)", lambda beta: np.exp(beta[0])),
         ("b / a", lambda beta: beta[2] / beta[1]),
         ("region[west] - `region[north]`", lambda beta: beta[4] - beta[3]),
         ("plogis((Intercept) + 3 * a) ^ 2", lambda beta: (1 + np.exp(-beta[0] - 3 * beta[1])) ** -2),
@@ -94,6 +95,7 @@ def test_doubtful_functions_are_warned_of():
         ({"tests": "a = 1, a = 2"}, "contradict"),
         ({"estimates": "exp(region)"}, "has levels"),
         ({"estimates": "I(a * b)"}, "is no term"),
+        ({"tests": "region[east] = region[west]"}, "reference level"),
         ({"estimates": "aa + 1"}, "Did you mean 'a'"),
         ({"estimates": "__import__('os').getcwd()"}, "--estimate"),
     ],
