@@ -51,8 +51,8 @@ def load_piece(specification: Specification, centres: Array | None, threads: int
 class _Loader:
     def __init__(self, specification: Specification, centres: Array | None, piece: Piece) -> None:
         self.specification, self.predictors, self.piece = specification, specification.predictors, piece
-        self.plain = self._plain_columns() if piece.columnar else {}
-        self.values = self._read([name for name in specification.wanted if name not in self.plain])
+        self.plain = self._plain_columns()
+        self.values = self._read([name for name in specification.wanted if not (piece.columnar and name in self.plain)])
         self.tally = Tally(self.values.batch.height)
         self.choosing = centres is None and self.predictors.intercept
         self.tally.centres = np.zeros(len(self.predictors.dense_terms)) if centres is None else centres
@@ -174,7 +174,7 @@ class _Loader:
 
     def _store_plain(self, dense: Array, names: list[str]) -> tuple[Values, list[str]]:
         """The columns as read, and the names of those in which some value is not finite."""
-        values = self._read(names)
+        values = self._read(names) if self.piece.columnar else self.values
         with np.errstate(all="ignore"):
             finite = [self._store(dense, self.plain[name], values.numbers(Expression.of_name(name))) for name in names]
         return values, [name for name, whole in zip(names, finite, strict=True) if not whole]

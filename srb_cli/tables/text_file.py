@@ -23,7 +23,7 @@ from srb_cli.tables.words import BLANKS, Markers
 
 HEAD_BYTES = 2**18
 HEAD_LINES = 50
-LARGEST_PIECE = 7 * 2**20
+LARGEST_PIECE = 15 * 2**20
 TOTALS = re.compile(r"(grand |sub ?)?totals?( g[ée]n[ée]ral)?:?|totale?|all|sum|summe|gesamt(ergebnis)?", re.I)
 ROW_COUNT = re.compile(r"\([0-9]+ rows?( affected)?\)")
 

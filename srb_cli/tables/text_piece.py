@@ -79,7 +79,10 @@ class TextPiece(Piece):
     def _plainly_whole(self, text: bytes, frame: pl.DataFrame) -> bool:
         """If every row has its last field none is short, and then the count of delimiters shows that none is long."""
         last = len(self.layout.names) - 1
-        if str(last) not in frame.columns or frame[str(last)].has_nulls() or len(text) > limits.LINE_BYTES:
+        if str(last) not in frame.columns or frame[str(last)].has_nulls():
+            return False
+        half = limits.LINE_BYTES // 2
+        if any(text.find(b"\n", start, start + half) < 0 for start in range(0, len(text), half)):
             return False
         return records.count_delimiters(text, self.layout.delimiter) == (frame.height + 1) * last
 
