@@ -189,7 +189,7 @@ def test_an_unlabelled_row_of_totals_is_warned_of(saved):
 
 
 def test_doubts_are_warned_of(saved):
-    rows = "".join(f"{row},{['EU', 'NA', 'AS'][row % 3]},{['Big', 'big'][row % 2]},{row % 7}\n" for row in range(30))
+    rows = "".join(f"{row},{['EU', 'NA', 'AS'][row % 3]},{['Big', 'big'][row % 2]},{row % 7}\n" for row in range(60))
     result = srb_cli.fit(saved("x,region,size,y\n" + rows))
     assert warning_codes(result) == ["many_missing", "na_may_be_level", "similar_levels"]
-    assert result.data.missing_by_column == {"region": 10}
+    assert result.data.missing_by_column == {"region": 20}
