@@ -10,7 +10,7 @@ from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.design.matrix import Symmetric
 from srb_cli.errors import InputError
-from srb_cli.glm.algebra import independent_columns, inverse_root
+from srb_cli.glm.algebra import independent_columns, inverse_root, null_vectors
 from srb_cli.glm.rank import SUSPECT_PIVOT
 
 
@@ -48,15 +48,22 @@ def prune(data: Data, bound: float) -> tuple[Data, list[Pruned]]:
 def _worst(scatter: Array, terms: Array) -> Pruned:
     """A term of several columns has Fox and Monette's generalized VIF, to the power of one over their number."""
     independent = independent_columns(scatter, SUSPECT_PIVOT)
-    if explained := np.setdiff1d(terms, terms[independent]).tolist():
-        return Pruned(explained[-1], math.inf)
+    if len(np.setdiff1d(terms, terms[independent])):
+        # Of infinite VIFs the highest is the one that a little noise would make so: of dummies, the commonest.
+        axes = np.linalg.qr(null_vectors(scatter, independent) * np.sqrt(scatter.diagonal())[:, None])[0]
+        shares = (axes**2).sum(axis=1)
+        return Pruned(_highest({term: shares[terms == term].mean() for term in np.unique(terms).tolist()}), math.inf)
     scatter, terms = scatter[np.ix_(independent, independent)], terms[independent]
     inverse = inverse_root(scatter).inverse()
-    factors = []
-    for term in np.unique(terms):
+    factors = {}
+    for term in np.unique(terms).tolist():
         own = np.ix_(*[np.flatnonzero(terms == term)] * 2)
         logarithm = np.linalg.slogdet(scatter[own])[1] + np.linalg.slogdet(inverse[own])[1]
-        factors.append(Pruned(int(term), math.exp(logarithm / own[0].size)))
-    highest = max(factor.vif for factor in factors)
-    # Of a tie the later goes, whichever way rounding leans.
-    return [factor for factor in factors if factor.vif >= highest * (1 - 1e-7)][-1]
+        factors[term] = math.exp(logarithm / own[0].size)
+    return Pruned(worst := _highest(factors), factors[worst])
+
+
+def _highest(figures: dict[int, float]) -> int:
+    """Of a tie the later goes, whichever way rounding leans."""
+    bar = max(figures.values()) * (1 - 1e-7)
+    return max(term for term, figure in figures.items() if figure >= bar)

@@ -25,7 +25,9 @@ def test_the_worst_predictor_goes_until_all_are_below_the_bound():
     np.testing.assert_allclose(column(result), DenseFit(design(frame, names), frame["y"], "linear").estimates, 1e-7)
 
 
-def test_of_a_full_set_of_dummies_the_last_goes():
+def test_of_a_full_set_of_dummies_the_commonest_goes_and_of_two_copies_the_later():
     random = np.random.default_rng(0)
-    frame = pl.DataFrame(np.eye(3)[random.integers(0, 3, 90)], list("abc")).with_columns(y=random.normal(size=90))
-    assert [(each.term, each.reason) for each in srb_cli.fit(frame, max_vif=5).model.pruned] == [("c", "collinear")]
+    dummies, x = np.eye(3)[random.choice(3, 90, p=[0.35, 0.55, 0.1])], random.normal(size=90)
+    frame = pl.DataFrame(dummies, list("abc")).with_columns(x=x, copy=-3 * x, y=random.normal(size=90))
+    pruned = srb_cli.fit(frame, max_vif=5).model.pruned
+    assert {(each.term, each.reason) for each in pruned} == {("b", "collinear"), ("copy", "collinear")}
