@@ -35,7 +35,7 @@ def phase(name):
     return lambda run: run.result["timing"][name]
 
 
-def contrast(what, top, bottom, figure=lambda run: run.seconds, repeats=5):
+def contrast(what, top, bottom, figure=lambda run: run.seconds, repeats=3):
     runs = in_turns(repeats, top=top, bottom=bottom)
     sides = [
         f"{median(map(figure, side)):.2f} s, {median(run.gigabytes for run in side):.2f} GB" for side in runs.values()

@@ -95,7 +95,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*")
     parser.add_argument("--covertype", help="the path of the Covertype table")
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     found = cases(arguments.covertype)
     print_header("Table", "Tool", "Runs", "Seconds", "Times srb's", "Peak GB", "Gap to srb, in SE")
