@@ -152,7 +152,8 @@ def draw_simulation(figure: Figure, simulation: Simulation) -> None:
 
     for axes, root in zip(figure.subplots(len(study.roots), squeeze=False).flat, study.roots, strict=True):
         rows = [row for row in simulation.rows if row.root == root]
-        for row in rows:
+        # RB, the yardstick, is drawn last and so on top.
+        for row in reversed(rows):
             colour = ORANGE if row.method == "rb" else colours[row.gamma]
             axes.scatter(row.times, row.errors, 14, [colour], marker=marker(row), alpha=0.35, linewidths=0)
             axes.scatter(row.seconds, row.error_mean, 60, [colour], marker=marker(row), edgecolors="white", zorder=3)
