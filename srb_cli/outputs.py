@@ -12,6 +12,7 @@ from types import TracebackType
 from typing import BinaryIO, Self
 
 from srb_cli.errors import InputError, SrbError, format_path
+from srb_cli.scratch import NO_SPACE
 
 STANDARD_OUTPUT = "-"
 
@@ -60,7 +61,7 @@ class Outputs:
             raise
         except OSError as error:
             name = "standard output" if path == STANDARD_OUTPUT else format_path(path)
-            cure = "Free some space" if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else "Check the disk"
+            cure = "Free some space" if error.errno in NO_SPACE else "Check the disk"
             raise SrbError(f"Writing {name} failed: {error.strerror or error}. {cure}; no file was replaced.") from None
 
     def __enter__(self) -> Self:

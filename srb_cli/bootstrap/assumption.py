@@ -37,7 +37,7 @@ def check_residuals(fit: Fit, residuals: Residuals, notices: Notices) -> None:
         )
     if family.estimates_dispersion or abs(sigma - 1) <= LARGEST_DIFFERENCE:
         return
-    if getattr(family, "binary", False) and fit.outline.weighted_rows and sigma > 1:
+    if fit.model.binary and fit.outline.weighted_rows and sigma > 1:
         notices.warn(
             "weights_as_counts",
             "Each row counts as one observation, whatever its weight, so standard errors are larger than R's. If the "

@@ -132,9 +132,6 @@ class Basis:
             coefficients[0] -= self.dense_centres @ coefficients[: self.dense_size]
         return coefficients
 
-    def covariance_to_user(self, covariance: Array) -> Array:
-        return self.to_user(self.to_user(covariance).T)
-
     def keeping(self, kept: Array) -> "Basis":
         """Only some parameters, and no whitening."""
         return replace(self, columns=self.columns[kept], triangle=None)

@@ -82,7 +82,7 @@ def _detail(model: Model, block: Block, rows: Rows, predictor: Array, kind: Info
         gram = block.matrix.gram(model.observed_weights(rows, predictor), signed=True)
     else:
         gram = block.matrix.gram(block.weights if model.linear else rows.weights)
-    every_row_on_edge = len(model.distant_edges) == 2 and getattr(model.family, "binary", False)
+    every_row_on_edge = len(model.distant_edges) == 2 and model.binary
     closest = 0.0
     if model.distant_edges:
         closest = (squares if every_row_on_edge else squares[model.sides(block.response) != 0]).min(initial=np.inf)

@@ -39,6 +39,11 @@ class Model:
         return self.link.name == self.family.canonical
 
     @property
+    def binary(self) -> bool:
+        """Whether every response is known to be 0 or 1."""
+        return isinstance(self.family, Binomial) and self.family.binary
+
+    @property
     def linear(self) -> bool:
         return self.canonical and self.link.name == "identity"
 

@@ -50,7 +50,7 @@ def compute_statistics(fit: Fit, *, shape_estimated: bool) -> Statistics:
     assert point.detail is not None
     deviance = max(point.deviance, 0.0)
     scale = family.likelihood_dispersion(deviance, data.rows, fit.outline.weight)
-    if getattr(family, "binary", False) and not fit.outline.weighted_rows:
+    if fit.model.binary and not fit.outline.weighted_rows:
         log_likelihood = -deviance / 2
     elif scale > 0 or not family.estimates_dispersion:
         log_likelihood = data.total(partial(_log_likelihood, fit.model, fit.coefficients, scale))

@@ -51,11 +51,7 @@ class Sampled:
 
 def quantiles(values: Array, levels: list[float]) -> list[Array]:
     """Along the last axis, as NumPy's and R's defaults interpolate. Sorting is quicker than `np.quantile`."""
-    return sorted_quantiles(np.sort(values), levels)
-
-
-def sorted_quantiles(ordered: Array, levels: list[float]) -> list[Array]:
-    results = []
+    ordered, results = np.sort(values), []
     for level in levels:
         below, share = neighbours(ordered.shape[-1], level)
         results.append(interpolate(ordered[..., below], ordered[..., below + 1], share))
