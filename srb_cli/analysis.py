@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 from srb_cli.bootstrap.preparation import check_request
+from srb_cli.classes import structure
 from srb_cli.design.dataset import Dataset, plan_pieces, read_dataset
 from srb_cli.design.layout import Layout
 from srb_cli.design.roles import specify
@@ -23,7 +23,7 @@ from srb_cli.result import DataSummary, ModelSummary, PrunedPredictor, existing
 from srb_cli.tables.table import Table
 
 
-@dataclass(frozen=True)
+@structure
 class Analysis:
     dataset: Dataset
     fit: Fit

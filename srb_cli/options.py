@@ -4,10 +4,11 @@ import codecs
 import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import field, fields
 from typing import Any, TypeVar
 
 from srb_cli import limits
+from srb_cli.classes import structure
 from srb_cli.errors import InputError, quoted, suggestion
 
 ROOTS = ("l2", "max", "max-t", "pivot")
@@ -52,7 +53,7 @@ def gather(kind: type[Options], values: Mapping[str, Any]) -> Options:
     return kind(**{name: values[name] for name in names if values.get(name) is not None})
 
 
-@dataclass(frozen=True)
+@structure
 class ReadOptions:
     delimiter: str | None = None
     decimal: str | None = None
@@ -83,7 +84,7 @@ class ReadOptions:
                 raise InputError(f"--encoding {quoted(self.encoding)} is not known. Try utf-8 or cp1252.") from None
 
 
-@dataclass(frozen=True)
+@structure
 class ModelOptions:
     family: str = "linear"
     link: str | None = None
@@ -121,7 +122,7 @@ class ModelOptions:
         require(self.max_vif is None or self.max_vif > 1, "--max-vif must be above 1, the least VIF. Try 5.")
 
 
-@dataclass(frozen=True)
+@structure
 class BootstrapOptions:
     method: str = "srb"
     fold: str = "calibrated"
@@ -167,7 +168,7 @@ class BootstrapOptions:
         )
 
 
-@dataclass(frozen=True)
+@structure
 class QuestionOptions:
     roots: tuple[str, ...] = ("l2",)
     quantiles: tuple[float, ...] = (0.95,)
@@ -186,7 +187,7 @@ class QuestionOptions:
         check_share("--level", self.level)
 
 
-@dataclass(frozen=True)
+@structure
 class ResourceOptions:
     threads: int | None = None
     memory: str | int | None = None

@@ -1,12 +1,13 @@
 """`predict`: a model applied to new rows."""
 
+from __future__ import annotations
+
 import os
 import warnings
 from collections.abc import Generator, Mapping, Sequence
 from typing import Any
 
-import polars as pl
-
+from srb_cli.deferred import pl
 from srb_cli.engine.opening import open_engine
 from srb_cli.inference.model_file import SavedModel, read_model
 from srb_cli.inference.prediction import Predictor

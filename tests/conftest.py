@@ -1,13 +1,11 @@
 import json
 import os
-import signal
 from typing import NamedTuple
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from srb_cli.cli.main import run
-from srb_cli.cli.signals import ENDING
 from tests import r_reference
 
 settings.register_profile(
@@ -32,10 +30,7 @@ def srb(capsys, tmp_path, monkeypatch):
     """Runs the command inside this process, in an empty folder."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("SRB_TRACEBACK", "1")
-    handlers = {number: signal.getsignal(number) for number in ENDING}
-    yield lambda *arguments: Outcome(run(list(map(str, arguments))), *capsys.readouterr())
-    for number, handler in handlers.items():
-        signal.signal(number, handler)
+    return lambda *arguments: Outcome(run(list(map(str, arguments))), *capsys.readouterr())
 
 
 @pytest.fixture(scope="session")

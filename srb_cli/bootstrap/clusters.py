@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import polars as pl
 
 from srb_cli.arrays import Array
 from srb_cli.bootstrap.draws import Draws, Seed, SignDraws, WebbDraws, fold_signs
@@ -14,6 +13,8 @@ from srb_cli.bootstrap.products import Products, multiply_on_threads
 from srb_cli.bootstrap.residuals import Fitted, Residuals
 from srb_cli.bootstrap.schemes import Scheme
 from srb_cli.bootstrap.sums import GroupSums, Shape, Slots
+from srb_cli.classes import structure
+from srb_cli.deferred import pl
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.engine.summaries import add_up
@@ -27,7 +28,7 @@ BYTES_PER_CLUSTER = 64
 SUMS_SHARE = 0.4
 
 
-@dataclass(frozen=True)
+@structure
 class Numbering:
     sorted_keys: Array
     numbers: Array

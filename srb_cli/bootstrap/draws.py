@@ -2,12 +2,12 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 
 import numpy as np
 
 from srb_cli.arrays import Array
 from srb_cli.bootstrap.pool import Pool
+from srb_cli.classes import structure
 
 # The user's seed, followed by the numbers of a study's data set and repeat.
 Seed = tuple[int, ...]
@@ -31,7 +31,7 @@ def fold_signs(seed: Seed, first: int, count: int) -> Array:
     return _signs(seed, FOLD_SIGNS, first, count)
 
 
-@dataclass(frozen=True)
+@structure
 class Draws(ABC):
     seed: Seed
     resamples: int
@@ -47,7 +47,7 @@ class Draws(ABC):
         return uniform.astype(np.intp)
 
 
-@dataclass(frozen=True)
+@structure
 class PoolDraws(Draws):
     pool: Pool
 

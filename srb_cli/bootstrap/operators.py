@@ -5,7 +5,6 @@ A is never multiplied out: its factors are applied to the p x R products in turn
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -14,12 +13,13 @@ from srb_cli.arrays import Array
 from srb_cli.bootstrap.draws import COMPLETION, Draws, Seed, stream
 from srb_cli.bootstrap.products import Products, multiply_on_threads
 from srb_cli.bootstrap.schemes import Scheme
+from srb_cli.classes import structure
 
 # As a share of the largest eigenvalue, what is only rounding error or the solver's tolerance.
 NEGLIGIBLE = 1e-9
 
 
-@dataclass(frozen=True)
+@structure
 class Replicates:
     """A column for each resample."""
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from srb_cli.arrays import Array
 from srb_cli.bootstrap.pool import Pool
+from srb_cli.classes import structure
 from srb_cli.design.blocks import Block
 from srb_cli.design.matrix import Matrix, Symmetric, contract
 from srb_cli.engine.summaries import Largest, add
@@ -19,7 +19,7 @@ from srb_cli.glm.model import Model, Rows
 FULL_LEVERAGE = 1 - 1e-8
 
 
-@dataclass(frozen=True)
+@structure
 class Fitted:
     """What a block needs to know of a fit."""
 
@@ -102,7 +102,7 @@ def _survey_block(fitted: Fitted, centres: Array | None, with_meat: bool, block:
     return [part], _Sums([moments], largest, meat, robust_variances)
 
 
-@dataclass(frozen=True)
+@structure
 class Residuals:
     fitted: Fitted
     # None for the wild bootstrap, which needs the moments only.

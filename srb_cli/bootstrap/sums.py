@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from srb_cli.arrays import Array
+from srb_cli.classes import structure
 from srb_cli.design.matrix import Matrix, spans
 
 # A factor's sums are kept sparse when under this share of them can be other than zero.
@@ -16,7 +17,7 @@ SMALLEST_SPARSE = 2**22
 MOST_PENDING_BYTES = 2**26
 
 
-@dataclass(frozen=True)
+@structure
 class Shape:
     groups: int
     dense_width: int
@@ -126,7 +127,7 @@ class GroupSums:
         return Slots(self.shape, self._flush(), sparse)
 
 
-@dataclass(frozen=True)
+@structure
 class Slots:
     """The sums as a matrix T, held transposed. Its columns are those of a block."""
 

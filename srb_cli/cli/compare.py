@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from srb_cli.cli import flags
-from srb_cli.cli.flags import STUDY, option
+from srb_cli.cli.flags import STUDY, integer
 from srb_cli.cli.session import open_session
 
 EXAMPLES = flags.examples(
@@ -15,7 +15,7 @@ EXAMPLES = flags.examples(
 def compare(
     data: flags.Data,
     gammas: flags.Gammas = "0.6,0.7,0.8,0.9",
-    repeats: Annotated[int, option(STUDY, "How often each method runs.", "--repeats", value="N", default=True)] = 20,
+    repeats: Annotated[int, integer(STUDY, "How often each method runs.", "--repeats", value="N", default=True)] = 20,
     family: flags.Family = "linear",
     link: flags.Link = None,
     power: flags.Power = None,

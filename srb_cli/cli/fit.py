@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from srb_cli.cli import flags
-from srb_cli.cli.flags import BOOTSTRAP, OUTPUT, QUESTIONS, Text, Texts, option
+from srb_cli.cli.flags import BOOTSTRAP, OUTPUT, QUESTIONS, Text, Texts, integer, option
 from srb_cli.cli.session import extension, open_session
 
 EXAMPLES = flags.examples(
@@ -40,7 +40,7 @@ def fit(
     gamma: Annotated[
         float | None, option(BOOTSTRAP, "Subsample size b = n^G.", "--gamma", value="G", default="from the data")
     ] = None,
-    subsample_size: Annotated[int | None, option(BOOTSTRAP, "b itself.", "--subsample-size", value="B")] = None,
+    subsample_size: Annotated[int | None, integer(BOOTSTRAP, "b itself.", "--subsample-size", value="B")] = None,
     time_gain: Annotated[
         float | None, option(BOOTSTRAP, "The b that is this many times as fast as RB.", "--time-gain", value="G")
     ] = None,
@@ -92,9 +92,8 @@ def fit(
     """
     arguments = flags.to_arguments(dict(locals()))
     with open_session(arguments) as session:
-        import polars as pl
-
         from srb_cli.api import run_fit
+        from srb_cli.deferred import pl
         from srb_cli.inference.model_file import write_model
         from srb_cli.notices import Notices
         from srb_cli.report.fit_page import write_fit

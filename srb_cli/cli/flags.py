@@ -1,5 +1,6 @@
 """The flags that commands share, with their help."""
 
+import re
 from typing import Annotated, Any
 
 import typer
@@ -13,6 +14,18 @@ OUTPUT, READING, RESOURCES, STUDY = "Output", "Reading text tables", "Resources"
 
 def option(panel: str, text: str, *names: str, value: str | None = None, default: str | bool = False) -> Any:
     return typer.Option(*names, help=text, rich_help_panel=panel, metavar=value or " ", show_default=default)
+
+
+def integer(panel: str, text: str, *names: str, value: str, default: str | bool = False) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel=panel, metavar=value, show_default=default, parser=_whole)
+
+
+def _whole(text: str | int) -> int:
+    """Scripts that compute a number often write it as 1000.0."""
+    try:
+        return int(re.sub(r"\.0+\s*$", "", str(text)))
+    except ValueError:
+        raise typer.BadParameter(f"{quoted(text)} is not a whole number") from None
 
 
 Text = str | None
@@ -92,8 +105,8 @@ Fold = Annotated[
 ]
 Robust = Annotated[bool, option(BOOTSTRAP, "Allow for unequal variances.", "--robust")]
 Cluster = Annotated[Text, option(BOOTSTRAP, "Allow for rows that belong together.", "--cluster", value="COL")]
-Resamples = Annotated[int, option(BOOTSTRAP, "How many resamples.", "-R", "--resamples", value="N", default=True)]
-Seed = Annotated[int, option(BOOTSTRAP, "The same seed gives the same numbers.", "--seed", value="N", default=True)]
+Resamples = Annotated[int, integer(BOOTSTRAP, "How many resamples.", "-R", "--resamples", value="N", default=True)]
+Seed = Annotated[int, integer(BOOTSTRAP, "The same seed gives the same numbers.", "--seed", value="N", default=True)]
 Gammas = Annotated[
     str, option(STUDY, "The gammas to try, with commas between.", "--gammas", value="LIST", default=True)
 ]
@@ -116,14 +129,14 @@ Delimiter = Annotated[
 Decimal = Annotated[Text, option(READING, "The decimal mark, . or ,", "--decimal", value="CHAR", default="detected")]
 Encoding = Annotated[Text, option(READING, "Such as cp1251.", "--encoding", value="NAME", default="detected")]
 SkipRows = Annotated[
-    int | None, option(READING, "Lines above the table.", "--skip-rows", value="N", default="detected")
+    int | None, integer(READING, "Lines above the table.", "--skip-rows", value="N", default="detected")
 ]
 NoHeader = Annotated[bool, option(READING, "The first row is data.", "--no-header")]
 Header = Annotated[bool, option(READING, "The first row is names, though they look like data.", "--header")]
 Na = Annotated[Texts, option(READING, "One more missing-value marker.", "--na", value="TOKEN")]
 NotNa = Annotated[Texts, option(READING, "A marker that is a real level in text columns.", "--not-na", value="TOKEN")]
 
-Threads = Annotated[int | None, option(RESOURCES, "How many threads.", "--threads", value="N", default="one a core")]
+Threads = Annotated[int | None, integer(RESOURCES, "How many threads.", "--threads", value="N", default="one a core")]
 Memory = Annotated[
     Text, option(RESOURCES, "A budget, such as 2GB.", "--memory", value="SIZE", default="60% of what there is")
 ]

@@ -12,13 +12,13 @@ from typing import Any
 import typer
 
 from srb_cli.cli.display import ProgressBar, is_terminal, tell
-from srb_cli.cli.signals import catch_signals
 from srb_cli.errors import InputError, format_path
 from srb_cli.notices import Notice
 from srb_cli.options import ResourceOptions, choose
 from srb_cli.outputs import Outputs
 from srb_cli.progress import Progress
 from srb_cli.resources import available_threads
+from srb_cli.tables.paths import expand
 
 FILE_FLAGS = ("output", "replicates", "save", "plot")
 REPORT_FORMATS = ("table", "json", "csv")
@@ -80,10 +80,6 @@ def open_session(flags: Mapping[str, Any], formats: Sequence[str] = REPORT_FORMA
     _size_thread_pools(ResourceOptions(threads=flags["threads"]).threads or available_threads())
     _keep_freed_memory()
     _check_picture(flags.get("plot"))
-    from srb_cli.tables.paths import expand
-
-    # Polars installs a handler of its own, under which Ctrl-C would not end a wait for standard input.
-    catch_signals()
     inputs = [file.path for file in expand(flags["data"])] if "data" in flags else []
     paths = {f"--{flag}": flags.get(flag) for flag in FILE_FLAGS}
     if sum(path == "-" for path in paths.values()) + (flags["output"] is None) > 1:
@@ -103,7 +99,6 @@ def _size_thread_pools(threads: int) -> None:
     # Idle BLAS threads would spin for a tenth of a second, on the cores that the next pass needs.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")
     os.environ.setdefault("POLARS_MAX_THREADS", str(threads))
-    import polars  # noqa: F401
 
 
 def _keep_freed_memory() -> None:

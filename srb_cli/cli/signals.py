@@ -4,8 +4,6 @@ import signal
 from types import FrameType
 
 ENDING = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
-# As under nohup, or in the background of a script.
-_IGNORED_AT_START = {number for number in ENDING if signal.getsignal(number) == signal.SIG_IGN}
 
 
 class Interrupted(BaseException):
@@ -23,4 +21,8 @@ def _interrupt(number: int, _: FrameType | None) -> None:
 
 def catch_signals() -> None:
     for number in ENDING:
-        signal.signal(number, signal.SIG_IGN if number in _IGNORED_AT_START else _interrupt)
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, _interrupt)
+        elif hasattr(signal, "pthread_sigmask"):
+            # As under nohup, or in the background of a script. Polars would put its own handler on an ignored signal.
+            signal.pthread_sigmask(signal.SIG_BLOCK, [number])

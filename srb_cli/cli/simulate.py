@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from srb_cli.cli import flags
-from srb_cli.cli.flags import BOOTSTRAP, MODEL, QUESTIONS, STUDY, Texts, option
+from srb_cli.cli.flags import BOOTSTRAP, MODEL, QUESTIONS, STUDY, Texts, integer, option
 from srb_cli.cli.session import open_session
 from srb_cli.options import ResourceOptions
 
@@ -17,8 +17,8 @@ def simulate(
     family: Annotated[
         str, option(MODEL, "linear, logistic or poisson.", "--family", value="NAME", default=True)
     ] = "linear",
-    n: Annotated[int | None, option(MODEL, "Rows.", "-n", value="N", default="100000 if linear, else 50000")] = None,
-    p: Annotated[int, option(MODEL, "Predictors.", "-p", value="P", default=True)] = 200,
+    n: Annotated[int | None, integer(MODEL, "Rows.", "-n", value="N", default="100000 if linear, else 50000")] = None,
+    p: Annotated[int, integer(MODEL, "Predictors.", "-p", value="P", default=True)] = 200,
     intercept: Annotated[bool, option(MODEL, "Fit an intercept as well.", "--intercept")] = False,
     pareto: Annotated[
         str,
@@ -31,14 +31,16 @@ def simulate(
         ),
     ] = "classic",
     redraw: Annotated[bool, option(MODEL, "Draw new columns for each data set.", "--redraw")] = False,
-    datasets: Annotated[int, option(STUDY, "How many data sets.", "--datasets", value="M", default=True)] = 48,
+    datasets: Annotated[int, integer(STUDY, "How many data sets.", "--datasets", value="M", default=True)] = 48,
     repeats: Annotated[
-        int, option(STUDY, "How often each method runs on each.", "--repeats", value="B", default=True)
+        int, integer(STUDY, "How often each method runs on each.", "--repeats", value="B", default=True)
     ] = 25,
     gammas: flags.Gammas = "0.5,0.6,0.7,0.8,0.9",
     truth_draws: Annotated[
         int | None,
-        option(STUDY, "Refits for the true quantile.", "--truth-draws", value="N", default="5000 if linear, else 3000"),
+        integer(
+            STUDY, "Refits for the true quantile.", "--truth-draws", value="N", default="5000 if linear, else 3000"
+        ),
     ] = None,
     folds: Annotated[Texts, option(BOOTSTRAP, "paper or calibrated.", "--fold", value="NAME", default="paper")] = None,
     resamples: flags.Resamples = 100,

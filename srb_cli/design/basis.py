@@ -1,16 +1,17 @@
 """The coordinates that the solver works in, and the way back to the user's coefficients."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from srb_cli.arrays import Array
+from srb_cli.classes import structure
 from srb_cli.design.layout import Layout
 from srb_cli.design.matrix import Matrix, Symmetric
 
 
-@dataclass(frozen=True)
+@structure
 class Whitening:
     """Replaces ill-conditioned columns by orthonormal combinations of them, block by block."""
 
@@ -23,7 +24,7 @@ class Whitening:
         return Matrix(self.mixing @ matrix.dense, matrix.coded)
 
 
-@dataclass(frozen=True)
+@structure
 class Basis:
     """A parameter for each column in the fit, dense ones first.
 

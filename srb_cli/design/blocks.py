@@ -1,13 +1,13 @@
 """A chunk's rows as blocks: what every statistical step sees of the data."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from srb_cli.arrays import Array
+from srb_cli.classes import structure
 from srb_cli.design.basis import Whitening
 from srb_cli.design.layout import Cells
 from srb_cli.design.matrix import CodedColumns, Matrix
@@ -56,7 +56,7 @@ def coded_columns(all_cells: Sequence[Cells], codes: Mapping[str, Array], number
     return parts
 
 
-@dataclass(frozen=True)
+@structure
 class Recipe:
     """How chunks become blocks."""
 

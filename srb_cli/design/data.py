@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from itertools import accumulate, combinations
 
 import numpy as np
 
 from srb_cli.arrays import Array
+from srb_cli.classes import structure
 from srb_cli.design.basis import Basis
 from srb_cli.design.blocks import Block, Recipe, Run
 from srb_cli.design.layout import lay_out
@@ -25,7 +26,7 @@ FEWEST_TASKS = 16
 SAMPLE_RUN = 64
 
 
-@dataclass(frozen=True)
+@structure
 class Data:
     engine: Engine
     store: Store

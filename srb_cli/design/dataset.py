@@ -3,11 +3,11 @@
 import re
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from srb_cli.classes import structure
 from srb_cli.design.basis import Basis
 from srb_cli.design.data import Data
 from srb_cli.design.layout import lay_out
@@ -28,7 +28,7 @@ MOST_THREADS_ON_A_PIECE = 4
 MAGNITUDES = (1e-120, 1e120)
 
 
-@dataclass(frozen=True)
+@structure
 class Dataset:
     specification: Specification
     data: Data

@@ -1,14 +1,15 @@
 """Arithmetic on named values, through a fixed list of syntax. The user's text is never run as Python."""
 
+from __future__ import annotations
+
 import ast
 import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import polars as pl
-
 from srb_cli import limits
+from srb_cli.deferred import pl
 from srb_cli.design.tokens import Token, join, spell, tokenize
 from srb_cli.errors import InputError, quoted, suggestion
 from srb_cli.tables.columns import Kind
@@ -24,20 +25,23 @@ def _keeping_undefined(function: Callable[..., pl.Expr]) -> Callable[..., pl.Exp
 
 FUNCTIONS: dict[str, Callable[..., pl.Expr]] = {
     "I": lambda value: value,
-    "log": pl.Expr.log,
+    "log": operator.methodcaller("log"),
     "log2": lambda value: value.log(2),
-    "log10": pl.Expr.log10,
-    "log1p": pl.Expr.log1p,
-    "exp": pl.Expr.exp,
-    "sqrt": pl.Expr.sqrt,
-    "abs": pl.Expr.abs,
-    "sin": pl.Expr.sin,
-    "cos": pl.Expr.cos,
-    "floor": pl.Expr.floor,
-    "ceiling": pl.Expr.ceil,
+    "log10": operator.methodcaller("log10"),
+    "log1p": operator.methodcaller("log1p"),
+    "exp": operator.methodcaller("exp"),
+    "sqrt": operator.methodcaller("sqrt"),
+    "abs": operator.methodcaller("abs"),
+    "sin": operator.methodcaller("sin"),
+    "cos": operator.methodcaller("cos"),
+    "floor": operator.methodcaller("floor"),
+    "ceiling": operator.methodcaller("ceil"),
     "plogis": lambda value: 1 / (1 + (-value).exp()),
 }
-PAIR_FUNCTIONS = {"pmin": _keeping_undefined(pl.min_horizontal), "pmax": _keeping_undefined(pl.max_horizontal)}
+PAIR_FUNCTIONS = {
+    "pmin": _keeping_undefined(lambda first, second: pl.min_horizontal(first, second)),
+    "pmax": _keeping_undefined(lambda first, second: pl.max_horizontal(first, second)),
+}
 COMPARISONS = {"Lt": operator.lt, "LtE": operator.le, "Gt": operator.gt, "GtE": operator.ge}
 COMPARISONS |= {"Eq": operator.eq, "NotEq": operator.ne}
 LOGIC: dict[str, Callable[..., pl.Expr]] = {
@@ -68,7 +72,7 @@ class Expression:
     names: tuple[str, ...] = field(compare=False)
 
     @classmethod
-    def of_name(cls, name: str) -> "Expression":
+    def of_name(cls, name: str) -> Expression:
         return cls(spell(name), ("name", name), (name,))
 
     @property

@@ -1,11 +1,11 @@
 """R's formulas. Formulaic expands the operators; it sees a placeholder for each variable and evaluates nothing."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from math import comb
 from typing import Any
 
 from srb_cli import limits
+from srb_cli.classes import structure
 from srb_cli.design.expressions import Expression, from_tokens
 from srb_cli.design.specification import Variable
 from srb_cli.design.tokens import Token, join, split_at, tokenize
@@ -16,7 +16,7 @@ AS_LEVELS = ("C", "factor", "as.factor")
 OPERATORS = ("+", "-", "*", "/", ":", "**", "%in%", "(", ")", ".")
 
 
-@dataclass(frozen=True)
+@structure
 class Formula:
     """`categorical` is set only where the formula says so, with C()."""
 

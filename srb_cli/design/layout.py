@@ -2,20 +2,20 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 
 from srb_cli import limits
 from srb_cli.arrays import Array
+from srb_cli.classes import structure
 from srb_cli.design.levels import Levels
 from srb_cli.design.loading import factor_key
 from srb_cli.design.specification import Predictors, Term, Variable
 from srb_cli.errors import InputError, quoted
 
 
-@dataclass(frozen=True)
+@structure
 class Cells:
     """A term with factors. Blocks hold one code for its combination of levels; the first factor varies fastest."""
 
@@ -28,7 +28,7 @@ class Cells:
         return math.prod(self.level_counts)
 
 
-@dataclass(frozen=True)
+@structure
 class Layout:
     """Blocks store the dense terms and then every cell of each coded term, reference cells included."""
 

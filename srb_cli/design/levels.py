@@ -4,7 +4,6 @@ import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
 from functools import cached_property
 
@@ -12,6 +11,7 @@ import numpy as np
 
 from srb_cli import limits
 from srb_cli.arrays import Array
+from srb_cli.classes import structure
 from srb_cli.design.loading import too_many_levels
 from srb_cli.design.screening import MANY_LEVELS, refuse_units
 from srb_cli.design.values import format_number
@@ -30,7 +30,7 @@ def _number(label: str) -> Decimal | None:
         return None
 
 
-@dataclass(frozen=True)
+@structure
 class Levels:
     """The first label is the reference."""
 

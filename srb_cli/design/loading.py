@@ -1,16 +1,17 @@
 """One piece of the input to a chunk of arrays and a tally of what was in it."""
 
+from __future__ import annotations
+
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
-import polars as pl
 
 from srb_cli import limits
 from srb_cli.arrays import Array
-from srb_cli.design import row_filter
+from srb_cli.deferred import pl
 from srb_cli.design.expressions import Expression
 from srb_cli.design.specification import Specification, Variable
 from srb_cli.design.values import Values, label_texts
@@ -86,6 +87,8 @@ class _Loader:
         specification = self.specification
         admitted = np.ones(self.tally.rows_read, bool)
         if specification.where is not None:
+            from srb_cli.design import row_filter
+
             admitted &= row_filter.passing_rows(specification.where, specification.where_columns, self.values.batch)
             self.tally.dropped["where"] = int((~admitted).sum())
         for expression in filter(None, (specification.weights, specification.trials)):
@@ -194,7 +197,7 @@ class _Loader:
         codes, labels = coded.codes[self.admitted], coded.labels
         if len(labels) > limits.TERMS:
             present, codes = np.unique(codes, return_inverse=True)
-            labels = labels.gather(present)
+            labels = coded.label_series().gather(present)
             if len(labels) > limits.TERMS:
                 raise too_many_levels(variable.name)
         chunk[key] = codes.astype(np.min_scalar_type(len(labels)), copy=False)
@@ -215,7 +218,8 @@ def too_many_levels(name: str) -> InputError:
 
 def _cluster_keys(coded: Coded) -> Array:
     """A 64-bit hash stands for each label, so that no list of labels need be kept."""
-    labels = coded.labels.cast(pl.String)
-    if coded.labels.dtype == pl.Datetime:
+    typed = coded.label_series()
+    labels = typed.cast(pl.String)
+    if typed.dtype == pl.Datetime:
         labels = labels.str.replace(r"( 00:00:00)?\.0+$|(\.[0-9]*[1-9])0+$", "${2}")
     return labels.str.replace(r"^(-?[0-9]+)\.0+$", "${1}").hash(0).to_numpy()[coded.codes]

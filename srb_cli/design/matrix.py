@@ -1,13 +1,13 @@
 """A block's rows of the design matrix: dense columns, and codes in place of dummies."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from srb_cli.arrays import Array
+from srb_cli.classes import structure
 
 SMALL_PRODUCT = 1200
 LONGEST_STRIP = 768
@@ -97,7 +97,7 @@ class Symmetric(NamedTuple):
         )
 
 
-@dataclass(frozen=True)
+@structure
 class Matrix:
     # A row here is a column of X.
     dense: Array

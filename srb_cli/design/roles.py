@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from srb_cli import limits
-from srb_cli.design import row_filter
 from srb_cli.design.expressions import Expression, parse_expression
 from srb_cli.design.screening import screen
 from srb_cli.design.specification import Predictors, Specification, Variable, code_terms
@@ -66,6 +65,8 @@ def specify(table: Table, options: ModelOptions, notices: Notices) -> Specificat
 
     where, where_columns = options.where, dict[str, str]()
     if where is not None:
+        from srb_cli.design import row_filter
+
         where, where_columns = row_filter.prepare(where, lambda name: table.resolve(name, "--where"), table.kind)
 
     outcome = typed(Variable(response, False))

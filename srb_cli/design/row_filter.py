@@ -1,12 +1,13 @@
 """`--where`: a condition in SQL syntax, read by polars."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Callable, Mapping
 
-import polars as pl
-
 from srb_cli import limits
 from srb_cli.arrays import Array
+from srb_cli.deferred import pl, polars_failures
 from srb_cli.errors import InputError, quoted, suggestion
 from srb_cli.tables.columns import Batch, Kind
 from srb_cli.tables.numbers import PLAIN, is_plain
@@ -32,14 +33,13 @@ ROW_BY_ROW = [
     "try_cast", "date_part", "date", "upper", "trim", "ltrim", "rtrim", "length", "left", "right", "substring",
     "replace", "concat", "starts_with", "ends_with", "regexp_like",
 ]  # fmt: skip
-FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException, UnicodeError)
 ADVICE = "Write a condition on each row, such as \"age >= 18 AND region = 'west'\"; text goes in single quotes."
 
 
 def _parse(text: str) -> pl.Expr:
     try:
         return pl.sql_expr(text)
-    except FAILURES as error:
+    except polars_failures(UnicodeError) as error:
         raise InputError(f"--where {quoted(text)} cannot be read: {_reason(error)}. {ADVICE}") from None
 
 
@@ -122,7 +122,7 @@ def passing_rows(text: str, columns: Mapping[str, str], batch: Batch) -> Array:
     frame = pl.DataFrame([part.cast(pl.Float64).fill_nan(None) if part.dtype.is_numeric() else part for part in values])
     try:
         passing = frame.select(_parse(text)).to_series()
-    except FAILURES as error:
+    except polars_failures(UnicodeError) as error:
         raise InputError(f"--where {quoted(text)} cannot be applied: {_reason(error)}. {ADVICE}") from None
     if passing.dtype != pl.Boolean or not columns:
         raise InputError(f"--where {quoted(text)} is not a condition on the columns. {ADVICE}")

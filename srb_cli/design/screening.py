@@ -2,8 +2,7 @@
 
 import re
 from collections.abc import Sequence
-
-import polars as pl
+from typing import Any
 
 from srb_cli.errors import InputError, listed, quoted
 from srb_cli.notices import Notices
@@ -30,12 +29,14 @@ def screen(table: Table, names: Sequence[str], declared: frozenset[str], notices
         and (table.kinds[name] == Kind.TEXT or IDENTIFIER_NAME.fullmatch(name) or ROW_NAME.fullmatch(name))
     }
     for name, values in (table.head(suspects, HEAD_ROWS) if suspects else {}).items():
-        values = values.drop_nulls()
-        if values.dtype == pl.String and _holds_numbers(name, values, table.inferred):
+        values = [value for value in values if value is not None]
+        if suspects[name] == Kind.TEXT:
+            values = list(map(str, values))
+        if suspects[name] == Kind.TEXT and _holds_numbers(name, values, table.inferred):
             table.kinds[name] = Kind.NUMBER
             notices.note("text_as_numbers", f"{quoted(name)} is stored as text and is read as numbers.")
         else:
-            reasons[name] = _reason(name, values)
+            reasons[name] = _reason(name, suspects[name], values)
     for reason in dict.fromkeys(filter(None, reasons.values())):
         left_out = [name for name in open_names if reasons[name] == reason]
         cure = "" if reason in (BY_KIND[Kind.NESTED], BY_KIND[Kind.EMPTY]) else " To use one, name it with -x."
@@ -43,23 +44,23 @@ def screen(table: Table, names: Sequence[str], declared: frozenset[str], notices
     return [name for name in names if not reasons.get(name)]
 
 
-def _reason(name: str, values: pl.Series) -> str | None:
-    distinct = values.n_unique()
+def _reason(name: str, kind: Kind, values: list[Any]) -> str | None:
+    distinct = len(set(values))
     unique = distinct == len(values) > 2
-    if values.dtype == pl.String:
-        if distinct > MANY_LEVELS and (values.head(200).str.count_matches(" ") >= 5).mean() > 0.5:  # type: ignore[operator]
+    if kind == Kind.TEXT:
+        if distinct > MANY_LEVELS and 2 * sum(text.count(" ") >= 5 for text in values[:200]) > len(values[:200]):
             return "free text"
         return "identifiers or free text" if unique or distinct > max(MANY_LEVELS, len(values) / 2) else None
-    if not values.dtype.is_numeric() or (values.cast(pl.Float64) % 1 != 0).any():
+    if kind != Kind.NUMBER or any(value % 1 != 0 for value in values):
         return None
     if ROW_NAME.fullmatch(name):
         return "row names" if unique or name.startswith(("Unnamed", "__")) else None
     return "identifiers" if unique or distinct > MANY_LEVELS else None
 
 
-def _holds_numbers(name: str, values: pl.Series, inferred: bool) -> bool:
+def _holds_numbers(name: str, values: list[str], inferred: bool) -> bool:
     """Whether text is really a measurement. Digits alone may be a code, so a decimal point is asked for."""
-    labels = values.unique(maintain_order=True).head(500).to_list()
+    labels = list(dict.fromkeys(values))[:500]
     if len(labels) <= MANY_LEVELS:
         return False
     refuse_units(name, labels)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from srb_cli.classes import structure
 from srb_cli.design.expressions import Expression
 from srb_cli.tables.columns import Kind
 
@@ -61,7 +62,7 @@ def code_terms(products: Sequence[tuple[Variable, ...]], intercept: bool) -> tup
     return tuple(terms)
 
 
-@dataclass(frozen=True)
+@structure
 class Predictors:
     """The right-hand side: all that a prediction needs."""
 
@@ -100,7 +101,7 @@ class Predictors:
         return list(dict.fromkeys([*(variable for term in self.terms for variable in term.variables), *offsets]))
 
 
-@dataclass(frozen=True)
+@structure
 class Specification:
     response: Variable
     predictors: Predictors

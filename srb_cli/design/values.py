@@ -1,12 +1,14 @@
 """The values of a model's variables on one batch of rows."""
 
+from __future__ import annotations
+
 import datetime
 from collections.abc import Sequence
 
 import numpy as np
-import polars as pl
 
 from srb_cli.arrays import Array
+from srb_cli.deferred import pl
 from srb_cli.design.expressions import Expression
 from srb_cli.tables import dates, words
 from srb_cli.tables.columns import Batch, Coded, Kind
@@ -16,7 +18,7 @@ def format_number(value: float) -> str:
     return str(int(value)) if value.is_integer() and abs(value) < 1e15 else repr(value)
 
 
-def label_texts(labels: pl.Series) -> list[str | None]:
+def label_texts(labels: pl.Series | list[str | None]) -> list[str | None]:
     """Levels as text, spelled alike whatever type the file gave them."""
 
     def spell(label: object) -> str | None:
@@ -26,6 +28,8 @@ def label_texts(labels: pl.Series) -> list[str | None]:
             return label.isoformat(" ").removesuffix(" 00:00:00")
         return None if label is None else format_number(label) if isinstance(label, float) else str(label)
 
+    if isinstance(labels, list):
+        return labels
     if labels.dtype == pl.Float32:
         labels = labels.cast(pl.String).cast(pl.Float64)
     return labels.to_list() if labels.dtype == pl.String else [spell(label) for label in labels]
@@ -47,6 +51,8 @@ class Values:
     def numbers(self, expression: Expression) -> Array:
         """Of any numeric type, and perhaps read-only: no copy is made of a plain column."""
         if expression.bare:
+            if isinstance(column := self.batch.columns[expression.bare], np.ndarray):
+                return column
             series = self.batch.series(expression.bare)
             usable = series.dtype.is_numeric() and not series.null_count()
             return (series if usable else self._operand(expression.bare)).to_numpy()
@@ -67,7 +73,7 @@ class Values:
     def coded(self, expression: Expression) -> Coded:
         if expression.bare:
             column = self.batch.columns[expression.bare]
-            return column if isinstance(column, Coded) else words.encode(column)
+            return column if isinstance(column, Coded) else words.encode(self.batch.series(expression.bare))
         series = pl.Series(self.numbers(expression)).fill_nan(None)
         # The kinds were checked against the table already; only whether the result is a truth value matters here.
         kinds = {
@@ -79,7 +85,9 @@ class Values:
         """None if no value is."""
         column = self.batch.columns[name]
         if isinstance(column, Coded):
-            return column.labels.is_null().to_numpy()[column.codes] if column.labels.null_count() else None
+            return column.missing()
+        if isinstance(column, np.ndarray):
+            return nulls if column.dtype.kind == "f" and (nulls := np.isnan(column)).any() else None
         if column.dtype.is_float() and column.is_nan().any():
             column = column.fill_nan(None)
         return column.is_null().to_numpy() if column.null_count() else None

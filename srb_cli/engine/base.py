@@ -3,10 +3,10 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
 from typing import Any
 
 from srb_cli.arrays import Array
+from srb_cli.classes import structure
 from srb_cli.engine.blas import blas_threads
 from srb_cli.engine.summaries import Summary, add_up
 from srb_cli.progress import Progress
@@ -22,7 +22,7 @@ NEGLIGIBLE_BYTES = 64 * 2**20
 THREADED_ALGEBRA = 500
 
 
-@dataclass(frozen=True)
+@structure
 class Workplace:
     """This process's means."""
 

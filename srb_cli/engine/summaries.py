@@ -1,13 +1,14 @@
 """How the summaries of blocks add up."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any, TypeVar
+
+from srb_cli.classes import structure
 
 Summary = TypeVar("Summary")
 
 
-@dataclass(frozen=True)
+@structure
 class Largest:
     """A summary whose sum is the maximum."""
 

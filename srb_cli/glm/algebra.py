@@ -1,10 +1,9 @@
 """The small dense algebra of the solver, on NumPy alone: importing scipy.linalg would take longer than using it."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from srb_cli.arrays import Array
+from srb_cli.classes import structure
 
 PANEL = 64
 # Below this share of its column's length, a Cholesky pivot is rounding error.
@@ -30,7 +29,7 @@ def invert_lower(lower: Array) -> Array:
     return inverse
 
 
-@dataclass(frozen=True)
+@structure
 class InverseRoot:
     """The inverse of some L for which L L' is a given matrix.
 

@@ -1,7 +1,6 @@
 """One IRLS pass: the deviance, the score and, if asked for, the information and what a step did."""
 
 import math
-from dataclasses import dataclass
 from enum import Enum
 from functools import partial
 from typing import NamedTuple
@@ -9,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from srb_cli.arrays import Array
+from srb_cli.classes import structure
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.design.matrix import Symmetric
@@ -47,7 +47,7 @@ class Detail(NamedTuple):
     closest: Largest
 
 
-@dataclass(frozen=True)
+@structure
 class Point:
     parameters: Array
     # Infinite where a mean is outside its range.

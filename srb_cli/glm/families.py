@@ -2,12 +2,12 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
 from srb_cli.arrays import Array
+from srb_cli.classes import structure
 from srb_cli.design.blocks import Block
 from srb_cli.glm.links import Mean
 from srb_cli.glm.special import log_factorial, log_rising
@@ -18,7 +18,7 @@ def _times_log_ratio(top: Array, bottom: Array) -> Array:
     return top * np.log((top + (top == 0)) / bottom)
 
 
-@dataclass(frozen=True)
+@structure
 class Family(ABC):
     name: ClassVar[str]
     # The default comes first.
@@ -56,7 +56,7 @@ class Family(ABC):
         return response - mean.value
 
 
-@dataclass(frozen=True)
+@structure
 class Gaussian(Family):
     name = "linear"
     links = ("identity", "log", "inverse", "sqrt")
@@ -80,7 +80,7 @@ class Gaussian(Family):
         return (log_weights - len(block.response) * (math.log(2 * math.pi * dispersion) + 1)) / 2
 
 
-@dataclass(frozen=True)
+@structure
 class Binomial(Family):
     name = "binomial"
     links = ("logit", "probit", "cloglog", "log", "identity")
@@ -128,7 +128,7 @@ class Binomial(Family):
         )
 
 
-@dataclass(frozen=True)
+@structure
 class PowerVariance(Family):
     """The variance is the mean to some power."""
 
@@ -156,7 +156,7 @@ class PowerVariance(Family):
         return 2 * (response**two / (one * two) - (response / one - value / two) * value**one)
 
 
-@dataclass(frozen=True)
+@structure
 class Poisson(PowerVariance):
     name = "poisson"
     links = ("log", "identity", "sqrt")
@@ -171,7 +171,7 @@ class Poisson(PowerVariance):
         return block.weighted_sum(counts * np.log(mean.value) - mean.value - log_factorial(counts))
 
 
-@dataclass(frozen=True)
+@structure
 class Gamma(PowerVariance):
     name = "gamma"
     links = ("inverse", "log", "identity", "sqrt", "inverse-squared")
@@ -183,7 +183,7 @@ class Gamma(PowerVariance):
         return block.weighted_sum(shape * np.log(scaled) - scaled - np.log(block.response) - math.lgamma(shape))
 
 
-@dataclass(frozen=True)
+@structure
 class InverseGaussian(PowerVariance):
     name = "inverse-gaussian"
     links = ("inverse-squared", "log", "inverse", "identity", "sqrt")
@@ -193,7 +193,7 @@ class InverseGaussian(PowerVariance):
         return -block.weighted_sum(1 + math.log(2 * math.pi * dispersion) + 3 * np.log(block.response)) / 2
 
 
-@dataclass(frozen=True)
+@structure
 class Tweedie(PowerVariance):
     name = "tweedie"
     links = ("log", "identity", "sqrt", "inverse")
@@ -204,7 +204,7 @@ class Tweedie(PowerVariance):
         return math.nan
 
 
-@dataclass(frozen=True)
+@structure
 class NegativeBinomial(Family):
     name = "negative-binomial"
     links = ("log", "identity", "sqrt")

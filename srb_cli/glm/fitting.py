@@ -1,12 +1,13 @@
 """From data to a maximum-likelihood fit, through aliasing, ill-conditioning and separation."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from srb_cli.arrays import Array
+from srb_cli.classes import structure
 from srb_cli.design.data import Data
 from srb_cli.errors import InputError, NoEstimateError, counted, listed
 from srb_cli.glm import rank, shape
@@ -25,7 +26,7 @@ MOST_WHITENINGS = 3
 SQUARES_HELD = 8
 
 
-@dataclass(frozen=True)
+@structure
 class Fit:
     # The rows that were not set aside, and the columns that they determine.
     data: Data

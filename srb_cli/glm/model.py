@@ -1,13 +1,14 @@
 """A family with its link, and what the two make of each row."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from srb_cli.arrays import Array
+from srb_cli.classes import structure
 from srb_cli.design.blocks import Block
 from srb_cli.errors import InputError, listed
 from srb_cli.glm.families import FAMILIES, Binomial, Family, NegativeBinomial, Tweedie
@@ -27,7 +28,7 @@ class Rows(NamedTuple):
     weights: Array
 
 
-@dataclass(frozen=True)
+@structure
 class Model:
     family: Family
     link: Link

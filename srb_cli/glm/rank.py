@@ -1,13 +1,14 @@
 """Finds aliased columns, and whitens ill-conditioned ones with a blockwise QR."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from srb_cli.arrays import Array
+from srb_cli.classes import structure
 from srb_cli.design.basis import Basis
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
@@ -112,7 +113,7 @@ def _from_gram(data: Data, gram: Array) -> Dependence | None:
     return Dependence(kept, vectors, lengths)
 
 
-@dataclass(frozen=True)
+@structure
 class Triangle:
     """The R of a QR factorization. Stacking rows is how these add."""
 

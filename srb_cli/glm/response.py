@@ -1,11 +1,12 @@
 """Checks that the response suits the family, and turns a two-valued one into 0 and 1."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from srb_cli.classes import structure
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.design.dataset import Dataset
@@ -19,7 +20,7 @@ from srb_cli.notices import Notices
 from srb_cli.tables.words import TRUTHS
 
 
-@dataclass(frozen=True)
+@structure
 class FewValues:
     """The distinct values, of which no more than three are kept."""
 

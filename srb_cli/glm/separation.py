@@ -1,11 +1,11 @@
 """Proves separation from a Newton step that has begun to run off to infinity."""
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from srb_cli.arrays import Array
+from srb_cli.classes import structure
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.design.matrix import Symmetric
@@ -15,7 +15,7 @@ from srb_cli.glm.model import Model
 from srb_cli.glm.rank import SUSPECT_PIVOT
 
 
-@dataclass(frozen=True)
+@structure
 class Ray:
     """A direction of the coefficients, and the rows that it carries toward a perfect fit faster than a threshold."""
 

@@ -5,11 +5,12 @@ On a large table the information is reused, with BFGS corrections, for as long a
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 import numpy as np
 
 from srb_cli.arrays import EPSILON, Array
+from srb_cli.classes import structure
 from srb_cli.design.data import Data
 from srb_cli.glm.algebra import InverseRoot, SingularError, inverse_root
 from srb_cli.glm.evaluation import Information, Point, evaluate
@@ -34,7 +35,7 @@ class ConvergenceError(Exception):
         self.at_boundary = at_boundary
 
 
-@dataclass
+@structure
 class Curvature:
     """Applies the inverse of an information matrix, corrected by the steps taken since it was computed."""
 
@@ -62,7 +63,7 @@ class Curvature:
         return Curvature(self.root.scaled(factor**-0.5), self.diagonal * factor, self.weight * factor)
 
 
-@dataclass(frozen=True)
+@structure
 class Solution:
     # The last point evaluated, with its expected information, whose inverse root is in `curvature`.
     point: Point
@@ -73,7 +74,7 @@ class Solution:
     on_boundary: bool = False
 
 
-@dataclass(frozen=True)
+@structure
 class Goal:
     """How to iterate. A rough goal only seeks a start for a larger table."""
 

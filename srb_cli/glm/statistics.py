@@ -1,19 +1,19 @@
 """The figures that R's `summary.glm` and `logLik` give for a fit."""
 
 import math
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from srb_cli.arrays import Array
+from srb_cli.classes import structure
 from srb_cli.design.blocks import Block
 from srb_cli.errors import NoEstimateError
 from srb_cli.glm.fitting import Fit, fit_model
 from srb_cli.glm.model import Model
 
 
-@dataclass(frozen=True)
+@structure
 class Statistics:
     """NaN stands for a figure that does not exist."""
 

@@ -4,13 +4,13 @@ import json
 import os
 import zipfile
 import zlib
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from srb_cli.arrays import Array
+from srb_cli.classes import structure
 from srb_cli.design.expressions import parse_expression
 from srb_cli.design.layout import Layout, lay_out
 from srb_cli.design.levels import Levels
@@ -30,7 +30,7 @@ ARRAYS = ("estimates", "deviations", "aliases", "undetermined")
 LARGEST_DOCUMENT = 2**28
 
 
-@dataclass(frozen=True)
+@structure
 class SavedModel:
     """Each array has a row for each column of the layout; a column without an estimate counts as 0."""
 

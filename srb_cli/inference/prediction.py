@@ -1,13 +1,15 @@
 """Predicted means with their intervals, a batch of rows at a time."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
-import polars as pl
 
 from srb_cli.arrays import Array
+from srb_cli.deferred import pl
 from srb_cli.design.blocks import coded_columns
 from srb_cli.design.loading import factor_key
 from srb_cli.design.matrix import CodedColumns, Matrix

@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-import polars as pl
 
 from srb_cli.arrays import Array
+from srb_cli.classes import structure
+from srb_cli.deferred import pl
 from srb_cli.design.expressions import Expression, Tree, from_tokens
 from srb_cli.design.layout import Layout
 from srb_cli.design.tokens import Token, join, split_at, tokenize
@@ -22,7 +22,7 @@ from srb_cli.tables import names
 from srb_cli.tables.columns import Kind
 
 
-@dataclass(frozen=True)
+@structure
 class Test:
     text: str
     # Each is zero under the hypothesis.

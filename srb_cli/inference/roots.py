@@ -1,7 +1,6 @@
 """Roots: one number for how far a replicate lies from the estimate, and that number's quantiles."""
 
 import math
-from dataclasses import dataclass
 from functools import cached_property
 from statistics import NormalDist
 
@@ -9,10 +8,11 @@ import numpy as np
 
 from srb_cli.arrays import Array
 from srb_cli.bootstrap.operators import Operator, Replicates
+from srb_cli.classes import structure
 from srb_cli.result import RootQuantile
 
 
-@dataclass(frozen=True)
+@structure
 class Sampled:
     """The terms that have an estimate, in the user's order, with a column for each resample."""
 

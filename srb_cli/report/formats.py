@@ -1,13 +1,14 @@
 """Results for programs: JSON, CSV and Parquet."""
 
+from __future__ import annotations
+
 import csv
 import io
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, BinaryIO
 
-import polars as pl
-
+from srb_cli.deferred import pl
 from srb_cli.errors import InputError, quoted
 from srb_cli.report.escaping import CONTROLS, FORMULA_START, for_spreadsheet
 from srb_cli.tables.numbers import PLAIN

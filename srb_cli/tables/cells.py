@@ -1,11 +1,12 @@
 """What kind of value a column of text holds, and its conversion to that kind."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 
-import polars as pl
-
+from srb_cli.classes import structure
+from srb_cli.deferred import pl
 from srb_cli.errors import InputError, listed, quoted
 from srb_cli.tables import dates, numbers, words
 from srb_cli.tables.columns import Coded, Kind
@@ -14,7 +15,7 @@ from srb_cli.tables.words import BLANKS, Markers
 _ALL_PLAIN = re.compile(rf"(?:(?:{numbers.PLAIN})\n)*+")
 
 
-@dataclass(frozen=True)
+@structure
 class Style:
     """How a column writes its values. None means that the sample did not tell."""
 

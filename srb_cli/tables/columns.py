@@ -1,14 +1,17 @@
 """The vocabulary of this layer: kinds of column, files, their pieces, and the batches that pieces yield."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
 
-import polars as pl
+import numpy as np
 
 from srb_cli.arrays import Array
+from srb_cli.classes import structure
+from srb_cli.deferred import pl
 from srb_cli.notices import Notices
 
 
@@ -28,26 +31,51 @@ Wanted = Mapping[str, Kind]
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
 
 
-@dataclass
+@structure
 class Coded:
     """A column as positions in its labels. A null label is a missing value; labels may repeat."""
 
     codes: Array
-    labels: pl.Series
+    labels: pl.Series | list[str | None]
     # The missing-value markers that were met as text.
     markers: tuple[str, ...] = ()
 
+    def label_series(self) -> pl.Series:
+        return pl.Series(self.labels, dtype=pl.String) if isinstance(self.labels, list) else self.labels
 
-@dataclass
+    def missing(self) -> Array | None:
+        """None if no value is."""
+        if isinstance(self.labels, list):
+            nulls = np.array([label is None for label in self.labels])
+        else:
+            nulls = self.labels.is_null().to_numpy()
+        return nulls[self.codes] if nulls.any() else None
+
+
+@structure
 class Batch:
-    """Typed columns of some rows. Text is held coded, since it is tidied once a label, not once a row."""
+    """Typed columns of some rows.
+
+    Text is held coded, since it is tidied once a label, not once a row. Numbers that were read without polars are
+    arrays, in which NaN is a missing value.
+    """
 
     height: int
-    columns: dict[str, pl.Series | Coded]
+    columns: Mapping[str, pl.Series | Coded | Array]
 
     def series(self, name: str) -> pl.Series:
         column = self.columns[name]
-        return column.labels.gather(column.codes).alias(name) if isinstance(column, Coded) else column
+        if isinstance(column, Coded):
+            return column.label_series().gather(column.codes).alias(name)
+        return pl.Series(name, column, nan_to_null=True) if isinstance(column, np.ndarray) else column
+
+    def first(self, name: str, rows: int) -> list[Any]:
+        """With None for a missing value."""
+        column = self.columns[name]
+        if isinstance(column, Coded) and isinstance(column.labels, list):
+            return [column.labels[code] for code in column.codes[:rows].tolist()]
+        values = column[:rows].tolist() if isinstance(column, np.ndarray) else self.series(name)[:rows].to_list()
+        return [value if value == value else None for value in values]
 
 
 class Piece(ABC):

@@ -1,9 +1,11 @@
 """Dates and times written as text."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Sequence
 
-import polars as pl
+from srb_cli.deferred import pl
 
 MICROSECONDS_PER_DAY = 86_400e6
 MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
@@ -18,7 +20,6 @@ STAMP = (
     r"(?:[T ](?P<hour>[01]?[0-9]|2[0-3]):(?P<minute>[0-5][0-9])(?::(?P<second>[0-6][0-9](?:\.[0-9]+)?))?"
     r" ?(?P<half>[AaPp][Mm])? ?(?:Z|UTC|(?P<side>[-+])(?P<zone_hour>[0-9]{2}):?(?P<zone_minute>[0-9]{2})?)?)?$"
 )
-_STAMP = re.compile(STAMP)
 YEAR_FIRST = ("%Y-%m-%d", "%Y/%m/%d")
 # Two-digit years come first, or '24' would be read as the year 24.
 NAMED = ("%d-%b-%y", "%d-%b-%Y", "%d %b %y", "%d %b %Y", "%d%b%Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%b %d %Y")
@@ -27,11 +28,11 @@ ORDERED = {True: ("%d/%m/%y", "%d/%m/%Y", "%d-%m-%Y"), False: ("%m/%d/%y", "%m/%
 
 
 def is_date(cell: str) -> bool:
-    return _STAMP.match(cell) is not None
+    return re.match(STAMP, cell) is not None
 
 
 def has_short_year(cell: str) -> bool:
-    return (match := _STAMP.match(cell)) is not None and not re.search("[0-9]{4}", match["day"])
+    return (match := re.match(STAMP, cell)) is not None and not re.search("[0-9]{4}", match["day"])
 
 
 def needs_order(cell: str) -> bool:

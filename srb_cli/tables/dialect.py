@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from srb_cli import limits
+from srb_cli.classes import structure
 from srb_cli.errors import InputError, counted, format_path
 from srb_cli.options import ReadOptions
 from srb_cli.tables.cells import present
@@ -37,7 +38,7 @@ class Record:
         return bool(self.cells) and self.cells[0].startswith("#") and not self.cells[0].startswith("#N")
 
 
-@dataclass(frozen=True)
+@structure
 class Dialect:
     delimiter: str
     # One for each field of a row; empty where the header gives none.

@@ -1,9 +1,11 @@
 """Numbers as people write them: decimal commas, grouped digits, signs, percents and currencies."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Iterable
 
-import polars as pl
+from srb_cli.deferred import pl
 
 PLAIN = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 INFINITE = r"[-+]?(?i:inf|infinity)"
@@ -28,9 +30,6 @@ def _digits_pattern(decimal: str) -> str:
 DIGITS = {decimal: _digits_pattern(decimal) for decimal in ".,"}
 _TRANSLATION = str.maketrans(LOOK_ALIKES | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)})
 _PLAIN = re.compile(f"{PLAIN}|{INFINITE}")
-_DECORATED = re.compile(DECORATED)
-_DASH_FOR_ZERO = re.compile(DASH_FOR_ZERO)
-_DIGITS = {decimal: re.compile(pattern) for decimal, pattern in DIGITS.items()}
 
 
 def is_plain(cell: str) -> bool:
@@ -39,12 +38,12 @@ def is_plain(cell: str) -> bool:
 
 def possible_marks(cell: str) -> str:
     """The decimal marks under which a trimmed cell is a number: none, one or both."""
-    match = _DECORATED.match(cell.translate(_TRANSLATION))
+    match = re.match(DECORATED, cell.translate(_TRANSLATION))
     if match is None:
-        return ".," if is_plain(cell) or _DASH_FOR_ZERO.match(cell) else ""
+        return ".," if is_plain(cell) or re.match(DASH_FOR_ZERO, cell) else ""
     if match["exponent"] and (marks := "".join(mark for mark in ".," if mark in match["digits"])) in (".", ","):
         return marks if match["digits"].count(marks) == 1 else ""
-    return "".join(decimal for decimal, pattern in _DIGITS.items() if pattern.match(match["digits"]))
+    return "".join(decimal for decimal, pattern in DIGITS.items() if re.match(pattern, match["digits"]))
 
 
 def is_number(cell: str) -> bool:

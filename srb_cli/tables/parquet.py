@@ -1,32 +1,42 @@
-"""Parquet files: read by polars, or by pyarrow where polars fails or misreads."""
+"""Parquet files. pyarrow reads plain columns and those that polars fails on or misreads; polars reads the rest."""
 
+from __future__ import annotations
+
+import os
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import accumulate
 from typing import Any
 
-import numpy as np
-import polars as pl
 import pyarrow
 import pyarrow.parquet
 
+from srb_cli.arrays import Array
+from srb_cli.classes import structure
+from srb_cli.deferred import pl, polars_failures
 from srb_cli.errors import InputError, format_path
 from srb_cli.notices import Notices
 from srb_cli.options import ReadOptions
-from srb_cli.tables import words
+from srb_cli.tables import arrow
 from srb_cli.tables.columns import Batch, Coded, Kind, Mapper, Piece, Wanted
-from srb_cli.tables.typed import TypedPiece, TypedSource, cut_rows
+from srb_cli.tables.typed import TypedPiece, TypedSource, cut_rows, kinds_of
+from srb_cli.tables.words import Markers
 
-POLARS_FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 # Small row groups are joined up to this size, and oversized ones are cut down to it.
 USUAL_PIECE = 32 * 2**20
 
 
-def _open(path: str, dictionaries: list[str] | None = None, unit: str = "us") -> Any:
-    return pyarrow.parquet.ParquetFile(
-        path, read_dictionary=dictionaries, coerce_int96_timestamp_unit=unit, buffer_size=2**20, pre_buffer=False
-    )
+@lru_cache(maxsize=4)
+def _footer(path: str, _version: tuple[int, ...]) -> Any:
+    """Kept, as it grows with the columns times the row groups, and every piece needs it."""
+    return pyarrow.parquet.ParquetFile(path).metadata
+
+
+def _open(path: str, **options: Any) -> Any:
+    status = os.stat(path)
+    footer = _footer(path, (status.st_ino, status.st_size, status.st_ctime_ns))
+    return pyarrow.parquet.ParquetFile(path, metadata=footer, pre_buffer=False, **options)
 
 
 def _scan(path: str) -> pl.LazyFrame:
@@ -50,37 +60,36 @@ def _damaged(label: str, error: BaseException) -> InputError:
     return InputError(f"{format_path(label)} is damaged or cut short ({reason}). Fetch or save it again.")
 
 
-@dataclass
+@structure
 class ParquetPiece(TypedPiece):
     path: str
     # The columns that only pyarrow reads right.
     for_arrow: frozenset[str]
-    # Text columns that are stored as codes, and the row groups if the piece is made of whole ones.
-    dictionaries: frozenset[str]
+    # Plain numbers, and text that is stored as codes.
+    plain: Wanted
+    # The row groups, if the piece is made of whole ones.
     groups: range
 
     def read(self, wanted: Wanted, limit: int | None = None) -> Batch:
-        coded = self._read_codes(wanted) if self.groups and limit is None else {}
-        batch = super().read({name: kind for name, kind in wanted.items() if name not in coded}, limit)
-        return Batch(batch.height, batch.columns | coded)
+        plain = self._read_plain(wanted, limit) if self.groups else {}
+        batch = super().read({name: kind for name, kind in wanted.items() if name not in plain}, limit)
+        return Batch(batch.height, {**batch.columns, **plain})
 
-    def _read_codes(self, wanted: Wanted) -> dict[str, Coded]:
-        """Polars would spell out each row's text, only for it to be coded again: six times the work."""
-        originals = {name: self.layout.originals[name] for name, kind in wanted.items() if kind == Kind.TEXT}
-        originals = {name: original for name, original in originals.items() if original in self.dictionaries}
-        if not (columns := list(originals.values())):
-            return {}
-        coded = {}
+    def _read_plain(self, wanted: Wanted, limit: int | None) -> dict[str, Array | Coded]:
+        """This spares importing polars, which would also spell out each row's text only for it to be coded again."""
+        originals = self.layout.originals
+        names = [name for name, kind in wanted.items() if self.plain.get(originals[name]) == kind]
+        texts = [originals[name] for name in names if wanted[name] == Kind.TEXT]
+        columns: dict[str, Array | Coded | None] = {}
         with suppress(pyarrow.ArrowException, OSError, UnicodeError):
-            table = _open(self.path, columns).read_row_groups(self.groups, columns, use_threads=False)
-            table = table.unify_dictionaries()
-            for name, original in originals.items():
-                if not (column := table[original].combine_chunks()).null_count:
-                    entries = words.encode_text(pl.Series(name, column.dictionary.to_pylist()), self.layout.markers)
-                    coded[name] = replace(
-                        entries, codes=entries.codes.take(np.from_dlpack(column.indices).astype(np.intp))
-                    )
-        return coded
+            if names:
+                file = _open(self.path, read_dictionary=texts)
+                table = file.read_row_groups(self.groups, [originals[name] for name in names], use_threads=False)
+            for name in names:
+                if len(column := table[originals[name]]) == self.rows:
+                    column, text = column.slice(0, limit), wanted[name] == Kind.TEXT
+                    columns[name] = arrow.to_coded(column, self.layout.markers) if text else arrow.to_numbers(column)
+        return {name: column for name, column in columns.items() if column is not None}
 
     def fetch(self, columns: list[str], rows: int) -> pl.DataFrame:
         # Polars would take such names for patterns.
@@ -88,7 +97,7 @@ class ParquetPiece(TypedPiece):
         if not patterns and self.for_arrow.isdisjoint(columns):
             try:
                 return _scan(self.path).select(columns).slice(self.start, rows).collect(engine="in-memory")
-            except POLARS_FAILURES:
+            except polars_failures():
                 pass
         try:
             frame = self._through_arrow(columns, rows, "us")
@@ -97,12 +106,13 @@ class ParquetPiece(TypedPiece):
                     _unwrapped(frame[times.name], times) for times in self._through_arrow(old, rows, "ms")
                 )
             return frame
-        except (pyarrow.ArrowException, OSError, *POLARS_FAILURES) as error:
+        except polars_failures(pyarrow.ArrowException, OSError) as error:
             raise _damaged(self.layout.label, error) from None
 
     def _through_arrow(self, columns: list[str], rows: int, unit: str) -> pl.DataFrame:
-        table = pyarrow.Table.from_batches(list(self._arrow_batches(_open(self.path, unit=unit), columns, rows)))
-        return pl.DataFrame([pl.Series(name, table[name].cast(_readable(table[name].type))) for name in columns])
+        file = _open(self.path, coerce_int96_timestamp_unit=unit, buffer_size=2**20)
+        table = pyarrow.Table.from_batches(list(self._arrow_batches(file, columns, rows)))
+        return pl.DataFrame({name: pl.Series(table[name].cast(_readable(table[name].type))) for name in columns})
 
     def _arrow_batches(self, file: Any, columns: list[str], rows: int) -> Iterator[Any]:
         group, skip = 0, self.start
@@ -116,32 +126,44 @@ class ParquetPiece(TypedPiece):
                 return
 
 
+def _kinds(path: str, schema: Any) -> Wanted:
+    kinds = {field.name: kind for field in schema if (kind := arrow.plain_kind(field.type))}
+    if len(kinds) == len(schema):
+        return kinds
+    try:
+        return kinds_of(_scan(path).collect_schema())
+    except polars_failures():
+        fields = [field.with_type(_readable(field.type)) for field in schema]
+        return kinds_of(pl.DataFrame(pyarrow.schema(fields).empty_table()).schema)
+
+
+def _plain_columns(file: Any, markers: Markers) -> Wanted:
+    first = file.metadata.row_group(0) if file.num_row_groups else None
+    coded = {
+        stored.path_in_schema
+        for stored in (map(first.column, range(first.num_columns)) if first else ())
+        if stored.has_dictionary_page and stored.total_uncompressed_size < 4 * stored.num_values
+    }
+    plain = {field.name: Kind.TEXT for field in file.schema_arrow if field.name in coded and arrow.is_text(field.type)}
+    numbers = [] if markers.numbers else [field.name for field in file.schema_arrow if arrow.is_number(field.type)]
+    return plain | dict.fromkeys(numbers, Kind.NUMBER)
+
+
 class ParquetFile(TypedSource):
     def __init__(self, path: str, label: str, options: ReadOptions, notices: Notices) -> None:
         self.path = self._path = path
         try:
-            file = _open(path)
-            try:
-                schema = _scan(path).collect_schema()
-            except POLARS_FAILURES:
-                fields = [field.with_type(_readable(field.type)) for field in file.schema_arrow]
-                schema = pl.DataFrame(pyarrow.schema(fields).empty_table()).schema
-        except (pyarrow.ArrowException, OSError, *POLARS_FAILURES) as error:
+            file = _open(path, coerce_int96_timestamp_unit="us")
+            kinds = _kinds(path, file.schema_arrow)
+        except polars_failures(pyarrow.ArrowException, OSError) as error:
             raise _damaged(label, error) from None
-        super().__init__(label, schema, options, notices)
+        super().__init__(label, kinds, options, notices)
         self._groups = [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
         # Polars clips Spark's old timestamps to the years 1677 to 2262.
         self._for_arrow = frozenset(
             column.path for column in file.schema if column.physical_type == "INT96" or (column.precision or 0) > 38
         )
-        first = file.metadata.row_group(0) if self._groups else None
-        self._dictionaries = frozenset(
-            stored.path_in_schema
-            for stored in (map(first.column, range(first.num_columns)) if first else ())
-            if schema.get(stored.path_in_schema) in (pl.String, pl.Categorical, pl.Enum)
-            and stored.has_dictionary_page
-            and stored.total_uncompressed_size < 4 * stored.num_values
-        )
+        self._plain = _plain_columns(file, self.layout.markers)
 
     def pieces(self, columns: int, piece_bytes: int, mapper: Mapper) -> list[Piece]:
         most = piece_bytes // (8 * columns)
@@ -159,5 +181,5 @@ class ParquetFile(TypedSource):
         def groups(start: int, stop: int) -> range:
             return range(edges[start], edges[stop]) if start in edges and stop in edges else range(0)
 
-        shared = (self._path, self._for_arrow, self._dictionaries)
+        shared = (self._path, self._for_arrow, self._plain)
         return [ParquetPiece(self.layout, start, rows, *shared, groups(start, start + rows)) for start, rows in runs]

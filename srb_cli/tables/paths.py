@@ -4,16 +4,16 @@ import glob
 import os
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from urllib.parse import unquote
 
+from srb_cli.classes import structure
 from srb_cli.errors import InputError, format_path, suggestion
 
 TABLE_NAME = re.compile(r"\.(csv|tsv|txt|tab|psv|dat|data|parquet|parq|pq)(\.(gz|zst|zstd|bz2|xz))?$|^[^.]+$", re.I)
 HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
-@dataclass(frozen=True)
+@structure
 class InputFile:
     path: str
     partition: dict[str, str]

@@ -1,25 +1,25 @@
 """Finds the records in delimited bytes without parsing them: where to cut a file, and how wide each row is."""
 
 import mmap
-from dataclasses import dataclass
 
 import numpy as np
 
 from srb_cli.arrays import Array
+from srb_cli.classes import structure
 
 QUOTE, NEWLINE, RETURN = b'"\n\r'
 # Masks of this size stay in the processor's cache.
 WINDOW = 2**18
 
 
-@dataclass(frozen=True)
+@structure
 class Span:
     path: str
     start: int
     end: int
 
 
-@dataclass(frozen=True)
+@structure
 class Survey:
     """A span's quotes and line ends. Pairs are for an even and for an odd number of quotes before the span."""
 

@@ -1,11 +1,13 @@
 """One table from many files, with columns matched by name."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
-import polars as pl
-
+from srb_cli.deferred import pl
 from srb_cli.engine.base import Engine
 from srb_cli.errors import InputError, format_path, quoted
 from srb_cli.notices import Notices
@@ -13,7 +15,6 @@ from srb_cli.options import ReadOptions
 from srb_cli.scratch import Scratch
 from srb_cli.tables import cells, decoding, names, paths
 from srb_cli.tables.columns import Batch, Kind, Piece, Source, Wanted
-from srb_cli.tables.text_file import TextFile
 from srb_cli.tables.typed import FrameSource
 from srb_cli.tables.words import Markers
 
@@ -111,19 +112,15 @@ class Table:
                     break
         return self.kinds[name]
 
-    def head(self, wanted: Wanted, rows: int) -> dict[str, pl.Series]:
+    def head(self, wanted: Wanted, rows: int) -> dict[str, list[Any]]:
         """Exactly the first rows, however the files are cut, so that what is decided from them is too."""
-        parts: list[Batch] = []
+        values: dict[str, list[Any]] = {name: [] for name in wanted}
         for batch in self._batches(wanted, rows):
-            parts.append(batch)
-            if sum(part.height for part in parts) >= rows:
+            for name in wanted:
+                values[name] += batch.first(name, rows)
+            if not (rows := rows - min(batch.height, rows)):
                 break
-        return {
-            name: pl.concat([part.series(name).to_frame() for part in parts], how="vertical_relaxed").to_series()[:rows]
-            if parts
-            else pl.Series(name, [], pl.String)
-            for name in wanted
-        }
+        return values
 
     def _batches(self, wanted: Wanted, limit: int | None = None) -> Iterator[Batch]:
         return (piece.read(wanted, limit) for piece in self.pieces(wanted))
@@ -165,6 +162,8 @@ def _open_file(path: str, options: ReadOptions, scratch: Scratch, notices: Notic
             from srb_cli.tables.parquet import ParquetFile
 
             return ParquetFile(plain, label, options, notices)
+        from srb_cli.tables.text_file import TextFile
+
         return TextFile(plain, label, options, scratch, notices)
     except (PermissionError, FileNotFoundError) as error:
         raise InputError(f"{format_path(label)} cannot be read: {error.strerror}. Check its permissions.") from None

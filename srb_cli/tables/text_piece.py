@@ -1,14 +1,16 @@
 """Reads a run of whole records of a text table."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
-import polars as pl
 
 from srb_cli import limits
 from srb_cli.arrays import Array
+from srb_cli.classes import structure
+from srb_cli.deferred import pl
 from srb_cli.errors import InputError, counted, format_path
 from srb_cli.tables import cells, decoding, records
 from srb_cli.tables.columns import Batch, Coded, Kind, Piece, Wanted
@@ -20,7 +22,7 @@ CUT_SHORT = "Mend or remove it; if the file was cut short, fetch it again."
 UNQUOTED = "Mend it: a value that holds the delimiter needs quotes."
 
 
-@dataclass(frozen=True)
+@structure
 class TextLayout:
     """What all pieces of one file share."""
 
@@ -33,7 +35,7 @@ class TextLayout:
     usual_marker: str | None
 
 
-@dataclass
+@structure
 class TextPiece(Piece):
     span: records.Span
     layout: TextLayout

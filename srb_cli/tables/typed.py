@@ -1,12 +1,13 @@
 """Sources that state their own types: the common part of Parquet files and data frames."""
 
+from __future__ import annotations
+
 from abc import abstractmethod
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
-import polars as pl
-
+from srb_cli.classes import structure
+from srb_cli.deferred import pl
 from srb_cli.errors import InputError, format_path, quoted
 from srb_cli.notices import Notices
 from srb_cli.options import ReadOptions
@@ -26,7 +27,11 @@ def kind_of(dtype: pl.DataType) -> Kind:
     return Kind.BOOLEAN if dtype == pl.Boolean else Kind.EMPTY if dtype == pl.Null else Kind.NESTED
 
 
-@dataclass(frozen=True)
+def kinds_of(schema: pl.Schema) -> dict[str, Kind]:
+    return {name: kind_of(dtype) for name, dtype in schema.items()}
+
+
+@structure
 class TypedLayout:
     label: str
     # From the tidied name to the name in the source.
@@ -36,10 +41,10 @@ class TypedLayout:
 
 
 class TypedSource(Source):
-    def __init__(self, label: str, schema: pl.Schema, options: ReadOptions, notices: Notices) -> None:
+    def __init__(self, label: str, kinds: Wanted, options: ReadOptions, notices: Notices) -> None:
         self.label = label
-        originals = dict(zip(distinct_names([tidy(name) for name in schema], notices), schema, strict=True))
-        self.kinds = {name: kind_of(schema[original]) for name, original in originals.items()}
+        originals = dict(zip(distinct_names([tidy(name) for name in kinds], notices), kinds, strict=True))
+        self.kinds = {name: kinds[original] for name, original in originals.items()}
         self.bystanders = {}
         self.layout = TypedLayout(label, originals, Markers.of(options, typed=True), options.decimal or ".")
 
@@ -51,7 +56,7 @@ def cut_rows(start: int, rows: int, most: int) -> list[tuple[int, int]]:
     return [(first, last - first) for first, last in pairwise(edges)]
 
 
-@dataclass
+@structure
 class TypedPiece(Piece):
     layout: TypedLayout
     start: int
@@ -62,8 +67,10 @@ class TypedPiece(Piece):
 
     def read(self, wanted: Wanted, limit: int | None = None) -> Batch:
         rows = min(self.rows, limit or self.rows)
+        if not wanted:
+            return Batch(rows, {})
         originals = {name: self.layout.originals[name] for name in wanted}
-        frame = self.fetch(list(originals.values()), rows) if wanted else pl.DataFrame()
+        frame = self.fetch(list(originals.values()), rows)
         return Batch(rows, {name: self._convert(frame[originals[name]].alias(name), wanted[name]) for name in wanted})
 
     def _convert(self, values: pl.Series, kind: Kind) -> pl.Series | Coded:
@@ -107,18 +114,18 @@ class TypedPiece(Piece):
         return f"row {self.start + row + 1:,} of {format_path(self.layout.label)}"
 
 
-@dataclass
+@structure
 class FramePiece(TypedPiece):
     frame: pl.DataFrame
 
     def fetch(self, columns: list[str], rows: int) -> pl.DataFrame:
-        return pl.DataFrame([self.frame[name].head(rows) for name in columns])
+        return pl.DataFrame({name: self.frame[name].head(rows) for name in columns})
 
 
 class FrameSource(TypedSource):
     def __init__(self, data: object, options: ReadOptions, notices: Notices) -> None:
         self._frame = _to_polars(data)
-        super().__init__("the data frame", self._frame.schema, options, notices)
+        super().__init__("the data frame", kinds_of(self._frame.schema), options, notices)
 
     def pieces(self, columns: int, piece_bytes: int, mapper: Mapper) -> list[Piece]:
         runs = cut_rows(0, self._frame.height, min(piece_bytes, 2**25) // (8 * columns))

@@ -1,10 +1,14 @@
 """Text cells: missing-value markers, booleans, and the tidying of labels."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+import unicodedata
+from collections.abc import Sequence
 
 import numpy as np
-import polars as pl
 
+from srb_cli.classes import structure
+from srb_cli.deferred import pl
 from srb_cli.options import ReadOptions
 from srb_cli.tables.columns import Coded
 
@@ -21,7 +25,7 @@ TRUTHS |= {"no": False, "n": False, "off": False, "0": False, "0.0": False}
 BLANKS = " \t\r\n\0\u00a0\u2009\u202f\u3000\u200b\ufeff"
 
 
-@dataclass(frozen=True)
+@structure
 class Markers:
     """What counts as a missing value."""
 
@@ -31,11 +35,13 @@ class Markers:
     numbers: tuple[float, ...]
 
     @classmethod
-    def of(cls, options: ReadOptions, *, typed: bool) -> "Markers":
+    def of(cls, options: ReadOptions, *, typed: bool) -> Markers:
         """A typed source has true nulls, so 'NA' in its text is what it says."""
         given = {"", *(token.strip(BLANKS) for token in options.na)}
         in_text = (given if typed else given | USUAL_MARKERS) - set(options.not_na)
-        numbers = pl.Series(options.na, dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls()
+        numbers = (
+            pl.Series(options.na, dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls() if options.na else ()
+        )
         in_numbers = given | USUAL_MARKERS | NUMBER_MARKERS | STATA_MARKERS
         return cls(tuple(sorted(in_text)), tuple(sorted(in_numbers)), tuple(numbers))
 
@@ -67,9 +73,21 @@ def encode(values: pl.Series) -> Coded:
 
 def encode_text(cells: pl.Series, markers: Markers) -> Coded:
     coded = encode(cells)
-    labels = coded.labels.str.strip_chars(BLANKS).str.normalize("NFC").str.replace_all("\u00a0", " ", literal=True)
+    labels = coded.label_series().str.strip_chars(BLANKS).str.normalize("NFC")
+    labels = labels.str.replace_all("\u00a0", " ", literal=True)
     missing = labels.is_in(markers.in_text)
     return Coded(coded.codes, without(labels, missing), tuple(marker for marker in labels.filter(missing) if marker))
+
+
+def encode_few(cells: Sequence[str], markers: Markers) -> Coded:
+    """What `encode_text` does, without polars, for the entries of a dictionary."""
+    codes = {cell: code for code, cell in enumerate(sorted(set(cells)))}
+    labels = [unicodedata.normalize("NFC", cell.strip(BLANKS)).replace("\u00a0", " ") for cell in codes]
+    return Coded(
+        np.array([codes[cell] for cell in cells], np.min_scalar_type(len(codes))),
+        [None if label in markers.in_text else label for label in labels],
+        tuple(label for label in labels if label and label in markers.in_text),
+    )
 
 
 def parse_booleans(cells: pl.Series) -> pl.Series:

@@ -10,6 +10,7 @@ import sys
 import time
 from pathlib import Path
 
+import pyarrow.parquet as pq
 import pytest
 
 import srb_cli
@@ -83,13 +84,43 @@ def test_quiet_and_strict(srb):
     assert json.loads(Path("fit.json").read_text())["warnings"][0]["code"] == "small_subsample"
 
 
+def imports(*arguments):
+    """The output, and the modules loaded for it."""
+    command = [sys.executable, "-X", "importtime", *COMMAND[1:], *arguments]
+    process = subprocess.run(command, capture_output=True, text=True, check=True)
+    return process.stdout, {line.rpartition("|")[2].strip() for line in process.stderr.splitlines()}
+
+
 def test_help_loads_nothing_heavy():
-    process = subprocess.run(
-        [sys.executable, "-X", "importtime", *COMMAND[1:], "fit", "--help"], capture_output=True, text=True
-    )
-    loaded = {line.rpartition("|")[2].strip() for line in process.stderr.splitlines()}
-    assert "Examples" in process.stdout and "typer" in loaded
+    output, loaded = imports("fit", "--help")
+    assert "Examples" in output and "typer" in loaded
     assert not loaded & {"numpy", "polars"}
+
+
+def test_a_plain_parquet_file_loads_little(tmp_path):
+    pq.write_table(mixed_table().select("a", "month", "region", "count").to_arrow(), tmp_path / "t.parquet")
+    output, loaded = imports("fit", tmp_path / "t.parquet", "--family", "poisson")
+    assert "region[west]" in output and "pyarrow" in loaded
+    assert not loaded & {"polars", "pandas", "scipy", "pydantic", "pyarrow.compute", "numpy.ma"}
+
+
+def test_ctrl_c_ends_a_wait_for_input():
+    # --na has polars loaded before the wait.
+    process = subprocess.Popen(
+        [*COMMAND, "fit", "-", "--na", "9"], stdin=subprocess.PIPE, stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )  # fmt: skip
+    # More than a pipe holds, so this returns only once srb is reading.
+    process.stdin.write(FLIGHTS.read_bytes())
+    time.sleep(0.2)
+    process.send_signal(signal.SIGINT)
+    assert process.wait(timeout=30) == 130
+
+
+def test_a_whole_number_may_have_a_point(srb):
+    assert srb("fit", FLIGHTS, "-R", "200.0", "--format", "json").result["bootstrap"]["resamples"] == 200
+    outcome = srb("fit", FLIGHTS, "-R", "200.5")
+    assert outcome.code == 2 and "'200.5' is not a whole number" in outcome.errors
 
 
 def test_the_version(srb):

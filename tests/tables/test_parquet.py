@@ -7,6 +7,8 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import srb_cli
 from srb_cli.notices import Notices
@@ -66,6 +68,21 @@ def test_text_that_is_stored_as_codes(tmp_path, row_group_size):
     pq.write_table(table, tmp_path / "t.parquet", row_group_size=row_group_size)
     tidy = [label.strip() or None for label in labels]
     assert read_table(tmp_path / "t.parquet") == {"plain": tidy, "coded": tidy, "gaps": [*tidy[1:], None]}
+
+
+@given(
+    st.lists(st.none() | st.text(" \u00a0ae\u0301\u00e9Z-", max_size=3), min_size=1, max_size=9),
+    st.sampled_from([1, 50, 1000]),
+    st.sampled_from([pa.string(), pa.large_string()]),
+    st.sampled_from([(), ("-",), ("7",)]),
+)
+def test_plain_columns_are_read_as_polars_reads_them(tmp_path, labels, row_group_size, text, na):
+    gaps = [label is None for label in labels] * 20
+    numbers = {str(kind): pa.array(np.arange(len(gaps)) % 99, mask=np.array(gaps)).cast(kind) for kind in NUMBERS}
+    huge = pa.array(2**60 + np.arange(len(gaps)), mask=np.array(gaps))
+    table = pa.table({"a.b": pa.array(labels * 20, text), "": range(len(gaps)), "huge": huge} | numbers)
+    pq.write_table(table.drop_columns("halffloat"), path := tmp_path / "t.parquet", row_group_size=row_group_size)
+    assert read_table(path, na=na) == read_table(pl.read_parquet(path), na=na)
 
 
 def test_small_integers_do_not_overflow():
