@@ -90,7 +90,7 @@ def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress) -> R
     with open_engine(gather(ResourceOptions, arguments), progress) as engine:
         analysis = analyse(data, reading, model, bootstrap, engine, notices, questions.bind)
         with progress.phase("prepare"):
-            scheme = choose_scheme(analysis.fit, bootstrap, notices)
+            scheme = choose_scheme(analysis.fit, bootstrap, notices, seed)
             size = settle_size(scheme, bootstrap, notices)
             operator = build_operator(scheme, size.slots, bootstrap.fold, seed)
             check_rank(operator, notices)

@@ -3,6 +3,8 @@
 from srb_cli.bootstrap import size as sizes
 from srb_cli.bootstrap.assumption import check_pooling, check_residuals
 from srb_cli.bootstrap.clusters import ClusterScheme
+from srb_cli.bootstrap.draws import Seed
+from srb_cli.bootstrap.folding import Folding
 from srb_cli.bootstrap.operators import Operator
 from srb_cli.bootstrap.pool import resident_bytes
 from srb_cli.bootstrap.residuals import survey_residuals
@@ -20,8 +22,30 @@ FEW_CLUSTERS = 30
 PRODUCTS_HELD = 4
 
 
-def choose_scheme(fit: Fit, options: BootstrapOptions, notices: Notices) -> Scheme:
-    residuals = survey_residuals(fit, options.errors)
+def _likely_folding(fit: Fit, options: BootstrapOptions, seed: Seed) -> Folding | None:
+    """The fold that will be asked for, if b can be told before the pool is known. It is then made in the same pass."""
+    data, detail = fit.data, fit.solution.point.detail
+    assert detail is not None
+    if options.cluster or data.engine.remote:
+        return None
+    size = sizes.requested_size(options, data.rows)
+    if size is None:
+        size = sizes.default_size(data.rows, data.basis.size, 0)
+        if sizes.default_size(data.rows, data.basis.size, 1.1 * detail.kurtosis(data.rows)).slots > size.slots:
+            return None
+    if size.slots >= data.rows:
+        return None
+    folding = Folding.of(data, size.slots, None if options.fold == "paper" else seed)
+    needed, workplace = folding.shape.peak_bytes(data.rows), data.engine.workplace
+    if needed > (room := _fold_room(options, data.rows, data.basis.width, workplace)):
+        return None
+    data.engine.reserve(workplace.spare - room + needed)
+    return folding
+
+
+def choose_scheme(fit: Fit, options: BootstrapOptions, notices: Notices, seed: Seed | None = None) -> Scheme:
+    """Give `seed` if the operator is to be built next, with that seed and these options."""
+    residuals = survey_residuals(fit, options.errors, None if seed is None else _likely_folding(fit, options, seed))
     check_residuals(fit, residuals, notices)
     if options.errors == "pooled":
         check_pooling(fit, residuals, notices)

@@ -1,4 +1,4 @@
-"""One pass for the leverages: it gives the pool of residuals, and what the robust errors need."""
+"""One pass for the leverages: it gives the pool of residuals, what the robust errors need, and mostly the fold."""
 
 import math
 from collections.abc import Iterator
@@ -8,10 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from srb_cli.arrays import Array
+from srb_cli.bootstrap.draws import Seed
+from srb_cli.bootstrap.folding import Folding
+from srb_cli.bootstrap.influences import Influences
 from srb_cli.bootstrap.pool import Pool
+from srb_cli.bootstrap.sums import GroupSums, Slots
 from srb_cli.classes import structure
 from srb_cli.design.blocks import Block
-from srb_cli.design.matrix import Matrix, Symmetric, contract
+from srb_cli.design.matrix import Symmetric
 from srb_cli.engine.summaries import Largest, add
 from srb_cli.glm.fitting import Fit
 from srb_cli.glm.model import Model, Rows
@@ -52,7 +56,8 @@ class Fitted:
 
 def _corrections(leverages: Array) -> Array:
     """1 / sqrt(1 - h), and 0 for a row that the model fits exactly whatever its response."""
-    corrections = 1 / np.sqrt(1 - leverages)
+    corrections = 1 - leverages
+    np.divide(1, np.sqrt(corrections, out=corrections), out=corrections)
     if leverages.max() > FULL_LEVERAGE:
         corrections[leverages > FULL_LEVERAGE] = 0
     return corrections
@@ -65,41 +70,31 @@ class _Sums(NamedTuple):
     # S'S, or else just the robust variance of each column's coefficient.
     meat: Symmetric | None
     robust_variances: Array | None
+    fold: GroupSums | None
 
 
-def _through_influences(fitted: Fitted, centres: Array, matrix: Matrix, rows: Rows) -> tuple[Array, Array]:
-    """With dense columns alone, each row's influence is a by-product of its leverage, and spares an S'S."""
-    assert fitted.inverse is not None
-    inverse = fitted.inverse.dense
-    # The last row gives the influence on the intercept of the uncentred columns.
-    mixing = np.vstack([inverse, inverse[0] - centres @ inverse])
-    leverages, variances, squares = np.empty(matrix.rows), np.zeros((len(mixing), 1)), rows.scores**2
-    for tile in matrix.tiles():
-        influences = mixing @ matrix.dense[:, tile]
-        np.einsum("ij,ij->j", influences[:-1], matrix.dense[:, tile], out=leverages[tile])
-        # Only the check on pooling reads these, and it can do without the leverages' correction.
-        variances += contract(np.square(influences, out=influences), squares[None, tile])
-    variances[0] = variances[-1]
-    return _corrections(leverages * rows.weights), variances[:-1, 0]
-
-
-def _survey_block(fitted: Fitted, centres: Array | None, with_meat: bool, block: Block) -> tuple[list[Array], _Sums]:
+def _survey_block(
+    fitted: Fitted, influences: Influences | None, errors: str, folding: Folding | None, block: Block
+) -> tuple[list[Array], _Sums]:
     rows, matrix = fitted.rows(block), block.matrix
-    roots = fitted.model.root_weights(rows)
     meat = robust_variances = None
-    if centres is None:
+    if influences is None:
         corrections = fitted.corrections(block, rows)
-        meat = matrix.gram((rows.scores * corrections) ** 2) if with_meat else None
     else:
-        corrections, robust_variances = _through_influences(fitted, centres, matrix, rows)
-    part = rows.scores / roots * corrections
-    part = part if corrections.all() else part[corrections > 0]
+        leverages, robust_variances = influences.measure(matrix, rows, errors == "pooled")
+        corrections = _corrections(leverages)
+    roots, corrected = fitted.model.root_weights(rows), rows.scores * corrections
+    if influences is None and errors != "cluster":
+        meat = matrix.gram(corrected**2)
+    fold = None if folding is None else folding.fold(block, corrected if errors == "robust" else roots)
+    part = np.divide(corrected, roots, out=corrected)
+    part = part if corrections.min() > 0 else part[corrections > 0]
     mean = float(part.mean()) if len(part) else 0.0
     centred = part - mean
     squares = centred * centred
     moments = (len(part), mean, float(squares.sum()), float(squares @ centred), float(squares @ squares))
     largest = Largest(float(squares.max(initial=0)))
-    return [part], _Sums([moments], largest, meat, robust_variances)
+    return [part], _Sums([moments], largest, meat, robust_variances, fold)
 
 
 @structure
@@ -114,14 +109,15 @@ class Residuals:
     largest_share: float
     meat: Array | None
     robust_variances: Array | None
+    # A fold that was made on the way, under its slots and the seed of its signs.
+    folds: dict[tuple[int, Seed | None], Slots]
 
 
-def survey_residuals(fit: Fit, errors: str = "pooled") -> Residuals:
+def survey_residuals(fit: Fit, errors: str = "pooled", folding: Folding | None = None) -> Residuals:
     data, basis, fitted = fit.data, fit.data.basis, Fitted.with_leverages(fit)
-    shortcut = errors == "pooled" and not basis.sizes and basis.triangle is None
-    # Without the leverages' correction, robust variances would be too small where terms are many for the rows.
-    shortcut = shortcut and data.rows > 100 * basis.size
-    survey = partial(_survey_block, fitted, basis.centres if shortcut else None, errors != "cluster")
+    assert fitted.inverse is not None
+    influences = None if errors == "robust" else Influences.of(fit, fitted.inverse.dense)
+    survey = partial(_survey_block, fitted, influences, errors, folding)
     totals: list[_Sums | None] = [None]
 
     def parts() -> Iterator[Array]:
@@ -147,6 +143,7 @@ def survey_residuals(fit: Fit, errors: str = "pooled") -> Residuals:
         sums.largest.value / (size * variance) if variance else 0.0,
         None if sums.meat is None else basis.square(sums.meat),
         None if sums.robust_variances is None else sums.robust_variances[basis.places],
+        {(folding.shape.groups, folding.signs): sums.fold.finish()} if folding and sums.fold else {},
     )
 
 

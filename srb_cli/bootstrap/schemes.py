@@ -6,7 +6,8 @@ from collections.abc import Callable
 from functools import cached_property, partial
 
 from srb_cli.arrays import Array
-from srb_cli.bootstrap.draws import Draws, PoolDraws, Seed, SignDraws, fold_signs
+from srb_cli.bootstrap.draws import Draws, PoolDraws, Seed, SignDraws
+from srb_cli.bootstrap.folding import Folding
 from srb_cli.bootstrap.products import Products, multiply, tile_slots
 from srb_cli.bootstrap.residuals import Fitted, Residuals
 from srb_cli.bootstrap.sums import GroupSums, Shape, Slots
@@ -15,6 +16,8 @@ from srb_cli.errors import InputError
 from srb_cli.glm.fitting import Fit
 
 RowWeights = Callable[[Block], Array]
+# Blocks that go round the slots this often hand over far less than they read.
+LAPS = 6
 
 
 class Scheme(ABC):
@@ -54,11 +57,8 @@ def _column_sums(fitted: Fitted, block: Block) -> Array:
     return block.matrix.transposed_times(fitted.root_weights(block))
 
 
-def _fold_block(weights: RowWeights, shape: Shape, signs: Seed | None, block: Block) -> GroupSums:
-    scales = weights(block)
-    if signs is not None:
-        scales *= fold_signs(signs, block.first_row, len(scales))
-    return GroupSums.folding(shape, block.matrix, scales, block.first_row)
+def _fold_block(weights: RowWeights, folding: Folding, block: Block) -> GroupSums:
+    return folding.fold(block, weights(block))
 
 
 def _multiply_block(weights: RowWeights, draws: Draws, block: Block) -> Products:
@@ -77,11 +77,14 @@ class RowScheme(Scheme):
         self.units, self._weights = fit.data.rows, weights
 
     def fold_shape(self, slots: int) -> Shape:
-        basis = self.fit.data.basis
-        return Shape.of(slots, self.units, basis.dense_width, basis.sizes)
+        return Folding.of(self.fit.data, slots, None).shape
 
     def fold(self, slots: int, signs: Seed | None) -> Slots:
-        return self.fit.data.total(partial(_fold_block, self._weights, self.fold_shape(slots), signs)).finish()
+        if (made := self.residuals.folds.pop((slots, signs), None)) is not None:
+            return made
+        self.residuals.folds.clear()
+        data = self.fit.data.in_blocks_of(LAPS * slots)
+        return data.total(partial(_fold_block, self._weights, Folding.of(data, slots, signs))).finish()
 
     def multiply(self, draws: Draws) -> Products:
         return self.fit.data.total(partial(_multiply_block, self._weights, draws))

@@ -44,16 +44,27 @@ class Shape:
         return whole + min(whole // 2, MOST_PENDING_BYTES) + 56 * rows * sum(self.sparse)
 
 
-def _windows(values: Array, weights: Array, first: int, slots: int) -> list[tuple[slice | Array, Array]]:
-    """Consecutive weighted columns of `values` go to consecutive slots, round and round."""
+def _slots(first: int, rows: int, slots: int) -> Array:
+    """The positions modulo the slots, without a division for each."""
+    start = first % slots
+    if rows < slots:
+        return np.r_[start : min(start + rows, slots), : start + rows - slots]
+    return np.tile(np.arange(slots), rows // slots + 2)[start : start + rows]
+
+
+def _windows(matrix: Matrix, weights: Array, first: int, slots: int) -> list[tuple[slice | Array, Array]]:
+    """The dense part of consecutive weighted rows goes to consecutive slots, round and round."""
     start = first % slots
     head = min(slots - start, len(weights))
     laps, tail = divmod(len(weights) - head, slots)
     whole = slice(head, head + laps * slots)
-    before, after = (values[:, part] * weights[part] for part in (slice(head), slice(whole.stop, None)))
+    before, after = (matrix.dense(weights, part) for part in (slice(head), slice(whole.stop, None)))
     if not laps:
         return [(slice(start, start + head), before), (slice(0, tail), after)]
-    folded = np.einsum("ijk,jk->ik", values[:, whole].reshape(-1, laps, slots), weights[whole].reshape(laps, slots))
+    folded, by_lap = np.empty((matrix.dense_width, slots)), weights[whole].reshape(laps, slots)
+    folded[: int(matrix.intercept)] = by_lap.sum(axis=0)
+    numbers = matrix.numbers[:, whole].reshape(-1, laps, slots)
+    np.einsum("ijk,jk->ik", numbers, by_lap, out=folded[int(matrix.intercept) :])
     folded[:, start:] += before
     folded[:, :tail] += after
     return [(slice(0, slots), folded)]
@@ -74,23 +85,25 @@ class GroupSums:
     @classmethod
     def folding(cls, shape: Shape, matrix: Matrix, weights: Array, first_row: int) -> "GroupSums":
         """Row i goes to slot i mod b."""
-        sums = cls(shape, _windows(matrix.dense, weights, first_row, shape.groups))
+        sums = cls(shape, _windows(matrix, weights, first_row, shape.groups))
         if matrix.coded:
-            sums._add_coded(matrix, weights, np.arange(first_row, first_row + matrix.rows) % shape.groups)
+            sums._add_coded(matrix, weights, _slots(first_row, matrix.rows, shape.groups))
         return sums
 
     @classmethod
     def grouping(cls, shape: Shape, matrix: Matrix, weights: Array, groups: Array, members: Array) -> "GroupSums":
         """Row i goes to groups[members[i]]; `groups` holds no value twice."""
-        dense = np.array([np.bincount(members, column * weights, len(groups)) for column in matrix.dense])
-        sums = cls(shape, [(groups, dense.reshape(len(matrix.dense), len(groups)))])
+        dense = np.array([np.bincount(members, column, len(groups)) for column in matrix.dense(weights)])
+        sums = cls(shape, [(groups, dense.reshape(matrix.dense_width, len(groups)))])
         sums._add_coded(matrix, weights, groups[members])
         return sums
 
     def _add_coded(self, matrix: Matrix, weights: Array, groups: Array) -> None:
         starts = [self.shape.dense_width, 0]
         for part, sparse in zip(matrix.coded, self.shape.sparse, strict=True):
-            positions = (part.codes + starts[sparse]) * self.shape.groups + groups
+            positions = part.codes * self.shape.groups
+            positions += groups
+            positions += starts[sparse] * self.shape.groups
             (self.sparse_entries if sparse else self.entries).append((positions, part.weigh(weights)))
             starts[sparse] += part.size
 
@@ -161,7 +174,9 @@ class Slots:
 
     def folding(self, slots: int, signs: Array, first: int) -> GroupSums:
         """These groups, numbered from `first`, as rows to be folded in their turn."""
-        sums = GroupSums(replace(self.shape, groups=slots), _windows(self.dense, signs, first, slots))
+        sums = GroupSums(
+            replace(self.shape, groups=slots), _windows(Matrix(False, self.dense, []), signs, first, slots)
+        )
         if self.sparse is not None:
             entries = self.sparse.tocoo()
             columns, groups = entries.row.astype(np.intp), entries.col.astype(np.intp)

@@ -77,7 +77,7 @@ class Session:
 
 @contextmanager
 def open_session(flags: Mapping[str, Any], formats: Sequence[str] = REPORT_FORMATS) -> Iterator[Session]:
-    _size_thread_pools(ResourceOptions(threads=flags["threads"]).threads or available_threads())
+    _configure_libraries(ResourceOptions(threads=flags["threads"]).threads or available_threads())
     _keep_freed_memory()
     _check_picture(flags.get("plot"))
     inputs = [file.path for file in expand(flags["data"])] if "data" in flags else []
@@ -94,11 +94,13 @@ def open_session(flags: Mapping[str, Any], formats: Sequence[str] = REPORT_FORMA
         raise typer.Exit(STRICT_EXIT)
 
 
-def _size_thread_pools(threads: int) -> None:
+def _configure_libraries(threads: int) -> None:
     """Each library reads its setting once, when it is imported."""
     # Idle BLAS threads would spin for a tenth of a second, on the cores that the next pass needs.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")
     os.environ.setdefault("POLARS_MAX_THREADS", str(threads))
+    # With an allocator of its own, pyarrow would keep what it frees from the passes that follow.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
 
 
 def _keep_freed_memory() -> None:

@@ -20,8 +20,8 @@ class Whitening:
 
     def apply(self, matrix: Matrix) -> Matrix:
         if self.absorbs_codes:
-            return Matrix(self.mixing @ matrix.to_array(), [])
-        return Matrix(self.mixing @ matrix.dense, matrix.coded)
+            return Matrix(False, self.mixing @ matrix.to_array(), [])
+        return Matrix(False, self.mixing @ matrix.dense(), matrix.coded)
 
 
 @structure

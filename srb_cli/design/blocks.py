@@ -9,8 +9,9 @@ import numpy as np
 from srb_cli.arrays import Array
 from srb_cli.classes import structure
 from srb_cli.design.basis import Whitening
+from srb_cli.design.coded import CodedColumns
 from srb_cli.design.layout import Cells
-from srb_cli.design.matrix import CodedColumns, Matrix
+from srb_cli.design.matrix import Matrix
 from srb_cli.engine.base import Chunk
 
 
@@ -60,7 +61,9 @@ def coded_columns(all_cells: Sequence[Cells], codes: Mapping[str, Array], number
 class Recipe:
     """How chunks become blocks."""
 
-    dense_width: int
+    intercept: bool
+    # How many of a chunk's number columns are used.
+    numbers: int
     cells: tuple[Cells, ...]
     whitening: Whitening | None
     # The number that counts as 1, for a binary response that is not already 0 and 1.
@@ -76,12 +79,13 @@ class Recipe:
         for start, stop in pairwise(edges):
             rows = {key: array[..., start:stop] for key, array in chunk.items()}
             codes = {key: recodes[key].take(rows[key]) if key in recodes else rows[key].astype(np.intp) for key in keys}
-            matrix = Matrix(rows["dense"][: self.dense_width], coded_columns(self.cells, codes, rows))
+            matrix = Matrix(self.intercept, rows["numbers"][: self.numbers], coded_columns(self.cells, codes, rows))
             response, weights, trials = rows["response"], rows.get("weights"), rows.get("trials")
             if "response" in run.recodes:
                 response = run.recodes["response"].take(response)
             elif self.event is not None:
-                response = (response == self.event).astype(np.float64)
+                response = response == self.event
+            response = response.astype(np.float64, copy=False)
             if trials is not None:
                 response, weights = response / trials, trials if weights is None else weights * trials
             yield Block(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import accumulate, combinations
@@ -14,7 +15,7 @@ from srb_cli.design.basis import Basis
 from srb_cli.design.blocks import Block, Recipe, Run
 from srb_cli.design.layout import lay_out
 from srb_cli.design.specification import Predictors, Term
-from srb_cli.engine.base import Chunk, Engine, Store, Task
+from srb_cli.engine.base import Chunk, Engine, Store, Task, row_count
 from srb_cli.engine.summaries import Summary, add_up
 
 # Long blocks make for few NumPy calls. After each call a thread may have to wait for the interpreter lock.
@@ -24,6 +25,8 @@ MOST_BLOCK_ROWS = 65_536
 TASK_BYTES = 24 * 2**20
 FEWEST_TASKS = 16
 SAMPLE_RUN = 64
+# NumPy copies rows shorter than its buffer, so as to handle several at once. That slows a tile down.
+UFUNC_BUFFER = 1024
 
 
 @structure
@@ -35,10 +38,14 @@ class Data:
     recodes: list[Mapping[str, Array]]
     basis: Basis
     event: float | None = None
+    # Above 1, only one short run of rows in this many is seen.
+    thinning: int = 1
+    least_block_rows: int = 0
 
     @cached_property
     def rows(self) -> int:
-        return sum(self.counts)
+        periods, rest = divmod(sum(self.counts), self.thinning * SAMPLE_RUN)
+        return periods * SAMPLE_RUN + min(rest, SAMPLE_RUN)
 
     @cached_property
     def _recipe(self) -> Recipe:
@@ -47,8 +54,9 @@ class Data:
         # Each block yields a table for each pair of factors, which should cost no more than its rows do.
         table = max(map(math.prod, combinations(basis.sizes, 2)), default=0)
         rows = min(max(BLOCK_BYTES // (8 * width), FEWEST_BLOCK_ROWS), MOST_BLOCK_ROWS)
-        rows = max(rows, min(table // 2, TASK_BYTES // (8 * width)))
-        return Recipe(basis.layout.dense_width, basis.layout.cells, basis.whitening, self.event, rows)
+        rows = max(rows, min(table // 2, TASK_BYTES // (8 * width)), self.least_block_rows)
+        layout, intercept = basis.layout, basis.layout.predictors.intercept
+        return Recipe(intercept, layout.dense_width - intercept, layout.cells, basis.whitening, self.event, rows)
 
     @cached_property
     def _whole_chunks(self) -> list[Run]:
@@ -60,6 +68,7 @@ class Data:
         """Cut by size alone, not by the number of threads, so that sums are rounded alike on any."""
         width = self.basis.layout.dense_width + len(self.basis.layout.cells) + 2
         size = max(min(TASK_BYTES // (8 * width), self.rows // FEWEST_TASKS), self._recipe.block_rows // 2)
+        size = max(size, self.least_block_rows) * self.thinning
         tasks = []
         for chunk, (_, rows, first_row, recodes) in enumerate(self._whole_chunks):
             count = max(round(rows / size), 1) if rows else 0
@@ -70,19 +79,30 @@ class Data:
 
     def total(self, function: Callable[[Block], Summary]) -> Summary:
         """The sum of the function's summaries over all blocks."""
-        return self.store.total(partial(_sum_over_blocks, function, self._recipe), self._tasks)
+        return self.store.total(partial(_sum_over_blocks, function, self._recipe, self.thinning), self._tasks)
 
     def each(self, function: Callable[[Block], Summary]) -> Iterator[Summary]:
         """The sums over successive runs of blocks, for summaries that hold lists and so grow with the rows."""
-        return self.store.each(partial(_sum_over_blocks, function, self._recipe), self._tasks)
+        return self.store.each(partial(_sum_over_blocks, function, self._recipe, self.thinning), self._tasks)
 
     def with_basis(self, basis: Basis) -> "Data":
         return replace(self, basis=basis)
 
-    def sample(self, step: int) -> "Data":
-        """One short run of rows in every `step`, chosen by position. Close its store after use."""
+    def in_blocks_of(self, rows: int) -> "Data":
+        """Longer blocks than usual, where that takes no memory: plain dense columns are only viewed."""
+        basis = self.basis
+        viewed = basis.triangle is None and not basis.sizes and rows <= MOST_BLOCK_ROWS
+        return replace(self, least_block_rows=rows) if viewed else self
+
+    @contextmanager
+    def sample(self, step: int) -> Iterator["Data"]:
+        """One short run of rows in every `step`, chosen by position. Its blocks' positions mean nothing."""
+        if self.store.resident:
+            yield replace(self, thinning=self.thinning * step)
+            return
         store, counts = self.store.derive(partial(_sample, step), self._whole_chunks)
-        return replace(self, store=store, counts=counts)
+        with closing(store):
+            yield replace(self, store=store, counts=counts)
 
     def without(self, unwanted: Callable[[Block], Array]) -> "Data":
         """The other rows. This data cannot be used afterwards."""
@@ -97,21 +117,37 @@ class Data:
             layout = replace(layout, predictors=Predictors((), ()), names=[], stored=layout.stored[:0])
         store = self.store
         if detached:
-            store, _ = store.derive(partial(_responses, int(intercept)), self._whole_chunks)
+            store, _ = store.derive(_responses, self._whole_chunks)
         return replace(self, store=store, basis=Basis.of(layout, np.zeros(1)))
 
 
-def _sum_over_blocks(function: Callable[[Block], Summary], recipe: Recipe, chunk: Chunk, run: Run) -> Summary:
+def _sum_over_blocks(
+    function: Callable[[Block], Summary], recipe: Recipe, thinning: int, chunk: Chunk, run: Run
+) -> Summary:
+    if thinning > 1:
+        chunk = _sample(thinning, chunk, run)
+        run = run._replace(start=0, stop=row_count(chunk))
     # A trial step may overflow. The solver looks at the sums for that, so warnings would only be noise.
     with np.errstate(all="ignore"):
-        return add_up(map(function, recipe.blocks(chunk, run)))
+        np.setbufsize(UFUNC_BUFFER)
+        return add_up(map(function, recipe.blocks(chunk, run) if run.stop else ()))
 
 
 def _sample(step: int, chunk: Chunk, run: Run) -> Chunk:
     period = step * SAMPLE_RUN
-    rows = (np.arange(-(run.first_row % period), run.stop, period)[:, None] + np.arange(SAMPLE_RUN)).ravel()
-    rows = rows[(rows >= 0) & (rows < run.stop)]
-    return {key: array.take(rows, axis=-1) for key, array in chunk.items()}
+    # Whole periods lie between `first` and `last`, with perhaps a part of a run on either side.
+    first = run.start + -run.first_row % period
+    periods = max(run.stop - first, 0) // period
+    last = first + periods * period
+    head = slice(run.start, min(max(first - period + SAMPLE_RUN, run.start), run.stop))
+    tail = slice(last, min(last + SAMPLE_RUN, run.stop))
+
+    def thin(array: Array) -> Array:
+        runs = array[..., first:last].reshape(*array.shape[:-1], periods, period)[..., :SAMPLE_RUN]
+        parts = array[..., head], runs.reshape(*array.shape[:-1], periods * SAMPLE_RUN), array[..., tail]
+        return np.concatenate(parts, axis=-1)
+
+    return {key: thin(array) for key, array in chunk.items()}
 
 
 def _without(unwanted: Callable[[Block], Array], recipe: Recipe, chunk: Chunk, run: Run) -> Chunk:
@@ -119,6 +155,6 @@ def _without(unwanted: Callable[[Block], Array], recipe: Recipe, chunk: Chunk, r
     return {key: array.compress(kept, axis=-1) for key, array in chunk.items()}
 
 
-def _responses(dense_width: int, chunk: Chunk, _: Run) -> Chunk:
+def _responses(chunk: Chunk, _: Run) -> Chunk:
     kept = {key: chunk[key].copy() for key in ("response", "weights", "trials", "offset") if key in chunk}
-    return kept | {"dense": chunk["dense"][:dense_width].copy()}
+    return kept | {"numbers": chunk["numbers"][:0].copy()}

@@ -20,7 +20,7 @@ from srb_cli.errors import InputError, quoted
 from srb_cli.tables.columns import Coded, Kind, Piece
 
 # Plain columns are read this many bytes at a time, so that a wide piece is never in memory twice.
-GROUP_BYTES = 12 * 2**20
+GROUP_BYTES = 4 * 2**20
 CENTRE_ROWS = 1001
 
 
@@ -55,6 +55,8 @@ class _Loader:
         self.plain = self._plain_columns()
         self.values = self._read([name for name in specification.wanted if not (piece.columnar and name in self.plain)])
         self.tally = Tally(self.values.batch.height)
+        # The place of the first dense term that is stored, as the intercept is not.
+        self.first = int(self.predictors.intercept)
         self.choosing = centres is None and self.predictors.intercept
         self.tally.centres = np.zeros(len(self.predictors.dense_terms)) if centres is None else centres
         self.tally.squares = np.zeros(len(self.predictors.dense_terms))
@@ -112,7 +114,7 @@ class _Loader:
             if not (bare and (variable.categorical or bare in self.plain)):
                 self._check_finite(variable.expression, values)
 
-        chunk = {"dense": self._dense(threads)}
+        chunk = {"numbers": self._numbers(threads)}
         coded = {factor_key(place): factor for place, factor in enumerate(self.predictors.factors)}
         if specification.response.categorical:
             coded["response"] = specification.response
@@ -136,7 +138,9 @@ class _Loader:
         tally.faults.update({fault: int((rows & complete).sum()) for fault, rows in self.faults.items()})
         if tally.rows_used < self.rows:
             chunk = {key: array.compress(complete, axis=-1) for key, array in chunk.items()}
-            tally.squares = np.array([_sum_of_squares(column) for column in chunk["dense"]])
+            tally.squares[self.first :] = [_sum_of_squares(column) for column in chunk["numbers"]]
+        if not specification.response.categorical:
+            chunk["response"] = _compact(chunk["response"])
         tally.levels = {key: (texts, np.bincount(chunk[key], minlength=len(texts))) for key, texts in labels.items()}
         return chunk, tally
 
@@ -156,13 +160,13 @@ class _Loader:
             fault = "infinite" if expression.bare else "infinite or undefined"
             self.faults[expression.label, fault] = ~np.isfinite(numbers[self.admitted])
 
-    def _dense(self, threads: int) -> Array:
+    def _numbers(self, threads: int) -> Array:
         terms = self.predictors.dense_terms
-        dense = np.empty((len(terms), self.rows))
+        dense = np.empty((len(terms) - self.first, self.rows))
         self.centre_rows = ~self.missing[:CENTRE_ROWS]
         plain_rows = set(self.plain.values())
         for row, term in enumerate(terms):
-            if row not in plain_rows:
+            if term.numbers and row not in plain_rows:
                 self._store(dense, row, self.values.product(term.numbers))
         names = list(self.plain)
         step = max(GROUP_BYTES // (8 * max(self.tally.rows_read, 1)), 2)
@@ -185,11 +189,11 @@ class _Loader:
     def _store(self, dense: Array, row: int, numbers: Array) -> bool:
         """Whether all the values were finite."""
         numbers = numbers[self.admitted]
-        if self.choosing and row > 0 and len(first := np.sort(numbers[:CENTRE_ROWS][self.centre_rows])):
+        if self.choosing and len(first := np.sort(numbers[:CENTRE_ROWS][self.centre_rows])):
             first = first[np.isfinite(first)]
             self.tally.centres[row] = first[len(first) // 2] if len(first) else 0
-        np.subtract(numbers, self.tally.centres[row], out=dense[row], dtype=np.float64)
-        self.tally.squares[row] = _sum_of_squares(dense[row])
+        stored = np.subtract(numbers, self.tally.centres[row], out=dense[row - self.first], dtype=np.float64)
+        self.tally.squares[row] = _sum_of_squares(stored)
         return bool(np.isfinite(self.tally.squares[row]))
 
     def _coded(self, variable: Variable, chunk: Chunk, key: str) -> list[str | None]:
@@ -202,6 +206,12 @@ class _Loader:
                 raise too_many_levels(variable.name)
         chunk[key] = codes.astype(np.min_scalar_type(len(labels)), copy=False)
         return label_texts(labels)
+
+
+def _compact(response: Array) -> Array:
+    """Outcomes and small counts take a byte each."""
+    small = response.astype(np.uint8)
+    return small if np.array_equal(small, response) else response
 
 
 def _sum_of_squares(column: Array) -> float:

@@ -1,42 +1,22 @@
 """A block's rows of the design matrix: dense columns, and codes in place of dummies."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
-from srb_cli.arrays import Array
+from srb_cli.arrays import Array, aligned
 from srb_cli.classes import structure
+from srb_cli.design.coded import CodedColumns, Joint, join
 
 SMALL_PRODUCT = 1200
 LONGEST_STRIP = 768
 FEWEST_STRIPS = 2
 TILE_BYTES = 2**20
-# Factors are summed over together while their combinations are at most this many.
-MOST_JOINT_CELLS = 2048
-
-
-class CodedColumns(NamedTuple):
-    """`size` columns with one entry a row: 1, or the row's value, in the column that its code names."""
-
-    codes: Array
-    size: int
-    values: Array | None
-
-    def weigh(self, weights: Array) -> Array:
-        return weights if self.values is None else weights * self.values
-
-    def sum(self, weights: Array) -> Array:
-        return np.bincount(self.codes, self.weigh(weights), self.size)
-
-    def look_up(self, coefficients: Array) -> Array:
-        return self.weigh(coefficients.take(self.codes, axis=0, mode="clip").T).T
-
-    def cross(self, other: "CodedColumns") -> "CodedColumns":
-        """The products of these columns with the other's."""
-        values = other.values if self.values is None else other.weigh(self.values)
-        return CodedColumns(self.codes * other.size + other.codes, self.size * other.size, values)
+# Up to this many dummies are written out for a product, which is quicker than importing scipy.
+MOST_DUMMIES = 32
 
 
 def spans(dense_width: int, sizes: Sequence[int]) -> list[slice]:
@@ -99,117 +79,160 @@ class Symmetric(NamedTuple):
 
 @structure
 class Matrix:
+    """The dense columns are the intercept, if there is one, and then the numbers. The intercept is not stored."""
+
+    intercept: bool
     # A row here is a column of X.
-    dense: Array
+    numbers: Array
     coded: Sequence[CodedColumns]
 
     @property
     def rows(self) -> int:
-        return self.dense.shape[1]
+        return self.numbers.shape[1]
+
+    @property
+    def dense_width(self) -> int:
+        return self.intercept + len(self.numbers)
 
     @property
     def width(self) -> int:
-        return len(self.dense) + sum(part.size for part in self.coded)
+        return self.dense_width + sum(part.size for part in self.coded)
 
-    def _parts(self) -> Iterator[tuple[CodedColumns, slice]]:
-        start = len(self.dense)
-        for part in self.coded:
-            yield part, slice(start, start := start + part.size)
+    @cached_property
+    def _joints(self) -> list[Joint]:
+        return join(self.coded)
 
     def _pairs(self) -> Iterator[tuple[CodedColumns, CodedColumns]]:
         return combinations(self.coded, 2)
 
-    def tiles(self) -> list[slice]:
+    def tiles(self, item_bytes: int = 8) -> list[slice]:
         """Runs of rows whose dense part stays in the processor's cache between one operation and the next."""
-        step = max(TILE_BYTES // (8 * len(self.dense) + 1) // LONGEST_STRIP, FEWEST_STRIPS) * LONGEST_STRIP
-        return [slice(start, start + step) for start in range(0, self.rows, step)]
+        step = max(TILE_BYTES // (item_bytes * self.dense_width + 1) // LONGEST_STRIP, FEWEST_STRIPS) * LONGEST_STRIP
+        return [slice(start, min(start + step, self.rows)) for start in range(0, self.rows, step)]
 
     def select(self, rows: slice | Array) -> "Matrix":
-        return Matrix(
-            self.dense[:, rows],
-            [
-                CodedColumns(codes[rows], size, None if values is None else values[rows])
-                for codes, size, values in self.coded
-            ],
-        )
+        return Matrix(self.intercept, self.numbers[:, rows], [part.select(rows) for part in self.coded])
+
+    def dense(self, scales: Array | None = None, rows: slice = slice(None), out: Array | None = None) -> Array:
+        """The dense columns written out, a row for each, with each row of X times its scale."""
+        numbers = self.numbers[:, rows]
+        out = np.empty((self.dense_width, numbers.shape[1])) if out is None else out
+        out[: int(self.intercept)] = 1 if scales is None else scales[rows]
+        if scales is None:
+            out[int(self.intercept) :] = numbers
+        else:
+            np.multiply(numbers, scales[rows], out=out[int(self.intercept) :])
+        return out
 
     def times(self, coefficients: Array) -> Array:
         """X times a vector, or times a matrix with a column for each vector."""
-        result = self.dense.T @ coefficients[: len(self.dense)]
-        for part, place in self._parts():
-            result += part.look_up(coefficients[place])
+        result = self.numbers.T @ coefficients[int(self.intercept) : self.dense_width]
+        if self.intercept:
+            result += coefficients[0]
+        if self.coded:
+            self._add_cells([coefficients[place] for place in spans(self.dense_width, self._sizes)], result)
         return result
 
+    @property
+    def _sizes(self) -> list[int]:
+        return [part.size for part in self.coded]
+
+    def _add_cells(self, values: Sequence[Array], result: Array) -> None:
+        for joint in self._joints:
+            result += joint.cells.look_up(joint.spread(values))
+
+    def _cell_sums(self, vector: Array) -> list[Array]:
+        return [margin for joint in self._joints for margin in joint.margins(joint.cells.sum(vector))]
+
     def transposed_times(self, vector: Array) -> Array:
-        return np.concatenate([contract(self.dense, vector[None])[:, 0], *(part.sum(vector) for part in self.coded)])
+        total = [vector.sum()] if self.intercept else []
+        return np.concatenate([total, contract(self.numbers, vector[None])[:, 0], *self._cell_sums(vector)])
 
     def project(self, weights: Array, vectors: Array) -> Array:
         """X' diag(weights) times a matrix with a row for each row of X."""
-        parts = [(self.dense * weights) @ vectors]
+        parts = [self.dense(weights) @ vectors]
         for part in self.coded:
+            if part.size <= MOST_DUMMIES:
+                parts.append(part.to_array(weights) @ vectors)
+                continue
             from scipy.sparse import csc_array
 
             entries = (part.weigh(weights), part.codes, np.arange(self.rows + 1))
             parts.append(csc_array(entries, shape=(part.size, self.rows)) @ vectors)
         return np.concatenate(parts) if self.coded else parts[0]
 
-    def gram(self, weights: Array | None, *, signed: bool = False) -> Symmetric:
-        """X'WX. Unless `signed`, no weight is negative, which halves the work for many columns."""
-        halved = not signed and len(self.dense) ** 2 > SMALL_PRODUCT
-        scales = np.sqrt(weights) if halved and weights is not None else weights
-        dense = np.zeros((len(self.dense),) * 2)
-        for rows in self.tiles():
-            scaled = self.dense[:, rows] if scales is None else self.dense[:, rows] * scales[rows]
-            dense += contract(scaled, scaled if halved else self.dense[:, rows])
-        weights = np.ones(self.rows) if weights is None and self.coded else weights
-        if weights is None or not self.coded:
-            return Symmetric(dense, (), (), ())
-        tables = tuple(first.cross(second).sum(weights).reshape(first.size, -1) for first, second in self._pairs())
-        if tables and all(part.values is None for part in self.coded):
-            diagonals = (tables[0].sum(axis=1), *(table.sum(axis=0) for table in tables[: len(self.coded) - 1]))
-        else:
-            diagonals = tuple(part.sum(part.weigh(weights)) for part in self.coded)
-        return Symmetric(dense, self._crosses(weights), diagonals, tables)
+    def gram(self, weights: Array | None) -> Symmetric:
+        """X'WX, for weights that are not negative."""
+        weights = np.ones(self.rows) if weights is None else weights
+        return self._with_coded(self._dense_gram(weights, None, signed=False), weights)
 
-    def _crosses(self, weights: Array) -> tuple[Array, ...]:
-        """Each weighted dense column summed by cell. Small factors share one sum, whose margins are their own."""
-        joints: list[tuple[CodedColumns, list[int]]] = []
-        for part in self.coded:
-            last = joints[-1][0] if joints else None
-            if last and last.values is None and part.values is None and last.size * part.size <= MOST_JOINT_CELLS:
-                joints[-1] = (last.cross(part), [*joints[-1][1], part.size])
+    def gram_and_product(self, weights: Array, vector: Array, *, signed: bool = False) -> tuple[Symmetric, Array]:
+        """X'WX and X' times a vector, in one sweep. Unless `signed`, every weight is above zero."""
+        dense = self._dense_gram(weights, vector, signed=signed)
+        return self._with_coded(dense[:-1], weights), np.concatenate([dense[-1], *self._cell_sums(vector)])
+
+    def _dense_gram(self, weights: Array, vector: Array | None, *, signed: bool) -> Array:
+        """With a last row for the vector, if there is one."""
+        width, first, tiles = self.dense_width, int(self.intercept), self.tiles()
+        # Many columns are scaled by the weights' roots, so that BLAS sees the symmetry and does half the work.
+        halved = not signed and width**2 > SMALL_PRODUCT
+        scales = np.sqrt(weights) if halved else weights
+        extra = vector / scales if halved and vector is not None else vector
+        gram = np.zeros((width + (vector is not None), width))
+        buffer = aligned(len(gram), tiles[0].stop if tiles else 0)
+        for rows in tiles:
+            scaled = buffer[:, : rows.stop - rows.start]
+            self.dense(scales, rows, scaled[:width])
+            if extra is not None:
+                scaled[width] = extra[rows]
+            if halved:
+                gram += (scaled @ scaled.T)[:, :width]
             else:
-                joints.append((part, [part.size]))
-        sums = [np.empty((len(self.dense), *sizes)) for _, sizes in joints]
-        for place, column in enumerate(self.dense):
-            weighted = column * weights
-            for table, (joint, sizes) in zip(sums, joints, strict=True):
-                table[place] = joint.sum(weighted).reshape(sizes)
-        return tuple(
-            table.sum(axis=tuple(other for other in range(1, table.ndim) if other != axis))
-            for table in sums
-            for axis in range(1, table.ndim)
-        )
+                gram[:, first:] += contract(scaled, self.numbers[:, rows])
+        if self.intercept and not halved:
+            gram[:, 0] = [weights.sum(), *gram[0, 1:], *([] if vector is None else [vector.sum()])]
+        return gram
+
+    def _with_coded(self, dense: Array, weights: Array) -> Symmetric:
+        tables = tuple(first.cross(second).sum(weights).reshape(first.size, -1) for first, second in self._pairs())
+        plain = all(part.values is None for part in self.coded)
+        if tables and plain:
+            sums = [tables[0].sum(axis=1), *(table.sum(axis=0) for table in tables[: len(self.coded) - 1])]
+        else:
+            sums = self._cell_sums(weights)
+        diagonals = sums if plain else [part.sum(part.weigh(weights)) for part in self.coded]
+        crosses = tuple(np.empty((self.dense_width, part.size)) for part in self.coded)
+        for row in range(self.dense_width if self.coded else 0):
+            place = row - self.intercept
+            row_sums = sums if place < 0 else self._cell_sums(self.numbers[place] * weights)
+            for cross, values in zip(crosses, row_sums, strict=True):
+                cross[row] = values
+        return Symmetric(dense, crosses, tuple(diagonal.copy() for diagonal in diagonals), tables)
 
     def quadratic_forms(self, middle: Symmetric) -> Array:
         """x' M x for each row x."""
-        result = np.empty(self.rows)
+        first, result = int(self.intercept), np.empty(self.rows)
+        # A row's form is the numbers' products with these, and with an intercept one term more.
+        mixing = middle.dense[:, first:].copy()
+        mixing[:first] *= 2
+        crosses = [2 * cross.T for cross in middle.crosses]
+        lookups = [np.ascontiguousarray(joint.spread(crosses).T) for joint in self._joints]
         for rows in self.tiles():
-            tile = self.select(rows)
-            partial = middle.dense @ tile.dense
-            for part, cross in zip(tile.coded, middle.crosses, strict=True):
-                partial += part.weigh((2 * cross).take(part.codes, axis=1, mode="clip"))
-            np.einsum("ij,ij->j", partial, tile.dense, out=result[rows])
-        for part, diagonal in zip(self.coded, middle.diagonals, strict=True):
-            result += part.weigh(part.look_up(diagonal))
-        for (first, second), table in zip(self._pairs(), middle.tables, strict=True):
-            result += 2 * first.cross(second).look_up(table.ravel())
+            partial = mixing @ self.numbers[:, rows]
+            for joint, lookup in zip(self._joints, lookups, strict=True):
+                cells = joint.cells.select(rows)
+                partial += cells.weigh(lookup.take(cells.codes, axis=1, mode="wrap"))
+            np.einsum("ij,ij->j", partial[first:], self.numbers[:, rows], out=result[rows])
+            if self.intercept:
+                result[rows] += partial[0]
+        if self.intercept:
+            result += middle.dense[0, 0]
+        for joint in self._joints:
+            result += joint.cells.weigh(joint.cells.look_up(joint.spread(middle.diagonals)))
+        for (one, other), table in zip(self._pairs(), middle.tables, strict=True):
+            result += one.cross(other).look_up(2 * table.ravel())
         return result
 
     def to_array(self) -> Array:
         """With dummies written out, a row for each column of X. For the QR path only."""
-        array = np.zeros((self.width, self.rows))
-        array[: len(self.dense)] = self.dense
-        for part, place in self._parts():
-            array[place.start + part.codes, np.arange(self.rows)] = 1 if part.values is None else part.values
-        return array
+        return np.concatenate([self.dense(), *(part.to_array(np.ones(self.rows)) for part in self.coded)])

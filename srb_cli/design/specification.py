@@ -93,7 +93,7 @@ class Predictors:
     @property
     def stored_numbers(self) -> int:
         """How many floats a row takes."""
-        return len(self.dense_terms) + len(self.multipliers) + bool(self.offsets)
+        return len(self.dense_terms) - self.intercept + len(self.multipliers) + bool(self.offsets)
 
     @cached_property
     def variables(self) -> list[Variable]:

@@ -50,6 +50,11 @@ class Workplace:
 class Store(ABC):
     """Chunks that never change, kept wherever the engine keeps them. Results come in the order of the input."""
 
+    @property
+    def resident(self) -> bool:
+        """Whether a few scattered rows can be reached at no more than their share of the cost."""
+        return False
+
     @abstractmethod
     def load(self, function: Callable[[Any], tuple[Chunk, Summary]], pieces: Sequence[Any]) -> list[Summary]:
         """Append one chunk for each piece."""

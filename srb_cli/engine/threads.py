@@ -64,6 +64,10 @@ class ThreadStore(Store):
         self._engine = engine
         self._entries: list[Entry] = []
 
+    @property
+    def resident(self) -> bool:
+        return not any(entry.path for entry in self._entries)
+
     def load(self, function: Callable[[Any], tuple[Chunk, Summary]], pieces: Sequence[Any]) -> list[Summary]:
         def keep(piece: Any) -> tuple[Entry, Summary]:
             chunk, summary = function(piece)

@@ -41,10 +41,17 @@ class Detail(NamedTuple):
     """What comes with the information, at little further cost."""
 
     gram: Symmetric | None
+    # The sums of the Pearson residuals' squares and fourth powers.
     pearson: float
+    fourth: float
     weight: float
     # Of the rows that could be separated, the least squared Pearson residual, negated.
     closest: Largest
+
+    def kurtosis(self, rows: int) -> float:
+        """Roughly that of the residuals, in excess of a normal one."""
+        ratio = rows * self.fourth / self.pearson / self.pearson if self.pearson else math.nan
+        return ratio - 3 if math.isfinite(ratio) else 0.0
 
 
 @structure
@@ -76,17 +83,20 @@ def measure_movement(model: Model, response: Array, predictor: Array, change: Ar
     )
 
 
-def _detail(model: Model, block: Block, rows: Rows, predictor: Array, kind: Information) -> Detail:
-    squares = rows.scores**2 / rows.weights
-    if kind is Information.OBSERVED:
-        gram = block.matrix.gram(model.observed_weights(rows, predictor), signed=True)
-    else:
-        gram = block.matrix.gram(block.weights if model.linear else rows.weights)
-    every_row_on_edge = len(model.distant_edges) == 2 and model.binary
-    closest = 0.0
+def _detail(model: Model, block: Block, rows: Rows, predictor: Array, kind: Information) -> tuple[Array, Detail]:
+    """With the score."""
+    observed = kind is Information.OBSERVED
+    weights = model.observed_weights(rows, predictor) if observed else rows.weights
+    gram, score = block.matrix.gram_and_product(weights, rows.scores, signed=observed)
+    squares = rows.scores**2
+    squares /= rows.weights
+    pearson, fourth, closest = float(squares.sum()), float(squares @ squares), 0.0
     if model.distant_edges:
-        closest = (squares if every_row_on_edge else squares[model.sides(block.response) != 0]).min(initial=np.inf)
-    return Detail(gram, float(squares.sum()), float(rows.weights.sum()), Largest(-float(closest)))
+        if not (len(model.distant_edges) == 2 and model.binary):
+            # Adding to the other rows is several times as fast as picking these out.
+            squares += 1e300 * np.logical_and.reduce([block.response != edge for edge in model.distant_edges])
+        closest = float(squares.min())
+    return score, Detail(gram, pearson, fourth, float(rows.weights.sum()), Largest(-closest))
 
 
 def _evaluate_block(
@@ -99,8 +109,9 @@ def _evaluate_block(
         return math.inf, None, None, movement
     rows = model.rows(block, predictor)
     deviance = block.weighted_sum(model.family.deviance(rows.response, rows.mean))
-    detail = None if kind is None else _detail(model, block, rows, predictor, kind)
-    return deviance, block.matrix.transposed_times(rows.scores), detail, movement
+    if kind is None:
+        return deviance, block.matrix.transposed_times(rows.scores), None, movement
+    return deviance, *_detail(model, block, rows, predictor, kind), movement
 
 
 def evaluate(data: Data, model: Model, parameters: Array, kind: Information | None, step: Array | None = None) -> Point:

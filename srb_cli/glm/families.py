@@ -44,9 +44,9 @@ class Family(ABC):
     def deviance(self, response: Array, mean: Mean) -> Array:
         """Of each row, before weighting."""
 
-    @abstractmethod
-    def log_likelihood(self, block: Block, mean: Mean, dispersion: float) -> float:
-        """As R's `logLik` has it; NaN where there is none."""
+    def saturated_log_likelihood(self, block: Block, dispersion: float) -> float:
+        """R's `logLik` where each mean is its response; NaN where there is none. The deviance gives the rest."""
+        return math.nan
 
     def likelihood_dispersion(self, deviance: float, rows: int, weight: float) -> float:
         """The estimate that R puts into the likelihood."""
@@ -75,9 +75,9 @@ class Gaussian(Family):
     def likelihood_dispersion(self, deviance: float, rows: int, weight: float) -> float:
         return deviance / rows
 
-    def log_likelihood(self, block: Block, mean: Mean, dispersion: float) -> float:
+    def saturated_log_likelihood(self, block: Block, dispersion: float) -> float:
         log_weights = 0.0 if block.weights is None else float(np.log(block.weights).sum())
-        return (log_weights - len(block.response) * (math.log(2 * math.pi * dispersion) + 1)) / 2
+        return (log_weights - len(block.response) * math.log(2 * math.pi * dispersion)) / 2
 
 
 @structure
@@ -117,9 +117,9 @@ class Binomial(Family):
             return np.multiply(np.log(chance, out=chance), -2, out=chance)
         return 2 * (_times_log_ratio(response, mean.value) + _times_log_ratio(1 - response, mean.rest()))
 
-    def log_likelihood(self, block: Block, mean: Mean, dispersion: float) -> float:
-        if block.weights is None:
-            return -float(self.deviance(block.response, mean).sum()) / 2
+    def weighted_log_likelihood(self, block: Block, mean: Mean) -> float:
+        """R rounds the events and the trials here but not in the deviance, so the one does not give the other."""
+        assert block.weights is not None
         size = block.trials if self.grouped and block.trials is not None else block.weights
         trials, events = np.rint(size), np.rint(size * block.response)
         ways = log_factorial(trials) - log_factorial(events) - log_factorial(trials - events)
@@ -164,11 +164,11 @@ class Poisson(PowerVariance):
     estimates_dispersion = False
     power: float = 1.0
 
-    def log_likelihood(self, block: Block, mean: Mean, dispersion: float) -> float:
+    def saturated_log_likelihood(self, block: Block, dispersion: float) -> float:
         counts = np.rint(block.response)
         if np.abs(counts - block.response).max() > 1e-7:
             return math.nan
-        return block.weighted_sum(counts * np.log(mean.value) - mean.value - log_factorial(counts))
+        return block.weighted_sum(_times_log_ratio(counts, np.full(1, math.e)) - log_factorial(counts))
 
 
 @structure
@@ -177,10 +177,9 @@ class Gamma(PowerVariance):
     links = ("inverse", "log", "identity", "sqrt", "inverse-squared")
     power: float = 2.0
 
-    def log_likelihood(self, block: Block, mean: Mean, dispersion: float) -> float:
+    def saturated_log_likelihood(self, block: Block, dispersion: float) -> float:
         shape = 1 / dispersion
-        scaled = shape * block.response / mean.value
-        return block.weighted_sum(shape * np.log(scaled) - scaled - np.log(block.response) - math.lgamma(shape))
+        return block.weighted_sum(shape * math.log(shape) - shape - math.lgamma(shape) - np.log(block.response))
 
 
 @structure
@@ -189,19 +188,17 @@ class InverseGaussian(PowerVariance):
     links = ("inverse-squared", "log", "inverse", "identity", "sqrt")
     power: float = 3.0
 
-    def log_likelihood(self, block: Block, mean: Mean, dispersion: float) -> float:
-        return -block.weighted_sum(1 + math.log(2 * math.pi * dispersion) + 3 * np.log(block.response)) / 2
+    def saturated_log_likelihood(self, block: Block, dispersion: float) -> float:
+        return -block.weighted_sum(math.log(2 * math.pi * dispersion) + 3 * np.log(block.response)) / 2
 
 
 @structure
 class Tweedie(PowerVariance):
+    """The density has no closed form, so there is no likelihood here, nor in R."""
+
     name = "tweedie"
     links = ("log", "identity", "sqrt", "inverse")
     power: float = 1.5
-
-    def log_likelihood(self, block: Block, mean: Mean, dispersion: float) -> float:
-        """The density has no closed form, and R gives no value either."""
-        return math.nan
 
 
 @structure
@@ -226,9 +223,9 @@ class NegativeBinomial(Family):
         growth = np.log1p(response / self.theta) - np.log1p(mean.value / self.theta)
         return 2 * (_times_log_ratio(response, mean.value) - (response + self.theta) * growth)
 
-    def log_likelihood(self, block: Block, mean: Mean, dispersion: float) -> float:
+    def saturated_log_likelihood(self, block: Block, dispersion: float) -> float:
         counts, theta = block.response, self.theta
-        kernel = counts * np.log(mean.value / (mean.value + theta)) - theta * np.log1p(mean.value / theta)
+        kernel = _times_log_ratio(counts, counts + theta) - theta * np.log1p(counts / theta)
         return block.weighted_sum(log_rising(theta, counts) - log_factorial(counts) + kernel)
 
 

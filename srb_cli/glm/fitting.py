@@ -12,13 +12,14 @@ from srb_cli.design.data import Data
 from srb_cli.errors import InputError, NoEstimateError, counted, listed
 from srb_cli.glm import rank, shape
 from srb_cli.glm.algebra import InverseRoot, SingularError
+from srb_cli.glm.approach import solve_warm
 from srb_cli.glm.boundary import solve_near_boundary
 from srb_cli.glm.families import NegativeBinomial, Poisson
 from srb_cli.glm.model import Model
 from srb_cli.glm.response import Outline
 from srb_cli.glm.separation import SeparationError
 from srb_cli.glm.solver import ConvergenceError, Goal, Solution, solve
-from srb_cli.glm.starts import starting_points, warm_start
+from srb_cli.glm.starts import starting_points
 from srb_cli.resources import format_size
 
 MOST_WHITENINGS = 3
@@ -159,12 +160,8 @@ class _Fitter:
     def _solve_cold(self) -> Solution:
         failure = ConvergenceError()
         for attempt, start in enumerate(starting_points(self.data, self.model, self.outline)):
-            warm = None if attempt else warm_start(self.data, self.model, start, self.goal)
-            if warm is not None:
-                try:
-                    return solve(self.data, self.model, warm[0], replace(self.goal, check_rank=False), warm[1])
-                except (ConvergenceError, SingularError):
-                    pass
+            if not attempt and (solution := solve_warm(self.data, self.model, start, self.goal)):
+                return solution
             try:
                 return self._solve(start)
             except ConvergenceError as error:

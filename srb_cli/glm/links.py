@@ -37,6 +37,10 @@ class Link(ABC):
     def bend(self, predictor: Array, mean: Mean) -> Array | float:
         """The mean's second derivative over its first."""
 
+    def mean_in_place(self, predictor: Array) -> Array:
+        """The mean alone. It may overwrite the predictor."""
+        return self.inverse(predictor).value
+
     def at(self, mean: float) -> float:
         with np.errstate(all="ignore"):
             return float(self.forward(np.array(mean, np.float64)))
@@ -63,8 +67,11 @@ class Log(Link):
         return np.log(mean)
 
     def inverse(self, predictor: Array) -> Mean:
-        mean = np.exp(np.maximum(predictor, -300.0))
+        mean = self.mean_in_place(predictor.clip(-300.0, math.inf))
         return Mean(mean, mean)
+
+    def mean_in_place(self, predictor: Array) -> Array:
+        return np.exp(predictor, out=predictor)
 
     def bend(self, predictor: Array, mean: Mean) -> float:
         return 1.0
@@ -77,10 +84,16 @@ class Logit(Link):
         return np.log(mean) - np.log1p(-mean)
 
     def inverse(self, predictor: Array) -> Mean:
-        odds = np.exp(predictor.clip(-300.0, 300.0))
-        complement = 1 / (1 + odds)
+        odds = predictor.clip(-300.0, 300.0)
+        complement = np.exp(odds, out=odds) + 1
+        np.divide(1, complement, out=complement)
         mean = np.multiply(odds, complement, out=odds)
         return Mean(mean, mean * complement, complement)
+
+    def mean_in_place(self, predictor: Array) -> Array:
+        odds_against = np.exp(np.negative(predictor, out=predictor), out=predictor)
+        odds_against += 1
+        return np.divide(1, odds_against, out=odds_against)
 
     def bend(self, predictor: Array, mean: Mean) -> Array:
         return mean.rest() - mean.value

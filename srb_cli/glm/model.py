@@ -89,6 +89,13 @@ class Model:
             scores, weights = scores * ratio, weights * ratio
         return Rows(mean, response, block.weigh(scores), block.weigh(weights))
 
+    def scores(self, block: Block, predictor: Array) -> Array:
+        """Those of `rows`, with less care near the ends of the range and in a third of the time. Spends `predictor`."""
+        if not self.canonical:
+            return self.rows(block, predictor).scores
+        mean = self.link.mean_in_place(predictor)
+        return block.weigh(np.subtract(block.response, mean, out=mean))
+
     def observed_weights(self, rows: Rows, predictor: Array) -> Array:
         """For the observed information. Some may be negative."""
         spread = rows.mean.slope * self.family.variance_derivatives(rows.mean)[0] / self.family.variance(rows.mean)

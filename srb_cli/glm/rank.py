@@ -12,7 +12,7 @@ from srb_cli.classes import structure
 from srb_cli.design.basis import Basis
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
-from srb_cli.design.matrix import Matrix, Symmetric
+from srb_cli.design.matrix import Symmetric
 from srb_cli.glm.algebra import InverseRoot, SingularError, independent_columns, inflation, inverse_root, null_vectors
 from srb_cli.glm.model import Model
 
@@ -124,7 +124,7 @@ class Triangle:
 
 
 def _block_triangle(places: Array, scale: Callable[[Block], Array] | None, block: Block) -> Triangle:
-    matrix = block.matrix if places[-1] >= len(block.matrix.dense) else Matrix(block.matrix.dense, [])
+    matrix = block.matrix if places[-1] >= block.matrix.dense_width else replace(block.matrix, coded=[])
     scales = np.ones(matrix.rows) if scale is None else scale(block)
     triangle = Triangle(np.zeros((len(places), len(places))))
     step = max(2**19 // matrix.width, 2 * len(places))

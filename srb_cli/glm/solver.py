@@ -85,14 +85,30 @@ class Goal:
     check_rank: bool = False
     offset_size: float = 0.0
 
+    def decrement(self, terms: int, dispersion: float, tolerance: float = TOLERANCE) -> float:
+        """What counts as converged, rounding aside."""
+        return (0.2 * terms if self.rough else tolerance**2) * dispersion
+
 
 def is_cheap(data: Data) -> bool:
     basis = data.basis
     return data.rows * (basis.dense_width + len(basis.sizes) + 4) ** 2 < CHEAP_WORK
 
 
-def solve(data: Data, model: Model, start: Array, goal: Goal, curvature: Curvature | None = None) -> Solution:
-    return _Solver(data, model, goal).run(start, curvature)
+def dispersion_at(data: Data, model: Model, point: Point) -> float:
+    """Errs on the small side, as it scales the tolerance."""
+    spread = min(point.deviance, point.detail.pearson if point.detail else math.inf) / data.rows
+    return max(spread if model.family.estimates_dispersion else min(spread, 1), 0)
+
+
+def information_pays(data: Data, decrement: float, ratio: float, target: float, dispersion: float) -> bool:
+    """Whether a fresh information matrix would cost less than the passes that it saves."""
+    passes_left = math.log(max(target, 1e-300) / decrement) / math.log(ratio) if ratio else 0
+    return decrement < data.basis.size * dispersion and passes_left > 6 + data.basis.dense_width / 60
+
+
+def solve(data: Data, model: Model, start: Array, goal: Goal) -> Solution:
+    return _Solver(data, model, goal).run(start)
 
 
 class _Solver:
@@ -105,13 +121,13 @@ class _Solver:
         # Near a boundary the expected information is a poor guide.
         self.observed = bool(model.nudge) or goal.interior
 
-    def run(self, start: Array, curvature: Curvature | None) -> Solution:
-        point = evaluate(self.data, self.model, start, self._kind(0) if curvature is None else None)
+    def run(self, start: Array) -> Solution:
+        point = evaluate(self.data, self.model, start, self._kind(0))
         if not math.isfinite(point.deviance):
             raise ConvergenceError
-        previous, taken, cold = math.inf, np.zeros_like(start), curvature is None
+        previous, taken = math.inf, np.zeros_like(start)
         for iteration in range(25 if self.goal.rough else 10 if self.goal.interior else MOST_ITERATIONS):
-            if curvature is None or (point.kind and not self.model.linear):
+            if not iteration or (point.kind and not self.model.linear):
                 point, curvature = self._factorize(point, taken, check=self.goal.check_rank and not iteration)
             step = curvature.solve(point.score)
             decrement = float(point.score @ step)
@@ -122,7 +138,7 @@ class _Solver:
                 self.watch.check(point.parameters, taken, point.movement)
 
             exact = self._needs_information(point, decrement, previous, target)
-            careful = (cold and decrement > self._dispersion(point)) or decrement <= target or bool(self.slow_steps)
+            careful = decrement > self._dispersion(point) or decrement <= target or bool(self.slow_steps)
             tracked = self.model.bounded or ((careful or self.cheap) and self.model.link.logarithmic)
             following = self._advance(point, step, curvature, self._kind(iteration + 1) if exact else None, tracked)
             taken = following.parameters - point.parameters
@@ -143,7 +159,9 @@ class _Solver:
     def _with_information(point: Point, earlier: Point) -> Point:
         """The linear model's information does not depend on the coefficients."""
         assert earlier.detail is not None
-        detail = earlier.detail._replace(pearson=point.deviance)
+        # The fourth powers only guide a guess, for which the response's own kurtosis will do.
+        shrinkage = point.deviance / (earlier.detail.pearson or 1)
+        detail = earlier.detail._replace(pearson=point.deviance, fourth=earlier.detail.fourth * shrinkage * shrinkage)
         return replace(point, kind=earlier.kind, information=earlier.information, detail=detail)
 
     def _factorize(self, point: Point, taken: Array, *, check: bool) -> tuple[Point, Curvature]:
@@ -162,19 +180,17 @@ class _Solver:
         return point, Curvature(root, point.information.diagonal().copy(), point.detail.weight)
 
     def _dispersion(self, point: Point) -> float:
-        spread = min(point.deviance, point.detail.pearson if point.detail else math.inf) / self.data.rows
-        return max(spread if self.model.family.estimates_dispersion else min(spread, 1), 0)
+        return dispersion_at(self.data, self.model, point)
 
     def _target(self, point: Point, curvature: Curvature, decrement: float, previous: float) -> float:
         """The decrement that counts as converged."""
-        if self.goal.rough:
-            return 0.2 * len(point.parameters) * self._dispersion(point)
         stalled = decrement > previous / 4
         tolerance = TOLERANCE_WHEN_CHEAP if self.cheap and not stalled else TOLERANCE
+        wanted = self.goal.decrement(len(point.parameters), self._dispersion(point), tolerance)
         # An exact fit has no dispersion; there the predictor's own rounding is the floor.
         scale = self.goal.offset_size**2 + self.model.link.logarithmic
         rounding = EPSILON**2 * (curvature.diagonal @ point.parameters**2 + curvature.weight * scale)
-        return max(tolerance**2 * self._dispersion(point), (1e4 if stalled else 16) * float(rounding))
+        return max(wanted, (1e4 if stalled else 16) * float(rounding))
 
     def _settled(self, point: Point, decrement: float, iteration: int) -> bool:
         """The decrement also vanishes on the way to infinity or to a boundary."""
@@ -200,12 +216,7 @@ class _Solver:
         expected = decrement * (1e-4 if point.kind or not ratio else ratio)
         if self.cheap or self.observed or ratio > SLOW_RATIO or expected <= target:
             return True
-        passes_left = math.log(max(target, 1e-300) / decrement) / math.log(ratio) if ratio and not point.kind else 0
-        # The information costs about this many passes for the score alone.
-        return (
-            decrement < len(point.parameters) * self._dispersion(point)
-            and passes_left > 5 + self.data.basis.dense_width / 60
-        )
+        return not point.kind and information_pays(self.data, decrement, ratio, target, self._dispersion(point))
 
     def _advance(
         self, point: Point, step: Array, curvature: Curvature, kind: Information | None, tracked: bool

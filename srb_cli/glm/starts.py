@@ -2,8 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import closing
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,15 +10,9 @@ from srb_cli.arrays import Array
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.design.matrix import Symmetric
-from srb_cli.glm.algebra import SingularError, inverse_root
+from srb_cli.glm.algebra import inverse_root
 from srb_cli.glm.model import Model
 from srb_cli.glm.response import Outline
-from srb_cli.glm.separation import SeparationError
-from srb_cli.glm.solver import ConvergenceError, Curvature, Goal, is_cheap, solve
-
-SAMPLE_ROWS_PER_TERM = 60
-FEWEST_SAMPLE_ROWS = 20_000
-SAMPLE_STEPS = (4, 24)
 
 
 def _typical_mean(model: Model, outline: Outline) -> float:
@@ -72,17 +64,3 @@ def _regression_start(data: Data, model: Model, typical: float) -> Array:
             break
         parameters = parameters + inverse_root(basis.square(gram)).solve(products[basis.places])
     return parameters
-
-
-def warm_start(data: Data, model: Model, start: Array, goal: Goal) -> tuple[Array, Curvature] | None:
-    """A fit to a sample of the rows, with its information scaled up. None where that would not pay or fails."""
-    step = min(data.rows // max(SAMPLE_ROWS_PER_TERM * data.basis.size, FEWEST_SAMPLE_ROWS), SAMPLE_STEPS[1])
-    if step < SAMPLE_STEPS[0] or is_cheap(data) or model.linear or model.bounded:
-        return None
-    sample = data.sample(step)
-    with closing(sample.store):
-        try:
-            solution = solve(sample, model, start, replace(goal, rough=True, check_rank=True))
-        except (SingularError, SeparationError, ConvergenceError):
-            return None
-    return solution.estimate, solution.curvature.scaled(data.rows / sample.rows)

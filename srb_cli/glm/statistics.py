@@ -9,7 +9,9 @@ from srb_cli.arrays import Array
 from srb_cli.classes import structure
 from srb_cli.design.blocks import Block
 from srb_cli.errors import NoEstimateError
+from srb_cli.glm.families import Binomial, Family
 from srb_cli.glm.fitting import Fit, fit_model
+from srb_cli.glm.links import Link
 from srb_cli.glm.model import Model
 
 
@@ -24,8 +26,24 @@ class Statistics:
     dispersion: float
 
 
-def _log_likelihood(model: Model, coefficients: Array, dispersion: float, block: Block) -> float:
-    return model.family.log_likelihood(block, model.link.inverse(block.predictor(coefficients)), dispersion)
+def _saturated(family: Family, dispersion: float, block: Block) -> float:
+    return family.saturated_log_likelihood(block, dispersion)
+
+
+def _weighted_binomial(family: Binomial, link: Link, coefficients: Array, block: Block) -> float:
+    return family.weighted_log_likelihood(block, link.inverse(block.predictor(coefficients)))
+
+
+def _log_likelihood(fit: Fit, deviance: float) -> float:
+    family, data = fit.model.family, fit.data
+    if isinstance(family, Binomial):
+        if not fit.outline.weighted_rows:
+            return -deviance / 2
+        return data.total(partial(_weighted_binomial, family, fit.model.link, fit.coefficients))
+    scale = family.likelihood_dispersion(deviance, data.rows, fit.outline.weight) if family.estimates_dispersion else 1
+    if not scale > 0:
+        return math.nan
+    return data.null_design().total(partial(_saturated, family, scale)) - deviance / scale / 2
 
 
 def _deviance_at(model: Model, level: float, block: Block) -> float:
@@ -49,13 +67,7 @@ def compute_statistics(fit: Fit, *, shape_estimated: bool) -> Statistics:
     family, point, data = fit.model.family, fit.solution.point, fit.data
     assert point.detail is not None
     deviance = max(point.deviance, 0.0)
-    scale = family.likelihood_dispersion(deviance, data.rows, fit.outline.weight)
-    if fit.model.binary and not fit.outline.weighted_rows:
-        log_likelihood = -deviance / 2
-    elif scale > 0 or not family.estimates_dispersion:
-        log_likelihood = data.total(partial(_log_likelihood, fit.model, fit.coefficients, scale))
-    else:
-        log_likelihood = math.nan
+    log_likelihood = _log_likelihood(fit, deviance)
     parameters = data.basis.size + len(fit.rays) + family.estimates_dispersion + shape_estimated
     dispersion = point.detail.pearson / (data.rows - data.basis.size) if family.estimates_dispersion else 1.0
     return Statistics(deviance, _null_deviance(fit), log_likelihood, 2 * (parameters - log_likelihood), dispersion)

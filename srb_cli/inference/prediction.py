@@ -11,8 +11,9 @@ import numpy as np
 from srb_cli.arrays import Array
 from srb_cli.deferred import pl
 from srb_cli.design.blocks import coded_columns
+from srb_cli.design.coded import CodedColumns
 from srb_cli.design.loading import factor_key
-from srb_cli.design.matrix import CodedColumns, Matrix
+from srb_cli.design.matrix import Matrix
 from srb_cli.design.values import Values, label_texts
 from srb_cli.engine.base import Engine
 from srb_cli.errors import InputError, counted, listed, quoted
@@ -113,7 +114,7 @@ class Predictor:
             lose("unseen", codes[factor_key(place)] < 0)
             if examples := [label for label, code in zip(labels, recode, strict=True) if code < 0 and label]:
                 self.unseen[factor.name] = dict.fromkeys([*self.unseen.get(factor.name, ()), *examples][:4])
-        return Matrix(dense, coded_columns(self.saved.layout.cells, codes, numbers)), offset, usable
+        return Matrix(False, dense, coded_columns(self.saved.layout.cells, codes, numbers)), offset, usable
 
     def _predict_tile(self, matrix: Matrix, offset: Array) -> tuple[Array, dict[str, int]]:
         link, (low, high) = self.saved.model.link, np.array(self.saved.model.predictor_range)
@@ -164,7 +165,7 @@ def _strays(matrix: Matrix, vectors: Array) -> Array:
     parts = [
         CodedColumns(codes, size, None if values is None else np.abs(values)) for codes, size, values in matrix.coded
     ]
-    sizes = Matrix(np.abs(matrix.dense), parts).times(np.abs(vectors))
+    sizes = Matrix(False, np.abs(matrix.numbers), parts).times(np.abs(vectors))
     return np.asarray((np.abs(matrix.times(vectors)) > 1e-7 * sizes).any(axis=1))
 
 

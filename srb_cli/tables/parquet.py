@@ -79,14 +79,16 @@ class ParquetPiece(TypedPiece):
         """This spares importing polars, which would also spell out each row's text only for it to be coded again."""
         originals = self.layout.originals
         names = [name for name, kind in wanted.items() if self.plain.get(originals[name]) == kind]
+        if not names:
+            return {}
         texts = [originals[name] for name in names if wanted[name] == Kind.TEXT]
         columns: dict[str, Array | Coded | None] = {}
         with suppress(pyarrow.ArrowException, OSError, UnicodeError):
-            if names:
-                file = _open(self.path, read_dictionary=texts)
-                table = file.read_row_groups(self.groups, [originals[name] for name in names], use_threads=False)
+            file = _open(self.path, read_dictionary=texts)
+            # One at a time, as pyarrow holds three more copies of each column that it is reading.
             for name in names:
-                if len(column := table[originals[name]]) == self.rows:
+                column = file.read_row_groups(self.groups, [originals[name]], use_threads=False)[originals[name]]
+                if len(column) == self.rows:
                     column, text = column.slice(0, limit), wanted[name] == Kind.TEXT
                     columns[name] = arrow.to_coded(column, self.layout.markers) if text else arrow.to_numbers(column)
         return {name: column for name, column in columns.items() if column is not None}

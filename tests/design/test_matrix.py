@@ -1,36 +1,45 @@
 """A block's operations against the same ones on its dummies written out."""
 
 import numpy as np
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from srb_cli.design.matrix import CodedColumns, Matrix, Symmetric
+from srb_cli.design.coded import CodedColumns
+from srb_cli.design.matrix import Matrix, Symmetric
 
 
+@settings(max_examples=100)
 @given(
     st.sampled_from([1, 50, 9000]),
     st.sampled_from([0, 1, 4, 40]),
-    st.lists(st.tuples(st.integers(1, 6), st.booleans()), max_size=3),
+    st.lists(st.tuples(st.sampled_from([1, 2, 5, 40]), st.booleans()), max_size=3),
+    st.booleans(),
 )
-def test_every_operation(rows, width, factors):
+def test_every_operation(rows, width, factors, intercept):
     random = np.random.default_rng(rows + width)
-    dense = random.normal(size=(width if factors else width + 1, rows))
+    dense = random.normal(size=(width if factors or intercept else width + 1, rows))
     coded = [
         CodedColumns(random.integers(0, size, rows), size, random.normal(size=rows) if scaled else None)
         for size, scaled in factors
     ]
     dummies = [np.eye(size)[codes] * (1 if values is None else values[:, None]) for codes, size, values in coded]
-    matrix, whole = Matrix(dense, coded), np.hstack([dense.T, *dummies])
+    matrix, whole = Matrix(intercept, dense, coded), np.hstack([np.ones((rows, int(intercept))), dense.T, *dummies])
     weights, vectors = random.random(rows), random.normal(size=(rows, 3))
     square = random.normal(size=(whole.shape[1],) * 2)
     square += square.T
+    gram, product = matrix.gram_and_product(weights, vectors[:, 0])
+    signed, signed_product = matrix.gram_and_product(weights - 0.5, vectors[:, 1], signed=True)
     pairs = {
         "times": (matrix.times(square[0]), whole @ square[0]),
         "times a matrix": (matrix.times(square), whole @ square),
         "transposed": (matrix.transposed_times(weights), whole.T @ weights),
         "project": (matrix.project(weights, vectors), (whole.T * weights) @ vectors),
         "gram": (matrix.gram(weights).assemble(), (whole.T * weights) @ whole),
-        "signed gram": (matrix.gram(weights - 0.5, signed=True).assemble(), (whole.T * (weights - 0.5)) @ whole),
+        "gram with a product": (gram.assemble(), (whole.T * weights) @ whole),
+        "its product": (product, whole.T @ vectors[:, 0]),
+        "signed gram": (signed.assemble(), (whole.T * (weights - 0.5)) @ whole),
+        "signed product": (signed_product, whole.T @ vectors[:, 1]),
+        "written out": (matrix.to_array(), whole.T),
         "plain gram": (matrix.gram(None).assemble(), whole.T @ whole),
         "forms": (
             matrix.quadratic_forms(Symmetric.split(square, [size for size, _ in factors])),

@@ -1,0 +1,84 @@
+"""Brings a large table's estimates close to the optimum cheaply, so that the solver mostly has only to confirm them.
+
+A sample of the rows gives a start and an information matrix. Quasi-Newton steps then follow the score of all rows.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from srb_cli.arrays import Array
+from srb_cli.design.blocks import Block
+from srb_cli.design.data import Data
+from srb_cli.glm.algebra import SingularError
+from srb_cli.glm.model import Model
+from srb_cli.glm.separation import SeparationError
+from srb_cli.glm.solver import (
+    SLOW_RATIO,
+    ConvergenceError,
+    Curvature,
+    Goal,
+    Solution,
+    dispersion_at,
+    information_pays,
+    is_cheap,
+    solve,
+)
+
+SAMPLE_ROWS_PER_TERM = 60
+FEWEST_SAMPLE_ROWS = 20_000
+SAMPLE_STEPS = (4, 8)
+
+
+class Approach(NamedTuple):
+    parameters: Array
+    steps: int
+
+
+def solve_warm(data: Data, model: Model, start: Array, goal: Goal) -> Solution | None:
+    """None where a sample would not pay, or leads nowhere. `start` is for the smallest sample."""
+    step = min(data.rows // max(SAMPLE_ROWS_PER_TERM * data.basis.size, FEWEST_SAMPLE_ROWS), SAMPLE_STEPS[1])
+    if step < SAMPLE_STEPS[0] or is_cheap(data) or model.linear or model.bounded:
+        return None
+    rough = replace(goal, rough=True, check_rank=True)
+    with data.sample(step) as sample:
+        try:
+            first = solve_warm(sample, model, start, rough) or solve(sample, model, start, rough)
+        except (SingularError, SeparationError, ConvergenceError):
+            return None
+    curvature = first.curvature.scaled(data.rows / sample.rows)
+    near = _follow_score(data, model, first.estimate, curvature, goal, dispersion_at(sample, model, first.point))
+    try:
+        solution = solve(data, model, near.parameters, replace(goal, check_rank=False))
+    except (ConvergenceError, SingularError):
+        return None
+    return replace(solution, iterations=near.steps + solution.iterations)
+
+
+def _score(model: Model, coefficients: Array, block: Block) -> Array:
+    return block.matrix.transposed_times(model.scores(block, block.predictor(coefficients)))
+
+
+def _follow_score(
+    data: Data, model: Model, start: Array, curvature: Curvature, goal: Goal, dispersion: float
+) -> Approach:
+    """Goes on only while the decrement falls fast, so it needs neither the deviance nor step-halving."""
+    basis, target = data.basis, goal.decrement(data.basis.size, dispersion)
+    reached, trial, score, previous = Approach(start, 0), Approach(start, 0), np.zeros_like(start), math.inf
+    while True:
+        found = data.total(partial(_score, model, basis.expand(trial.parameters)))[basis.places]
+        if not np.isfinite(found).all():
+            return reached
+        curvature.learn(trial.parameters - reached.parameters, score - found)
+        score, step = found, curvature.solve(found)
+        decrement = float(score @ step)
+        ratio = decrement / previous
+        if not (decrement > 0 and ratio <= SLOW_RATIO):
+            return trial if ratio < 1 else reached
+        reached, trial, previous = trial, Approach(trial.parameters + step, trial.steps + 1), decrement
+        # The margin is there since stopping a step too soon costs one more information matrix.
+        if 3 * decrement * (ratio or 1e-4) <= target or information_pays(data, decrement, ratio, target, dispersion):
+            return trial
