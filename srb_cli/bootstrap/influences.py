@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from srb_cli.arrays import Array, aligned
+from srb_cli.arrays import Array
 from srb_cli.classes import structure
-from srb_cli.design.matrix import Matrix, contract
+from srb_cli.design.kernels import contract, transform, work_space
+from srb_cli.design.matrix import Matrix
 from srb_cli.glm.algebra import inflation
 from srb_cli.glm.fitting import Fit
 from srb_cli.glm.model import Rows
@@ -49,15 +50,15 @@ class Influences:
     def _sweep(
         self, matrix: Matrix, rows: Rows, with_variances: bool, dtype: type[np.floating]
     ) -> tuple[Array, Array | None]:
-        mixing, tiles = self.mixing.astype(dtype), matrix.tiles(np.dtype(dtype).itemsize)
+        mixing, tiles = self.mixing.astype(dtype), matrix.tiles()
         forms, sums = np.empty(matrix.rows, dtype), np.zeros((len(mixing), 1))
         squares = rows.scores**2
         largest = float(squares.max()) or 1.0
         squares = np.multiply(squares, 1 / largest, out=squares).astype(dtype, copy=False)
-        dense_space, influence_space = (aligned(size, tiles[0].stop, dtype) for size in mixing.shape[::-1])
+        dense_space, influence_space = (work_space(size, tiles[0].stop, dtype) for size in mixing.shape[::-1])
         for tile in tiles:
             dense = matrix.dense(None, tile, dense_space[:, : tile.stop - tile.start])
-            influences = np.matmul(mixing, dense, out=influence_space[:, : tile.stop - tile.start])
+            influences = transform(mixing, dense, influence_space[:, : tile.stop - tile.start])
             np.einsum("ij,ij->j", influences[:-1], dense, out=forms[tile])
             if with_variances:
                 sums += contract(np.square(influences, out=influences), squares[None, tile])

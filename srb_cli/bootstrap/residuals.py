@@ -88,6 +88,7 @@ def _survey_block(
         meat = matrix.gram(corrected**2)
     fold = None if folding is None else folding.fold(block, corrected if errors == "robust" else roots)
     part = np.divide(corrected, roots, out=corrected)
+    del rows, roots
     part = part if corrections.min() > 0 else part[corrections > 0]
     mean = float(part.mean()) if len(part) else 0.0
     centred = part - mean

@@ -15,6 +15,7 @@ from srb_cli.design.matrix import Matrix, spans
 SPARSE_SHARE = 1 / 12
 SMALLEST_SPARSE = 2**22
 MOST_PENDING_BYTES = 2**26
+SHORTEST_LAP = 2000
 
 
 @structure
@@ -70,6 +71,15 @@ def _windows(matrix: Matrix, weights: Array, first: int, slots: int) -> list[tup
     return [(slice(0, slots), folded)]
 
 
+def _scatter(array: Array, positions: Array, values: Array, lap: int) -> None:
+    if lap < SHORTEST_LAP:
+        np.add.at(array, positions, values)
+        return
+    # `add.at` would hold the interpreter lock, and so stop the other threads.
+    for start in range(0, len(values), lap):
+        array[positions[start : start + lap]] += values[start : start + lap]
+
+
 @dataclass
 class GroupSums:
     """A summary. Contributions wait in lists until they would fill a good part of the whole array."""
@@ -81,11 +91,13 @@ class GroupSums:
     entries: list[tuple[Array, Array]] = field(default_factory=list)
     sparse_entries: list[tuple[Array, Array]] = field(default_factory=list)
     array: Array | None = None
+    # Where rows are folded, this many entries in a row have no position twice.
+    lap: int = 0
 
     @classmethod
     def folding(cls, shape: Shape, matrix: Matrix, weights: Array, first_row: int) -> "GroupSums":
         """Row i goes to slot i mod b."""
-        sums = cls(shape, _windows(matrix, weights, first_row, shape.groups))
+        sums = cls(shape, _windows(matrix, weights, first_row, shape.groups), lap=shape.groups)
         if matrix.coded:
             sums._add_coded(matrix, weights, _slots(first_row, matrix.rows, shape.groups))
         return sums
@@ -101,9 +113,8 @@ class GroupSums:
     def _add_coded(self, matrix: Matrix, weights: Array, groups: Array) -> None:
         starts = [self.shape.dense_width, 0]
         for part, sparse in zip(matrix.coded, self.shape.sparse, strict=True):
-            positions = part.codes * self.shape.groups
+            positions = (np.arange(starts[sparse], starts[sparse] + part.size) * self.shape.groups).take(part.codes)
             positions += groups
-            positions += starts[sparse] * self.shape.groups
             (self.sparse_entries if sparse else self.entries).append((positions, part.weigh(weights)))
             starts[sparse] += part.size
 
@@ -125,7 +136,7 @@ class GroupSums:
         for groups, values in self.strips:
             self.array[: len(values), groups] += values
         for positions, values in self.entries:
-            np.add.at(self.array.reshape(-1), positions, values)
+            _scatter(self.array.reshape(-1), positions, values, self.lap)
         self.strips, self.entries = [], []
         return self.array
 

@@ -1,7 +1,8 @@
 """A chunk's rows as blocks: what every statistical step sees of the data."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import pairwise
+from functools import reduce
+from itertools import pairwise, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -50,10 +51,10 @@ class Run(NamedTuple):
 def coded_columns(all_cells: Sequence[Cells], codes: Mapping[str, Array], numbers: Chunk) -> list[CodedColumns]:
     parts = []
     for cells in all_cells:
-        combined, stride = codes[cells.factor_keys[0]], cells.level_counts[0]
-        for key, count in zip(cells.factor_keys[1:], cells.level_counts[1:], strict=True):
-            combined, stride = combined + stride * codes[key], stride * count
-        parts.append(CodedColumns(combined, stride, numbers[cells.multiplier_key] if cells.multiplier_key else None))
+        # The first factor varies fastest.
+        factors = map(CodedColumns, map(codes.__getitem__, cells.factor_keys), cells.level_counts, repeat(None))
+        part = reduce(lambda earlier, later: later.cross(earlier), factors)
+        parts.append(part._replace(values=numbers[cells.multiplier_key]) if cells.multiplier_key else part)
     return parts
 
 
@@ -78,7 +79,7 @@ class Recipe:
         recodes = {key: recode for key in keys if ((recode := run.recodes[key]) != np.arange(len(recode))).any()}
         for start, stop in pairwise(edges):
             rows = {key: array[..., start:stop] for key, array in chunk.items()}
-            codes = {key: recodes[key].take(rows[key]) if key in recodes else rows[key].astype(np.intp) for key in keys}
+            codes = {key: recodes[key].take(rows[key]) if key in recodes else rows[key] for key in keys}
             matrix = Matrix(self.intercept, rows["numbers"][: self.numbers], coded_columns(self.cells, codes, rows))
             response, weights, trials = rows["response"], rows.get("weights"), rows.get("trials")
             if "response" in run.recodes:

@@ -33,11 +33,15 @@ class CodedColumns(NamedTuple):
 
     def cross(self, other: "CodedColumns") -> "CodedColumns":
         """The products of these columns with the other's."""
-        codes = self.codes * other.size
-        codes += other.codes
-        return CodedColumns(
-            codes, self.size * other.size, other.values if self.values is None else other.weigh(self.values)
-        )
+        values = other.values if self.values is None else other.weigh(self.values)
+        # In the narrowest type, this takes a fraction of the time.
+        narrow = np.min_scalar_type(size := self.size * other.size)
+        codes = np.multiply(self.codes, other.size, dtype=narrow, casting="unsafe")
+        return CodedColumns(np.add(codes, other.codes, out=codes, dtype=narrow, casting="unsafe"), size, values)
+
+    def widened(self) -> "CodedColumns":
+        """With the codes in the type that NumPy would otherwise convert them to at each use."""
+        return self._replace(codes=self.codes.astype(np.intp, copy=False))
 
     def to_array(self, weights: Array) -> Array:
         """The weighted dummies, a row for each column."""
@@ -78,4 +82,4 @@ def join(parts: Sequence[CodedColumns]) -> list[Joint]:
             joints.append(Joint(last.cross(part), slice(terms.start, place + 1), (*sizes, part.size)))
         else:
             joints.append(Joint(part, slice(place, place + 1), (part.size,)))
-    return joints
+    return [joint._replace(cells=joint.cells.widened()) for joint in joints]

@@ -15,16 +15,16 @@ from srb_cli.design.basis import Basis
 from srb_cli.design.blocks import Block, Recipe, Run
 from srb_cli.design.layout import lay_out
 from srb_cli.design.specification import Predictors, Term
+from srb_cli.design.thinning import Thinning
 from srb_cli.engine.base import Chunk, Engine, Store, Task, row_count
 from srb_cli.engine.summaries import Summary, add_up
 
 # Long blocks make for few NumPy calls. After each call a thread may have to wait for the interpreter lock.
-BLOCK_BYTES = 12 * 2**20
+BLOCK_BYTES = 24 * 2**20
 FEWEST_BLOCK_ROWS = 2048
-MOST_BLOCK_ROWS = 65_536
+MOST_BLOCK_ROWS = 131_072
 TASK_BYTES = 24 * 2**20
 FEWEST_TASKS = 16
-SAMPLE_RUN = 64
 # NumPy copies rows shorter than its buffer, so as to handle several at once. That slows a tile down.
 UFUNC_BUFFER = 1024
 
@@ -38,14 +38,13 @@ class Data:
     recodes: list[Mapping[str, Array]]
     basis: Basis
     event: float | None = None
-    # Above 1, only one short run of rows in this many is seen.
-    thinning: int = 1
+    # If given, only this sample of the rows is seen.
+    thinning: Thinning | None = None
     least_block_rows: int = 0
 
     @cached_property
     def rows(self) -> int:
-        periods, rest = divmod(sum(self.counts), self.thinning * SAMPLE_RUN)
-        return periods * SAMPLE_RUN + min(rest, SAMPLE_RUN)
+        return sum(self.counts) if self.thinning is None else self.thinning.rows_of(sum(self.counts))
 
     @cached_property
     def _recipe(self) -> Recipe:
@@ -68,7 +67,7 @@ class Data:
         """Cut by size alone, not by the number of threads, so that sums are rounded alike on any."""
         width = self.basis.layout.dense_width + len(self.basis.layout.cells) + 2
         size = max(min(TASK_BYTES // (8 * width), self.rows // FEWEST_TASKS), self._recipe.block_rows // 2)
-        size = max(size, self.least_block_rows) * self.thinning
+        size = max(size, self.least_block_rows) * (self.thinning.step if self.thinning else 1)
         tasks = []
         for chunk, (_, rows, first_row, recodes) in enumerate(self._whole_chunks):
             count = max(round(rows / size), 1) if rows else 0
@@ -95,12 +94,13 @@ class Data:
         return replace(self, least_block_rows=rows) if viewed else self
 
     @contextmanager
-    def sample(self, step: int) -> Iterator["Data"]:
-        """One short run of rows in every `step`, chosen by position. Its blocks' positions mean nothing."""
+    def sample(self, thinning: Thinning) -> Iterator["Data"]:
+        """The positions of its blocks mean nothing. A sample of a sample must have runs of the same length."""
         if self.store.resident:
-            yield replace(self, thinning=self.thinning * step)
+            step = thinning.step * (self.thinning.step if self.thinning else 1)
+            yield replace(self, thinning=thinning._replace(step=step))
             return
-        store, counts = self.store.derive(partial(_sample, step), self._whole_chunks)
+        store, counts = self.store.derive(thinning.apply, self._whole_chunks)
         with closing(store):
             yield replace(self, store=store, counts=counts)
 
@@ -122,32 +122,15 @@ class Data:
 
 
 def _sum_over_blocks(
-    function: Callable[[Block], Summary], recipe: Recipe, thinning: int, chunk: Chunk, run: Run
+    function: Callable[[Block], Summary], recipe: Recipe, thinning: Thinning | None, chunk: Chunk, run: Run
 ) -> Summary:
-    if thinning > 1:
-        chunk = _sample(thinning, chunk, run)
+    if thinning is not None:
+        chunk = thinning.apply(chunk, run)
         run = run._replace(start=0, stop=row_count(chunk))
     # A trial step may overflow. The solver looks at the sums for that, so warnings would only be noise.
     with np.errstate(all="ignore"):
         np.setbufsize(UFUNC_BUFFER)
         return add_up(map(function, recipe.blocks(chunk, run) if run.stop else ()))
-
-
-def _sample(step: int, chunk: Chunk, run: Run) -> Chunk:
-    period = step * SAMPLE_RUN
-    # Whole periods lie between `first` and `last`, with perhaps a part of a run on either side.
-    first = run.start + -run.first_row % period
-    periods = max(run.stop - first, 0) // period
-    last = first + periods * period
-    head = slice(run.start, min(max(first - period + SAMPLE_RUN, run.start), run.stop))
-    tail = slice(last, min(last + SAMPLE_RUN, run.stop))
-
-    def thin(array: Array) -> Array:
-        runs = array[..., first:last].reshape(*array.shape[:-1], periods, period)[..., :SAMPLE_RUN]
-        parts = array[..., head], runs.reshape(*array.shape[:-1], periods * SAMPLE_RUN), array[..., tail]
-        return np.concatenate(parts, axis=-1)
-
-    return {key: thin(array) for key, array in chunk.items()}
 
 
 def _without(unwanted: Callable[[Block], Array], recipe: Recipe, chunk: Chunk, run: Run) -> Chunk:

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from srb_cli.arrays import Array
 from srb_cli.classes import structure
 from srb_cli.design.basis import Basis
 from srb_cli.design.data import Data
@@ -69,8 +70,7 @@ def read_dataset(
         levels[factor] = merge_levels(factor.name, parts, factor.name in specification.declared or not as_text, notices)
         _question_levels(factor.name, levels[factor], tallies, table.inferred, notices)
     _choose_references(levels, references)
-    recodes = {factor: [np.maximum(levels[factor].recode(labels), 0) for labels, _ in parts]
-               for factor, parts in pieces.items()}  # fmt: skip
+    recodes = {factor: [_recode(levels[factor], labels) for labels, _ in parts] for factor, parts in pieces.items()}
     data = Data(
         engine,
         store,
@@ -83,6 +83,11 @@ def read_dataset(
     )
     responses = [tally.levels["response"] for tally in tallies if "response" in tally.levels]
     return Dataset(specification, data, rows_read, {"missing": 0} | dict(+dropped), by_column, responses)
+
+
+def _recode(levels: Levels, labels: list[str | None]) -> Array:
+    """A label that is no level stands in no row that is used."""
+    return np.maximum(levels.recode(labels), 0).astype(np.min_scalar_type(len(levels.labels)))
 
 
 def _load(table: Table, specification: Specification, engine: Engine) -> tuple[Store, list[Tally]]:

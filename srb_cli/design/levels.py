@@ -54,7 +54,9 @@ class Levels:
 
     def find(self, label: str | None) -> int:
         """The place of a label in any of its spellings, or -1."""
-        return -1 if label is None else self._places.get(label, self._places.get(self._meaning(label), -1))
+        if label is None:
+            return -1
+        return self._places[label] if label in self._places else self._places.get(self._meaning(label), -1)
 
     def require(self, label: str, name: str, flag: str) -> int:
         """The place of a level that the user typed."""

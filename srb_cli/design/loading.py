@@ -173,18 +173,18 @@ class _Loader:
         groups = [names[start : start + step] for start in range(0, len(names), step)]
         with ThreadPoolExecutor(threads) as executor:
             spread = executor.map if threads > 1 and groups[1:] else map
-            for values, doubtful in spread(partial(self._store_plain, dense), groups):
-                for name in doubtful:
+            for doubtful in spread(partial(self._store_plain, dense), groups):
+                for name, values in doubtful.items():
                     self._count_missing(name, values)
                     self._check_finite(Expression.of_name(name), values)
         return dense
 
-    def _store_plain(self, dense: Array, names: list[str]) -> tuple[Values, list[str]]:
-        """The columns as read, and the names of those in which some value is not finite."""
+    def _store_plain(self, dense: Array, names: list[str]) -> dict[str, Values]:
+        """The columns in which some value is not finite."""
         values = self._read(names) if self.piece.columnar else self.values
         with np.errstate(all="ignore"):
             finite = [self._store(dense, self.plain[name], values.numbers(Expression.of_name(name))) for name in names]
-        return values, [name for name, whole in zip(names, finite, strict=True) if not whole]
+        return {name: values for name, whole in zip(names, finite, strict=True) if not whole}
 
     def _store(self, dense: Array, row: int, numbers: Array) -> bool:
         """Whether all the values were finite."""

@@ -7,13 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srb_cli.arrays import Array, aligned
+from srb_cli.arrays import Array
 from srb_cli.classes import structure
 from srb_cli.design.coded import CodedColumns, Joint, join
+from srb_cli.design.kernels import SMALL_RESULTS, STRIP, contract, transform, work_space
 
-SMALL_PRODUCT = 1200
-LONGEST_STRIP = 768
-FEWEST_STRIPS = 2
+FEWEST_STRIPS = 4
 TILE_BYTES = 2**20
 # Up to this many dummies are written out for a product, which is quicker than importing scipy.
 MOST_DUMMIES = 32
@@ -23,22 +22,6 @@ def spans(dense_width: int, sizes: Sequence[int]) -> list[slice]:
     """The columns of each coded term."""
     edges = np.cumsum([dense_width, *sizes]).tolist()
     return list(map(slice, edges, edges[1:]))
-
-
-def contract(left: Array, right: Array) -> Array:
-    """left @ right.T, for few rows and many columns.
-
-    NumPy keeps the interpreter lock through a product with under 500 results, however long it takes. A stack of
-    short strips has more, and also suits BLAS's kernels for small matrices.
-    """
-    results, columns = len(left) * len(right), left.shape[1]
-    strip = min(LONGEST_STRIP, max(columns * results // 512, 64) // 8 * 8)
-    whole = columns - columns % strip
-    if results > SMALL_PRODUCT or whole < 4 * strip or not results:
-        return left @ right.T
-    stacks = [side[:, :whole].reshape(len(side), -1, strip).transpose(1, 0, 2) for side in (left, right)]
-    result = (stacks[0] @ stacks[1].transpose(0, 2, 1)).sum(axis=0)
-    return result if whole == columns else result + left[:, whole:] @ right[:, whole:].T
 
 
 class Symmetric(NamedTuple):
@@ -105,10 +88,10 @@ class Matrix:
     def _pairs(self) -> Iterator[tuple[CodedColumns, CodedColumns]]:
         return combinations(self.coded, 2)
 
-    def tiles(self, item_bytes: int = 8) -> list[slice]:
+    def tiles(self) -> list[slice]:
         """Runs of rows whose dense part stays in the processor's cache between one operation and the next."""
-        step = max(TILE_BYTES // (item_bytes * self.dense_width + 1) // LONGEST_STRIP, FEWEST_STRIPS) * LONGEST_STRIP
-        return [slice(start, min(start + step, self.rows)) for start in range(0, self.rows, step)]
+        step = max(TILE_BYTES // (8 * self.dense_width + 1) // STRIP, FEWEST_STRIPS) * STRIP
+        return [slice(start, min(start + step, self.rows)) for start in range(0, self.rows or 1, step)]
 
     def select(self, rows: slice | Array) -> "Matrix":
         return Matrix(self.intercept, self.numbers[:, rows], [part.select(rows) for part in self.coded])
@@ -164,7 +147,7 @@ class Matrix:
     def gram(self, weights: Array | None) -> Symmetric:
         """X'WX, for weights that are not negative."""
         weights = np.ones(self.rows) if weights is None else weights
-        return self._with_coded(self._dense_gram(weights, None, signed=False), weights)
+        return self._with_coded(self._dense_gram(weights, None, signed=False)[:-1], weights)
 
     def gram_and_product(self, weights: Array, vector: Array, *, signed: bool = False) -> tuple[Symmetric, Array]:
         """X'WX and X' times a vector, in one sweep. Unless `signed`, every weight is above zero."""
@@ -172,25 +155,23 @@ class Matrix:
         return self._with_coded(dense[:-1], weights), np.concatenate([dense[-1], *self._cell_sums(vector)])
 
     def _dense_gram(self, weights: Array, vector: Array | None, *, signed: bool) -> Array:
-        """With a last row for the vector, if there is one."""
-        width, first, tiles = self.dense_width, int(self.intercept), self.tiles()
-        # Many columns are scaled by the weights' roots, so that BLAS sees the symmetry and does half the work.
-        halved = not signed and width**2 > SMALL_PRODUCT
-        scales = np.sqrt(weights) if halved else weights
-        extra = vector / scales if halved and vector is not None else vector
-        gram = np.zeros((width + (vector is not None), width))
-        buffer = aligned(len(gram), tiles[0].stop if tiles else 0)
+        """With a last row for the vector."""
+        width, tiles = self.dense_width, self.tiles()
+        # With the weights' roots on both sides, one copy serves as both, and for many columns BLAS sees the symmetry.
+        scales = weights if signed else np.sqrt(weights)
+        extra = vector if signed or vector is None else vector / scales
+        # The spare row also keeps NumPy from seeing the symmetry of few columns, for which BLAS's routine is slow.
+        gram, space = np.zeros((width + 1, width)), work_space(width + 1, tiles[0].stop)
         for rows in tiles:
-            scaled = buffer[:, : rows.stop - rows.start]
+            scaled = space[:, : rows.stop - rows.start]
             self.dense(scales, rows, scaled[:width])
-            if extra is not None:
-                scaled[width] = extra[rows]
-            if halved:
+            scaled[width] = 0 if extra is None else extra[rows]
+            if signed:
+                gram += contract(scaled, self.dense(None, rows))
+            elif gram.size > SMALL_RESULTS:
                 gram += (scaled @ scaled.T)[:, :width]
             else:
-                gram[:, first:] += contract(scaled, self.numbers[:, rows])
-        if self.intercept and not halved:
-            gram[:, 0] = [weights.sum(), *gram[0, 1:], *([] if vector is None else [vector.sum()])]
+                gram += contract(scaled, scaled[:width])
         return gram
 
     def _with_coded(self, dense: Array, weights: Array) -> Symmetric:
@@ -217,8 +198,10 @@ class Matrix:
         mixing[:first] *= 2
         crosses = [2 * cross.T for cross in middle.crosses]
         lookups = [np.ascontiguousarray(joint.spread(crosses).T) for joint in self._joints]
-        for rows in self.tiles():
-            partial = mixing @ self.numbers[:, rows]
+        tiles = self.tiles()
+        space = work_space(len(mixing), tiles[0].stop)
+        for rows in tiles:
+            partial = transform(mixing, self.numbers[:, rows], space[:, : rows.stop - rows.start])
             for joint, lookup in zip(self._joints, lookups, strict=True):
                 cells = joint.cells.select(rows)
                 partial += cells.weigh(lookup.take(cells.codes, axis=1, mode="wrap"))

@@ -13,6 +13,7 @@ import numpy as np
 from srb_cli.arrays import Array
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
+from srb_cli.design.thinning import Thinning
 from srb_cli.glm.algebra import SingularError
 from srb_cli.glm.model import Model
 from srb_cli.glm.separation import SeparationError
@@ -30,7 +31,9 @@ from srb_cli.glm.solver import (
 
 SAMPLE_ROWS_PER_TERM = 60
 FEWEST_SAMPLE_ROWS = 20_000
-SAMPLE_STEPS = (4, 8)
+# A sample has one row in so many. The first is large, as its information steers the passes over all rows.
+LEAST_STEP, FIRST_STEP, LATER_STEP = 4, 8, 32
+SHORTEST_RUN = 64
 
 
 class Approach(NamedTuple):
@@ -38,15 +41,17 @@ class Approach(NamedTuple):
     steps: int
 
 
-def solve_warm(data: Data, model: Model, start: Array, goal: Goal) -> Solution | None:
+def solve_warm(data: Data, model: Model, start: Array, goal: Goal, run: int = 0) -> Solution | None:
     """None where a sample would not pay, or leads nowhere. `start` is for the smallest sample."""
-    step = min(data.rows // max(SAMPLE_ROWS_PER_TERM * data.basis.size, FEWEST_SAMPLE_ROWS), SAMPLE_STEPS[1])
-    if step < SAMPLE_STEPS[0] or is_cheap(data) or model.linear or model.bounded:
+    step = data.rows // max(SAMPLE_ROWS_PER_TERM * data.basis.size, FEWEST_SAMPLE_ROWS)
+    if step < LEAST_STEP or is_cheap(data) or model.linear or model.bounded:
         return None
     rough = replace(goal, rough=True, check_rank=True)
-    with data.sample(step) as sample:
+    # Long runs of rows are quicker to fetch, and many make a sample representative.
+    run = run or max(math.isqrt(data.rows) // 8, SHORTEST_RUN)
+    with data.sample(Thinning(min(step, LATER_STEP if goal.rough else FIRST_STEP), run)) as sample:
         try:
-            first = solve_warm(sample, model, start, rough) or solve(sample, model, start, rough)
+            first = solve_warm(sample, model, start, rough, run) or solve(sample, model, start, rough)
         except (SingularError, SeparationError, ConvergenceError):
             return None
     curvature = first.curvature.scaled(data.rows / sample.rows)

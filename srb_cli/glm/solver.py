@@ -87,7 +87,7 @@ class Goal:
 
     def decrement(self, terms: int, dispersion: float, tolerance: float = TOLERANCE) -> float:
         """What counts as converged, rounding aside."""
-        return (0.2 * terms if self.rough else tolerance**2) * dispersion
+        return (0.5 * terms if self.rough else tolerance**2) * dispersion
 
 
 def is_cheap(data: Data) -> bool:
