@@ -2,7 +2,6 @@
 
 from srb_cli.bootstrap import size as sizes
 from srb_cli.bootstrap.assumption import check_pooling, check_residuals
-from srb_cli.bootstrap.clusters import ClusterScheme
 from srb_cli.bootstrap.draws import Seed
 from srb_cli.bootstrap.folding import Folding
 from srb_cli.bootstrap.operators import Operator
@@ -52,6 +51,8 @@ def choose_scheme(fit: Fit, options: BootstrapOptions, notices: Notices, seed: S
         return PooledScheme(fit, residuals)
     if options.errors == "robust":
         return RobustScheme(fit, residuals)
+    from srb_cli.bootstrap.clusters import ClusterScheme
+
     scheme = ClusterScheme(fit, residuals)
     if scheme.units < FEW_CLUSTERS:
         notices.warn(
@@ -119,7 +120,7 @@ def settle_size(scheme: Scheme, options: BootstrapOptions, notices: Notices) -> 
 def check_rank(operator: Operator, notices: Notices) -> None:
     scheme, terms = operator.scheme, operator.basis.size
     if scheme.meat is not None and operator.rank < terms:
-        unit = "cluster" if isinstance(scheme, ClusterScheme) else "row"
+        unit = "row" if isinstance(scheme, RobustScheme) else "cluster"
         notices.warn(
             "singular_scores",
             f"The {unit}s vary in only {operator.rank:,} of the model's {terms:,} directions. A term that rests on a "

@@ -56,7 +56,11 @@ def _null_deviance(fit: Fit) -> float:
     if not data.basis.size:
         return data.total(partial(_deviance_at, model, 0.0))
     if fit.outline.offset_range == (0, 0):
-        return data.total(partial(_deviance_at, model, model.link.at(fit.outline.mean)))
+        share = fit.outline.mean
+        # Nearer the ends, the weight of the rarer outcome would be lost to rounding.
+        if model.binary and 1e-6 < share < 1 - 1e-6:
+            return -2 * fit.outline.weight * (share * math.log(share) + (1 - share) * math.log1p(-share))
+        return data.total(partial(_deviance_at, model, model.link.at(share)))
     try:
         return fit_model(data, model, fit.outline).solution.point.deviance
     except NoEstimateError:
