@@ -37,8 +37,8 @@ class Run(NamedTuple):
 def _guard_memory(process):
     """Stops a process before it takes the machine down with it."""
     with suppress(OSError):
-        while int(Path(f"/proc/{process}/statm").read_text().split()[1]) < 0.8 * os.sysconf("SC_PHYS_PAGES"):
-            time.sleep(0.25)
+        while int(Path(f"/proc/{process}/statm").read_text().split()[1]) < 0.65 * os.sysconf("SC_PHYS_PAGES"):
+            time.sleep(0.1)
         os.kill(process, signal.SIGKILL)
 
 
