@@ -3,6 +3,8 @@
 import numpy as np
 import statsmodels.api as sm
 
+from tests.support import column
+
 FAMILIES = {
     "linear": sm.families.Gaussian,
     "logistic": sm.families.Binomial,
@@ -39,6 +41,12 @@ class DenseFit:
     @property
     def pooled_errors(self):
         return np.sqrt(self.pool.var() * self.inverse.diagonal())
+
+
+def assert_matches(result, dense, kept=slice(None)):
+    finite = np.isfinite(column(result))
+    errors = np.sqrt(dense.inverse.diagonal())[kept]
+    np.testing.assert_allclose(column(result)[finite] / errors, dense.estimates[kept] / errors, 0, 1e-4)
 
 
 def repeater(slots, rows):

@@ -8,14 +8,8 @@ from scipy.optimize import LinearConstraint, minimize
 import srb_cli
 from srb_cli.design.data import Data
 from srb_cli.glm import solver
-from tests.dense import DenseFit, design
+from tests.dense import DenseFit, assert_matches, design
 from tests.support import column, mixed_table, terms, warning_codes
-
-
-def assert_matches(result, dense, kept=slice(None)):
-    finite = np.isfinite(column(result))
-    errors = np.sqrt(dense.inverse.diagonal())[kept]
-    np.testing.assert_allclose(column(result)[finite] / errors, dense.estimates[kept] / errors, 0, 1e-4)
 
 
 def test_aliased_columns_go_in_the_order_of_r():
@@ -165,15 +159,6 @@ def test_an_exact_fit(family, link):
     )
     np.testing.assert_allclose(column(result), np.log([3, 2]) if link == "log" else [3, 2], 1e-11)
     assert column(result, "std_error").max() < 1e-9
-
-
-@pytest.mark.parametrize(("family", "response"), [("logistic", "binary"), ("probit", "binary"), ("poisson", "count")])
-def test_the_shortcuts_for_a_large_sorted_table_reach_the_same_optimum(family, response):
-    frame = mixed_table(120_000).sort("a")
-    result = srb_cli.fit(frame, formula=f"{response} ~ a + b + region", family=family, resamples=2)
-    dense = DenseFit(design(frame, ["a", "b", "region"]), frame[response], family)
-    assert_matches(result, dense)
-    np.testing.assert_allclose(column(result, "analytic_std_error"), dense.pooled_errors, 1e-6)
 
 
 def test_a_factor_with_many_levels_among_other_columns():

@@ -1,0 +1,73 @@
+"""The pass that gives the leverages, the pool and mostly the fold, on tables large enough for its shortcuts."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+import srb_cli
+from srb_cli.bootstrap import preparation
+from srb_cli.bootstrap.draws import DRAWS, fold_signs, stream
+from srb_cli.bootstrap.influences import Influences
+from srb_cli.design import data
+from tests.dense import DenseFit, design
+from tests.support import column, mixed_table, warning_codes
+
+ROWS, RESAMPLES, SEED = 20_000, 30, 3
+TABLE = mixed_table(ROWS)
+A, B, FIRST = pl.col("a"), pl.col("b"), pl.int_range(ROWS) == 0
+
+
+def calibrated_operator(dense, slots):
+    fold = np.zeros((slots, len(dense.estimates)))
+    np.add.at(fold, np.arange(ROWS) % slots, dense.scaled * fold_signs((SEED,), 0, ROWS)[:, None])
+    inverse_root = np.linalg.inv(np.linalg.cholesky(dense.information))
+    left, _, right = np.linalg.svd(fold @ inverse_root.T, full_matrices=False)
+    return left @ right @ inverse_root
+
+
+def assert_replicates(frame, slots, scales=1.0):
+    """A linear model of the last column. `scales` undoes units that statsmodels could not cope with."""
+    result = srb_cli.fit(frame, subsample_size=slots, resamples=RESAMPLES, seed=SEED)
+    dense = DenseFit(design(frame, frame.columns[:-1]) / scales, frame[:, -1], "linear")
+    draws = dense.pool[(stream((SEED,), DRAWS).random((slots, RESAMPLES)) * ROWS).astype(int)]
+    found = (result.replicates - column(result)) * scales
+    expected = draws.T @ calibrated_operator(dense, slots)
+    np.testing.assert_allclose(found / dense.pooled_errors, expected / dense.pooled_errors, 0, 1e-7)
+    np.testing.assert_allclose(column(result, "analytic_std_error") * scales, dense.pooled_errors, 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "scale", "precisions"),
+    [
+        (A, B, 1, {np.float32}),
+        (A * 1e6, B, 1e6, {np.float32}),
+        (A * 1e20, B, 1e20, {np.float64}),
+        (A * 1e-20, B, 1e-20, {np.float64}),
+        (A, A + B / 500, 1, {np.float64}),
+        (pl.when(FIRST).then(3000).otherwise(A), B, 1, {np.float32, np.float64}),
+    ],
+    ids=["plain", "large units", "huge units", "tiny units", "nearly collinear", "one far row"],
+)
+def test_single_precision_is_used_only_where_it_does_not_show(monkeypatch, a, b, scale, precisions):
+    used, sweep = set(), Influences._sweep
+    monkeypatch.setattr(Influences, "_sweep", lambda *arguments: used.add(arguments[-1]) or sweep(*arguments))
+    assert_replicates(TABLE.select(a.alias("a"), b.alias("b"), "real"), 500, np.array([1, scale, 1]))
+    assert used == precisions
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1, 1e30])
+def test_unequal_variances_are_seen_in_any_units(scale):
+    noise = np.random.default_rng(1).normal(size=ROWS)
+    frame = TABLE.select("a", "b", y=(A + (A - 3) * noise) * scale)
+    assert "unequal_variances" in warning_codes(srb_cli.fit(frame, resamples=20))
+    assert "unequal_variances" not in warning_codes(srb_cli.fit(frame.with_columns(y=(A + noise) * scale)))
+
+
+@pytest.mark.parametrize("early", [True, False])
+@pytest.mark.parametrize("slots", [300, 2311, 9001])
+@pytest.mark.parametrize("names", [["a", "b"], ["a", "region", "kind"]])
+def test_the_fold_is_the_same_in_this_pass_and_in_its_own(monkeypatch, names, slots, early):
+    monkeypatch.setattr(data, "MOST_BLOCK_ROWS", 7000)
+    if not early:
+        monkeypatch.setattr(preparation, "_likely_folding", lambda *_: None)
+    assert_replicates(TABLE.select(*names, "real"), slots)

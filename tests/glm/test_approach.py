@@ -1,0 +1,69 @@
+"""A large table is first fitted on samples. That may change the path to the optimum, and nothing else."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+import srb_cli
+from srb_cli.design.data import Data
+from tests.dense import DenseFit, assert_matches, design
+from tests.support import assert_same_fit, column, mixed_table, terms
+
+ROWS = 120_000
+
+
+@pytest.fixture
+def samples(monkeypatch):
+    """The thinning of each sample that is taken."""
+    taken, sample = [], Data.sample
+    monkeypatch.setattr(Data, "sample", lambda data, thinning: taken.append(thinning) or sample(data, thinning))
+    return taken
+
+
+def fit_as_dense(frame, response, family, **options):
+    names = [name for name in frame.columns if name != response]
+    result = srb_cli.fit(frame, response=response, family=family, resamples=20, **options)
+    dense = DenseFit(design(frame, names), frame[response], family)
+    assert_matches(result, dense)
+    np.testing.assert_allclose(column(result, "analytic_std_error"), dense.pooled_errors, 1e-6)
+    return result
+
+
+@pytest.mark.parametrize(("family", "response"), [("logistic", "binary"), ("probit", "binary"), ("poisson", "count")])
+def test_a_sorted_table(samples, family, response):
+    fit_as_dense(mixed_table(ROWS).sort("a").select("a", "b", "region", response), response, family)
+    assert len(samples) == 1
+
+
+def test_a_sample_of_a_sample_in_memory_and_on_disk(samples):
+    frame = mixed_table(700_000).select("a", "b", "kind", "binary")
+    result = fit_as_dense(frame, "binary", "logistic")
+    assert len(samples) == 2
+    assert_same_fit(srb_cli.fit(frame, family="logistic", resamples=20, memory="4MB"), result)
+
+
+def sampled_rows(frame, samples):
+    srb_cli.fit(frame, family="poisson", resamples=2)
+    (thinning,) = samples
+    return pl.int_range(frame.height) // thinning.length % thinning.step == 0
+
+
+@pytest.mark.parametrize("flaw", ["opposite effect", "missing level", "separated level", "tiny column"])
+def test_a_misleading_sample(samples, flaw):
+    frame = mixed_table(ROWS).select("a", "b", "region", "count")
+    inside, rare = sampled_rows(frame, samples), pl.int_range(ROWS) % 97 == 0
+    a, b, region, count = map(pl.col, frame.columns)
+    changed = {
+        "opposite effect": pl.when(inside).then(6 - a).otherwise(a).alias("a"),
+        "missing level": pl.when(rare & ~inside).then(pl.lit("south")).otherwise(region).alias("region"),
+        "separated level": (count * ~(inside & (region == "west"))).alias("count"),
+        "tiny column": pl.when(inside).then(5 + (b - 5) / 1000).otherwise(b).alias("b"),
+    }
+    fit_as_dense(frame.with_columns(changed[flaw]), "count", "poisson")
+
+
+def test_separation_is_found_in_a_large_table():
+    frame = mixed_table(ROWS).select("a", "b", "region", pl.col("count") * (pl.col("region") != "west"))
+    result, rest = srb_cli.fit(frame, family="poisson", resamples=20), frame.filter(pl.col("region") != "west")
+    assert terms(result, "separated") == ["region[west]"]
+    assert_matches(result, DenseFit(design(rest, ["a", "b", "region"]), rest["count"], "poisson"))
