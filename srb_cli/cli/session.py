@@ -25,7 +25,7 @@ REPORT_FORMATS = ("table", "json", "csv")
 PICTURE_FORMATS = ("png", "svg", "pdf")
 STRICT_EXIT = 4
 # From glibc's malloc.h.
-TRIM_THRESHOLD, MMAP_THRESHOLD = -1, -3
+TRIM_THRESHOLD, MMAP_THRESHOLD, ARENA_MAX = -1, -3, -8
 
 
 def extension(path: str | None) -> str:
@@ -109,6 +109,8 @@ def _keep_freed_memory() -> None:
         library = ctypes.CDLL(None)
         library.mallopt(MMAP_THRESHOLD, 16 * 2**20)
         library.mallopt(TRIM_THRESHOLD, 48 * 2**20)
+        # What one thread frees then serves the others. NumPy allocates under the interpreter lock anyway.
+        library.mallopt(ARENA_MAX, 1)
 
 
 def _check_picture(path: str | None) -> None:

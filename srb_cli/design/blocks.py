@@ -71,16 +71,23 @@ class Recipe:
     event: float | None
     block_rows: int
 
+    @property
+    def factor_keys(self) -> set[str]:
+        return {key for cells in self.cells for key in cells.factor_keys}
+
+    def used(self, chunk: Chunk) -> Chunk:
+        return chunk | {"numbers": chunk["numbers"][: self.numbers]}
+
     def blocks(self, chunk: Chunk, run: Run) -> Iterator[Block]:
         count = max(round((run.stop - run.start) / self.block_rows), 1)
         edges = [run.start + (run.stop - run.start) * place // count for place in range(count + 1)]
-        keys = {key for cells in self.cells for key in cells.factor_keys}
+        keys, chunk = self.factor_keys, self.used(chunk)
         # Where a chunk holds every level, its codes are mostly the table's already.
         recodes = {key: recode for key in keys if ((recode := run.recodes[key]) != np.arange(len(recode))).any()}
         for start, stop in pairwise(edges):
             rows = {key: array[..., start:stop] for key, array in chunk.items()}
             codes = {key: recodes[key].take(rows[key]) if key in recodes else rows[key] for key in keys}
-            matrix = Matrix(self.intercept, rows["numbers"][: self.numbers], coded_columns(self.cells, codes, rows))
+            matrix = Matrix(self.intercept, rows["numbers"], coded_columns(self.cells, codes, rows))
             response, weights, trials = rows["response"], rows.get("weights"), rows.get("trials")
             if "response" in run.recodes:
                 response = run.recodes["response"].take(response)

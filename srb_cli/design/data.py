@@ -57,6 +57,10 @@ class Data:
         layout, intercept = basis.layout, basis.layout.predictors.intercept
         return Recipe(intercept, layout.dense_width - intercept, layout.cells, basis.whitening, self.event, rows)
 
+    @property
+    def _row_bytes(self) -> int:
+        return 8 * (self.basis.layout.dense_width + len(self.basis.layout.cells) + 2)
+
     @cached_property
     def _whole_chunks(self) -> list[Run]:
         first_rows = accumulate(self.counts, initial=0)
@@ -65,8 +69,7 @@ class Data:
     @cached_property
     def _tasks(self) -> list[Task]:
         """Cut by size alone, not by the number of threads, so that sums are rounded alike on any."""
-        width = self.basis.layout.dense_width + len(self.basis.layout.cells) + 2
-        size = max(min(TASK_BYTES // (8 * width), self.rows // FEWEST_TASKS), self._recipe.block_rows // 2)
+        size = max(min(TASK_BYTES // self._row_bytes, self.rows // FEWEST_TASKS), self._recipe.block_rows // 2)
         size = max(size, self.least_block_rows) * (self.thinning.step if self.thinning else 1)
         tasks = []
         for chunk, (_, rows, first_row, recodes) in enumerate(self._whole_chunks):
@@ -96,13 +99,29 @@ class Data:
     @contextmanager
     def sample(self, thinning: Thinning) -> Iterator["Data"]:
         """The positions of its blocks mean nothing. A sample of a sample must have runs of the same length."""
-        if self.store.resident:
-            step = thinning.step * (self.thinning.step if self.thinning else 1)
-            yield replace(self, thinning=thinning._replace(step=step))
+        if not self.store.resident:
+            store, counts = self.store.derive(thinning.apply, self._whole_chunks)
+            with closing(store):
+                yield replace(self, store=store, counts=counts)
             return
-        store, counts = self.store.derive(thinning.apply, self._whole_chunks)
-        with closing(store):
-            yield replace(self, store=store, counts=counts)
+        step = thinning.step * (self.thinning.step if self.thinning else 1)
+        view = replace(self, thinning=thinning._replace(step=step))
+        scattered = view.rows < len(view._tasks) * view._recipe.block_rows // 2
+        if not scattered or view.rows * self._row_bytes > TASK_BYTES:
+            yield view
+            return
+        with closing(self.engine.new_store()) as store:
+            yield view._gathered(store)
+
+    def _gathered(self, store: Store) -> "Data":
+        """As one chunk. In many short blocks, a pass would spend its time in Python and on the interpreter lock."""
+        assert self.thinning is not None
+        thin = partial(_recoded_sample, self._recipe, self.thinning)
+        parts = list(self.store.each(thin, list(enumerate(self._whole_chunks))))
+        chunk = {key: np.concatenate([part[key] for part in parts], axis=-1) for key in parts[0]}
+        store.load(lambda whole: (whole, None), [chunk])
+        recodes = {key: np.arange(int(chunk[key].max()) + 1) for key in self._recipe.factor_keys}
+        return replace(self, store=store, counts=[self.rows], recodes=[recodes], thinning=None)
 
     def without(self, unwanted: Callable[[Block], Array]) -> "Data":
         """The other rows. This data cannot be used afterwards."""
@@ -125,12 +144,17 @@ def _sum_over_blocks(
     function: Callable[[Block], Summary], recipe: Recipe, thinning: Thinning | None, chunk: Chunk, run: Run
 ) -> Summary:
     if thinning is not None:
-        chunk = thinning.apply(chunk, run)
+        chunk = thinning.apply(recipe.used(chunk), run)
         run = run._replace(start=0, stop=row_count(chunk))
     # A trial step may overflow. The solver looks at the sums for that, so warnings would only be noise.
     with np.errstate(all="ignore"):
         np.setbufsize(UFUNC_BUFFER)
         return add_up(map(function, recipe.blocks(chunk, run) if run.stop else ()))
+
+
+def _recoded_sample(recipe: Recipe, thinning: Thinning, chunk: Chunk, run: Run) -> Chunk:
+    sample = thinning.apply(recipe.used(chunk), run)
+    return sample | {key: recode.take(sample[key]) for key, recode in run.recodes.items() if key in sample}
 
 
 def _without(unwanted: Callable[[Block], Array], recipe: Recipe, chunk: Chunk, run: Run) -> Chunk:

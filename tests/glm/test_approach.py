@@ -3,6 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
+from scipy.special import xlogy
 
 import srb_cli
 from srb_cli.design.data import Data
@@ -40,6 +41,29 @@ def test_a_sample_of_a_sample_in_memory_and_on_disk(samples):
     result = fit_as_dense(frame, "binary", "logistic")
     assert len(samples) == 2
     assert_same_fit(srb_cli.fit(frame, family="logistic", resamples=20, memory="4MB"), result)
+
+
+def test_pieces_that_code_their_levels_differently(samples, tmp_path):
+    frame = mixed_table(ROWS).sort("region", descending=True).select("a", "region", "kind", "binary")
+    labelled = frame.with_columns(pl.col("binary").replace_strict({0: "no", 1: "yes"}))
+    # The first piece has no usable row.
+    pl.concat([labelled.head(60_000).with_columns(a=None), labelled], how="vertical_relaxed").write_parquet(
+        tmp_path / "table.parquet", row_group_size=20_000
+    )
+    result = srb_cli.fit(tmp_path / "table.parquet", family="logistic", resamples=20)
+    assert_matches(result, DenseFit(design(frame, ["a", "region", "kind"]), frame["binary"], "logistic"))
+    assert len(samples) == 1
+
+
+def test_a_large_table_with_an_exposure(samples):
+    frame = mixed_table(400_000)
+    result = srb_cli.fit(frame, formula="count ~ region", family="poisson", exposure="years", resamples=20)
+    rates = frame.group_by("region").agg(pl.sum("count") / pl.sum("years")).sort("region")["count"].to_numpy()
+    np.testing.assert_allclose(column(result), np.log(rates / [1, rates[0], rates[0]]), 0, 1e-7)
+    counts, years = frame["count"].to_numpy(), frame["years"].to_numpy()
+    null_deviance = 2 * xlogy(counts, counts / (years * counts.sum() / years.sum())).sum()
+    assert result.model.null_deviance == pytest.approx(null_deviance, 1e-10)
+    assert samples
 
 
 def sampled_rows(frame, samples):
