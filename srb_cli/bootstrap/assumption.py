@@ -5,7 +5,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from srb_cli.arrays import Array
+from srb_cli.arrays import EPSILON, Array
 from srb_cli.bootstrap.residuals import Fitted, Residuals
 from srb_cli.design.blocks import Block
 from srb_cli.errors import counted, quoted
@@ -20,7 +20,19 @@ FEWEST_DEGREES = 20
 LARGEST_PART = 0.1
 
 
+def _vanish(fit: Fit, residuals: Residuals, share: float) -> bool:
+    """Whether the residuals are within this share of the size of the model's terms."""
+    mean_square = fit.solution.curvature.diagonal @ fit.solution.estimate**2 / fit.data.rows
+    return not residuals.variance > share**2 * mean_square
+
+
 def check_residuals(fit: Fit, residuals: Residuals, notices: Notices) -> None:
+    if _vanish(fit, residuals, 100 * EPSILON):
+        notices.note(
+            "exact_fit",
+            "The model fits exactly, so the standard errors, intervals and p-values show only rounding error. "
+            "If a predictor was made from the response, leave it out with --exclude.",
+        )
     if residuals.largest_share > 0.5 and residuals.size >= 100:
         notices.warn(
             "dominant_residual",
@@ -53,7 +65,7 @@ def check_residuals(fit: Fit, residuals: Residuals, notices: Notices) -> None:
 
 def check_pooling(fit: Fit, residuals: Residuals, notices: Notices) -> None:
     """Warn where a robust standard error differs from the pooled one by a quarter, and by more than chance."""
-    if not residuals.variance > 1e-24 * fit.solution.curvature.diagonal @ fit.solution.estimate**2 / fit.data.rows:
+    if _vanish(fit, residuals, 1e-12):
         return
     basis = fit.data.basis
     robust = residuals.robust_variances

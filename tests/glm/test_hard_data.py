@@ -159,6 +159,11 @@ def test_an_exact_fit(family, link):
     )
     np.testing.assert_allclose(column(result), np.log([3, 2]) if link == "log" else [3, 2], 1e-11)
     assert column(result, "std_error").max() < 1e-9
+    assert "exact_fit" in [note.code for note in result.notes]
+
+
+def test_small_noise_on_a_large_level_is_no_exact_fit():
+    assert srb_cli.fit(mixed_table().select("a", pl.col("real") + 1e12)).notes == []
 
 
 def test_a_factor_with_many_levels_among_other_columns():
