@@ -48,7 +48,9 @@ class Operator(ABC):
     def _aim_at(self, meat: Array | None) -> None:
         if meat is not None:
             # Where every direction is lost, only the residuals' variance shows the rest to be rounding error.
-            usual = 0.0 if self.scheme.meat is None else self.scheme.residuals.variance
+            # One far point can blow that variance up, but hardly the deviance.
+            variance = min(self.scheme.residuals.variance, self.fit.solution.point.deviance / self.fit.data.rows)
+            usual = 0.0 if self.scheme.meat is None else variance
             self.lengths, self.axes, _ = _spectrum(self.fit.root.around(meat), usual)
 
     @property

@@ -81,7 +81,8 @@ class Data:
 
     def total(self, function: Callable[[Block], Summary]) -> Summary:
         """The sum of the function's summaries over all blocks."""
-        return self.store.total(partial(_sum_over_blocks, function, self._recipe, self.thinning), self._tasks)
+        with np.errstate(all="ignore"):
+            return self.store.total(partial(_sum_over_blocks, function, self._recipe, self.thinning), self._tasks)
 
     def each(self, function: Callable[[Block], Summary]) -> Iterator[Summary]:
         """The sums over successive runs of blocks, for summaries that hold lists and so grow with the rows."""

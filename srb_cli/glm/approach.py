@@ -55,7 +55,12 @@ def solve_warm(data: Data, model: Model, start: Array, goal: Goal, run: int = 0)
         except (SingularError, SeparationError, ConvergenceError):
             return None
     curvature = first.curvature.scaled(data.rows / sample.rows)
-    near = _follow_score(data, model, first.estimate, curvature, goal, dispersion_at(sample, model, first.point))
+    assert first.point.detail is not None
+    # No start that is worth having has a decrement above the residuals' whole sum of squares.
+    hopeless = first.point.detail.pearson * data.rows / sample.rows
+    dispersion = dispersion_at(sample, model, first.point)
+    if (near := _follow_score(data, model, first.estimate, curvature, goal, dispersion, hopeless)) is None:
+        return None
     try:
         solution = solve(data, model, near.parameters, replace(goal, check_rank=False))
     except (ConvergenceError, SingularError):
@@ -68,18 +73,20 @@ def _score(model: Model, coefficients: Array, block: Block) -> Array:
 
 
 def _follow_score(
-    data: Data, model: Model, start: Array, curvature: Curvature, goal: Goal, dispersion: float
-) -> Approach:
+    data: Data, model: Model, start: Array, curvature: Curvature, goal: Goal, dispersion: float, hopeless: float
+) -> Approach | None:
     """Goes on only while the decrement falls fast, so it needs neither the deviance nor step-halving."""
     basis, target = data.basis, goal.decrement(data.basis.size, dispersion)
     reached, trial, score, previous = Approach(start, 0), Approach(start, 0), np.zeros_like(start), math.inf
     while True:
         found = data.total(partial(_score, model, basis.expand(trial.parameters)))[basis.places]
         if not np.isfinite(found).all():
-            return reached
+            return reached if trial.steps else None
         curvature.learn(trial.parameters - reached.parameters, score - found)
         score, step = found, curvature.solve(found)
         decrement = float(score @ step)
+        if not (trial.steps or decrement <= hopeless):
+            return None
         ratio = decrement / previous
         if not (decrement > 0 and ratio <= SLOW_RATIO):
             return trial if ratio < 1 else reached

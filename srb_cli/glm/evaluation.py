@@ -17,6 +17,7 @@ from srb_cli.glm.model import Model, Rows
 
 # A row this far to its good side may come back to here without that counting as an excursion.
 COMFORT = 3.0
+LONGEST_EXCURSION = 6.0
 
 
 class Information(Enum):
@@ -29,7 +30,7 @@ class Movement(NamedTuple):
 
     # The share of the way to the boundary.
     reach: Largest
-    # The distance gone where the fit may worsen.
+    # The distance gone where the fit may worsen, scaled so that each row is allowed LONGEST_EXCURSION.
     excursion: Largest
     # Toward a perfect fit, and in any other direction.
     forward: Largest
@@ -66,19 +67,32 @@ class Point:
     movement: Movement | None
 
 
+def _leeway(model: Model, sides: Array, predictor: Array) -> Array:
+    """How far each row may go where its fit may worsen."""
+    leeway = LONGEST_EXCURSION + np.maximum(sides * predictor - COMFORT, 0)
+    # A row that is deep in a tail where it fits badly has no weight left to lose, and may go as far again.
+    for edge in model.distant_edges:
+        side = math.copysign(1, model.link.at(edge))
+        leeway = np.maximum(leeway, side * predictor * (sides != side))
+    return leeway
+
+
 def measure_movement(model: Model, response: Array, predictor: Array, change: Array) -> Movement:
     before = predictor - change
     low, high = model.predictor_range
     reach = max([float((change / (end - before)).max()) for end in (low, high) if math.isfinite(end)], default=0.0)
     sides, size = model.sides(response), np.abs(change)
     forward = sides * change
-    inside = sides == 0
-    excursion = np.where(inside, size, np.minimum(sides * before, COMFORT) - sides * predictor)
+    backward = np.where(sides == 0, size, -forward)
+    farthest = float(backward.max())
+    excursion = farthest if model.link.logarithmic else 0.0
+    if excursion > LONGEST_EXCURSION:
+        excursion = LONGEST_EXCURSION * float((backward / _leeway(model, sides, before)).max())
     return Movement(
         Largest(reach),
-        Largest(float(excursion.max()) if model.link.logarithmic else 0.0),
+        Largest(excursion),
         Largest(float(forward.max())),
-        Largest(float(np.where(inside, size, -forward).max())),
+        Largest(farthest),
         Largest(float((size / (np.abs(predictor) + model.link.logarithmic)).max())),
     )
 
@@ -108,7 +122,7 @@ def _evaluate_block(
     if model.bounded and not (low < predictor.min() and predictor.max() < high):
         return math.inf, None, None, movement
     rows = model.rows(block, predictor)
-    deviance = block.weighted_sum(model.family.deviance(rows.response, rows.mean))
+    deviance = model.deviance(block, rows)
     if kind is None:
         return deviance, block.matrix.transposed_times(rows.scores), None, movement
     return deviance, *_detail(model, block, rows, predictor, kind), movement

@@ -20,12 +20,22 @@ class Mean(NamedTuple):
         return 1 - self.value if self.complement is None else self.complement
 
 
+class Tail(NamedTuple):
+    """Minus the logarithm of the mean's distance from the bound that it nears, and the first two derivatives."""
+
+    loss: Array
+    slope: Array
+    curvature: Array | float
+
+
 class Link(ABC):
     name: str
     # The means that it can give.
     means = (0.0, math.inf)
     # Whether the predictor is on a log-like scale, where a step of 1 means the same in any units.
     logarithmic = False
+    # `inverse` clips the predictor where the mean comes within e**-300 of its bound, so that no weight is 0 / 0.
+    clipping = (-math.inf, math.inf)
 
     @abstractmethod
     def forward(self, mean: Array) -> Array: ...
@@ -40,6 +50,10 @@ class Link(ABC):
     def mean_in_place(self, predictor: Array) -> Array:
         """The mean alone. It may overwrite the predictor."""
         return self.inverse(predictor).value
+
+    def tail(self, predictor: Array) -> Tail:
+        """For predictors at or beyond the clipping."""
+        return Tail(np.abs(predictor), np.sign(predictor), 0.0)
 
     def at(self, mean: float) -> float:
         with np.errstate(all="ignore"):
@@ -59,15 +73,15 @@ class Identity(Link):
         return 0.0
 
 
-# The links below clip the predictor where the mean comes within e**-300 of its bound, so that no weight is 0 / 0.
 class Log(Link):
     name, logarithmic = "log", True
+    clipping = (-300.0, math.inf)
 
     def forward(self, mean: Array) -> Array:
         return np.log(mean)
 
     def inverse(self, predictor: Array) -> Mean:
-        mean = self.mean_in_place(predictor.clip(-300.0, math.inf))
+        mean = self.mean_in_place(predictor.clip(*self.clipping))
         return Mean(mean, mean)
 
     def mean_in_place(self, predictor: Array) -> Array:
@@ -79,12 +93,13 @@ class Log(Link):
 
 class Logit(Link):
     name, means, logarithmic = "logit", (0.0, 1.0), True
+    clipping = (-300.0, 300.0)
 
     def forward(self, mean: Array) -> Array:
         return np.log(mean) - np.log1p(-mean)
 
     def inverse(self, predictor: Array) -> Mean:
-        odds = predictor.clip(-300.0, 300.0)
+        odds = predictor.clip(*self.clipping)
         complement = np.exp(odds, out=odds) + 1
         np.divide(1, complement, out=complement)
         mean = np.multiply(odds, complement, out=odds)
@@ -101,6 +116,7 @@ class Logit(Link):
 
 class Probit(Link):
     name, means, logarithmic = "probit", (0.0, 1.0), True
+    clipping = (-24.0, 24.0)
 
     def forward(self, mean: Array) -> Array:
         from scipy.special import ndtri
@@ -110,28 +126,40 @@ class Probit(Link):
     def inverse(self, predictor: Array) -> Mean:
         from scipy.special import ndtr
 
-        predictor = predictor.clip(-24.0, 24.0)
+        predictor = predictor.clip(*self.clipping)
         tail, positive = ndtr(-np.abs(predictor)), predictor > 0
         density = np.exp(-0.5 * predictor**2) / math.sqrt(2 * math.pi)
         return Mean(np.where(positive, 1 - tail, tail), density, np.where(positive, tail, 1 - tail))
 
     def bend(self, predictor: Array, mean: Mean) -> Array:
-        return -predictor.clip(-24.0, 24.0)
+        return -predictor.clip(*self.clipping)
+
+    def tail(self, predictor: Array) -> Tail:
+        from scipy.special import erfcx, log_ndtr
+
+        size = np.abs(predictor)
+        hazard = math.sqrt(2 / math.pi) / erfcx(size / math.sqrt(2))
+        return Tail(-log_ndtr(-size), np.copysign(hazard, predictor), 1 - 1 / size**2)
 
 
 class ComplementaryLogLog(Link):
     name, means, logarithmic = "cloglog", (0.0, 1.0), True
+    clipping = (-300.0, 5.7)
 
     def forward(self, mean: Array) -> Array:
         return np.log(-np.log1p(-mean))
 
     def inverse(self, predictor: Array) -> Mean:
-        hazard = np.exp(predictor.clip(-300.0, 5.7))
+        hazard = np.exp(predictor.clip(*self.clipping))
         complement = np.exp(-hazard)
         return Mean(-np.expm1(-hazard), hazard * complement, complement)
 
     def bend(self, predictor: Array, mean: Mean) -> Array:
         return 1 - mean.slope / mean.rest()
+
+    def tail(self, predictor: Array) -> Tail:
+        hazard, high = np.exp(predictor), predictor > 0
+        return Tail(np.where(high, hazard, -predictor), np.where(high, hazard, -1), hazard)
 
 
 class Power(Link):

@@ -13,6 +13,7 @@ from srb_cli.design.blocks import Block
 from srb_cli.errors import InputError, listed
 from srb_cli.glm.families import FAMILIES, Binomial, Family, NegativeBinomial, Tweedie
 from srb_cli.glm.links import LINKS, Link, Mean
+from srb_cli.glm.tails import Stranded, find_stranded
 from srb_cli.options import ModelOptions, check_positive, choose, require
 
 # Other names for a family, with the link that each implies.
@@ -26,6 +27,7 @@ class Rows(NamedTuple):
     response: Array
     scores: Array
     weights: Array
+    stranded: Stranded | None
 
 
 @structure
@@ -87,7 +89,14 @@ class Model:
         if not self.canonical:
             ratio = mean.slope / self.family.variance(mean)
             scores, weights = scores * ratio, weights * ratio
-        return Rows(mean, response, block.weigh(scores), block.weigh(weights))
+        scores = block.weigh(scores)
+        if stranded := find_stranded(self.link, predictor, scores):
+            scores[stranded.places] = stranded.scores
+        return Rows(mean, response, scores, block.weigh(weights), stranded)
+
+    def deviance(self, block: Block, rows: Rows) -> float:
+        clipped = block.weighted_sum(self.family.deviance(rows.response, rows.mean))
+        return clipped + rows.stranded.further_deviance if rows.stranded else clipped
 
     def scores(self, block: Block, predictor: Array) -> Array:
         """Those of `rows`, with less care near the ends of the range and in a third of the time. Spends `predictor`."""
@@ -99,7 +108,10 @@ class Model:
     def observed_weights(self, rows: Rows, predictor: Array) -> Array:
         """For the observed information. Some may be negative."""
         spread = rows.mean.slope * self.family.variance_derivatives(rows.mean)[0] / self.family.variance(rows.mean)
-        return rows.weights - rows.scores * (self.link.bend(predictor, rows.mean) - spread)
+        weights = rows.weights - rows.scores * (self.link.bend(predictor, rows.mean) - spread)
+        if rows.stranded:
+            weights[rows.stranded.places] = rows.stranded.observed_weights
+        return weights
 
     def root_weights(self, rows: Rows) -> Array:
         """What scales a row of X to a row of B, sign included."""

@@ -13,7 +13,7 @@ from srb_cli.arrays import EPSILON, Array
 from srb_cli.classes import structure
 from srb_cli.design.data import Data
 from srb_cli.glm.algebra import InverseRoot, SingularError, inverse_root
-from srb_cli.glm.evaluation import Information, Point, evaluate
+from srb_cli.glm.evaluation import LONGEST_EXCURSION, Information, Point, evaluate
 from srb_cli.glm.model import Model
 from srb_cli.glm.rank import well_conditioned
 from srb_cli.glm.separation import Watch
@@ -25,7 +25,6 @@ TOLERANCE_WHEN_CHEAP = 1e-8
 CHEAP_WORK = 5e6
 MOST_ITERATIONS = 200
 MOST_HALVINGS = 40
-LONGEST_EXCURSION = 6.0
 SLOW_RATIO = 0.2
 
 

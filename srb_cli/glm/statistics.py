@@ -11,7 +11,6 @@ from srb_cli.design.blocks import Block
 from srb_cli.errors import NoEstimateError
 from srb_cli.glm.families import Binomial, Family
 from srb_cli.glm.fitting import Fit, fit_model
-from srb_cli.glm.links import Link
 from srb_cli.glm.model import Model
 
 
@@ -30,8 +29,10 @@ def _saturated(family: Family, dispersion: float, block: Block) -> float:
     return family.saturated_log_likelihood(block, dispersion)
 
 
-def _weighted_binomial(family: Binomial, link: Link, coefficients: Array, block: Block) -> float:
-    return family.weighted_log_likelihood(block, link.inverse(block.predictor(coefficients)))
+def _weighted_binomial(family: Binomial, model: Model, coefficients: Array, block: Block) -> float:
+    rows = model.rows(block, block.predictor(coefficients))
+    clipped = family.weighted_log_likelihood(block, rows.mean)
+    return clipped - rows.stranded.further_deviance / 2 if rows.stranded else clipped
 
 
 def _log_likelihood(fit: Fit, deviance: float) -> float:
@@ -39,7 +40,7 @@ def _log_likelihood(fit: Fit, deviance: float) -> float:
     if isinstance(family, Binomial):
         if not fit.outline.weighted_rows:
             return -deviance / 2
-        return data.total(partial(_weighted_binomial, family, fit.model.link, fit.coefficients))
+        return data.total(partial(_weighted_binomial, family, fit.model, fit.coefficients))
     scale = family.likelihood_dispersion(deviance, data.rows, fit.outline.weight) if family.estimates_dispersion else 1
     if not scale > 0:
         return math.nan
@@ -47,8 +48,9 @@ def _log_likelihood(fit: Fit, deviance: float) -> float:
 
 
 def _deviance_at(model: Model, level: float, block: Block) -> float:
-    predictor = np.full(1, level) if block.offset is None else block.offset + level
-    return block.weighted_sum(model.family.deviance(block.response, model.link.inverse(predictor)))
+    if block.offset is not None:
+        return model.deviance(block, model.rows(block, block.offset + level))
+    return block.weighted_sum(model.family.deviance(block.response, model.link.inverse(np.full(1, level))))
 
 
 def _null_deviance(fit: Fit) -> float:
