@@ -3,6 +3,7 @@
 import numpy as np
 import statsmodels.api as sm
 
+from srb_cli.bootstrap.draws import DRAWS, stream
 from tests.support import column
 
 FAMILIES = {
@@ -41,6 +42,15 @@ class DenseFit:
     @property
     def pooled_errors(self):
         return np.sqrt(self.pool.var() * self.inverse.diagonal())
+
+    def draws(self, seed, slots, resamples):
+        """From this pool, by srb's random numbers."""
+        return self.pool[(stream((seed,), DRAWS).random((slots, resamples)) * len(self.pool)).astype(int)]
+
+    def calibrated_operator(self, fold):
+        inverse_root = np.linalg.inv(np.linalg.cholesky(self.information))
+        left, _, right = np.linalg.svd(fold @ inverse_root.T, full_matrices=False)
+        return left @ right @ inverse_root
 
 
 def assert_matches(result, dense, kept=slice(None)):

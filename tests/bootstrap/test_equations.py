@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import srb_cli
-from srb_cli.bootstrap.draws import DRAWS, fold_signs, stream
+from srb_cli.bootstrap.draws import fold_signs
 from tests.dense import DenseFit, design, power, repeater
 from tests.support import assert_same_fit, column, mixed_table
 
@@ -22,7 +22,7 @@ def both_fits(family, slots, **options):
         roots=["l2", "max", "max-t", "pivot"], quantiles=[0.5, 0.9], **options,
     )  # fmt: skip
     dense = DenseFit(design(TABLE, NAMES), TABLE[RESPONSES[family]], family)
-    return result, dense, dense.pool[(stream((SEED,), DRAWS).random((slots, RESAMPLES)) * ROWS).astype(int)]
+    return result, dense, dense.draws(SEED, slots, RESAMPLES)
 
 
 def assert_reports(result, dense, operator, draws, pivots):
@@ -66,9 +66,7 @@ def test_the_paper_fold(family, slots):
 def test_the_calibrated_fold(family, slots):
     result, dense, draws = both_fits(family, slots)
     repeat = repeater(slots, ROWS) * fold_signs((SEED,), 0, ROWS)
-    inverse_root = np.linalg.inv(np.linalg.cholesky(dense.information))
-    left, _, right = np.linalg.svd(repeat @ dense.scaled @ inverse_root.T, full_matrices=False)
-    operator = left @ right @ inverse_root
+    operator = dense.calibrated_operator(repeat @ dense.scaled)
     pivots = np.linalg.norm(power(dense.information, 0.5) @ operator.T @ draws, axis=0)
     sigma_star = np.sqrt((((repeat.T @ draws) ** 2).sum(axis=0) - pivots**2) / ROWS)
     assert_reports(result, dense, operator, draws, pivots / sigma_star if family == "linear" else pivots)

@@ -6,7 +6,7 @@ import pytest
 
 import srb_cli
 from srb_cli.bootstrap import preparation
-from srb_cli.bootstrap.draws import DRAWS, fold_signs, stream
+from srb_cli.bootstrap.draws import fold_signs
 from srb_cli.bootstrap.influences import Influences
 from srb_cli.design import data
 from tests.dense import DenseFit, design
@@ -17,21 +17,18 @@ TABLE = mixed_table(ROWS)
 A, B, FIRST = pl.col("a"), pl.col("b"), pl.int_range(ROWS) == 0
 
 
-def calibrated_operator(dense, slots):
+def signed_fold(dense, slots):
     fold = np.zeros((slots, len(dense.estimates)))
     np.add.at(fold, np.arange(ROWS) % slots, dense.scaled * fold_signs((SEED,), 0, ROWS)[:, None])
-    inverse_root = np.linalg.inv(np.linalg.cholesky(dense.information))
-    left, _, right = np.linalg.svd(fold @ inverse_root.T, full_matrices=False)
-    return left @ right @ inverse_root
+    return fold
 
 
 def assert_replicates(frame, slots, scales=1.0):
     """A linear model of the last column. `scales` undoes units that statsmodels could not cope with."""
     result = srb_cli.fit(frame, subsample_size=slots, resamples=RESAMPLES, seed=SEED)
     dense = DenseFit(design(frame, frame.columns[:-1]) / scales, frame[:, -1], "linear")
-    draws = dense.pool[(stream((SEED,), DRAWS).random((slots, RESAMPLES)) * ROWS).astype(int)]
     found = (result.replicates - column(result)) * scales
-    expected = draws.T @ calibrated_operator(dense, slots)
+    expected = dense.draws(SEED, slots, RESAMPLES).T @ dense.calibrated_operator(signed_fold(dense, slots))
     np.testing.assert_allclose(found / dense.pooled_errors, expected / dense.pooled_errors, 0, 1e-7)
     np.testing.assert_allclose(column(result, "analytic_std_error") * scales, dense.pooled_errors, 1e-8)
 
