@@ -81,6 +81,7 @@ class Data:
 
     def total(self, function: Callable[[Block], Summary]) -> Summary:
         """The sum of the function's summaries over all blocks."""
+        # What overflows in a block, at a trial step, does so again when the tasks' sums are added here.
         with np.errstate(all="ignore"):
             return self.store.total(partial(_sum_over_blocks, function, self._recipe, self.thinning), self._tasks)
 
