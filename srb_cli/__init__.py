@@ -6,18 +6,18 @@ The names in `__all__` are the public interface. Every submodule is private and 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from srb_cli.errors import InputError, NoEstimateError, SrbError
-from srb_cli.version import __version__
+from srb_cli.common.errors import InputError, NoEstimateError, SrbError
+from srb_cli.common.version import __version__
 
 if TYPE_CHECKING:
     from srb_cli.api import fit
-    from srb_cli.result import Result
-    from srb_cli.scoring import predict
+    from srb_cli.common.result import Result
+    from srb_cli.runs.scoring import predict
 
 __all__ = ["InputError", "NoEstimateError", "Result", "SrbError", "__version__", "fit", "predict"]
 
 # Loaded on first use, so that `srb --help` does not wait for numpy and polars.
-_HOMES = {"fit": "api", "predict": "scoring", "Result": "result"}
+_HOMES = {"fit": "api", "predict": "runs.scoring", "Result": "common.result"}
 
 
 def __getattr__(name: str) -> Any:

@@ -5,20 +5,20 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from srb_cli.analysis import analyse
 from srb_cli.bootstrap.operators import Replicates, build_operator
 from srb_cli.bootstrap.preparation import check_rank, choose_scheme, settle_size
 from srb_cli.bootstrap.schemes import Scheme
 from srb_cli.bootstrap.size import Size
+from srb_cli.common.notices import Notices
+from srb_cli.common.options import BootstrapOptions, ModelOptions, QuestionOptions, ReadOptions, ResourceOptions, gather
+from srb_cli.common.progress import Progress
+from srb_cli.common.result import BootstrapSummary, Result, SigmaStar, Timing
 from srb_cli.engine.opening import open_engine
 from srb_cli.inference.intervals import check_resamples, coefficient_table, tails, thinnest_tails
 from srb_cli.inference.model_file import capture
 from srb_cli.inference.questions import Questions
 from srb_cli.inference.roots import Sampled, quantiles, root_quantile
-from srb_cli.notices import Notices
-from srb_cli.options import BootstrapOptions, ModelOptions, QuestionOptions, ReadOptions, ResourceOptions, gather
-from srb_cli.progress import Progress
-from srb_cli.result import BootstrapSummary, Result, SigmaStar, Timing
+from srb_cli.runs.analysis import analyse
 
 Names = str | Sequence[str]
 

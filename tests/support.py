@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from srb_cli.common.notices import Notices
+from srb_cli.common.options import ReadOptions, ResourceOptions
+from srb_cli.common.progress import Progress
 from srb_cli.engine.opening import open_engine
-from srb_cli.notices import Notices
-from srb_cli.options import ReadOptions, ResourceOptions
-from srb_cli.progress import Progress
 from srb_cli.tables.table import Table
 
 ROOT = Path(__file__).parents[1]

@@ -1,6 +1,6 @@
 import pytest
 
-from srb_cli import resources
+from srb_cli.common import resources
 
 
 @pytest.mark.parametrize(("text", "size"), [("2GB", 2e9), ("1.5 GiB", 1.5 * 2**30), ("500m", 5e8), (3_000_000, 3e6)])

@@ -5,12 +5,12 @@ from statistics import NormalDist
 
 import numpy as np
 
-from srb_cli.arrays import EPSILON, Array
 from srb_cli.bootstrap.residuals import Fitted, Residuals
+from srb_cli.common.arrays import EPSILON, Array
+from srb_cli.common.errors import counted, quoted
+from srb_cli.common.notices import Notices
 from srb_cli.design.blocks import Block
-from srb_cli.errors import counted, quoted
 from srb_cli.glm.fitting import Fit
-from srb_cli.notices import Notices
 
 LARGEST_DIFFERENCE = 0.25
 FALSE_ALARM_RATE = 0.002

@@ -7,20 +7,20 @@ from functools import partial
 
 import numpy as np
 
-from srb_cli.arrays import Array
 from srb_cli.bootstrap.draws import Draws, Seed, SignDraws, WebbDraws, fold_signs
 from srb_cli.bootstrap.products import Products, multiply_on_threads
 from srb_cli.bootstrap.residuals import Fitted, Residuals
 from srb_cli.bootstrap.schemes import Scheme
-from srb_cli.bootstrap.sums import GroupSums, Shape, Slots
-from srb_cli.classes import structure
-from srb_cli.deferred import pl
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
+from srb_cli.common.deferred import pl
+from srb_cli.common.errors import InputError
+from srb_cli.common.resources import format_size
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.engine.summaries import add_up
-from srb_cli.errors import InputError
 from srb_cli.glm.fitting import Fit
-from srb_cli.resources import format_size
+from srb_cli.linalg.sums import GroupSums, Shape, Slots
 
 FEWEST_FOR_SIGNS = 12
 # A key and a number each, and the hash table that finds the distinct keys.

@@ -5,9 +5,9 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from srb_cli.arrays import Array
 from srb_cli.bootstrap.pool import Pool
-from srb_cli.classes import structure
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
 
 # The user's seed, followed by the numbers of a study's data set and repeat.
 Seed = tuple[int, ...]

@@ -1,11 +1,11 @@
 """How the rows of the table are folded into slots."""
 
-from srb_cli.arrays import Array
 from srb_cli.bootstrap.draws import Seed, fold_signs
-from srb_cli.bootstrap.sums import GroupSums, Shape
-from srb_cli.classes import structure
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
+from srb_cli.linalg.sums import GroupSums, Shape
 
 
 @structure

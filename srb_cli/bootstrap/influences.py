@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from srb_cli.arrays import Array
-from srb_cli.classes import structure
-from srb_cli.design.kernels import contract, transform, work_space
-from srb_cli.design.matrix import Matrix
-from srb_cli.glm.algebra import inflation
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
 from srb_cli.glm.fitting import Fit
 from srb_cli.glm.model import Rows
+from srb_cli.linalg.cholesky import inflation
+from srb_cli.linalg.kernels import contract, transform, work_space
+from srb_cli.linalg.matrix import Matrix
 
 # Without the leverages' correction, robust variances would be too small where terms are many for the rows.
 FEWEST_ROWS_PER_TERM = 100

@@ -9,11 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
-from srb_cli.arrays import Array
 from srb_cli.bootstrap.draws import COMPLETION, Draws, Seed, stream
 from srb_cli.bootstrap.products import Products, multiply_on_threads
 from srb_cli.bootstrap.schemes import Scheme
-from srb_cli.classes import structure
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
 
 # As a share of the largest eigenvalue, what is only rounding error or the solver's tolerance.
 NEGLIGIBLE = 1e-9

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from srb_cli.arrays import Array
+from srb_cli.common.arrays import Array
 from srb_cli.engine.base import Workplace
 
 MEMORY_SHARE = 0.6

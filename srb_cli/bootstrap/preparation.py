@@ -8,13 +8,13 @@ from srb_cli.bootstrap.operators import Operator
 from srb_cli.bootstrap.pool import resident_bytes
 from srb_cli.bootstrap.residuals import survey_residuals
 from srb_cli.bootstrap.schemes import PooledScheme, RobustScheme, Scheme
-from srb_cli.bootstrap.sums import Shape
+from srb_cli.common.errors import InputError, counted, quoted
+from srb_cli.common.notices import Notices
+from srb_cli.common.options import BootstrapOptions
+from srb_cli.common.resources import format_size
 from srb_cli.engine.base import NEGLIGIBLE_BYTES, Workplace
-from srb_cli.errors import InputError, counted, quoted
 from srb_cli.glm.fitting import Fit
-from srb_cli.notices import Notices
-from srb_cli.options import BootstrapOptions
-from srb_cli.resources import format_size
+from srb_cli.linalg.sums import Shape
 
 FEW_CLUSTERS = 30
 # How many p x R matrices are alive at once, beside those that wait for the threads.

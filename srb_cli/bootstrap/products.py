@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srb_cli.arrays import Array
 from srb_cli.bootstrap.draws import Draws, PoolDraws
+from srb_cli.common.arrays import Array
 from srb_cli.engine.base import Engine
 from srb_cli.engine.summaries import add_up
 

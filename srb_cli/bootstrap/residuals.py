@@ -7,18 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srb_cli.arrays import Array
 from srb_cli.bootstrap.draws import Seed
 from srb_cli.bootstrap.folding import Folding
 from srb_cli.bootstrap.influences import Influences
 from srb_cli.bootstrap.pool import Pool
-from srb_cli.bootstrap.sums import GroupSums, Slots
-from srb_cli.classes import structure
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
 from srb_cli.design.blocks import Block
-from srb_cli.design.matrix import Symmetric
 from srb_cli.engine.summaries import Largest, add
 from srb_cli.glm.fitting import Fit
 from srb_cli.glm.model import Model, Rows
+from srb_cli.linalg.matrix import Symmetric
+from srb_cli.linalg.sums import GroupSums, Slots
 
 FULL_LEVERAGE = 1 - 1e-8
 

@@ -5,15 +5,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property, partial
 
-from srb_cli.arrays import Array
 from srb_cli.bootstrap.draws import Draws, PoolDraws, Seed, SignDraws
 from srb_cli.bootstrap.folding import Folding
 from srb_cli.bootstrap.products import Products, multiply, tile_slots
 from srb_cli.bootstrap.residuals import Fitted, Residuals
-from srb_cli.bootstrap.sums import GroupSums, Shape, Slots
+from srb_cli.common.arrays import Array
+from srb_cli.common.errors import InputError
 from srb_cli.design.blocks import Block
-from srb_cli.errors import InputError
 from srb_cli.glm.fitting import Fit
+from srb_cli.linalg.sums import GroupSums, Shape, Slots
 
 RowWeights = Callable[[Block], Array]
 # Blocks that go round the slots this often hand over far less than they read.

@@ -5,10 +5,10 @@ from bisect import bisect_right
 from collections.abc import Callable
 from typing import NamedTuple
 
-from srb_cli.errors import InputError
-from srb_cli.notices import Notices
-from srb_cli.options import BootstrapOptions
-from srb_cli.resources import format_size
+from srb_cli.common.errors import InputError
+from srb_cli.common.notices import Notices
+from srb_cli.common.options import BootstrapOptions
+from srb_cli.common.resources import format_size
 
 FEWEST_SLOTS = 2000
 

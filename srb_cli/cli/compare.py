@@ -63,8 +63,8 @@ def compare(
     """See what SRB saves on your data, and what it costs, against the classical bootstrap."""
     arguments = flags.to_arguments(dict(locals()))
     with open_session(arguments) as session:
+        from srb_cli.common.result import to_document
         from srb_cli.report.study_pages import write_comparison
-        from srb_cli.result import to_document
         from srb_cli.studies.compare import run_comparison
 
         with session.progress() as progress:

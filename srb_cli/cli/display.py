@@ -4,7 +4,7 @@ import sys
 from contextlib import suppress
 from typing import Any
 
-from srb_cli.progress import Progress
+from srb_cli.common.progress import Progress
 from srb_cli.report.escaping import visible
 
 QUIET_SECONDS = 1.0

@@ -93,9 +93,9 @@ def fit(
     arguments = flags.to_arguments(dict(locals()))
     with open_session(arguments) as session:
         from srb_cli.api import run_fit
-        from srb_cli.deferred import pl
+        from srb_cli.common.deferred import pl
+        from srb_cli.common.notices import Notices
         from srb_cli.inference.model_file import write_model
-        from srb_cli.notices import Notices
         from srb_cli.report.fit_page import write_fit
         from srb_cli.report.formats import write_frames
         from srb_cli.tables.names import distinct_names

@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-from srb_cli.errors import InputError, quoted
-from srb_cli.options import check_gamma
+from srb_cli.common.errors import InputError, quoted
+from srb_cli.common.options import check_gamma
 
 MODEL, COLUMNS, BOOTSTRAP, QUESTIONS = "Model", "Columns and rows", "Bootstrap", "Questions"
 OUTPUT, READING, RESOURCES, STUDY = "Output", "Reading text tables", "Resources", "Study"

@@ -12,8 +12,8 @@ import typer
 from srb_cli.cli import compare, fit, flags, predict, simulate
 from srb_cli.cli.display import tell
 from srb_cli.cli.signals import Interrupted, catch_signals
-from srb_cli.errors import SrbError
-from srb_cli.version import __version__
+from srb_cli.common.errors import SrbError
+from srb_cli.common.version import __version__
 
 # The shell's convention for a process that a signal ended.
 SIGNAL_EXIT = 128

@@ -10,8 +10,8 @@ from srb_cli.cli import flags
 from srb_cli.cli.display import is_terminal
 from srb_cli.cli.flags import OUTPUT, Text, Texts, option
 from srb_cli.cli.session import open_session
-from srb_cli.notices import Notices
-from srb_cli.options import require
+from srb_cli.common.notices import Notices
+from srb_cli.common.options import require
 
 EXAMPLES = flags.examples(
     "srb fit data.csv --family logistic --save model.srb",
@@ -50,7 +50,7 @@ def predict(
     with open_session(arguments, ("csv", "parquet", "json")) as session:
         from srb_cli.inference.model_file import read_model
         from srb_cli.report.formats import write_frames
-        from srb_cli.scoring import stream_predictions
+        from srb_cli.runs.scoring import stream_predictions
 
         on_terminal = output in (None, "-") and is_terminal(sys.stdout)
         require(

@@ -12,12 +12,12 @@ from typing import Any
 import typer
 
 from srb_cli.cli.display import ProgressBar, is_terminal, tell
-from srb_cli.errors import InputError, format_path
-from srb_cli.notices import Notice
-from srb_cli.options import ResourceOptions, choose
-from srb_cli.outputs import Outputs
-from srb_cli.progress import Progress
-from srb_cli.resources import available_threads
+from srb_cli.common.errors import InputError, format_path
+from srb_cli.common.notices import Notice
+from srb_cli.common.options import ResourceOptions, choose
+from srb_cli.common.outputs import Outputs
+from srb_cli.common.progress import Progress
+from srb_cli.common.resources import available_threads
 from srb_cli.tables.paths import expand
 
 FILE_FLAGS = ("output", "replicates", "save", "plot")

@@ -5,7 +5,7 @@ from typing import Annotated
 from srb_cli.cli import flags
 from srb_cli.cli.flags import BOOTSTRAP, MODEL, QUESTIONS, STUDY, Texts, integer, option
 from srb_cli.cli.session import open_session
-from srb_cli.options import ResourceOptions
+from srb_cli.common.options import ResourceOptions
 
 EXAMPLES = flags.examples(
     "srb simulate --family poisson -n 50000 -p 200",
@@ -60,8 +60,8 @@ def simulate(
     The defaults are the paper's. --root and --fold can be given more than once; --root pivot adds plain subsampling.
     """
     with open_session(dict(locals())) as session:
+        from srb_cli.common.result import to_document
         from srb_cli.report.study_pages import write_simulation
-        from srb_cli.result import to_document
         from srb_cli.studies.simulate import Study, paper_defaults, run_simulation
 
         family, usual_rows, usual_quantile, usual_draws = paper_defaults(family)

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from srb_cli.arrays import Array
-from srb_cli.classes import structure
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
 from srb_cli.design.layout import Layout
-from srb_cli.design.matrix import Matrix, Symmetric
+from srb_cli.linalg.matrix import Matrix, Symmetric
 
 
 @structure

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srb_cli.arrays import Array
-from srb_cli.classes import structure
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
 from srb_cli.design.basis import Whitening
-from srb_cli.design.coded import CodedColumns
 from srb_cli.design.layout import Cells
-from srb_cli.design.matrix import Matrix
 from srb_cli.engine.base import Chunk
+from srb_cli.linalg.coded import CodedColumns
+from srb_cli.linalg.matrix import Matrix
 
 
 class Block(NamedTuple):

@@ -9,8 +9,8 @@ from itertools import accumulate, combinations
 
 import numpy as np
 
-from srb_cli.arrays import Array
-from srb_cli.classes import structure
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
 from srb_cli.design.basis import Basis
 from srb_cli.design.blocks import Block, Recipe, Run
 from srb_cli.design.layout import lay_out

@@ -7,8 +7,10 @@ from functools import partial
 
 import numpy as np
 
-from srb_cli.arrays import Array
-from srb_cli.classes import structure
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
+from srb_cli.common.errors import InputError, counted, listed, quoted
+from srb_cli.common.notices import Notices
 from srb_cli.design.basis import Basis
 from srb_cli.design.data import Data
 from srb_cli.design.layout import lay_out
@@ -16,8 +18,6 @@ from srb_cli.design.levels import Levels, PieceLevels, merge_levels
 from srb_cli.design.loading import Tally, factor_key, load_piece
 from srb_cli.design.specification import Specification, Variable
 from srb_cli.engine.base import Engine, Store
-from srb_cli.errors import InputError, counted, listed, quoted
-from srb_cli.notices import Notices
 from srb_cli.tables import names
 from srb_cli.tables.columns import Kind, Piece
 from srb_cli.tables.table import Table

@@ -6,13 +6,13 @@ from itertools import product
 
 import numpy as np
 
-from srb_cli import limits
-from srb_cli.arrays import Array
-from srb_cli.classes import structure
+from srb_cli.common import limits
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
+from srb_cli.common.errors import InputError, quoted
 from srb_cli.design.levels import Levels
 from srb_cli.design.loading import factor_key
 from srb_cli.design.specification import Predictors, Term, Variable
-from srb_cli.errors import InputError, quoted
 
 
 @structure

@@ -9,14 +9,14 @@ from functools import cached_property
 
 import numpy as np
 
-from srb_cli import limits
-from srb_cli.arrays import Array
-from srb_cli.classes import structure
+from srb_cli.common import limits
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
+from srb_cli.common.errors import InputError, listed, quoted, suggestion
+from srb_cli.common.notices import Notices
 from srb_cli.design.loading import too_many_levels
 from srb_cli.design.screening import MANY_LEVELS, refuse_units
 from srb_cli.design.values import format_number
-from srb_cli.errors import InputError, listed, quoted, suggestion
-from srb_cli.notices import Notices
 from srb_cli.tables import numbers
 from srb_cli.tables.words import TRUTHS, USUAL_MARKERS, are_logical
 

@@ -9,14 +9,14 @@ from functools import partial
 
 import numpy as np
 
-from srb_cli import limits
-from srb_cli.arrays import Array
-from srb_cli.deferred import pl
-from srb_cli.design.expressions import Expression
+from srb_cli.common import limits
+from srb_cli.common.arrays import Array
+from srb_cli.common.deferred import pl
+from srb_cli.common.errors import InputError, quoted
 from srb_cli.design.specification import Specification, Variable
 from srb_cli.design.values import Values, label_texts
 from srb_cli.engine.base import Chunk
-from srb_cli.errors import InputError, quoted
+from srb_cli.formula.expressions import Expression
 from srb_cli.tables.columns import Coded, Kind, Piece
 
 # Plain columns are read this many bytes at a time, so that a wide piece is never in memory twice.
@@ -89,7 +89,7 @@ class _Loader:
         specification = self.specification
         admitted = np.ones(self.tally.rows_read, bool)
         if specification.where is not None:
-            from srb_cli.design import row_filter
+            from srb_cli.formula import row_filter
 
             admitted &= row_filter.passing_rows(specification.where, specification.where_columns, self.values.batch)
             self.tally.dropped["where"] = int((~admitted).sum())

@@ -3,13 +3,13 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from srb_cli import limits
-from srb_cli.design.expressions import Expression, parse_expression
+from srb_cli.common import limits
+from srb_cli.common.errors import InputError, listed, quoted
+from srb_cli.common.notices import Notices
+from srb_cli.common.options import ModelOptions
 from srb_cli.design.screening import screen
 from srb_cli.design.specification import Predictors, Specification, Variable, code_terms
-from srb_cli.errors import InputError, listed, quoted
-from srb_cli.notices import Notices
-from srb_cli.options import ModelOptions
+from srb_cli.formula.expressions import Expression, parse_expression
 from srb_cli.tables.columns import Kind
 from srb_cli.tables.table import Table
 
@@ -38,7 +38,7 @@ def specify(table: Table, options: ModelOptions, notices: Notices) -> Specificat
         response, chosen = _response_and_predictors(table, options, taken)
         products = [(Variable(Expression.of_name(name), False),) for name in chosen or others(response.names)]
     else:
-        from srb_cli.design.formula import parse_formula
+        from srb_cli.formula.parsing import parse_formula
 
         formula = parse_formula(options.formula, lambda name: table.resolve(name, "--formula"), others)
         if trials and formula.trials:
@@ -65,7 +65,7 @@ def specify(table: Table, options: ModelOptions, notices: Notices) -> Specificat
 
     where, where_columns = options.where, dict[str, str]()
     if where is not None:
-        from srb_cli.design import row_filter
+        from srb_cli.formula import row_filter
 
         where, where_columns = row_filter.prepare(where, lambda name: table.resolve(name, "--where"), table.kind)
 

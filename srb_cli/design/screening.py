@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from srb_cli.errors import InputError, listed, quoted
-from srb_cli.notices import Notices
+from srb_cli.common.errors import InputError, listed, quoted
+from srb_cli.common.notices import Notices
 from srb_cli.tables import numbers
 from srb_cli.tables.columns import Kind
 from srb_cli.tables.table import Table

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from srb_cli.classes import structure
-from srb_cli.design.expressions import Expression
+from srb_cli.common.classes import structure
+from srb_cli.formula.expressions import Expression
 from srb_cli.tables.columns import Kind
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srb_cli.arrays import Array
+from srb_cli.common.arrays import Array
 from srb_cli.design.blocks import Run
 from srb_cli.engine.base import Chunk
 

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from srb_cli.arrays import Array
-from srb_cli.deferred import pl
-from srb_cli.design.expressions import Expression
+from srb_cli.common.arrays import Array
+from srb_cli.common.deferred import pl
+from srb_cli.formula.expressions import Expression
 from srb_cli.tables import dates, words
 from srb_cli.tables.columns import Batch, Coded, Kind
 

@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-from srb_cli.arrays import Array
-from srb_cli.classes import structure
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
+from srb_cli.common.progress import Progress
+from srb_cli.common.scratch import Scratch
 from srb_cli.engine.blas import blas_threads
 from srb_cli.engine.summaries import Summary, add_up
-from srb_cli.progress import Progress
-from srb_cli.scratch import Scratch
 
 # The parsed rows of one piece of the input. Rows run along the last axis of every array.
 Chunk = dict[str, Array]

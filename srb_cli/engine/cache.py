@@ -6,8 +6,8 @@ import threading
 
 import numpy as np
 
+from srb_cli.common.scratch import Scratch
 from srb_cli.engine.base import Chunk
-from srb_cli.scratch import Scratch
 
 ALIGNMENT = 64
 

@@ -18,11 +18,11 @@ from typing import Any
 import dask
 import distributed
 
+from srb_cli.common.errors import InputError, SrbError, format_path, quoted
 from srb_cli.engine import remote
 from srb_cli.engine.base import Chunk, Store, Task, Workplace
 from srb_cli.engine.summaries import Summary, add_up
 from srb_cli.engine.threads import ThreadEngine
-from srb_cli.errors import InputError, SrbError, format_path, quoted
 
 CONNECT_SECONDS = 4
 FIRST_WORKER_SECONDS = 5

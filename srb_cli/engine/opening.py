@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
+from srb_cli.common.errors import InputError
+from srb_cli.common.options import ResourceOptions
+from srb_cli.common.progress import Progress
+from srb_cli.common.resources import available_threads, default_budget, parse_size
+from srb_cli.common.scratch import Scratch
 from srb_cli.engine.base import Engine, Workplace
 from srb_cli.engine.threads import ThreadEngine
-from srb_cli.errors import InputError
-from srb_cli.options import ResourceOptions
-from srb_cli.progress import Progress
-from srb_cli.resources import available_threads, default_budget, parse_size
-from srb_cli.scratch import Scratch
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
-from srb_cli.classes import structure
+from srb_cli.common.classes import structure
 
 Summary = TypeVar("Summary")
 

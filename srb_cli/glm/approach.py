@@ -10,11 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srb_cli.arrays import Array
+from srb_cli.common.arrays import Array
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.design.thinning import Thinning
-from srb_cli.glm.algebra import SingularError
 from srb_cli.glm.model import Model
 from srb_cli.glm.separation import SeparationError
 from srb_cli.glm.solver import (
@@ -28,6 +27,7 @@ from srb_cli.glm.solver import (
     is_cheap,
     solve,
 )
+from srb_cli.linalg.cholesky import SingularError
 
 SAMPLE_ROWS_PER_TERM = 60
 FEWEST_SAMPLE_ROWS = 20_000

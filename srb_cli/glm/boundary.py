@@ -9,14 +9,14 @@ from functools import partial
 
 import numpy as np
 
-from srb_cli.arrays import Array
+from srb_cli.common.arrays import Array
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.engine.summaries import Largest
-from srb_cli.glm.algebra import SingularError, inverse_root
 from srb_cli.glm.evaluation import Information, evaluate
 from srb_cli.glm.model import Model
 from srb_cli.glm.solver import ConvergenceError, Curvature, Goal, Solution, solve
+from srb_cli.linalg.cholesky import SingularError, inverse_root
 
 NUDGES = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10)
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srb_cli.arrays import Array
+from srb_cli.common.arrays import Array
+from srb_cli.common.errors import InputError
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
-from srb_cli.design.matrix import Symmetric
-from srb_cli.errors import InputError
-from srb_cli.glm.algebra import independent_columns, inverse_root, null_vectors
 from srb_cli.glm.rank import SUSPECT_PIVOT
+from srb_cli.linalg.cholesky import independent_columns, inverse_root, null_vectors
+from srb_cli.linalg.matrix import Symmetric
 
 
 class Pruned(NamedTuple):

@@ -6,8 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from srb_cli.arrays import Array
-from srb_cli.classes import structure
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
 from srb_cli.design.blocks import Block
 from srb_cli.glm.links import Mean
 from srb_cli.glm.special import log_factorial, log_rising

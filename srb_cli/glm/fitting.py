@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from srb_cli.arrays import Array
-from srb_cli.classes import structure
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
+from srb_cli.common.errors import InputError, NoEstimateError, counted, listed
+from srb_cli.common.resources import format_size
 from srb_cli.design.data import Data
-from srb_cli.errors import InputError, NoEstimateError, counted, listed
 from srb_cli.glm import rank, shape
-from srb_cli.glm.algebra import InverseRoot, SingularError
 from srb_cli.glm.approach import solve_warm
 from srb_cli.glm.boundary import solve_near_boundary
 from srb_cli.glm.families import NegativeBinomial, Poisson
@@ -20,7 +20,7 @@ from srb_cli.glm.response import Outline
 from srb_cli.glm.separation import SeparationError
 from srb_cli.glm.solver import ConvergenceError, Goal, Solution, solve
 from srb_cli.glm.starts import starting_points
-from srb_cli.resources import format_size
+from srb_cli.linalg.cholesky import InverseRoot, SingularError
 
 MOST_WHITENINGS = 3
 # How many p x p matrices are alive at once, at the most.

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srb_cli.arrays import Array
-from srb_cli.classes import structure
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
+from srb_cli.common.errors import InputError, listed
+from srb_cli.common.options import ModelOptions, check_positive, choose, require
 from srb_cli.design.blocks import Block
-from srb_cli.errors import InputError, listed
 from srb_cli.glm.families import FAMILIES, Binomial, Family, NegativeBinomial, Tweedie
 from srb_cli.glm.links import LINKS, Link, Mean
 from srb_cli.glm.tails import Stranded, find_stranded
-from srb_cli.options import ModelOptions, check_positive, choose, require
 
 # Other names for a family, with the link that each implies.
 SHORTHANDS = {"gaussian": ("linear", None), "logistic": ("binomial", "logit"), "probit": ("binomial", "probit")}

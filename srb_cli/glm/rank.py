@@ -7,14 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srb_cli.arrays import Array
-from srb_cli.classes import structure
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
 from srb_cli.design.basis import Basis
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
-from srb_cli.design.matrix import Symmetric
-from srb_cli.glm.algebra import InverseRoot, SingularError, independent_columns, inflation, inverse_root, null_vectors
 from srb_cli.glm.model import Model
+from srb_cli.linalg.cholesky import (
+    InverseRoot,
+    SingularError,
+    independent_columns,
+    inflation,
+    inverse_root,
+    null_vectors,
+)
+from srb_cli.linalg.matrix import Symmetric
 
 # X'X loses as many digits as the inflation has. Up to this, eight are left.
 LARGEST_INFLATION = 1e8

@@ -6,17 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srb_cli.classes import structure
+from srb_cli.common.classes import structure
+from srb_cli.common.errors import InputError, NoEstimateError, counted, listed, quoted
+from srb_cli.common.notices import Notices
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.design.dataset import Dataset
 from srb_cli.design.levels import Levels, merge_levels
 from srb_cli.design.values import format_number
 from srb_cli.engine.summaries import Largest
-from srb_cli.errors import InputError, NoEstimateError, counted, listed, quoted
 from srb_cli.glm.families import Binomial
 from srb_cli.glm.model import Model
-from srb_cli.notices import Notices
 from srb_cli.tables.words import TRUTHS
 
 

@@ -4,15 +4,15 @@ from functools import partial
 
 import numpy as np
 
-from srb_cli.arrays import Array
-from srb_cli.classes import structure
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
-from srb_cli.design.matrix import Symmetric
-from srb_cli.glm.algebra import SingularError, independent_columns, null_vectors
 from srb_cli.glm.evaluation import Movement, measure_movement
 from srb_cli.glm.model import Model
 from srb_cli.glm.rank import SUSPECT_PIVOT
+from srb_cli.linalg.cholesky import SingularError, independent_columns, null_vectors
+from srb_cli.linalg.matrix import Symmetric
 
 
 @structure

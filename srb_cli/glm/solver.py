@@ -9,14 +9,14 @@ from dataclasses import field, replace
 
 import numpy as np
 
-from srb_cli.arrays import EPSILON, Array
-from srb_cli.classes import structure
+from srb_cli.common.arrays import EPSILON, Array
+from srb_cli.common.classes import structure
 from srb_cli.design.data import Data
-from srb_cli.glm.algebra import InverseRoot, SingularError, inverse_root
 from srb_cli.glm.evaluation import LONGEST_EXCURSION, Information, Point, evaluate
 from srb_cli.glm.model import Model
 from srb_cli.glm.rank import well_conditioned
 from srb_cli.glm.separation import Watch
+from srb_cli.linalg.cholesky import InverseRoot, SingularError, inverse_root
 
 # In standard errors. One more step is added to the estimate for free, so the true error is far smaller.
 TOLERANCE = 2e-5

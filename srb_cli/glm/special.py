@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from srb_cli.arrays import Array
+from srb_cli.common.arrays import Array
 
 LARGEST_LOOKUP = 5000
 

@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from srb_cli.arrays import Array
+from srb_cli.common.arrays import Array
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
-from srb_cli.design.matrix import Symmetric
-from srb_cli.glm.algebra import inverse_root
 from srb_cli.glm.model import Model
 from srb_cli.glm.response import Outline
+from srb_cli.linalg.cholesky import inverse_root
+from srb_cli.linalg.matrix import Symmetric
 
 
 def _typical_mean(model: Model, outline: Outline) -> float:

@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from srb_cli.arrays import Array
-from srb_cli.classes import structure
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
+from srb_cli.common.errors import NoEstimateError
 from srb_cli.design.blocks import Block
-from srb_cli.errors import NoEstimateError
 from srb_cli.glm.families import Binomial, Family
 from srb_cli.glm.fitting import Fit, fit_model
 from srb_cli.glm.model import Model

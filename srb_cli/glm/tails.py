@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srb_cli.arrays import Array
+from srb_cli.common.arrays import Array
 from srb_cli.glm.links import Link
 
 

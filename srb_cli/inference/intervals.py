@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from srb_cli.arrays import Array
+from srb_cli.common.arrays import Array
+from srb_cli.common.notices import Notices
+from srb_cli.common.options import QuestionOptions
+from srb_cli.common.result import Coefficient
 from srb_cli.glm.fitting import Fit
 from srb_cli.inference.roots import Sampled, quantiles
-from srb_cli.notices import Notices
-from srb_cli.options import QuestionOptions
-from srb_cli.result import Coefficient
 
 # With fewer replicates than this beyond a quantile, it is mostly noise.
 FEWEST_IN_TAIL = 5

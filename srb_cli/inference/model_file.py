@@ -9,19 +9,19 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from srb_cli.arrays import Array
-from srb_cli.classes import structure
-from srb_cli.design.expressions import parse_expression
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
+from srb_cli.common.errors import InputError, format_path
+from srb_cli.common.version import __version__
 from srb_cli.design.layout import Layout, lay_out
 from srb_cli.design.levels import Levels
 from srb_cli.design.specification import Predictors, Term, Variable
-from srb_cli.errors import InputError, format_path
+from srb_cli.formula.expressions import parse_expression
 from srb_cli.glm.families import FAMILIES
 from srb_cli.glm.fitting import Fit
 from srb_cli.glm.links import LINKS
 from srb_cli.glm.model import Model
 from srb_cli.tables.columns import Kind
-from srb_cli.version import __version__
 
 FORMAT_NAME = "srb model"
 FORMAT_VERSION = 1

@@ -8,19 +8,19 @@ from functools import partial
 
 import numpy as np
 
-from srb_cli.arrays import Array
-from srb_cli.deferred import pl
+from srb_cli.common.arrays import Array
+from srb_cli.common.deferred import pl
+from srb_cli.common.errors import InputError, counted, listed, quoted
+from srb_cli.common.notices import Notices
 from srb_cli.design.blocks import coded_columns
-from srb_cli.design.coded import CodedColumns
 from srb_cli.design.loading import factor_key
-from srb_cli.design.matrix import Matrix
 from srb_cli.design.values import Values, label_texts
 from srb_cli.engine.base import Engine
-from srb_cli.errors import InputError, counted, listed, quoted
 from srb_cli.inference.intervals import check_resamples, tails
 from srb_cli.inference.model_file import SavedModel
 from srb_cli.inference.roots import interpolate, neighbours
-from srb_cli.notices import Notices
+from srb_cli.linalg.coded import CodedColumns
+from srb_cli.linalg.matrix import Matrix
 from srb_cli.tables.columns import Batch, Kind
 from srb_cli.tables.table import Table
 

@@ -6,18 +6,18 @@ from itertools import pairwise
 
 import numpy as np
 
-from srb_cli.arrays import Array
-from srb_cli.classes import structure
-from srb_cli.deferred import pl
-from srb_cli.design.expressions import Expression, Tree, from_tokens
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
+from srb_cli.common.deferred import pl
+from srb_cli.common.errors import InputError, listed, quoted, suggestion
+from srb_cli.common.notices import Notices
+from srb_cli.common.options import QuestionOptions
+from srb_cli.common.result import Estimate, Hypothesis
 from srb_cli.design.layout import Layout
-from srb_cli.design.tokens import Token, join, split_at, tokenize
-from srb_cli.errors import InputError, listed, quoted, suggestion
+from srb_cli.formula.expressions import Expression, Tree, from_tokens
+from srb_cli.formula.tokens import Token, join, split_at, tokenize
 from srb_cli.inference.intervals import p_value, tails
 from srb_cli.inference.roots import Sampled, quantiles
-from srb_cli.notices import Notices
-from srb_cli.options import QuestionOptions
-from srb_cli.result import Estimate, Hypothesis
 from srb_cli.tables import names
 from srb_cli.tables.columns import Kind
 

@@ -6,10 +6,10 @@ from statistics import NormalDist
 
 import numpy as np
 
-from srb_cli.arrays import Array
 from srb_cli.bootstrap.operators import Operator, Replicates
-from srb_cli.classes import structure
-from srb_cli.result import RootQuantile
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
+from srb_cli.common.result import RootQuantile
 
 
 @structure

@@ -2,9 +2,9 @@
 
 import math
 
-from srb_cli.errors import counted
+from srb_cli.common.errors import counted
+from srb_cli.common.result import BootstrapSummary, DataSummary, ModelSummary, Result
 from srb_cli.report.page import Page, number, percent
-from srb_cli.result import BootstrapSummary, DataSummary, ModelSummary, Result
 
 ROOT_MEANINGS = {
     "l2": "the estimates, taken together, lie within this distance of the true coefficients",

@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from srb_cli.common.result import Result
 from srb_cli.report.escaping import visible
 from srb_cli.report.fit_page import title
 from srb_cli.report.page import number, percent
 from srb_cli.report.study_pages import method_name
-from srb_cli.result import Result
 from srb_cli.studies.compare import Comparison
 from srb_cli.studies.simulate import Simulation, SimulationRow
 

@@ -8,15 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from srb_cli.analysis import analyse
-from srb_cli.arrays import Array
 from srb_cli.bootstrap.operators import build_operator
 from srb_cli.bootstrap.preparation import choose_scheme, settle_size
-from srb_cli.engine.opening import open_engine
-from srb_cli.inference.intervals import check_resamples, tails
-from srb_cli.inference.roots import Sampled, quantiles
-from srb_cli.notices import Notice, Notices
-from srb_cli.options import (
+from srb_cli.common.arrays import Array
+from srb_cli.common.notices import Notice, Notices
+from srb_cli.common.options import (
     BootstrapOptions,
     ModelOptions,
     QuestionOptions,
@@ -25,8 +21,12 @@ from srb_cli.options import (
     gather,
     require,
 )
-from srb_cli.progress import Progress
-from srb_cli.result import DataSummary, ModelSummary
+from srb_cli.common.progress import Progress
+from srb_cli.common.result import DataSummary, ModelSummary
+from srb_cli.engine.opening import open_engine
+from srb_cli.inference.intervals import check_resamples, tails
+from srb_cli.inference.roots import Sampled, quantiles
+from srb_cli.runs.analysis import analyse
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from srb_cli.analysis import analyse
-from srb_cli.arrays import Array
+from srb_cli.common.arrays import Array
+from srb_cli.common.errors import NoEstimateError
+from srb_cli.common.notices import Notices
+from srb_cli.common.options import BootstrapOptions, ModelOptions, ReadOptions
 from srb_cli.engine.base import Engine
-from srb_cli.errors import NoEstimateError
 from srb_cli.glm.fitting import Fit
 from srb_cli.glm.model import Model, choose_model
-from srb_cli.notices import Notices
-from srb_cli.options import BootstrapOptions, ModelOptions, ReadOptions
+from srb_cli.runs.analysis import analyse
 
 
 class Setting(NamedTuple):

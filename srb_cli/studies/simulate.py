@@ -10,21 +10,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srb_cli import limits
-from srb_cli.arrays import Array
 from srb_cli.bootstrap.draws import Seed, stream
 from srb_cli.bootstrap.operators import build_operator
 from srb_cli.bootstrap.residuals import survey_residuals
 from srb_cli.bootstrap.schemes import PooledScheme, Scheme
 from srb_cli.bootstrap.size import choose_size, size_for_gamma
+from srb_cli.common import limits
+from srb_cli.common.arrays import Array
+from srb_cli.common.notices import Notice, Notices
+from srb_cli.common.options import FOLDS, ROOTS, BootstrapOptions, ResourceOptions, check_share, choose, require
+from srb_cli.common.progress import Progress
+from srb_cli.common.resources import format_size
+from srb_cli.common.result import RootQuantile
 from srb_cli.engine.base import Engine
 from srb_cli.engine.opening import open_engine
 from srb_cli.inference.roots import Sampled, quantiles, root_quantile
-from srb_cli.notices import Notice, Notices
-from srb_cli.options import FOLDS, ROOTS, BootstrapOptions, ResourceOptions, check_share, choose, require
-from srb_cli.progress import Progress
-from srb_cli.resources import format_size
-from srb_cli.result import RootQuantile
 from srb_cli.studies.designs import SETTINGS, Design
 from srb_cli.studies.subsampling import Subsampling
 from srb_cli.studies.truth import BATCH, true_sample

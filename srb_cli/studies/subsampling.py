@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from srb_cli.arrays import Array
 from srb_cli.bootstrap.draws import Seed
 from srb_cli.bootstrap.products import multiply_on_threads
 from srb_cli.bootstrap.schemes import Scheme
-from srb_cli.glm.algebra import inverse_root
+from srb_cli.common.arrays import Array
+from srb_cli.linalg.cholesky import inverse_root
 from srb_cli.studies.designs import Design
 
 

@@ -5,11 +5,11 @@ from contextlib import closing
 
 import numpy as np
 
-from srb_cli.arrays import Array
 from srb_cli.bootstrap.draws import Seed, stream
+from srb_cli.common.arrays import Array
 from srb_cli.engine.base import Engine
-from srb_cli.glm.algebra import inverse_root
 from srb_cli.inference.roots import Sampled
+from srb_cli.linalg.cholesky import inverse_root
 from srb_cli.studies.designs import SETTINGS, Design
 
 BATCH = 100

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from pyarrow import types
 
-from srb_cli import limits
-from srb_cli.arrays import Array
+from srb_cli.common import limits
+from srb_cli.common.arrays import Array
 from srb_cli.tables import words
 from srb_cli.tables.columns import Coded, Kind
 from srb_cli.tables.words import Markers

@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
-from srb_cli.classes import structure
-from srb_cli.deferred import pl
-from srb_cli.errors import InputError, listed, quoted
+from srb_cli.common.classes import structure
+from srb_cli.common.deferred import pl
+from srb_cli.common.errors import InputError, listed, quoted
 from srb_cli.tables import dates, numbers, words
 from srb_cli.tables.columns import Coded, Kind
 from srb_cli.tables.words import BLANKS, Markers

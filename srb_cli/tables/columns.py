@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from srb_cli.arrays import Array
-from srb_cli.classes import structure
-from srb_cli.deferred import pl
-from srb_cli.notices import Notices
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
+from srb_cli.common.deferred import pl
+from srb_cli.common.notices import Notices
 
 
 class Kind(StrEnum):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from srb_cli.deferred import pl
+from srb_cli.common.deferred import pl
 
 MICROSECONDS_PER_DAY = 86_400e6
 MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"

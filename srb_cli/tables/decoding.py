@@ -13,8 +13,8 @@ from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 
-from srb_cli.errors import InputError, format_path
-from srb_cli.scratch import Scratch
+from srb_cli.common.errors import InputError, format_path
+from srb_cli.common.scratch import Scratch
 
 STEP = 2**20
 STANDARD_INPUT = "-"

@@ -8,10 +8,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
-from srb_cli import limits
-from srb_cli.classes import structure
-from srb_cli.errors import InputError, counted, format_path
-from srb_cli.options import ReadOptions
+from srb_cli.common import limits
+from srb_cli.common.classes import structure
+from srb_cli.common.errors import InputError, counted, format_path
+from srb_cli.common.options import ReadOptions
 from srb_cli.tables.cells import present
 from srb_cli.tables.numbers import is_number
 from srb_cli.tables.words import BLANKS, Markers

@@ -3,8 +3,8 @@
 import unicodedata
 from collections.abc import Collection, Sequence
 
-from srb_cli.errors import InputError, listed, quoted, suggestion
-from srb_cli.notices import Notices
+from srb_cli.common.errors import InputError, listed, quoted, suggestion
+from srb_cli.common.notices import Notices
 from srb_cli.tables.words import BLANKS
 
 

@@ -12,12 +12,12 @@ from typing import Any
 import pyarrow
 import pyarrow.parquet
 
-from srb_cli.arrays import Array
-from srb_cli.classes import structure
-from srb_cli.deferred import pl, polars_failures
-from srb_cli.errors import InputError, format_path
-from srb_cli.notices import Notices
-from srb_cli.options import ReadOptions
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
+from srb_cli.common.deferred import pl, polars_failures
+from srb_cli.common.errors import InputError, format_path
+from srb_cli.common.notices import Notices
+from srb_cli.common.options import ReadOptions
 from srb_cli.tables import arrow
 from srb_cli.tables.columns import Batch, Coded, Kind, Mapper, Piece, Wanted
 from srb_cli.tables.typed import TypedPiece, TypedSource, cut_rows, kinds_of

@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterator, Sequence
 from urllib.parse import unquote
 
-from srb_cli.classes import structure
-from srb_cli.errors import InputError, format_path, suggestion
+from srb_cli.common.classes import structure
+from srb_cli.common.errors import InputError, format_path, suggestion
 
 TABLE_NAME = re.compile(r"\.(csv|tsv|txt|tab|psv|dat|data|parquet|parq|pq)(\.(gz|zst|zstd|bz2|xz))?$|^[^.]+$", re.I)
 HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"

@@ -4,8 +4,8 @@ import mmap
 
 import numpy as np
 
-from srb_cli.arrays import Array
-from srb_cli.classes import structure
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
 
 QUOTE, NEWLINE, RETURN = b'"\n\r'
 # Masks of this size stay in the processor's cache.

@@ -5,10 +5,10 @@ import io
 from collections.abc import Iterator
 from typing import TextIO
 
-from srb_cli import limits
-from srb_cli.errors import InputError, format_path
-from srb_cli.resources import format_size
-from srb_cli.scratch import Scratch
+from srb_cli.common import limits
+from srb_cli.common.errors import InputError, format_path
+from srb_cli.common.resources import format_size
+from srb_cli.common.scratch import Scratch
 from srb_cli.tables.decoding import decode
 from srb_cli.tables.dialect import split_records
 from srb_cli.tables.records import Span

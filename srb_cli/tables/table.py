@@ -7,12 +7,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from srb_cli.deferred import pl
+from srb_cli.common.deferred import pl
+from srb_cli.common.errors import InputError, format_path, quoted
+from srb_cli.common.notices import Notices
+from srb_cli.common.options import ReadOptions
+from srb_cli.common.scratch import Scratch
 from srb_cli.engine.base import Engine
-from srb_cli.errors import InputError, format_path, quoted
-from srb_cli.notices import Notices
-from srb_cli.options import ReadOptions
-from srb_cli.scratch import Scratch
 from srb_cli.tables import cells, decoding, names, paths
 from srb_cli.tables.columns import Batch, Kind, Piece, Source, Wanted
 from srb_cli.tables.typed import FrameSource

@@ -8,11 +8,11 @@ from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 
-from srb_cli import limits
-from srb_cli.errors import InputError, counted, format_path, quoted
-from srb_cli.notices import Notices
-from srb_cli.options import ReadOptions
-from srb_cli.scratch import Scratch
+from srb_cli.common import limits
+from srb_cli.common.errors import InputError, counted, format_path, quoted
+from srb_cli.common.notices import Notices
+from srb_cli.common.options import ReadOptions
+from srb_cli.common.scratch import Scratch
 from srb_cli.tables import cells, decoding, dialect, records
 from srb_cli.tables.columns import Mapper, Piece, Source
 from srb_cli.tables.names import distinct_names

@@ -7,11 +7,11 @@ from functools import cache, partial
 
 import numpy as np
 
-from srb_cli import limits
-from srb_cli.arrays import Array
-from srb_cli.classes import structure
-from srb_cli.deferred import pl
-from srb_cli.errors import InputError, counted, format_path
+from srb_cli.common import limits
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
+from srb_cli.common.deferred import pl
+from srb_cli.common.errors import InputError, counted, format_path
 from srb_cli.tables import cells, decoding, records
 from srb_cli.tables.columns import Batch, Coded, Kind, Piece, Wanted
 from srb_cli.tables.rewriting import line_too_long

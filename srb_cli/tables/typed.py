@@ -6,11 +6,11 @@ from abc import abstractmethod
 from itertools import pairwise
 from typing import Any
 
-from srb_cli.classes import structure
-from srb_cli.deferred import pl
-from srb_cli.errors import InputError, format_path, quoted
-from srb_cli.notices import Notices
-from srb_cli.options import ReadOptions
+from srb_cli.common.classes import structure
+from srb_cli.common.deferred import pl
+from srb_cli.common.errors import InputError, format_path, quoted
+from srb_cli.common.notices import Notices
+from srb_cli.common.options import ReadOptions
 from srb_cli.tables import cells, dates, words
 from srb_cli.tables.columns import Batch, Coded, Kind, Mapper, Piece, Source, Wanted
 from srb_cli.tables.names import distinct_names, tidy

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from srb_cli.classes import structure
-from srb_cli.deferred import pl
-from srb_cli.options import ReadOptions
+from srb_cli.common.classes import structure
+from srb_cli.common.deferred import pl
+from srb_cli.common.options import ReadOptions
 from srb_cli.tables.columns import Coded
 
 USUAL_MARKERS = frozenset(["NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", ".", "?", "<NA>", "\\N", "#NULL!"])

@@ -10,7 +10,7 @@ import polars as pl
 from scipy.stats import chi2, norm
 
 import srb_cli
-from srb_cli.resources import available_threads
+from srb_cli.common.resources import available_threads
 from tests.benchmarks.measuring import print_header, print_row
 from tests.support import column, warning_codes
 

@@ -94,13 +94,13 @@ def prediction():
 def pooling_check():
     """Last, since it makes this process large."""
     totals = {name: median(fit(workload(name), FAMILIES[name]).seconds for _ in range(3)) for name in FAMILIES}
-    from srb_cli.analysis import analyse
     from srb_cli.bootstrap.assumption import check_pooling
     from srb_cli.bootstrap.residuals import survey_residuals
+    from srb_cli.common.notices import Notices
+    from srb_cli.common.options import BootstrapOptions, ModelOptions, ReadOptions, ResourceOptions
+    from srb_cli.common.progress import Progress
     from srb_cli.engine.opening import open_engine
-    from srb_cli.notices import Notices
-    from srb_cli.options import BootstrapOptions, ModelOptions, ReadOptions, ResourceOptions
-    from srb_cli.progress import Progress
+    from srb_cli.runs.analysis import analyse
 
     for name, total in totals.items():
         with open_engine(ResourceOptions(), Progress()) as engine:

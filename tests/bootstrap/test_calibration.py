@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import srb_cli
-from srb_cli.bootstrap import sums
+from srb_cli.linalg import sums
 from tests.dense import DenseFit, design
 from tests.support import assert_same_fit, column
 

@@ -4,8 +4,8 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from srb_cli.design.coded import CodedColumns
-from srb_cli.design.matrix import Matrix, Symmetric
+from srb_cli.linalg.coded import CodedColumns
+from srb_cli.linalg.matrix import Matrix, Symmetric
 
 
 @settings(max_examples=100)

@@ -47,7 +47,7 @@ def test_a_worker_with_another_version(folder, address):
         with pytest.raises(srb_cli.SrbError, match=r"has srb 0\.0\.1 .*same versions"):
             srb_cli.fit(folder, scheduler=address)
     finally:
-        on_workers(address, "import srb_cli.version; srb_cli.__version__ = srb_cli.version.__version__")
+        on_workers(address, "import srb_cli.common.version; srb_cli.__version__ = srb_cli.common.version.__version__")
 
 
 def test_a_worker_that_cannot_see_the_files(folder, address):

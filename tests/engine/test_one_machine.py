@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 import srb_cli
-from srb_cli import scratch
+from srb_cli.common import scratch
 from srb_cli.design import data
 from srb_cli.engine.cache import Entry
 from srb_cli.tables.text_piece import TextPiece

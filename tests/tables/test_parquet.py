@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import srb_cli
-from srb_cli.notices import Notices
-from srb_cli.options import ReadOptions
+from srb_cli.common.notices import Notices
+from srb_cli.common.options import ReadOptions
 from srb_cli.tables.columns import Kind
 from srb_cli.tables.parquet import ParquetFile
 from tests.support import assert_same_fit, mixed_table, read_table

@@ -10,8 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from srb_cli.errors import InputError, SrbError, format_path, quoted
-from srb_cli.resources import format_size
+from srb_cli.common.errors import InputError, SrbError, format_path, quoted
+from srb_cli.common.resources import format_size
 
 NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 

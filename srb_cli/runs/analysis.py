@@ -4,22 +4,22 @@ import math
 from collections.abc import Callable
 
 from srb_cli.bootstrap.preparation import check_request
-from srb_cli.classes import structure
+from srb_cli.common.classes import structure
+from srb_cli.common.errors import counted, listed, quoted
+from srb_cli.common.notices import Notices
+from srb_cli.common.options import BootstrapOptions, ModelOptions, ReadOptions
+from srb_cli.common.result import DataSummary, ModelSummary, PrunedPredictor, existing
 from srb_cli.design.dataset import Dataset, plan_pieces, read_dataset
 from srb_cli.design.layout import Layout
 from srb_cli.design.roles import specify
 from srb_cli.design.specification import Specification
 from srb_cli.engine.base import Engine
-from srb_cli.errors import counted, listed, quoted
 from srb_cli.glm.collinearity import Pruned, prune
 from srb_cli.glm.families import NegativeBinomial, Tweedie
 from srb_cli.glm.fitting import Fit, fit_model
 from srb_cli.glm.model import choose_model
 from srb_cli.glm.response import settle_response
 from srb_cli.glm.statistics import compute_statistics
-from srb_cli.notices import Notices
-from srb_cli.options import BootstrapOptions, ModelOptions, ReadOptions
-from srb_cli.result import DataSummary, ModelSummary, PrunedPredictor, existing
 from srb_cli.tables.table import Table
 
 

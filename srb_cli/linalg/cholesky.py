@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from srb_cli.arrays import Array
-from srb_cli.classes import structure
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
 
 PANEL = 64
 # Below this share of its column's length, a Cholesky pivot is rounding error.

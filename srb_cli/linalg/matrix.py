@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srb_cli.arrays import Array
-from srb_cli.classes import structure
-from srb_cli.design.coded import CodedColumns, Joint, join
-from srb_cli.design.kernels import SMALL_RESULTS, STRIP, contract, transform, work_space
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
+from srb_cli.linalg.coded import CodedColumns, Joint, join
+from srb_cli.linalg.kernels import SMALL_RESULTS, STRIP, contract, transform, work_space
 
 FEWEST_STRIPS = 4
 TILE_BYTES = 2**20

@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import field, fields
 from typing import Any, TypeVar
 
-from srb_cli import limits
-from srb_cli.classes import structure
-from srb_cli.errors import InputError, quoted, suggestion
+from srb_cli.common import limits
+from srb_cli.common.classes import structure
+from srb_cli.common.errors import InputError, quoted, suggestion
 
 ROOTS = ("l2", "max", "max-t", "pivot")
 METHODS = ("srb", "rb")

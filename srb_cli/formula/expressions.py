@@ -8,10 +8,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from srb_cli import limits
-from srb_cli.deferred import pl
-from srb_cli.design.tokens import Token, join, spell, tokenize
-from srb_cli.errors import InputError, quoted, suggestion
+from srb_cli.common import limits
+from srb_cli.common.deferred import pl
+from srb_cli.common.errors import InputError, quoted, suggestion
+from srb_cli.formula.tokens import Token, join, spell, tokenize
 from srb_cli.tables.columns import Kind
 
 # ("name", column), ("number", value), ("string", text), or an operation followed by its operands.

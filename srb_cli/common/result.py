@@ -5,10 +5,10 @@ import os
 from dataclasses import dataclass, field, fields, is_dataclass
 from typing import TYPE_CHECKING, Any
 
-from srb_cli.notices import Notice
+from srb_cli.common.notices import Notice
 
 if TYPE_CHECKING:
-    from srb_cli.arrays import Array
+    from srb_cli.common.arrays import Array
     from srb_cli.inference.model_file import SavedModel
 
 FORMAT_VERSION = 1
@@ -182,8 +182,8 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model for `predict`, whole or not at all."""
+        from srb_cli.common.outputs import Outputs
         from srb_cli.inference.model_file import write_model
-        from srb_cli.outputs import Outputs
 
         with Outputs({"--save": path}, self.data.files) as outputs, outputs.open("--save") as file:
             write_model(self._model, file)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srb_cli.arrays import Array
+from srb_cli.common.arrays import Array
 
 # Factors are looked up and summed over together while their combinations are at most this many.
 MOST_JOINT_CELLS = 2048

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from srb_cli.arrays import Array
+from srb_cli.common.arrays import Array
 
 CACHE_LINE = 64
 # BLAS has kernels that skip its usual copying, for products with up to this many results or multiplications.

@@ -7,14 +7,14 @@ import warnings
 from collections.abc import Generator, Mapping, Sequence
 from typing import Any
 
-from srb_cli.deferred import pl
+from srb_cli.common.deferred import pl
+from srb_cli.common.notices import Notices
+from srb_cli.common.options import ReadOptions, ResourceOptions, check_share, gather
+from srb_cli.common.progress import Progress
+from srb_cli.common.result import Result
 from srb_cli.engine.opening import open_engine
 from srb_cli.inference.model_file import SavedModel, read_model
 from srb_cli.inference.prediction import Predictor
-from srb_cli.notices import Notices
-from srb_cli.options import ReadOptions, ResourceOptions, check_share, gather
-from srb_cli.progress import Progress
-from srb_cli.result import Result
 from srb_cli.tables.table import Table
 
 

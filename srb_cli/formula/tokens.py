@@ -4,8 +4,8 @@ import re
 from collections.abc import Collection
 from typing import NamedTuple
 
-from srb_cli import limits
-from srb_cli.errors import InputError, quoted
+from srb_cli.common import limits
+from srb_cli.common.errors import InputError, quoted
 
 BARE_NAME = r"(?:[^\W\d]|\.[^\W\d])[\w.]*"
 TOKEN = re.compile(

@@ -5,10 +5,10 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Mapping
 
-from srb_cli import limits
-from srb_cli.arrays import Array
-from srb_cli.deferred import pl, polars_failures
-from srb_cli.errors import InputError, quoted, suggestion
+from srb_cli.common import limits
+from srb_cli.common.arrays import Array
+from srb_cli.common.deferred import pl, polars_failures
+from srb_cli.common.errors import InputError, quoted, suggestion
 from srb_cli.tables.columns import Batch, Kind
 from srb_cli.tables.numbers import PLAIN, is_plain
 from srb_cli.tables.words import TRUTHS

@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 from math import comb
 from typing import Any
 
-from srb_cli import limits
-from srb_cli.classes import structure
-from srb_cli.design.expressions import Expression, from_tokens
+from srb_cli.common import limits
+from srb_cli.common.classes import structure
+from srb_cli.common.errors import InputError, quoted
 from srb_cli.design.specification import Variable
-from srb_cli.design.tokens import Token, join, split_at, tokenize
-from srb_cli.errors import InputError, quoted
+from srb_cli.formula.expressions import Expression, from_tokens
+from srb_cli.formula.tokens import Token, join, split_at, tokenize
 
 FLAG = "--formula"
 AS_LEVELS = ("C", "factor", "as.factor")

@@ -11,8 +11,8 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from types import TracebackType
 from typing import BinaryIO, Self
 
-from srb_cli.errors import InputError, SrbError, format_path
-from srb_cli.scratch import NO_SPACE
+from srb_cli.common.errors import InputError, SrbError, format_path
+from srb_cli.common.scratch import NO_SPACE
 
 STANDARD_OUTPUT = "-"
 

@@ -1,0 +1,1 @@
+"""What every layer uses. Nothing here is slow to import, but for `arrays`."""

@@ -1,0 +1,1 @@
+"""Dense and coded columns, their products and factorizations. No statistics."""
