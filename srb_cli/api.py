@@ -5,20 +5,21 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from srb_cli.bootstrap.operators import Replicates, build_operator
-from srb_cli.bootstrap.preparation import check_rank, choose_scheme, settle_size
 from srb_cli.bootstrap.schemes import Scheme
 from srb_cli.bootstrap.size import Size
+from srb_cli.bootstrap.srb import Replicates, build_operator
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import BootstrapOptions, ModelOptions, QuestionOptions, ReadOptions, ResourceOptions, gather
 from srb_cli.common.progress import Progress
 from srb_cli.common.result import BootstrapSummary, Result, SigmaStar, Timing
+from srb_cli.diagnostics.residuals import check_rank
 from srb_cli.engine.opening import open_engine
 from srb_cli.inference.intervals import check_resamples, coefficient_table, tails, thinnest_tails
 from srb_cli.inference.model_file import capture
 from srb_cli.inference.questions import Questions
 from srb_cli.inference.roots import Sampled, quantiles, root_quantile
 from srb_cli.runs.analysis import analyse
+from srb_cli.runs.resampling import prepare
 
 Names = str | Sequence[str]
 
@@ -46,6 +47,7 @@ def fit(
     max_vif: float | None = None,
     method: str = "srb",
     fold: str = "calibrated",
+    pool: str | None = None,
     gamma: float | None = None,
     subsample_size: int | None = None,
     time_gain: float | None = None,
@@ -85,13 +87,13 @@ def fit(
 def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress) -> Result:
     reading, model = gather(ReadOptions, arguments), gather(ModelOptions, arguments)
     bootstrap, asked = gather(BootstrapOptions, arguments), gather(QuestionOptions, arguments)
-    notices, questions, seed = Notices(), Questions(asked), (bootstrap.seed,)
+    notices, questions, seed = Notices(), Questions(asked, bootstrap.fold == "paper"), (bootstrap.seed,)
 
     with open_engine(gather(ResourceOptions, arguments), progress) as engine:
         analysis = analyse(data, reading, model, bootstrap, engine, notices, questions.bind)
         with progress.phase("prepare"):
-            scheme = choose_scheme(analysis.fit, bootstrap, notices, seed)
-            size = settle_size(scheme, bootstrap, notices)
+            scheme, size = prepare(analysis.fit, bootstrap, notices)
+            analysis.check(scheme, notices)
             operator = build_operator(scheme, size.slots, bootstrap.fold, seed)
             check_rank(operator, notices)
         with progress.phase("resample"):
@@ -112,7 +114,9 @@ def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress) -> R
         data=analysis.data_summary,
         model=summary,
         bootstrap=_describe(bootstrap, asked, scheme, size, replicates, analysis.dataset.specification.cluster),
-        coefficients=coefficient_table(analysis.fit, sampled, summary.dispersion, asked, pruned),
+        coefficients=coefficient_table(
+            analysis.fit, sampled, summary.dispersion, asked, pruned, bootstrap.fold == "paper"
+        ),
         roots=[root_quantile(name, values, level) for name, values in roots.items() for level in asked.quantiles],
         estimates=questions.estimates(sampled, notices),
         tests=questions.tests(sampled, notices),
@@ -156,4 +160,5 @@ def _describe(
         sigma=math.sqrt(scheme.residuals.variance),
         kurtosis=scheme.residuals.kurtosis,
         sigma_star=sigma_star,
+        pool=str(options.pool),
     )

@@ -3,7 +3,8 @@
 import numpy as np
 import statsmodels.api as sm
 
-from srb_cli.bootstrap.draws import DRAWS, stream
+from srb_cli.bootstrap.draws import DRAWS, fold_signs, stream
+from srb_cli.bootstrap.pool import summed_table
 from tests.support import column
 
 FAMILIES = {
@@ -12,6 +13,8 @@ FAMILIES = {
     "probit": lambda: sm.families.Binomial(sm.families.links.Probit()),
     "poisson": sm.families.Poisson,
     "gamma": lambda: sm.families.Gamma(sm.families.links.Log()),
+    "tweedie": lambda: sm.families.Tweedie(var_power=1.5),
+    "negative-binomial": lambda: sm.families.NegativeBinomial(alpha=0.5),
 }
 
 
@@ -24,11 +27,23 @@ def design(frame, names):
     return np.hstack(parts).astype(float)
 
 
+# V'^2 / V + V'', from each family's variance function.
+KURTOSES = {
+    "Gaussian": lambda mean: 0 * mean,
+    "Binomial": lambda mean: (1 - 2 * mean) ** 2 / (mean * (1 - mean)) - 2,
+    "Poisson": lambda mean: 1 / mean,
+    "Gamma": lambda mean: (2 * mean) ** 2 / mean**2 + 2,
+    "Tweedie": lambda mean: (1.5 * mean**0.5) ** 2 / mean**1.5 + 0.75 * mean**-0.5,
+    "NegativeBinomial": lambda mean: (1 + mean) ** 2 / (mean + mean**2 / 2) + 1,
+}
+
+
 class DenseFit:
-    def __init__(self, matrix, response, family):
+    def __init__(self, matrix, response, family, pool="weighted", weights=None, offset=None):
         family, response = FAMILIES[family](), np.asarray(response, float)
-        fitted = sm.GLM(response, matrix, family).fit(tol=1e-13, tol_criterion="params")
-        deviation = np.sqrt(family.variance(fitted.mu))
+        prior = np.ones(len(response)) if weights is None else np.asarray(weights, float)
+        fitted = sm.GLM(response, matrix, family, offset, var_weights=prior).fit(tol=1e-13, tol_criterion="params")
+        deviation = np.sqrt(family.variance(fitted.mu) / prior)
         self.estimates = fitted.params
         self.scaled = matrix / (family.link.deriv(fitted.mu) * deviation)[:, None]
         self.information = self.scaled.T @ self.scaled
@@ -36,8 +51,14 @@ class DenseFit:
         self.pearson = (response - fitted.mu) / deviation
         self.leverages = np.einsum("ij,jk,ik->i", self.scaled, self.inverse, self.scaled)
         usable = self.leverages <= 1 - 1e-8
-        pool = self.pearson[usable] / np.sqrt(1 - self.leverages[usable])
-        self.pool = pool - pool.mean()
+        self.pool = self.pearson[usable] / np.sqrt(1 - self.leverages[usable])
+        if pool == "weighted":
+            kurtoses = fitted.deviance / len(response) * KURTOSES[type(family).__name__](fitted.mu) / prior
+            precisions = 1 / (2 + kurtoses[usable].clip(0))
+            self.pool *= np.sqrt(precisions / precisions.mean())
+            if isinstance(family, sm.families.Binomial) and weights is None:
+                self.pool /= self.pool.std()
+        self.pool -= self.pool.mean()
 
     @property
     def pooled_errors(self):
@@ -47,10 +68,16 @@ class DenseFit:
         """From this pool, by srb's random numbers."""
         return self.pool[(stream((seed,), DRAWS).random((slots, resamples)) * len(self.pool)).astype(int)]
 
+    def summed_draws(self, seed, slots, resamples):
+        """From the table that srb makes of this pool's signed residuals, which test_summed_draws.py judges."""
+        signed = self.pool * fold_signs((seed,), 0, len(self.pool))
+        table = summed_table(signed, len(signed) / slots, self.pool.std(), (seed,))
+        words = stream((seed,), DRAWS).bit_generator.random_raw(slots * resamples // 2)
+        return table[words.view(np.uint32) % len(table)].reshape(slots, resamples)
+
     def calibrated_operator(self, fold):
-        inverse_root = np.linalg.inv(np.linalg.cholesky(self.information))
-        left, _, right = np.linalg.svd(fold @ inverse_root.T, full_matrices=False)
-        return left @ right @ inverse_root
+        orthonormal, triangle = np.linalg.qr(fold)
+        return orthonormal * np.sign(triangle.diagonal()) @ np.linalg.inv(np.linalg.cholesky(self.information))
 
 
 def assert_matches(result, dense, kept=slice(None)):

@@ -1,1 +1,1 @@
-"""The pool, the fold, the choice of b and the drawing of replicates."""
+"""The subsampled residual bootstrap. Start with `srb.py`."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -15,7 +15,6 @@ from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.common.deferred import pl
 from srb_cli.common.errors import InputError
-from srb_cli.common.resources import format_size
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.engine.summaries import add_up
@@ -25,6 +24,8 @@ from srb_cli.linalg.sums import GroupSums, Shape, Slots
 FEWEST_FOR_SIGNS = 12
 # A key and a number each, and the hash table that finds the distinct keys.
 BYTES_PER_CLUSTER = 64
+SUMS = "the clusters' sums"
+# Two batches of them may be alive at once.
 SUMS_SHARE = 0.4
 
 
@@ -34,29 +35,29 @@ class Numbering:
     numbers: Array
 
 
-def _distinct(keys: list[Array]) -> Array:
-    return pl.Series(np.concatenate(keys)).unique(maintain_order=True).to_numpy()
+@dataclass
+class _Distinct:
+    """A summary: keys in the order of their first rows. Repeats are removed once they may be half of all."""
+
+    parts: list[Array]
+
+    def __iadd__(self, other: "_Distinct") -> "_Distinct":
+        self.parts += other.parts
+        return _Distinct([self.keys()]) if sum(map(len, self.parts)) > 2 * len(self.parts[0]) else self
+
+    def keys(self) -> Array:
+        return pl.Series(np.concatenate(self.parts)).unique(maintain_order=True).to_numpy()
 
 
-def _distinct_in_block(block: Block) -> list[Array]:
+def _distinct_in_block(block: Block) -> _Distinct:
     assert block.cluster is not None
-    return [_distinct([block.cluster])]
+    return _Distinct([_Distinct([block.cluster]).keys()])
 
 
 def _number_clusters(data: Data) -> Numbering:
-    seen: list[Array] = []
-    for parts in data.null_design().each(_distinct_in_block):
-        seen += parts
-        if sum(map(len, seen)) > 2 * len(seen[0]):
-            seen = [_distinct(seen)]
-            needed = BYTES_PER_CLUSTER * len(seen[0])
-            if needed > data.engine.workplace.ceiling:
-                raise InputError(
-                    f"Numbering the clusters takes over {format_size(needed)}, more than --memory allows. "
-                    "Raise it or, if each row is its own cluster, pass --robust."
-                )
-            data.engine.reserve(needed)
-    keys = _distinct(seen)
+    keys = data.null_design().total(_distinct_in_block).keys()
+    cure = "pass --robust if each row is its own cluster"
+    data.engine.hold("the clusters' numbers", BYTES_PER_CLUSTER * len(keys), cure)
     order = np.argsort(keys)
     return Numbering(keys[order], order)
 
@@ -85,11 +86,11 @@ class ClusterScheme(Scheme):
         if self.units < 2:
             raise InputError("--cluster needs at least two clusters, and the rows used have one. Name another column.")
         # The sums are made a batch of clusters at a time, each batch in a pass of its own, if they would not fit.
-        room = SUMS_SHARE * data.engine.workplace.spare
+        room = SUMS_SHARE * data.engine.room(SUMS)
         self._shape = Shape.of(self.units, data.rows, basis.dense_width, basis.sizes)
         batches = min(math.ceil(self._shape.peak_bytes(data.rows) / room), self.units)
         self._batch = math.ceil(self.units / batches)
-        data.engine.reserve(BYTES_PER_CLUSTER * self.units + 2 * self._shape.peak_bytes(data.rows) // batches)
+        data.engine.hold(SUMS, 2 * self._shape.peak_bytes(data.rows) // batches)
         self._only_batch: Slots | None = None
         self.meat = basis.square(add_up(sums.gram() for _, sums in self._batches()))
 
@@ -105,7 +106,7 @@ class ClusterScheme(Scheme):
                 self._only_batch = sums
             yield first, sums
 
-    def draws(self, seed: Seed, resamples: int) -> Draws:
+    def single_draws(self, seed: Seed, resamples: int) -> Draws:
         return (WebbDraws if self.units < FEWEST_FOR_SIGNS else SignDraws)(seed, resamples)
 
     def fold_shape(self, slots: int) -> Shape:

@@ -5,13 +5,13 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from srb_cli.bootstrap.pool import Pool
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
+from srb_cli.engine.vectors import Vector
 
 # The user's seed, followed by the numbers of a study's data set and repeat.
 Seed = tuple[int, ...]
-FOLD_SIGNS, DRAWS, COMPLETION = range(3)
+FOLD_SIGNS, DRAWS, TABLE = range(3)
 WEBB_WEIGHTS = np.array([sign * math.sqrt(half / 2) for sign in (-1, 1) for half in (1, 2, 3)])
 
 
@@ -49,10 +49,23 @@ class Draws(ABC):
 
 @structure
 class PoolDraws(Draws):
-    pool: Pool
+    pool: Vector
 
     def at(self, first: int, count: int) -> Array:
         return self.pool.take(self._choices(first, count, self.pool.size))
+
+
+@structure
+class TableDraws(Draws):
+    # Its length is a power of two, so that half a random word picks an entry.
+    table: Array
+
+    def at(self, first: int, count: int) -> Array:
+        skip, odd = divmod(first * self.resamples, 2)
+        words = stream(self.seed, DRAWS, skip).bit_generator.random_raw(count * self.resamples // 2 + 1)
+        halves = words.astype("<u8", copy=False).view("<u4")[odd:][: count * self.resamples]
+        halves &= len(self.table) - 1
+        return self.table.take(halves, mode="wrap").reshape(count, self.resamples)
 
 
 class SignDraws(Draws):
@@ -61,7 +74,7 @@ class SignDraws(Draws):
 
 
 class WebbDraws(Draws):
-    """Six points where signs have two, so that a few clusters still give many distinct resamples."""
+    """Webb's (2023) six points where signs have two, so that a few clusters still give many distinct resamples."""
 
     def at(self, first: int, count: int) -> Array:
         return WEBB_WEIGHTS.take(self._choices(first, count, 6))

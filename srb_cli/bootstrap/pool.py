@@ -1,55 +1,90 @@
-"""Holds the residuals that are drawn from: in memory, or in a scratch file when they would strain the budget."""
+"""The pool of residuals: how they are weighted, and the sums of them that the calibrated fold draws from."""
 
-import mmap
-from collections.abc import Iterable
+import math
 
 import numpy as np
 
+from srb_cli.bootstrap.draws import TABLE, Seed, stream
 from srb_cli.common.arrays import Array
-from srb_cli.engine.base import Workplace
+from srb_cli.common.classes import structure
+from srb_cli.design.blocks import Block
+from srb_cli.glm.families import Family
+from srb_cli.glm.links import Mean
 
-MEMORY_SHARE = 0.6
+# Enough that the table's own excess kurtosis is right to 0.02, and few enough for the processor's cache.
+TABLE_SIZE = 2**16
 
 
-def resident_bytes(rows: int, workplace: Workplace) -> int:
-    return 8 * rows if 8 * rows <= MEMORY_SHARE * workplace.spare else 0
+def implied_kurtosis(family: Family, dispersion: float, block: Block, mean: Mean) -> Array | float:
+    kurtosis = dispersion * family.kurtosis(mean)
+    return kurtosis if block.weights is None else kurtosis / block.weights
 
 
-class Pool:
-    def __init__(self, parts: Iterable[Array], most: int, workplace: Workplace) -> None:
-        self.size, self._mean = 0, 0.0
-        self._values: Array | None = None
-        if resident_bytes(most, workplace):
-            values = np.empty(most)
-            for part in parts:
-                values[self.size : self.size + len(part)] = part
-                self.size += len(part)
-            self._values = values[: self.size]
-        else:
-            with workplace.scratch.create() as file:
-                self.size = sum(file.write(part.data) for part in parts) // 8
-            self._path = file.name
-            # As many values as a thread maps at once.
-            self._window = max(workplace.piece_bytes // mmap.ALLOCATIONGRANULARITY, 1) * mmap.ALLOCATIONGRANULARITY // 8
+def precisions(family: Family, dispersion: float, block: Block, mean: Mean) -> Array:
+    """u = 1 / (2 + k), which is one over the variance of a squared residual: how well it measures the variance."""
+    kurtosis = implied_kurtosis(family, dispersion, block, mean)
+    return np.broadcast_to(1 / (2 + np.maximum(kurtosis, 0)), len(block.response))
+
+
+@structure
+class Moments:
+    """A count, a mean, and the sums of the second to fourth powers about it. They add by Pébay's formulas (2008)."""
+
+    count: int
+    mean: np.float64
+    sums: Array
+
+    @classmethod
+    def of(cls, values: Array) -> "Moments":
+        mean = values.sum() / max(len(values), 1)
+        centred = values - mean
+        squares = centred * centred
+        return cls(len(values), mean, np.array([squares.sum(), squares @ centred, squares @ squares]))
+
+    def _about(self, mean: np.float64) -> Array:
+        (second, third, _), gap = self.sums, self.mean - mean
+        shift = np.array([0, 3 * gap * second, 4 * gap * third + 6 * gap**2 * second])
+        return self.sums + shift + self.count * gap ** np.arange(2, 5)
+
+    def __add__(self, other: "Moments") -> "Moments":
+        count = self.count + other.count
+        mean = self.mean + (other.mean - self.mean) * (other.count / max(count, 1))
+        with np.errstate(all="ignore"):
+            return Moments(count, mean, self._about(mean) + other._about(mean))
 
     @property
-    def in_memory(self) -> bool:
-        return self._values is not None
+    def variance(self) -> float:
+        return float(self.sums[0]) / self.count
 
-    def centre(self, mean: float) -> None:
-        if self._values is None:
-            self._mean = mean
-        else:
-            self._values -= mean
+    @property
+    def kurtosis(self) -> float:
+        """In excess of a normal distribution's."""
+        with np.errstate(all="ignore"):
+            excess = float(self.count * self.sums[2] / self.sums[0] / self.sums[0] - 3)
+        return excess if math.isfinite(excess) else 0.0
 
-    def take(self, positions: Array) -> Array:
-        if self._values is not None:
-            return self._values.take(positions, mode="clip")
-        flat, taken = positions.ravel(), np.empty(positions.size)
-        windows = (flat // self._window).astype(np.min_scalar_type(self.size // self._window))
-        order = np.argsort(windows, kind="stable")
-        for window, places in enumerate(np.split(order, np.cumsum(np.bincount(windows))[:-1])):
-            start = window * self._window
-            values = np.memmap(self._path, np.float64, "r", 8 * start, (min(self._window, self.size - start),))
-            taken[places] = np.asarray(values).take(flat[places] - start)
-        return taken.reshape(positions.shape) - self._mean
+
+def partial_sum_count(rows: int, slots: int) -> int:
+    """Into how many signed sums the residuals are folded: of equal length, and no fewer than the slots."""
+    return math.ceil(rows / max(min(math.ceil(rows / TABLE_SIZE), rows // slots), 1))
+
+
+def summed_table(values: Array, terms: float, deviation: float, seed: Seed) -> Array:
+    """Sums of `terms` of the values under random signs, scaled to a standard deviation.
+
+    Each round adds the table to a shuffled copy of itself, which halves its excess kurtosis. A last, uneven round
+    serves where `terms` is no power of two.
+    """
+    random, size = stream(seed, TABLE), max(TABLE_SIZE, 1 << (len(values) - 1).bit_length())
+
+    def signed(table: Array) -> Array:
+        return table * (1 - 2 * random.integers(0, 2, size, np.int8))
+
+    table = signed(np.tile(values, size // len(values) + 1)[:size])
+    while terms > 1:
+        step = min(terms, 2)
+        share = (1 - math.sqrt(2 / step - 1)) / 2
+        table = math.sqrt(1 - share) * table + math.sqrt(share) * signed(random.permutation(table))
+        terms /= step
+    table -= table.mean()
+    return table * (deviation / (table.std() or 1))

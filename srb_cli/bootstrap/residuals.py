@@ -1,4 +1,4 @@
-"""One pass for the leverages: it gives the pool of residuals, what the robust errors need, and mostly the fold."""
+"""The leverage pass. It gives the standardized residuals and, on the way, whatever else the bootstrap asks for."""
 
 import math
 from collections.abc import Iterator
@@ -7,19 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srb_cli.bootstrap.draws import Seed
-from srb_cli.bootstrap.folding import Folding
-from srb_cli.bootstrap.influences import Influences
-from srb_cli.bootstrap.pool import Pool
+from srb_cli.bootstrap import pool
+from srb_cli.bootstrap.draws import Seed, fold_signs
+from srb_cli.bootstrap.hat_values import HatValues
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.design.blocks import Block
-from srb_cli.engine.summaries import Largest, add
+from srb_cli.engine.summaries import add
+from srb_cli.engine.vectors import Vector
 from srb_cli.glm.fitting import Fit
 from srb_cli.glm.model import Model, Rows
-from srb_cli.linalg.matrix import Symmetric
-from srb_cli.linalg.sums import GroupSums, Slots
+from srb_cli.linalg.matrix import Matrix, Symmetric
+from srb_cli.linalg.sums import GroupSums, Shape, Slots
 
+# Above this, the model fits a row exactly whatever its response, and its residual is rounding error.
 FULL_LEVERAGE = 1 - 1e-8
 
 
@@ -32,11 +33,6 @@ class Fitted:
     # The inverse information, where leverages are needed.
     inverse: Symmetric | None = None
 
-    @classmethod
-    def with_leverages(cls, fit: Fit) -> "Fitted":
-        with fit.data.engine.algebra(fit.data.basis.size):
-            return cls(fit.model, fit.coefficients, fit.data.basis.expand_square(fit.root.inverse()))
-
     def rows(self, block: Block) -> Rows:
         return self.model.rows(block, block.predictor(self.coefficients))
 
@@ -44,117 +40,155 @@ class Fitted:
         """Scales X to B."""
         return self.model.root_weights(self.rows(block))
 
-    def corrections(self, block: Block, rows: Rows) -> Array:
+    def leverages(self, block: Block, rows: Rows) -> Array:
         assert self.inverse is not None
-        return _corrections(rows.weights * block.matrix.quadratic_forms(self.inverse))
+        return rows.weights * block.matrix.quadratic_forms(self.inverse)
 
     def robust_weights(self, block: Block) -> Array:
         """Scales X to the rows of S."""
         rows = self.rows(block)
-        return rows.scores * self.corrections(block, rows)
+        return rows.scores * hc2_factors(self.leverages(block, rows))
 
 
-def _corrections(leverages: Array) -> Array:
-    """1 / sqrt(1 - h), and 0 for a row that the model fits exactly whatever its response."""
-    corrections = 1 - leverages
-    np.divide(1, np.sqrt(corrections, out=corrections), out=corrections)
+def hc2_factors(leverages: Array) -> Array:
+    """1 / sqrt(1 - h) (MacKinnon and White, 1985), and 0 for a row of full leverage."""
+    factors = 1 - leverages
+    np.divide(1, np.sqrt(factors, out=factors), out=factors)
     if leverages.max() > FULL_LEVERAGE:
-        corrections[leverages > FULL_LEVERAGE] = 0
-    return corrections
+        factors[leverages > FULL_LEVERAGE] = 0
+    return factors
+
+
+@structure
+class Request:
+    """What the pass is to give beside the pool's moments."""
+
+    errors: str
+    weighted: bool
+    # Of the rows' random signs.
+    seed: Seed
+    # The whole pool, for single draws.
+    whole_pool: bool = False
+    # How many signed sums of the pool, for summed draws.
+    partial_sums: int = 0
+    # The fold under random signs.
+    fold: Shape | None = None
+
+
+@structure
+class Dominant:
+    """The row with the largest part in the standard errors. Adding keeps the larger."""
+
+    part: float
+    total: float
+    position: int
+
+    def __add__(self, other: "Dominant") -> "Dominant":
+        larger = self if self.part >= other.part else other
+        return Dominant(larger.part, self.total + other.total, larger.position)
 
 
 class _Sums(NamedTuple):
-    # For each block: the count, the mean, and the second to fourth central sums of its part of the pool.
-    moments: list[tuple[float, ...]]
-    largest: Largest
+    parts: list[Array] | None
+    moments: pool.Moments
+    precision: float
+    dominant: Dominant
     # S'S, or else just the robust variance of each column's coefficient.
     meat: Symmetric | None
     robust_variances: Array | None
+    partial_sums: GroupSums | None
     fold: GroupSums | None
 
 
-def _survey_block(
-    fitted: Fitted, influences: Influences | None, errors: str, folding: Folding | None, block: Block
-) -> tuple[list[Array], _Sums]:
-    rows, matrix = fitted.rows(block), block.matrix
-    meat = robust_variances = None
-    if influences is None:
-        corrections = fitted.corrections(block, rows)
+def _sum_block(
+    fitted: Fitted, hat_values: HatValues | None, request: Request, dispersion: float, block: Block
+) -> _Sums:
+    rows, matrix, pooled = fitted.rows(block), block.matrix, request.errors == "pooled"
+    meat = robust_variances = partial_sums = fold = None
+    if hat_values is None:
+        leverages = fitted.leverages(block, rows)
     else:
-        leverages, robust_variances = influences.measure(matrix, rows, errors == "pooled")
-        corrections = _corrections(leverages)
-    roots, corrected = fitted.model.root_weights(rows), rows.scores * corrections
-    if influences is None and errors != "cluster":
-        meat = matrix.gram(corrected**2)
-    fold = None if folding is None else folding.fold(block, corrected if errors == "robust" else roots)
-    part = np.divide(corrected, roots, out=corrected)
-    del rows, roots
-    part = part if corrections.min() > 0 else part[corrections > 0]
-    mean = float(part.mean()) if len(part) else 0.0
-    centred = part - mean
-    squares = centred * centred
-    moments = (len(part), mean, float(squares.sum()), float(squares @ centred), float(squares @ squares))
-    largest = Largest(float(squares.max(initial=0)))
-    return [part], _Sums([moments], largest, meat, robust_variances, fold)
+        leverages, robust_variances = hat_values.measure(matrix, rows, pooled)
+    factors, roots = hc2_factors(leverages), fitted.model.root_weights(rows)
+    scores, usable = rows.scores * factors, slice(None) if factors.min() > 0 else factors > 0
+    if hat_values is None and request.errors != "cluster":
+        meat = matrix.gram(scores**2)
+
+    residuals, precision = scores / roots, 0.0
+    # Under the wild bootstrap, a row counts by how far it moves the estimates.
+    parts = None if pooled else leverages * residuals**2
+    if request.weighted:
+        precisions = pool.precisions(fitted.model.family, dispersion, block, rows.mean)
+        residuals *= np.sqrt(precisions)
+        precision = float(precisions[usable].sum())
+    moments = pool.Moments.of(residuals[usable])
+    parts = (residuals - moments.mean) ** 2 if parts is None else parts
+    dominant = Dominant(float(parts[top := int(parts.argmax())]), float(parts.sum()), block.first_row + top)
+
+    if request.fold or request.partial_sums:
+        signs = fold_signs(request.seed, block.first_row, matrix.rows)
+    if request.fold:
+        fold = GroupSums.folding(request.fold, matrix, (roots if pooled else scores) * signs, block.first_row)
+    if request.partial_sums:
+        # The signs are summed too, as the pool's mean is not known yet.
+        shape, both = Shape(request.partial_sums, 2, (), ()), Matrix(True, residuals[None], [])
+        partial_sums = GroupSums.folding(shape, both, signs * (factors > 0), block.first_row)
+    whole = [residuals[usable]] if request.whole_pool else None
+    return _Sums(whole, moments, precision, dominant, meat, robust_variances, partial_sums, fold)
 
 
 @structure
 class Residuals:
     fitted: Fitted
-    # None for the wild bootstrap, which needs the moments only.
-    pool: Pool | None
+    request: Request
+    # The pool's.
     size: int
     variance: float
     kurtosis: float
-    # The share of the pool's sum of squares that one residual holds.
-    largest_share: float
+    # Whether that variance is the family's own, and so owes nothing to the residuals.
+    fixed_variance: bool
+    dominant: Dominant
     meat: Array | None
     robust_variances: Array | None
-    # A fold that was made on the way, under its slots and the seed of its signs.
-    folds: dict[tuple[int, Seed | None], Slots]
+    pool: Vector | None
+    partial_sums: Array | None
+    fold: Slots | None
 
 
-def survey_residuals(fit: Fit, errors: str = "pooled", folding: Folding | None = None) -> Residuals:
-    data, basis, fitted = fit.data, fit.data.basis, Fitted.with_leverages(fit)
-    assert fitted.inverse is not None
-    influences = None if errors == "robust" else Influences.of(fit, fitted.inverse.dense)
-    survey = partial(_survey_block, fitted, influences, errors, folding)
-    totals: list[_Sums | None] = [None]
+def measure_residuals(fit: Fit, request: Request) -> Residuals:
+    data, basis = fit.data, fit.data.basis
+    fitted = Fitted(fit.model, fit.coefficients, inverse := basis.expand_square(fit.inverse_factor.inverse()))
+    hat_values = None if request.errors == "robust" else HatValues.of(fit, inverse.dense)
+    sum_block = partial(_sum_block, fitted, hat_values, request, fit.solution.point.deviance / data.rows)
+    whole, sums = None, None
 
     def parts() -> Iterator[Array]:
-        for arrays, sums in data.each(survey):
-            totals[0] = add(totals[0], sums)
-            yield from arrays
+        nonlocal sums
+        for each in data.each(sum_block):
+            sums = add(sums, each._replace(parts=None))
+            yield from each.parts or ()
 
-    pool = Pool(parts(), data.rows, data.engine.workplace) if errors == "pooled" else None
-    if pool is None:
-        for _ in parts():
-            pass
-    sums = totals[0]
-    assert sums is not None
-    size, mean, variance, kurtosis = _combine_moments(sums.moments)
-    if pool is not None:
-        pool.centre(mean)
+    if request.whole_pool:
+        whole = data.engine.keep("the residuals", parts(), data.rows)
+    sums = sums or data.total(sum_block)
+
+    moments, mean = sums.moments, float(sums.moments.mean)
+    fixed = request.weighted and fit.model.binary and not fit.outline.weighted_rows
+    variance = moments.variance * moments.count / sums.precision if request.weighted else moments.variance
+    variance = 1.0 if fixed else variance
+    if whole is not None:
+        whole.standardize(mean, math.sqrt(variance / moments.variance) if moments.variance else 1.0)
     return Residuals(
         fitted,
-        pool,
-        size,
+        request,
+        moments.count,
         variance,
-        kurtosis,
-        sums.largest.value / (size * variance) if variance else 0.0,
+        moments.kurtosis,
+        fixed,
+        sums.dominant,
         None if sums.meat is None else basis.square(sums.meat),
         None if sums.robust_variances is None else sums.robust_variances[basis.places],
-        {(folding.shape.groups, folding.signs): sums.fold.finish()} if folding and sums.fold else {},
+        whole,
+        None if sums.partial_sums is None else np.array([-mean, 1]) @ sums.partial_sums.finish().dense,
+        None if sums.fold is None else sums.fold.finish(),
     )
-
-
-def _combine_moments(moments: list[tuple[float, ...]]) -> tuple[int, float, float, float]:
-    """The count, mean, variance and excess kurtosis of all blocks together."""
-    counts, means, second, third, fourth = np.array(moments).T
-    size = counts.sum()
-    mean = counts @ means / size
-    gap = means - mean
-    with np.errstate(all="ignore"):
-        variance = (second + counts * gap**2).sum() / size
-        kurtosis = (fourth + 4 * gap * third + 6 * gap**2 * second + counts * gap**4).sum() / size / variance**2 - 3
-    return int(size), float(mean), float(variance), float(kurtosis) if math.isfinite(kurtosis) else 0.0

@@ -5,13 +5,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property, partial
 
-from srb_cli.bootstrap.draws import Draws, PoolDraws, Seed, SignDraws
-from srb_cli.bootstrap.folding import Folding
+import numpy as np
+
+from srb_cli.bootstrap.draws import Draws, PoolDraws, Seed, SignDraws, fold_signs
+from srb_cli.bootstrap.pool import summed_table
 from srb_cli.bootstrap.products import Products, multiply, tile_slots
 from srb_cli.bootstrap.residuals import Fitted, Residuals
 from srb_cli.common.arrays import Array
-from srb_cli.common.errors import InputError
 from srb_cli.design.blocks import Block
+from srb_cli.design.data import Data
 from srb_cli.glm.fitting import Fit
 from srb_cli.linalg.sums import GroupSums, Shape, Slots
 
@@ -32,8 +34,12 @@ class Scheme(ABC):
     def __init__(self, fit: Fit, residuals: Residuals) -> None:
         self.fit, self.residuals = fit, residuals
 
-    def draws(self, seed: Seed, resamples: int) -> Draws:
+    def single_draws(self, seed: Seed, resamples: int) -> Draws:
         return SignDraws(seed, resamples)
+
+    def summed_table(self, slots: int, seed: Seed) -> Array:
+        """Sums of as many single draws as a slot has units."""
+        return summed_table(np.ones(1), self.units / slots, 1.0, seed)
 
     @cached_property
     def column_sums(self) -> Array:
@@ -53,12 +59,18 @@ class Scheme(ABC):
         """With a slot for every unit: the classical bootstrap."""
 
 
+def row_fold_shape(data: Data, slots: int) -> Shape:
+    return Shape.of(slots, data.rows, data.basis.dense_width, data.basis.sizes)
+
+
 def _column_sums(fitted: Fitted, block: Block) -> Array:
     return block.matrix.transposed_times(fitted.root_weights(block))
 
 
-def _fold_block(weights: RowWeights, folding: Folding, block: Block) -> GroupSums:
-    return folding.fold(block, weights(block))
+def _fold_block(weights: RowWeights, shape: Shape, signs: Seed | None, block: Block) -> GroupSums:
+    scales = weights(block)
+    scales = scales if signs is None else scales * fold_signs(signs, block.first_row, len(scales))
+    return GroupSums.folding(shape, block.matrix, scales, block.first_row)
 
 
 def _multiply_block(weights: RowWeights, draws: Draws, block: Block) -> Products:
@@ -77,14 +89,14 @@ class RowScheme(Scheme):
         self.units, self._weights = fit.data.rows, weights
 
     def fold_shape(self, slots: int) -> Shape:
-        return Folding.of(self.fit.data, slots, None).shape
+        return row_fold_shape(self.fit.data, slots)
 
     def fold(self, slots: int, signs: Seed | None) -> Slots:
-        if (made := self.residuals.folds.pop((slots, signs), None)) is not None:
+        made = self.residuals.fold
+        if made is not None and (made.shape.groups, self.residuals.request.seed) == (slots, signs):
             return made
-        self.residuals.folds.clear()
         data = self.fit.data.in_blocks_of(LAPS * slots)
-        return data.total(partial(_fold_block, self._weights, Folding.of(data, slots, signs))).finish()
+        return data.total(partial(_fold_block, self._weights, self.fold_shape(slots), signs)).finish()
 
     def multiply(self, draws: Draws) -> Products:
         return self.fit.data.total(partial(_multiply_block, self._weights, draws))
@@ -93,22 +105,26 @@ class RowScheme(Scheme):
 class PooledScheme(RowScheme):
     def __init__(self, fit: Fit, residuals: Residuals) -> None:
         super().__init__(fit, residuals, Fitted(fit.model, fit.coefficients).root_weights)
-        assert residuals.pool is not None
-        self.pool, self.scale = residuals.pool, math.sqrt(residuals.variance)
+        self.scale = math.sqrt(residuals.variance)
 
-    def draws(self, seed: Seed, resamples: int) -> Draws:
-        return PoolDraws(seed, resamples, self.pool)
+    def single_draws(self, seed: Seed, resamples: int) -> Draws:
+        assert self.residuals.pool is not None
+        return PoolDraws(seed, resamples, self.residuals.pool)
+
+    def summed_table(self, slots: int, seed: Seed) -> Array:
+        sums = self.residuals.partial_sums
+        assert sums is not None
+        return summed_table(sums, len(sums) / slots, self.scale, seed)
 
     def multiply(self, draws: Draws) -> Products:
-        if self.fit.data.engine.remote and not self.pool.in_memory:
-            raise InputError(
-                "The classical bootstrap sends every worker all the residuals, and they do not fit in --memory. "
-                "Raise it, or use --method srb with a smaller subsample."
-            )
+        assert self.residuals.pool is not None
+        self.fit.data.engine.check_shareable(self.residuals.pool)
         return super().multiply(draws)
 
 
 class RobustScheme(RowScheme):
+    """The wild bootstrap of the scores (Kline and Santos, 2012)."""
+
     def __init__(self, fit: Fit, residuals: Residuals) -> None:
         super().__init__(fit, residuals, residuals.fitted.robust_weights)
         self.meat = residuals.meat

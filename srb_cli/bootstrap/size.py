@@ -1,14 +1,10 @@
 """The choice of the subsample size b."""
 
 import math
-from bisect import bisect_right
-from collections.abc import Callable
 from typing import NamedTuple
 
-from srb_cli.common.errors import InputError
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import BootstrapOptions
-from srb_cli.common.resources import format_size
 
 FEWEST_SLOTS = 2000
 
@@ -42,20 +38,18 @@ def requested_size(options: BootstrapOptions, units: int) -> Size | None:
     return None
 
 
-def default_size(units: int, terms: int, kurtosis: float) -> Size:
-    needs = {
-        "n^0.6": units**0.6,
-        f"at least {FEWEST_SLOTS:,}": FEWEST_SLOTS,
-        "10 for each term": 10 * terms,
-        f"enough for residuals with excess kurtosis {kurtosis:.3g}": 100 * abs(kurtosis) * math.sqrt(terms),
-    }
+def default_size(units: int, terms: int, kurtosis: float | None) -> Size:
+    """`kurtosis` is that of single draws. Summed draws have RB's tails at any b."""
+    needs = {"n^0.6": units**0.6, f"at least {FEWEST_SLOTS:,}": FEWEST_SLOTS, "10 for each term": 10 * terms}
+    if kurtosis is not None:
+        needs[f"enough for residuals with excess kurtosis {kurtosis:.3g}"] = 100 * abs(kurtosis) * math.sqrt(terms)
     reason = max(needs, key=needs.__getitem__)
     if needs[reason] >= units:
         return Size(units, f"all of n, as the default is {reason}")
     return Size(_ceiling(needs[reason]), f"the default here, {reason}")
 
 
-def choose_size(options: BootstrapOptions, units: int, terms: int, kurtosis: float, notices: Notices) -> Size:
+def choose_size(options: BootstrapOptions, units: int, terms: int, kurtosis: float | None, notices: Notices) -> Size:
     default, size = default_size(units, terms, kurtosis), requested_size(options, units)
     if size is None:
         return default
@@ -72,8 +66,9 @@ def choose_size(options: BootstrapOptions, units: int, terms: int, kurtosis: flo
     faults = {
         "at most the square root of n": size.slots <= math.sqrt(units),
         "under twice the number of terms": size.slots < 2 * terms,
-        f"small for residuals with excess kurtosis {kurtosis:.3g}": size.slots < 25 * abs(kurtosis) * math.sqrt(terms),
     }
+    if kurtosis is not None and size.slots < 25 * abs(kurtosis) * math.sqrt(terms):
+        faults[f"small for residuals with excess kurtosis {kurtosis:.3g}"] = True
     if size.slots < units and any(faults.values()):
         notices.warn(
             "small_subsample",
@@ -81,16 +76,3 @@ def choose_size(options: BootstrapOptions, units: int, terms: int, kurtosis: flo
             f"off. --subsample-size {default.slots}, which is the default here, would be safer.",
         )
     return size
-
-
-def largest_fitting(slots: int, units: int, room: float, peak_bytes: Callable[[int], int]) -> int:
-    """The classical bootstrap keeps no fold, so it always fits."""
-    return slots if slots >= units else bisect_right(range(1, slots + 1), room, key=peak_bytes)
-
-
-def too_large(slots: int, fitting: int, needed: int) -> InputError:
-    smaller = f", or pass --subsample-size {fitting} or less" if fitting else ""
-    return InputError(
-        f"A subsample of b = {slots:,} needs about {format_size(needed)}, which does not fit in the memory budget. "
-        f"Raise --memory{smaller}."
-    )

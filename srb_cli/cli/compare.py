@@ -35,6 +35,7 @@ def compare(
     exposure: flags.Exposure = None,
     where: flags.Where = None,
     fold: flags.Fold = "calibrated",
+    pool: flags.Pool = None,
     robust: flags.Robust = False,
     cluster: flags.Cluster = None,
     resamples: flags.Resamples = 1000,

@@ -37,8 +37,9 @@ def fit(
         str, option(BOOTSTRAP, "srb, or the classical rb.", "--method", value="NAME", default=True)
     ] = "srb",
     fold: flags.Fold = "calibrated",
+    pool: flags.Pool = None,
     gamma: Annotated[
-        float | None, option(BOOTSTRAP, "Subsample size b = n^G.", "--gamma", value="G", default="from the data")
+        float | None, option(BOOTSTRAP, "Subsample size b = n^G.", "--gamma", value="G", default="from n and p")
     ] = None,
     subsample_size: Annotated[int | None, integer(BOOTSTRAP, "b itself.", "--subsample-size", value="B")] = None,
     time_gain: Annotated[

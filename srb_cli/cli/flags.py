@@ -103,6 +103,16 @@ Where = Annotated[Text, option(COLUMNS, "Use only the rows that meet an SQL cond
 Fold = Annotated[
     str, option(BOOTSTRAP, "calibrated, or the paper's literal fold: paper.", "--fold", value="NAME", default=True)
 ]
+Pool = Annotated[
+    Text,
+    option(
+        BOOTSTRAP,
+        "weighted, or the paper's plain pool of residuals: paper.",
+        "--pool",
+        value="NAME",
+        default="paper under --fold paper, else weighted",
+    ),
+]
 Robust = Annotated[bool, option(BOOTSTRAP, "Allow for unequal variances.", "--robust")]
 Cluster = Annotated[Text, option(BOOTSTRAP, "Allow for rows that belong together.", "--cluster", value="COL")]
 Resamples = Annotated[int, integer(BOOTSTRAP, "How many resamples.", "-R", "--resamples", value="N", default=True)]

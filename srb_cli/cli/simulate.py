@@ -43,6 +43,7 @@ def simulate(
         ),
     ] = None,
     folds: Annotated[Texts, option(BOOTSTRAP, "paper or calibrated.", "--fold", value="NAME", default="paper")] = None,
+    pool: Annotated[str, option(BOOTSTRAP, "paper or weighted.", "--pool", value="NAME", default=True)] = "paper",
     resamples: flags.Resamples = 100,
     seed: flags.Seed = 0,
     roots: flags.Roots = None,
@@ -81,6 +82,7 @@ def simulate(
             pareto=pareto,
             redraw=redraw,
             seed=seed,
+            pool=pool,
         )
         with session.progress() as progress:
             simulation = run_simulation(study, ResourceOptions(threads), progress)

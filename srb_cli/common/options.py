@@ -14,6 +14,7 @@ from srb_cli.common.errors import InputError, quoted, suggestion
 ROOTS = ("l2", "max", "max-t", "pivot")
 METHODS = ("srb", "rb")
 FOLDS = ("calibrated", "paper")
+POOLS = ("weighted", "paper")
 DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "bar": "|", "pipe": "|"}
 DELIMITER_NAMES |= {"space": " ", "blank": " ", "blanks": " ", "whitespace": " "}
 
@@ -126,6 +127,7 @@ class ModelOptions:
 class BootstrapOptions:
     method: str = "srb"
     fold: str = "calibrated"
+    pool: str | None = None
     gamma: float | None = None
     subsample_size: int | None = None
     time_gain: float | None = None
@@ -137,6 +139,9 @@ class BootstrapOptions:
     def __post_init__(self) -> None:
         choose("--method", self.method, METHODS)
         choose("--fold", self.fold, FOLDS)
+        if self.pool is None:
+            object.__setattr__(self, "pool", "paper" if self.fold == "paper" else "weighted")
+        choose("--pool", str(self.pool), POOLS)
         sizes = {"--gamma": self.gamma, "--subsample-size": self.subsample_size, "--time-gain": self.time_gain}
         given = [flag for flag, value in sizes.items() if value is not None]
         require(len(given) < 2, f"{' and '.join(given)} each set the subsample size. Keep one.")

@@ -80,6 +80,7 @@ class BootstrapSummary:
     sigma: float
     kurtosis: float
     sigma_star: SigmaStar | None
+    pool: str = "paper"
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,7 @@ class Coefficient:
     exp_estimate: float | None = None
     exp_ci_low: float | None = None
     exp_ci_high: float | None = None
+    analytic_p_value: float | None = None
 
 
 @dataclass(frozen=True)

@@ -76,7 +76,7 @@ class Recipe:
         return {key for cells in self.cells for key in cells.factor_keys}
 
     def used(self, chunk: Chunk) -> Chunk:
-        return chunk | {"numbers": chunk["numbers"][: self.numbers]}
+        return {key: chunk[key] for key in chunk if key != "origin"} | {"numbers": chunk["numbers"][: self.numbers]}
 
     def blocks(self, chunk: Chunk, run: Run) -> Iterator[Block]:
         count = max(round((run.stop - run.start) / self.block_rows), 1)

@@ -1,6 +1,7 @@
 """The rows used, wherever they are kept, and the one way to reach them: a function run over all blocks."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import replace
@@ -89,6 +90,12 @@ class Data:
         """The sums over successive runs of blocks, for summaries that hold lists and so grow with the rows."""
         return self.store.each(partial(_sum_over_blocks, function, self._recipe, self.thinning), self._tasks)
 
+    def locate(self, position: int) -> tuple[int, int]:
+        """The piece that one of the rows used came from, and its place among that piece's rows."""
+        chunk = bisect_right(list(accumulate(self.counts)), position)
+        (row,) = self.store.each(_origin, [(chunk, position - sum(self.counts[:chunk]))])
+        return chunk, row
+
     def with_basis(self, basis: Basis) -> "Data":
         return replace(self, basis=basis)
 
@@ -161,7 +168,13 @@ def _recoded_sample(recipe: Recipe, thinning: Thinning, chunk: Chunk, run: Run) 
 
 def _without(unwanted: Callable[[Block], Array], recipe: Recipe, chunk: Chunk, run: Run) -> Chunk:
     kept = ~np.concatenate([unwanted(block) for block in recipe.blocks(chunk, run)])
+    chunk = {"origin": np.arange(len(kept), dtype=np.uint32)} | chunk
     return {key: array.compress(kept, axis=-1) for key, array in chunk.items()}
+
+
+def _origin(chunk: Chunk, row: int) -> int:
+    """A chunk lists its rows' places in the piece only if it lacks some."""
+    return int(chunk["origin"][row]) if "origin" in chunk else row
 
 
 def _responses(chunk: Chunk, _: Run) -> Chunk:

@@ -4,12 +4,13 @@ import re
 from collections import Counter
 from collections.abc import Mapping
 from functools import partial
+from typing import cast
 
 import numpy as np
 
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
-from srb_cli.common.errors import InputError, counted, listed, quoted
+from srb_cli.common.errors import InputError, counted, format_path, listed, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.design.basis import Basis
 from srb_cli.design.data import Data
@@ -19,8 +20,8 @@ from srb_cli.design.loading import Tally, factor_key, load_piece
 from srb_cli.design.specification import Specification, Variable
 from srb_cli.engine.base import Engine, Store
 from srb_cli.tables import names
-from srb_cli.tables.columns import Kind, Piece
-from srb_cli.tables.table import Table
+from srb_cli.tables.columns import Kind
+from srb_cli.tables.table import Table, TablePiece
 from srb_cli.tables.words import USUAL_MARKERS
 
 LARGE_SHARE = 0.1
@@ -38,17 +39,26 @@ class Dataset:
     missing_by_column: dict[str, int]
     # A response of text or truth values is still coded, with these labels in each chunk.
     response_labels: list[PieceLevels]
+    # For each piece: its file, if the table has several, and how many of that file's rows come before it.
+    origins: list[tuple[str | None, int]]
+
+    def name_row(self, data: Data, position: int) -> str:
+        """One of the rows that `data` uses, as the user would find it."""
+        piece, row = data.locate(position)
+        file, earlier = self.origins[piece]
+        return f"Data row {earlier + row + 1:,}" + ("" if file is None else f" of {format_path(file)}")
 
 
-def plan_pieces(table: Table, specification: Specification) -> list[Piece]:
-    return table.pieces(specification.wanted, specification.predictors.stored_numbers + 1)
+def plan_pieces(table: Table, specification: Specification) -> list[TablePiece]:
+    return cast(list[TablePiece], table.pieces(specification.wanted, specification.predictors.stored_numbers + 1))
 
 
 def read_dataset(
     table: Table, specification: Specification, references: Mapping[str, str], engine: Engine, notices: Notices
 ) -> Dataset:
     predictors = specification.predictors
-    store, tallies = _load(table, specification, engine)
+    planned = plan_pieces(table, specification)
+    store, tallies = _load(planned, specification, engine)
     dropped, missing, faults = Counter[str](), Counter[str](), Counter[tuple[str, str]]()
     for tally in tallies:
         dropped.update(tally.dropped)
@@ -82,7 +92,11 @@ def read_dataset(
         Basis.of(lay_out(predictors, levels), tallies[-1].centres),
     )
     responses = [tally.levels["response"] for tally in tallies if "response" in tally.levels]
-    return Dataset(specification, data, rows_read, {"missing": 0} | dict(+dropped), by_column, responses)
+    origins, seen = [], Counter[str | None]()
+    for piece, tally in zip(planned, tallies, strict=True):
+        origins.append((file := piece.label if table.files[1:] else None, seen[file]))
+        seen[file] += tally.rows_read
+    return Dataset(specification, data, rows_read, {"missing": 0} | dict(+dropped), by_column, responses, origins)
 
 
 def _recode(levels: Levels, labels: list[str | None]) -> Array:
@@ -90,17 +104,14 @@ def _recode(levels: Levels, labels: list[str | None]) -> Array:
     return np.maximum(levels.recode(labels), 0).astype(np.min_scalar_type(len(levels.labels)))
 
 
-def _load(table: Table, specification: Specification, engine: Engine) -> tuple[Store, list[Tally]]:
+def _load(pieces: list[TablePiece], specification: Specification, engine: Engine) -> tuple[Store, list[Tally]]:
     predictors = specification.predictors
-    pieces = plan_pieces(table, specification)
     rows = sum(piece.rows for piece in pieces)
-    # Room for the residuals, so that chunks need not be moved out for them later.
-    engine.reserve(8 * rows)
     engine.expect(rows * (8 * (predictors.stored_numbers + 1) + len(predictors.factors)), specification.where is None)
     store = engine.new_store()
     tallies: list[Tally] = []
     # The first rows that are used choose the centres for all. As that piece is read alone, it may have every thread.
-    threads = 1 if engine.remote else min(engine.workplace.threads, MOST_THREADS_ON_A_PIECE)
+    threads = min(engine.threads_for_one_task, MOST_THREADS_ON_A_PIECE)
     while len(tallies) < len(pieces) and not (tallies and tallies[-1].rows_used):
         tallies += store.load(partial(load_piece, specification, None, threads), [pieces[len(tallies)]])
     if rest := pieces[len(tallies) :]:

@@ -139,6 +139,8 @@ class _Loader:
         if tally.rows_used < self.rows:
             chunk = {key: array.compress(complete, axis=-1) for key, array in chunk.items()}
             tally.squares[self.first :] = [_sum_of_squares(column) for column in chunk["numbers"]]
+        if tally.rows_used < tally.rows_read:
+            chunk["origin"] = np.arange(tally.rows_read, dtype=np.uint32)[self.admitted][complete]
         if not specification.response.categorical:
             chunk["response"] = _compact(chunk["response"])
         tally.levels = {key: (texts, np.bincount(chunk[key], minlength=len(texts))) for key, texts in labels.items()}

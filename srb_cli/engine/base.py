@@ -1,16 +1,17 @@
 """What the statistics ask of an engine."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
+from srb_cli.common.errors import InputError
 from srb_cli.common.progress import Progress
+from srb_cli.common.resources import format_size
 from srb_cli.common.scratch import Scratch
-from srb_cli.engine.blas import blas_threads
 from srb_cli.engine.summaries import Summary, add_up
+from srb_cli.engine.vectors import FileVector, MemoryVector, Vector
 
 # The parsed rows of one piece of the input. Rows run along the last axis of every array.
 Chunk = dict[str, Array]
@@ -19,7 +20,8 @@ Task = tuple[int, Any]
 
 LARGEST_PIECE = 256 * 2**20
 NEGLIGIBLE_BYTES = 64 * 2**20
-THREADED_ALGEBRA = 500
+# The share of the spare memory that one vector may take.
+VECTOR_SHARE = 0.6
 
 
 @structure
@@ -82,6 +84,54 @@ class Engine(ABC):
 
     def __init__(self, workplace: Workplace) -> None:
         self.workplace = workplace
+        # The bytes that the steps have said they will hold, by purpose.
+        self._holdings: dict[str, int] = {}
+        self._squares = 0
+
+    @property
+    def threads_for_one_task(self) -> int:
+        """How many threads a task may start if it runs alone."""
+        return 1 if self.remote else self.workplace.threads
+
+    def room(self, purpose: str) -> int:
+        """The bytes that are left for a purpose, beside what is held for the others."""
+        others = sum(size for name, size in self._holdings.items() if name != purpose)
+        return max(self.workplace.spare - others, min(self.workplace.budget, NEGLIGIBLE_BYTES))
+
+    def hold(self, purpose: str, size: int, cure: str = "") -> None:
+        """Make room for what cannot be streamed, or refuse. The two texts go into the refusal."""
+        self._check(purpose, size, cure)
+        self._holdings[purpose] = size
+        self._reserve(max(self._squares, sum(self._holdings.values())))
+
+    def hold_squares(self, count: int, width: int) -> None:
+        """Make room for square matrices that are worked on between the passes, or refuse."""
+        self._check(f"a model with {width:,} terms", size := 8 * count * width**2, "choose fewer predictors")
+        self._squares = max(self._squares, size)
+        self._reserve(self._squares)
+
+    def _check(self, purpose: str, size: int, cure: str) -> None:
+        if size > self.workplace.ceiling:
+            raise InputError(
+                f"It takes about {format_size(size)} to hold {purpose}, more than the memory budget of "
+                f"{format_size(self.workplace.ceiling)}. Raise --memory{f', or {cure}' if cure else ''}."
+            )
+
+    def keep(self, purpose: str, parts: Iterable[Array], most: int) -> Vector:
+        """Up to `most` numbers: in memory, or in a scratch file if they would strain the budget."""
+        workplace = self.workplace
+        if 8 * most > VECTOR_SHARE * workplace.spare:
+            return FileVector(parts, workplace.scratch, workplace.piece_bytes)
+        self.hold(purpose, 8 * most)
+        return MemoryVector(parts, most)
+
+    def check_shareable(self, vector: Vector) -> None:
+        """Raise if a pass could not use the vector."""
+        if self.remote and not vector.in_memory:
+            raise InputError(
+                "The classical bootstrap sends every worker all the residuals, and they do not fit in --memory. "
+                "Raise it, or use --method srb with a smaller subsample."
+            )
 
     @abstractmethod
     def new_store(self) -> Store: ...
@@ -94,10 +144,6 @@ class Engine(ABC):
     def map_here(self, function: Callable[[Any], Summary], items: Sequence[Any]) -> Iterator[Summary]:
         """Apply a function on this process's threads."""
 
-    def algebra(self, size: int) -> AbstractContextManager[Any]:
-        """Around work on square matrices between passes: large ones repay a BLAS thread a core."""
-        return blas_threads(self.workplace.threads) if size > THREADED_ALGEBRA else nullcontext()
-
     def check_files(self, paths: Sequence[str]) -> None:  # noqa: B027
         """Raise if the places that do the work cannot read these files."""
 
@@ -106,7 +152,7 @@ class Engine(ABC):
         """Chunks of about this many bytes are coming, or else of no more. Raise if they cannot be stored."""
 
     @abstractmethod
-    def reserve(self, size: int) -> None:
+    def _reserve(self, size: int) -> None:
         """Keep this many bytes of the budget free of chunks from now on."""
 
     @abstractmethod

@@ -11,6 +11,9 @@ from srb_cli.engine.blas import blas_threads
 from srb_cli.engine.cache import Cache, Entry
 from srb_cli.engine.summaries import Summary
 
+# Square matrices wider than this repay a BLAS thread a core.
+THREADED_ALGEBRA = 500
+
 
 class ThreadEngine(Engine):
     def __init__(self, workplace: Workplace) -> None:
@@ -18,9 +21,14 @@ class ThreadEngine(Engine):
         self.cache = Cache(workplace.spare, workplace.scratch)
         self._cleanup = ExitStack()
         # Idle BLAS threads spin for a while, so even the small algebra between passes stays on one.
-        self._cleanup.enter_context(blas_threads(1))
+        self._between_passes = self._cleanup.enter_context(blas_threads(1))
         self._executor = ThreadPoolExecutor(workplace.threads, thread_name_prefix="srb")
         self._cleanup.callback(self._executor.shutdown, cancel_futures=True)
+
+    def hold_squares(self, count: int, width: int) -> None:
+        super().hold_squares(count, width)
+        if width > THREADED_ALGEBRA:
+            self._between_passes.change(self.workplace.threads)
 
     def new_store(self) -> Store:
         return ThreadStore(self)
@@ -29,7 +37,8 @@ class ThreadEngine(Engine):
         return self.map_here(function, items)
 
     def map_here(self, function: Callable[[Any], Summary], items: Sequence[Any]) -> Iterator[Summary]:
-        return self.workplace.progress.track(self._in_order(function, items), len(items))
+        with blas_threads(1):
+            yield from self.workplace.progress.track(self._in_order(function, items), len(items))
 
     def _in_order(self, function: Callable[[Any], Summary], items: Sequence[Any]) -> Iterator[Summary]:
         """Results in the order of the items, so that sums repeat to the last bit, with few waiting at a time."""
@@ -52,7 +61,7 @@ class ThreadEngine(Engine):
         if certain and size > self.cache.capacity:
             self.workplace.scratch.require(size - self.cache.capacity)
 
-    def reserve(self, size: int) -> None:
+    def _reserve(self, size: int) -> None:
         self.cache.resize(min(self.cache.capacity, self.workplace.spare - size))
 
     def close(self) -> None:

@@ -16,7 +16,7 @@ from srb_cli.engine.summaries import Largest
 from srb_cli.glm.evaluation import Information, evaluate
 from srb_cli.glm.model import Model
 from srb_cli.glm.solver import ConvergenceError, Curvature, Goal, Solution, solve
-from srb_cli.linalg.cholesky import SingularError, inverse_root
+from srb_cli.linalg.cholesky import SingularError, inverse_cholesky
 
 NUDGES = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10)
 
@@ -45,5 +45,5 @@ def solve_near_boundary(data: Data, model: Model, start: Array, goal: Goal, resp
                 return replace(inside, iterations=iterations + inside.iterations)
     point = evaluate(data, model, start, Information.EXPECTED)
     assert point.information is not None and point.detail is not None
-    curvature = Curvature(inverse_root(point.information), point.information.diagonal(), point.detail.weight)
+    curvature = Curvature(inverse_cholesky(point.information), point.information.diagonal(), point.detail.weight)
     return Solution(point, curvature, start, iterations, on_boundary=gaps[-1] < gaps[-2] / 2)

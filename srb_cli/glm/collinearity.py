@@ -10,7 +10,7 @@ from srb_cli.common.errors import InputError
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.glm.rank import SUSPECT_PIVOT
-from srb_cli.linalg.cholesky import independent_columns, inverse_root, null_vectors
+from srb_cli.linalg.cholesky import independent_columns, inverse_cholesky, null_vectors
 from srb_cli.linalg.matrix import Symmetric
 
 
@@ -33,12 +33,11 @@ def prune(data: Data, bound: float) -> tuple[Data, list[Pruned]]:
     scatter = gram - np.outer(sums, sums) / data.rows
     varying = scatter.diagonal() > 1e-12 * gram.diagonal()
     pruned = [Pruned(int(term), math.nan) for term in np.unique(terms) if not varying[terms == term].any()]
-    with data.engine.algebra(len(terms)):
-        while (live := varying & ~np.isin(terms, [each.term for each in pruned])).any():
-            worst = _worst(scatter[np.ix_(live, live)], terms[live])
-            if worst.vif < bound:
-                break
-            pruned.append(worst)
+    while (live := varying & ~np.isin(terms, [each.term for each in pruned])).any():
+        worst = _worst(scatter[np.ix_(live, live)], terms[live])
+        if worst.vif < bound:
+            break
+        pruned.append(worst)
     kept = ~np.isin(layout.terms[basis.columns], [each.term for each in pruned])
     if not kept.any():
         raise InputError("--max-vif leaves no predictor, as all are constant. Choose others with -x.")
@@ -54,7 +53,7 @@ def _worst(scatter: Array, terms: Array) -> Pruned:
         shares = (axes**2).sum(axis=1)
         return Pruned(_highest({term: shares[terms == term].mean() for term in np.unique(terms).tolist()}), math.inf)
     scatter, terms = scatter[np.ix_(independent, independent)], terms[independent]
-    inverse = inverse_root(scatter).inverse()
+    inverse = inverse_cholesky(scatter).inverse()
     factors = {}
     for term in np.unique(terms).tolist():
         own = np.ix_(*[np.flatnonzero(terms == term)] * 2)

@@ -42,17 +42,11 @@ class Detail(NamedTuple):
     """What comes with the information, at little further cost."""
 
     gram: Symmetric | None
-    # The sums of the Pearson residuals' squares and fourth powers.
+    # The sum of the Pearson residuals' squares.
     pearson: float
-    fourth: float
     weight: float
     # Of the rows that could be separated, the least squared Pearson residual, negated.
     closest: Largest
-
-    def kurtosis(self, rows: int) -> float:
-        """Roughly that of the residuals, in excess of a normal one."""
-        ratio = rows * self.fourth / self.pearson / self.pearson if self.pearson else math.nan
-        return ratio - 3 if math.isfinite(ratio) else 0.0
 
 
 @structure
@@ -104,13 +98,13 @@ def _detail(model: Model, block: Block, rows: Rows, predictor: Array, kind: Info
     gram, score = block.matrix.gram_and_product(weights, rows.scores, signed=observed)
     squares = rows.scores**2
     squares /= rows.weights
-    pearson, fourth, closest = float(squares.sum()), float(squares @ squares), 0.0
+    pearson, closest = float(squares.sum()), 0.0
     if model.distant_edges:
         if not (len(model.distant_edges) == 2 and model.binary):
             # Adding to the other rows is several times as fast as picking these out.
             squares += 1e300 * np.logical_and.reduce([block.response != edge for edge in model.distant_edges])
         closest = float(squares.min())
-    return score, Detail(gram, pearson, fourth, float(rows.weights.sum()), Largest(-closest))
+    return score, Detail(gram, pearson, float(rows.weights.sum()), Largest(-closest))
 
 
 def _evaluate_block(

@@ -37,8 +37,11 @@ class Family(ABC):
     def variance(self, mean: Mean) -> Array: ...
 
     @abstractmethod
-    def variance_derivatives(self, mean: Mean) -> tuple[Array | float, Array | float]:
-        """The first two."""
+    def variance_slope(self, mean: Mean) -> Array | float: ...
+
+    @abstractmethod
+    def kurtosis(self, mean: Mean) -> Array | float:
+        """V'^2 / V + V'': a response's excess kurtosis at unit dispersion."""
 
     @abstractmethod
     def deviance(self, response: Array, mean: Mean) -> Array:
@@ -66,8 +69,11 @@ class Gaussian(Family):
     def variance(self, mean: Mean) -> Array:
         return np.ones_like(mean.value)
 
-    def variance_derivatives(self, mean: Mean) -> tuple[float, float]:
-        return 0.0, 0.0
+    def variance_slope(self, mean: Mean) -> float:
+        return 0.0
+
+    def kurtosis(self, mean: Mean) -> float:
+        return 0.0
 
     def deviance(self, response: Array, mean: Mean) -> Array:
         return (response - mean.value) ** 2
@@ -99,8 +105,11 @@ class Binomial(Family):
     def variance(self, mean: Mean) -> Array:
         return mean.value * mean.rest()
 
-    def variance_derivatives(self, mean: Mean) -> tuple[Array, float]:
-        return mean.rest() - mean.value, -2.0
+    def variance_slope(self, mean: Mean) -> Array:
+        return mean.rest() - mean.value
+
+    def kurtosis(self, mean: Mean) -> Array:
+        return 1 / self.variance(mean) - 6
 
     def residual(self, response: Array, mean: Mean) -> Array:
         """Exact near both ends, where the plain difference would cancel."""
@@ -141,9 +150,11 @@ class PowerVariance(Family):
     def variance(self, mean: Mean) -> Array:
         return mean.value if self.power == 1 else mean.value**self.power
 
-    def variance_derivatives(self, mean: Mean) -> tuple[Array, Array]:
-        first = self.power * mean.value ** (self.power - 1)
-        return first, (self.power - 1) * first / mean.value
+    def variance_slope(self, mean: Mean) -> Array:
+        return self.power * mean.value ** (self.power - 1)
+
+    def kurtosis(self, mean: Mean) -> Array | float:
+        return 6.0 if self.power == 2 else self.power * (2 * self.power - 1) * mean.value ** (self.power - 2)
 
     def deviance(self, response: Array, mean: Mean) -> Array:
         value, one, two = mean.value, 1 - self.power, 2 - self.power
@@ -215,8 +226,11 @@ class NegativeBinomial(Family):
     def variance(self, mean: Mean) -> Array:
         return mean.value * (1 + mean.value / self.theta)
 
-    def variance_derivatives(self, mean: Mean) -> tuple[Array, float]:
-        return 1 + 2 * mean.value / self.theta, 2 / self.theta
+    def variance_slope(self, mean: Mean) -> Array:
+        return 1 + 2 * mean.value / self.theta
+
+    def kurtosis(self, mean: Mean) -> Array:
+        return 1 / self.variance(mean) + 6 / self.theta
 
     def deviance(self, response: Array, mean: Mean) -> Array:
         # Two logarithms, as their difference stays exact for a large theta and for a huge mean alike.

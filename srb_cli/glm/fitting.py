@@ -9,7 +9,6 @@ import numpy as np
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, NoEstimateError, counted, listed
-from srb_cli.common.resources import format_size
 from srb_cli.design.data import Data
 from srb_cli.glm import rank, shape
 from srb_cli.glm.approach import solve_warm
@@ -20,7 +19,7 @@ from srb_cli.glm.response import Outline
 from srb_cli.glm.separation import SeparationError
 from srb_cli.glm.solver import ConvergenceError, Goal, Solution, solve
 from srb_cli.glm.starts import starting_points
-from srb_cli.linalg.cholesky import InverseRoot, SingularError
+from srb_cli.linalg.cholesky import InverseCholesky, SingularError
 
 MOST_WHITENINGS = 3
 # How many p x p matrices are alive at once, at the most.
@@ -47,14 +46,14 @@ class Fit:
         return self.data.basis.expand(self.solution.point.parameters)
 
     @property
-    def root(self) -> InverseRoot:
+    def inverse_factor(self) -> InverseCholesky:
         """The inverse of L, where L L' is the expected information."""
-        return self.solution.curvature.root
+        return self.solution.curvature.inverse_factor
 
     @cached_property
-    def spread(self) -> Array:
+    def covariance_factor(self) -> Array:
         """Times its own transpose, the inverse information in the user's units."""
-        return self.data.basis.to_user(self.root.to_array().T)
+        return self.data.basis.to_user(self.inverse_factor.to_array().T)
 
     @property
     def separated(self) -> Array:
@@ -92,20 +91,14 @@ def fit_model(data: Data, model: Model, outline: Outline, *, estimate_shape: boo
 
 
 def _check_size(data: Data) -> None:
-    basis, budget = data.basis, data.engine.workplace.ceiling
+    basis = data.basis
     if data.rows <= basis.size:
         raise InputError(
             f"The model has {counted(basis.size, 'term')} and only {counted(data.rows, 'row')} to fit them; it needs "
             "more rows than terms, to have residuals. Choose fewer predictors with -x, or check for a column with "
             "many levels."
         )
-    needed = 8 * SQUARES_HELD * basis.width**2
-    if needed > budget:
-        raise InputError(
-            f"A model with {basis.size:,} terms needs about {format_size(needed)}, and the memory budget is "
-            f"{format_size(budget)}. Raise --memory, or choose fewer predictors."
-        )
-    data.engine.reserve(8 * data.rows + needed)
+    data.engine.hold_squares(SQUARES_HELD, basis.width)
 
 
 def _no_convergence(model: Model, at_boundary: bool) -> NoEstimateError:
@@ -152,7 +145,7 @@ class _Fitter:
             self.goal = replace(self.goal, check_rank=False)
             point = solution.point
             assert point.information is not None
-            accurate = rank.well_conditioned(self.data.basis, point.information, solution.curvature.root)
+            accurate = rank.well_conditioned(self.data.basis, point.information, solution.curvature.inverse_factor)
             if accurate or solution.on_boundary or self.whitenings == MOST_WHITENINGS:
                 return solution
             start = self._whiten(point.parameters)

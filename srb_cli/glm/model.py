@@ -107,8 +107,8 @@ class Model:
 
     def observed_weights(self, rows: Rows, predictor: Array) -> Array:
         """For the observed information. Some may be negative."""
-        spread = rows.mean.slope * self.family.variance_derivatives(rows.mean)[0] / self.family.variance(rows.mean)
-        weights = rows.weights - rows.scores * (self.link.bend(predictor, rows.mean) - spread)
+        growth = rows.mean.slope * self.family.variance_slope(rows.mean) / self.family.variance(rows.mean)
+        weights = rows.weights - rows.scores * (self.link.bend(predictor, rows.mean) - growth)
         if rows.stranded:
             weights[rows.stranded.places] = rows.stranded.observed_weights
         return weights

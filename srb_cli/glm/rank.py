@@ -14,11 +14,11 @@ from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.glm.model import Model
 from srb_cli.linalg.cholesky import (
-    InverseRoot,
+    InverseCholesky,
     SingularError,
     independent_columns,
     inflation,
-    inverse_root,
+    inverse_cholesky,
     null_vectors,
 )
 from srb_cli.linalg.matrix import Symmetric
@@ -56,7 +56,7 @@ def _rounding_pivots(basis: Basis, gram: Array) -> Array:
     return (2 * ROUNDING_SHARE * _uncentred_lengths(basis, lengths) / np.where(lengths > 0, lengths, 1)) ** 2
 
 
-def well_conditioned(basis: Basis, gram: Array, root: InverseRoot) -> bool:
+def well_conditioned(basis: Basis, gram: Array, root: InverseCholesky) -> bool:
     inflations = inflation(gram, root)
     if basis.triangle is None and (inflations * _rounding_pivots(basis, gram) > 1).any():
         return False
@@ -83,7 +83,7 @@ def find_dependence(data: Data) -> Dependence:
         trial = data.with_basis(replace(basis.keeping(found.kept), triangle=found.triangle))
         gram = trial.basis.square(trial.total(plain_gram))
         try:
-            if well_conditioned(trial.basis, gram, inverse_root(gram)):
+            if well_conditioned(trial.basis, gram, inverse_cholesky(gram)):
                 return found
         except SingularError:
             pass
@@ -100,15 +100,14 @@ def _from_gram(data: Data, gram: Array) -> Dependence | None:
     basis, order = data.basis, np.argsort(data.basis.columns)
     floors = np.maximum(SUSPECT_PIVOT, _rounding_pivots(basis, gram))
     kept = np.zeros(basis.size, bool)
-    with data.engine.algebra(basis.size):
-        kept[order] = independent_columns(gram[np.ix_(order, order)], floors[order])
-        try:
-            root = inverse_root(rest := gram[np.ix_(kept, kept)])
-        except SingularError:
-            return None
-        if not well_conditioned(basis.keeping(kept), rest, root):
-            return None
-        vectors = null_vectors(gram, kept)
+    kept[order] = independent_columns(gram[np.ix_(order, order)], floors[order])
+    try:
+        root = inverse_cholesky(rest := gram[np.ix_(kept, kept)])
+    except SingularError:
+        return None
+    if not well_conditioned(basis.keeping(kept), rest, root):
+        return None
+    vectors = null_vectors(gram, kept)
     lengths = np.sqrt(gram.diagonal())
     tolerances = _tolerances(basis, lengths, vectors, ~kept)
     if count := np.count_nonzero(tolerances):

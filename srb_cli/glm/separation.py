@@ -54,14 +54,13 @@ def prove_separation(data: Data, model: Model, step: Array, movement: Movement) 
     gram = basis.square(data.total(partial(_gram_of_rest, guess)))
     # A whitened column can vanish on the remaining rows without being exactly zero.
     vanished = gram.diagonal() < (0 if basis.triangle is None else 1e-20 * gram.diagonal().max())
-    with data.engine.algebra(basis.size):
-        kept = independent_columns(gram, np.where(vanished, np.inf, SUSPECT_PIVOT))
-        if kept.all():
-            return None
-        try:
-            direction = basis.expand(null_vectors(gram, kept) @ step[~kept])
-        except SingularError:
-            return None
+    kept = independent_columns(gram, np.where(vanished, np.inf, SUSPECT_PIVOT))
+    if kept.all():
+        return None
+    try:
+        direction = basis.expand(null_vectors(gram, kept) @ step[~kept])
+    except SingularError:
+        return None
     exact = data.total(partial(_movement, model, direction))
     if not (exact.forward.value > 1e-3 * forward and exact.backward.value <= 1e-9 * exact.forward.value):
         return None

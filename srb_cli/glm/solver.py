@@ -16,7 +16,7 @@ from srb_cli.glm.evaluation import LONGEST_EXCURSION, Information, Point, evalua
 from srb_cli.glm.model import Model
 from srb_cli.glm.rank import well_conditioned
 from srb_cli.glm.separation import Watch
-from srb_cli.linalg.cholesky import InverseRoot, SingularError, inverse_root
+from srb_cli.linalg.cholesky import InverseCholesky, SingularError, inverse_cholesky
 
 # In standard errors. One more step is added to the estimate for free, so the true error is far smaller.
 TOLERANCE = 2e-5
@@ -38,7 +38,7 @@ class ConvergenceError(Exception):
 class Curvature:
     """Applies the inverse of an information matrix, corrected by the steps taken since it was computed."""
 
-    root: InverseRoot
+    inverse_factor: InverseCholesky
     diagonal: Array
     weight: float
     history: list[tuple[Array, Array]] = field(default_factory=list)
@@ -52,14 +52,14 @@ class Curvature:
         for step, fall in reversed(self.history):
             shares.append(step @ score / (step @ fall))
             score = score - shares[-1] * fall
-        result = self.root.solve(score)
+        result = self.inverse_factor.solve(score)
         for step, fall in self.history:
             result += (shares.pop() - fall @ result / (step @ fall)) * step
         return result
 
     def scaled(self, factor: float) -> "Curvature":
         """For `factor` times as many rows."""
-        return Curvature(self.root.scaled(factor**-0.5), self.diagonal * factor, self.weight * factor)
+        return Curvature(self.inverse_factor.scaled(factor**-0.5), self.diagonal * factor, self.weight * factor)
 
 
 @structure
@@ -158,16 +158,13 @@ class _Solver:
     def _with_information(point: Point, earlier: Point) -> Point:
         """The linear model's information does not depend on the coefficients."""
         assert earlier.detail is not None
-        # The fourth powers only guide a guess, for which the response's own kurtosis will do.
-        shrinkage = point.deviance / (earlier.detail.pearson or 1)
-        detail = earlier.detail._replace(pearson=point.deviance, fourth=earlier.detail.fourth * shrinkage * shrinkage)
+        detail = earlier.detail._replace(pearson=point.deviance)
         return replace(point, kind=earlier.kind, information=earlier.information, detail=detail)
 
     def _factorize(self, point: Point, taken: Array, *, check: bool) -> tuple[Point, Curvature]:
         assert point.information is not None and point.detail is not None
         try:
-            with self.data.engine.algebra(len(point.parameters)):
-                root = inverse_root(point.information)
+            root = inverse_cholesky(point.information)
         except SingularError:
             if point.kind is Information.OBSERVED:
                 again = evaluate(self.data, self.model, point.parameters, Information.EXPECTED)

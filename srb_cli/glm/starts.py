@@ -11,7 +11,7 @@ from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.glm.model import Model
 from srb_cli.glm.response import Outline
-from srb_cli.linalg.cholesky import inverse_root
+from srb_cli.linalg.cholesky import inverse_cholesky
 from srb_cli.linalg.matrix import Symmetric
 
 
@@ -62,5 +62,5 @@ def _regression_start(data: Data, model: Model, typical: float) -> Array:
         gram, products, outside = data.total(partial(_regression_step, model, typical, coefficients))
         if not outside:
             break
-        parameters = parameters + inverse_root(basis.square(gram)).solve(products[basis.places])
+        parameters = parameters + inverse_cholesky(basis.square(gram)).solve(products[basis.places])
     return parameters

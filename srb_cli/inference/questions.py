@@ -17,7 +17,7 @@ from srb_cli.design.layout import Layout
 from srb_cli.formula.expressions import Expression, Tree, from_tokens
 from srb_cli.formula.tokens import Token, join, split_at, tokenize
 from srb_cli.inference.intervals import p_value, tails
-from srb_cli.inference.roots import Sampled, quantiles
+from srb_cli.inference.roots import Sampled, quantiles, share_below
 from srb_cli.tables import names
 from srb_cli.tables.columns import Kind
 
@@ -32,8 +32,8 @@ class Test:
 
 
 class Questions:
-    def __init__(self, options: QuestionOptions) -> None:
-        self._options, self._level = options, options.level
+    def __init__(self, options: QuestionOptions, paper: bool) -> None:
+        self._options, self._level, self._paper = options, options.level, paper
 
     def bind(self, layout: Layout) -> None:
         """Read the questions as soon as the terms have names, so that a slip is reported before the fit."""
@@ -150,7 +150,7 @@ class Questions:
         rank = np.linalg.matrix_rank(scaled := rows * sampled.analytic_errors, tol=1e-10)
         if np.linalg.matrix_rank(np.column_stack([scaled, constants / max(1, *np.abs(constants))]), tol=1e-10) > rank:
             raise InputError(f"The parts of --test {quoted(test.text)} contradict each other. Remove one.")
-        axes, lengths, _ = np.linalg.svd(rows @ sampled.spread, full_matrices=False)
+        axes, lengths, _ = np.linalg.svd(rows @ sampled.covariance_factor, full_matrices=False)
         if (lengths > 1e-10).sum() < rank:
             notices.warn(
                 "test_undefined",
@@ -162,7 +162,8 @@ class Questions:
         statistic = float(np.sum((standardize @ (rows @ sampled.estimates + constants)) ** 2))
         null = np.sum((standardize @ rows @ sampled.deviations) ** 2, axis=0)
         critical = float(quantiles(null, [self._level])[0])
-        return Hypothesis(test.text, statistic, critical, float(p_value(null, statistic)), int(rank))
+        chance = p_value(1 - share_below(null, statistic), null, statistic, self._level, self._paper)
+        return Hypothesis(test.text, statistic, critical, float(chance), int(rank))
 
 
 def _places(wanted: Sequence[str], sampled: Sampled, flag: str) -> list[int]:

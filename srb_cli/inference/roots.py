@@ -6,7 +6,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from srb_cli.bootstrap.operators import Operator, Replicates
+from srb_cli.bootstrap.srb import Operator, Replicates
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.common.result import RootQuantile
@@ -20,15 +20,15 @@ class Sampled:
     estimates: Array
     deviations: Array
     # Times its transpose, the covariance in closed form.
-    spread: Array
+    covariance_factor: Array
     pivots: Array
 
     @classmethod
     def of(cls, operator: Operator, replicates: Replicates) -> "Sampled":
         finite, names = operator.fit.finite, operator.basis.names
         estimates = operator.basis.to_user(operator.fit.solution.estimate)[finite]
-        deviations, spread = replicates.deviations[finite], operator.spread[finite]
-        return cls([names[place] for place in finite], estimates, deviations, spread, replicates.pivots)
+        deviations, factor = replicates.deviations[finite], operator.covariance_factor[finite]
+        return cls([names[place] for place in finite], estimates, deviations, factor, replicates.pivots)
 
     @property
     def resamples(self) -> int:
@@ -36,7 +36,7 @@ class Sampled:
 
     @cached_property
     def analytic_errors(self) -> Array:
-        return np.sqrt(np.einsum("ij,ij->i", self.spread, self.spread))
+        return np.sqrt(np.einsum("ij,ij->i", self.covariance_factor, self.covariance_factor))
 
     def root(self, name: str) -> Array:
         if name == "pivot":
@@ -68,6 +68,16 @@ def neighbours(count: int, level: float) -> tuple[int, float]:
 def interpolate(low: Array, high: Array, share: float) -> Array:
     with np.errstate(invalid="ignore"):
         return np.where((low == high) | (share == 0) | np.isinf(low), low, low + share * (high - low))
+
+
+def share_below(values: Array, point: Array | float) -> Array:
+    """The inverse of `quantiles`: the level at which the quantile of the values is the point."""
+    point = np.asarray(point)[..., None]
+    count, is_below = values.shape[-1], values < point
+    below, above = np.where(is_below, values, -np.inf).max(axis=-1), np.where(is_below, np.inf, values).min(axis=-1)
+    with np.errstate(invalid="ignore"):
+        between = np.nan_to_num((point[..., 0] - below) / (above - below))
+    return np.asarray(((is_below.sum(axis=-1) - 1 + between) / (count - 1)).clip(0, 1))
 
 
 def root_quantile(name: str, values: Array, level: float) -> RootQuantile:

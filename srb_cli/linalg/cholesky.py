@@ -1,5 +1,7 @@
 """The small dense algebra of the solver, on NumPy alone: importing scipy.linalg would take longer than using it."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from srb_cli.common.arrays import Array
@@ -30,7 +32,7 @@ def invert_lower(lower: Array) -> Array:
 
 
 @structure
-class InverseRoot:
+class InverseCholesky:
     """The inverse of some L for which L L' is a given matrix.
 
     The levels of one factor give the matrix a diagonal block. Eliminated first, it gives the inverse of L rows with
@@ -58,8 +60,8 @@ class InverseRoot:
         """L^-1 square L^-T, for a symmetric square."""
         return self.times(self.times(square).T)
 
-    def scaled(self, factor: float) -> "InverseRoot":
-        return InverseRoot(self.run, self.scales * factor, self.rest * factor)
+    def scaled(self, factor: float) -> "InverseCholesky":
+        return InverseCholesky(self.run, self.scales * factor, self.rest * factor)
 
     def to_array(self) -> Array:
         array = np.concatenate([np.zeros((len(self.scales), self.rest.shape[1])), self.rest])
@@ -88,7 +90,7 @@ def _diagonal_run(square: Array) -> slice:
     return slice(int(starts[last]), last + 1)
 
 
-def inverse_root(square: Array) -> InverseRoot:
+def inverse_cholesky(square: Array) -> InverseCholesky:
     diagonal = square.diagonal()
     if not (np.isfinite(diagonal).all() and (diagonal > 0).all()):
         raise SingularError
@@ -105,10 +107,10 @@ def inverse_root(square: Array) -> InverseRoot:
     inner = invert_lower(lower)
     rest = np.hstack([inner[:, : run.start], -inner @ cross, inner[:, run.start :]])
     rest *= scale
-    return InverseRoot(run, scale[run], rest)
+    return InverseCholesky(run, scale[run], rest)
 
 
-def inflation(square: Array, root: InverseRoot) -> Array:
+def inflation(square: Array, root: InverseCholesky) -> Array:
     """Each column's squared length over that of its part outside the other columns."""
     return square.diagonal() * root.inverse_diagonal()
 
@@ -130,9 +132,19 @@ def independent_columns(gram: Array, smallest_pivots: Array | float) -> Array:
     return kept
 
 
+def independent_factor(gram: Array, candidates: Array, smallest_pivot: float) -> tuple[Array, InverseCholesky]:
+    """The candidates that the earlier ones do not explain, and the inverse factor of their part of the matrix."""
+    with suppress(SingularError):
+        part = gram if candidates.all() else gram[np.ix_(candidates, candidates)]
+        if inflation(part, factor := inverse_cholesky(part)).max(initial=1) * smallest_pivot < 1:
+            return candidates, factor
+    kept = independent_columns(gram, np.where(candidates, smallest_pivot, np.inf))
+    return kept, inverse_cholesky(gram[np.ix_(kept, kept)])
+
+
 def null_vectors(gram: Array, kept: Array) -> Array:
     """For each column that is not kept: itself, less its regression on those that are."""
-    root = inverse_root(gram[np.ix_(kept, kept)])
+    root = inverse_cholesky(gram[np.ix_(kept, kept)])
     vectors = np.zeros((len(gram), int((~kept).sum())))
     vectors[kept] = -root.solve(gram[np.ix_(kept, ~kept)])
     vectors[np.flatnonzero(~kept), np.arange(vectors.shape[1])] = 1

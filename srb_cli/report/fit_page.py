@@ -4,6 +4,7 @@ import math
 
 from srb_cli.common.errors import counted
 from srb_cli.common.result import BootstrapSummary, DataSummary, ModelSummary, Result
+from srb_cli.diagnostics.residuals import NOTABLE_DIFFERENCE
 from srb_cli.report.page import Page, number, percent
 
 ROOT_MEANINGS = {
@@ -88,7 +89,7 @@ def _coefficients(page: Page, result: Result, bounds: list[str]) -> None:
     dim = [place for place, each in enumerate(result.coefficients) if each.status != "ok"]
     page.table(["Term", "Estimate", "Std. error", *bounds, "p-value"], rows, dim)
     if result.bootstrap.simultaneous:
-        page.say("These intervals hold for all terms at once; the p-values are for each term alone.", "dim")
+        page.say("These intervals and p-values hold for all terms at once.", "dim")
     if result._exponentiated:
         page.gap()
         heading = {"logit": "Odds ratio", "log": "Rate ratio", "cloglog": "Hazard ratio"}.get(result.model.link, "exp")
@@ -127,7 +128,7 @@ def _questions(page: Page, result: Result, bounds: list[str]) -> None:
 def _bootstrap(page: Page, bootstrap: BootstrapSummary) -> None:
     method = "Classical (RB)" if bootstrap.method == "rb" else f"Subsampled (SRB), {bootstrap.fold} fold"
     errors = {
-        "pooled": "pooled residuals",
+        "pooled": f"{bootstrap.pool} pool",
         "robust": "robust errors",
         "cluster": f"{bootstrap.clusters or 0:,} clusters of {bootstrap.cluster}",
     }
@@ -139,6 +140,14 @@ def _bootstrap(page: Page, bootstrap: BootstrapSummary) -> None:
         f"b = {bootstrap.subsample_size:,} (gamma {bootstrap.gamma:.3g}): {bootstrap.subsample_reason}",
         label="Subsample",
     )
+
+
+def _against_r(page: Page, result: Result) -> None:
+    pairs = [(each.analytic_std_error, each.model_std_error) for each in result.coefficients]
+    ratios = sorted(ours / theirs for ours, theirs in pairs if ours and theirs)
+    if any(abs(ratio - 1) > NOTABLE_DIFFERENCE for ratio in ratios):
+        span = " to ".join(dict.fromkeys(number(ratio, 3) for ratio in (ratios[0], ratios[-1])))
+        page.say(f"The standard errors are {span} times those of R's glm", label="Against R")
 
 
 def write_fit(page: Page, result: Result) -> None:
@@ -158,6 +167,7 @@ def write_fit(page: Page, result: Result) -> None:
         )
         page.say(f"In {percent(root.level)} of samples, {ROOT_MEANINGS[root.root]}.", "dim", " ")
     _bootstrap(page, bootstrap)
+    _against_r(page, result)
     figures = {"deviance": model.deviance, "null": model.null_deviance, "AIC": model.aic}
     parts = [f"{name} {number(value, 7)}" for name, value in figures.items() if value is not None]
     extras = {

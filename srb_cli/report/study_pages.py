@@ -10,7 +10,8 @@ def write_comparison(page: Page, comparison: Comparison) -> None:
     describe_model(page, comparison.data, comparison.model)
     page.say(
         f"{percent(comparison.quantile)} quantile of {comparison.root} from {comparison.resamples:,} resamples, "
-        f"{comparison.repeats:,} times over; {comparison.fold} fold, {comparison.errors} errors",
+        f"{comparison.repeats:,} times over; {comparison.fold} fold, {comparison.pool} pool, "
+        f"{comparison.errors} errors",
         label="Root",
     )
     page.gap()

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
-from srb_cli.bootstrap.preparation import check_request
+from srb_cli.bootstrap.schemes import Scheme
 from srb_cli.common.classes import structure
 from srb_cli.common.errors import counted, listed, quoted
 from srb_cli.common.notices import Notices
@@ -13,6 +14,7 @@ from srb_cli.design.dataset import Dataset, plan_pieces, read_dataset
 from srb_cli.design.layout import Layout
 from srb_cli.design.roles import specify
 from srb_cli.design.specification import Specification
+from srb_cli.diagnostics.residuals import check_scheme
 from srb_cli.engine.base import Engine
 from srb_cli.glm.collinearity import Pruned, prune
 from srb_cli.glm.families import NegativeBinomial, Tweedie
@@ -20,6 +22,7 @@ from srb_cli.glm.fitting import Fit, fit_model
 from srb_cli.glm.model import choose_model
 from srb_cli.glm.response import settle_response
 from srb_cli.glm.statistics import compute_statistics
+from srb_cli.runs.resampling import check_request
 from srb_cli.tables.table import Table
 
 
@@ -30,6 +33,10 @@ class Analysis:
     pruned_terms: list[int]
     data_summary: DataSummary
     model_summary: ModelSummary
+
+    def check(self, scheme: Scheme, notices: Notices) -> None:
+        name_row = partial(self.dataset.name_row, self.fit.data)
+        check_scheme(scheme, self.model_summary.dispersion, self.dataset.specification.cluster, name_row, notices)
 
 
 def analyse(
@@ -59,7 +66,7 @@ def analyse(
         rows_used, model, event, outline = settle_response(dataset, model, options.event, notices)
     basis = rows_used.basis
     on_layout(basis.layout)
-    check_request(bootstrap, rows_used.rows, basis.dense_width, basis.sizes, engine.workplace)
+    check_request(bootstrap, rows_used.rows, basis.dense_width, basis.sizes, engine)
 
     with progress.phase("fit"):
         pruned: list[Pruned] = []
@@ -108,7 +115,7 @@ def _check_before_reading(
     predictors = specification.predictors
     rows = sum(piece.rows for piece in plan_pieces(table, specification))
     if not predictors.factors and rows > 2 * (options.subsample_size or 0):
-        check_request(options, rows, len(predictors.dense_terms), [], engine.workplace)
+        check_request(options, rows, len(predictors.dense_terms), [], engine)
 
 
 def _describe_pruned(pruned: Pruned, layout: Layout) -> PrunedPredictor:

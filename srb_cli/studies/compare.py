@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from srb_cli.bootstrap.operators import build_operator
-from srb_cli.bootstrap.preparation import choose_scheme, settle_size
+from srb_cli.bootstrap.size import size_for_gamma
+from srb_cli.bootstrap.srb import build_operator
 from srb_cli.common.arrays import Array
 from srb_cli.common.notices import Notice, Notices
 from srb_cli.common.options import (
@@ -27,6 +27,7 @@ from srb_cli.engine.opening import open_engine
 from srb_cli.inference.intervals import check_resamples, tails
 from srb_cli.inference.roots import Sampled, quantiles
 from srb_cli.runs.analysis import analyse
+from srb_cli.runs.resampling import choose_scheme, settle_size
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,7 @@ class Comparison:
     model: ModelSummary
     warnings: list[Notice]
     notes: list[Notice]
+    pool: str
 
 
 def indistinguishable(values: Array, classical: Array) -> bool:
@@ -82,7 +84,10 @@ def run_comparison(
     with open_engine(gather(ResourceOptions, arguments), progress) as engine:
         analysis = analyse(data, reading, model, replace(bootstrap, gamma=gammas[-1]), engine, notices)
         with progress.phase("prepare"):
-            scheme = choose_scheme(analysis.fit, bootstrap, notices)
+            rows_used = analysis.fit.data.rows
+            summed = [size_for_gamma(rows_used, gamma) for gamma in gammas if bootstrap.fold != "paper"]
+            scheme = choose_scheme(analysis.fit, bootstrap, [rows_used, *summed])
+            analysis.check(scheme, notices)
         # Whether a b is too small is the very question, so its warnings are not passed on.
         sizes = [settle_size(scheme, replace(bootstrap, gamma=gamma), Notices()).slots for gamma in gammas]
         gammas, sizes = [1.0, *gammas], [scheme.units, *sizes]
@@ -120,4 +125,5 @@ def run_comparison(
     return Comparison(
         rows, min(matching, default=None), root, quantile, asked.level, bootstrap.fold, bootstrap.errors, resamples,
         repeats, bootstrap.seed, analysis.data_summary, analysis.model_summary, notices.warnings, notices.notes,
+        str(bootstrap.pool),
     )  # fmt: skip

@@ -11,10 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from srb_cli.bootstrap.draws import Seed, stream
-from srb_cli.bootstrap.operators import build_operator
-from srb_cli.bootstrap.residuals import survey_residuals
-from srb_cli.bootstrap.schemes import PooledScheme, Scheme
+from srb_cli.bootstrap.schemes import Scheme
 from srb_cli.bootstrap.size import choose_size, size_for_gamma
+from srb_cli.bootstrap.srb import build_operator
 from srb_cli.common import limits
 from srb_cli.common.arrays import Array
 from srb_cli.common.notices import Notice, Notices
@@ -25,6 +24,7 @@ from srb_cli.common.result import RootQuantile
 from srb_cli.engine.base import Engine
 from srb_cli.engine.opening import open_engine
 from srb_cli.inference.roots import Sampled, quantiles, root_quantile
+from srb_cli.runs.resampling import choose_scheme
 from srb_cli.studies.designs import SETTINGS, Design
 from srb_cli.studies.subsampling import Subsampling
 from srb_cli.studies.truth import BATCH, true_sample
@@ -49,6 +49,7 @@ class Study:
     pareto: str
     redraw: bool
     seed: int
+    pool: str
 
     def __post_init__(self) -> None:
         for flag, values, choices in (("--root", self.roots, ROOTS), ("--fold", self.folds, FOLDS)):
@@ -60,7 +61,7 @@ class Study:
         require(self.n > self.p + 1, f"-n must be well above -p, which is {self.p:,}.")
         require(self.datasets >= 1 and self.repeats >= 1, "--datasets and --repeats must be at least 1.")
         require(2 <= self.truth_draws <= limits.REPLICATE_VALUES // self.p, "--truth-draws is out of range. Try 3000.")
-        BootstrapOptions(resamples=self.resamples, seed=self.seed).check_replicates(self.p)
+        BootstrapOptions(pool=self.pool, resamples=self.resamples, seed=self.seed).check_replicates(self.p)
 
 
 class Method(NamedTuple):
@@ -102,7 +103,7 @@ def _methods(study: Study, terms: int, notices: Notices) -> Iterator[Method]:
     yield Method("rb", None, 1.0, study.n)
     for fold in study.folds:
         for gamma in study.gammas:
-            slots = choose_size(BootstrapOptions(fold=fold, gamma=gamma), study.n, terms, 0, Notices()).slots
+            slots = choose_size(BootstrapOptions(fold=fold, gamma=gamma), study.n, terms, None, Notices()).slots
             yield Method("srb", fold, gamma, slots)
     for gamma in study.gammas if "pivot" in study.roots else ():
         if (slots := size_for_gamma(study.n, gamma)) > terms + 1:
@@ -130,7 +131,8 @@ def _run_dataset(
     """For each root and method: the mean error in percent, and the seconds for a fold and one set of resamples."""
     fit = design.fit(design.responses(stream(seed, RESPONSE), 1)[0], engine)
     with closing(fit.data.store):
-        scheme = PooledScheme(fit, survey_residuals(fit))
+        options = BootstrapOptions(pool=study.pool, seed=study.seed)
+        scheme = choose_scheme(fit, options, [method.subsample_size for method in methods])
         for method in methods:
             started = time.perf_counter()
             resample = _prepare(study, method, design, scheme, seed)

@@ -6,7 +6,7 @@ from srb_cli.bootstrap.draws import Seed
 from srb_cli.bootstrap.products import multiply_on_threads
 from srb_cli.bootstrap.schemes import Scheme
 from srb_cli.common.arrays import Array
-from srb_cli.linalg.cholesky import inverse_root
+from srb_cli.linalg.cholesky import inverse_cholesky
 from srb_cli.studies.designs import Design
 
 
@@ -16,14 +16,14 @@ class Subsampling:
         columns = design.columns[:, :rows]
         estimate = scheme.fit.data.basis.to_user(scheme.fit.solution.estimate)
         self._scaled = columns * np.sqrt(design.model.link.inverse(estimate @ columns).slope)
-        self._root = inverse_root(self._scaled @ self._scaled.T).to_array()
+        self._root = inverse_cholesky(self._scaled @ self._scaled.T).to_array()
         self._whitened_sums = self._root @ self._scaled.sum(axis=1)
 
     def pivots(self, seed: Seed, resamples: int) -> Array:
         def project(first: int, values: Array) -> Array:
             return self._scaled[:, first : first + len(values)] @ values
 
-        fit, draws = self.scheme.fit, self.scheme.draws(seed, resamples)
+        fit, draws = self.scheme.fit, self.scheme.single_draws(seed, resamples)
         products = multiply_on_threads(fit.data.engine, project, draws, range(self.rows), len(self._scaled))
         whitened = self._root @ products.projections
         squares = np.einsum("ij,ij->j", whitened, whitened)

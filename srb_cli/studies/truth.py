@@ -9,7 +9,7 @@ from srb_cli.bootstrap.draws import Seed, stream
 from srb_cli.common.arrays import Array
 from srb_cli.engine.base import Engine
 from srb_cli.inference.roots import Sampled
-from srb_cli.linalg.cholesky import inverse_root
+from srb_cli.linalg.cholesky import inverse_cholesky
 from srb_cli.studies.designs import SETTINGS, Design
 
 BATCH = 100
@@ -44,7 +44,7 @@ def true_sample(design: Design, draws: int, seed: Seed, engine: Engine) -> Sampl
     scaled = design.columns * np.sqrt(design.model.link.inverse(design.predictor).slope)
     information = scaled @ scaled.T
     del scaled
-    root, scale = inverse_root(information).to_array(), math.sqrt(SETTINGS[design.family].dispersion)
+    root, scale = inverse_cholesky(information).to_array(), math.sqrt(SETTINGS[design.family].dispersion)
 
     def refit_batch(start: int) -> tuple[Array, dict[int, Array]]:
         responses = design.responses(stream((*seed, start), RESPONSES), min(BATCH, draws - start))

@@ -95,6 +95,7 @@ def pooling_check():
     """Last, since it makes this process large."""
     totals = {name: median(fit(workload(name), FAMILIES[name]).seconds for _ in range(3)) for name in FAMILIES}
     from srb_cli.bootstrap.assumption import check_pooling
+
     from srb_cli.bootstrap.residuals import survey_residuals
     from srb_cli.common.notices import Notices
     from srb_cli.common.options import BootstrapOptions, ModelOptions, ReadOptions, ResourceOptions

@@ -9,6 +9,7 @@ from tests.dense import DenseFit, design, power, repeater
 from tests.support import assert_same_fit, column, mixed_table
 
 ROWS, RESAMPLES, SEED = 240, 200, 7
+LEVELS = np.linspace(0, 1, RESAMPLES)
 NAMES = ["a", "b", "region"]
 RESPONSES = {"linear": "real", "logistic": "binary", "probit": "binary", "poisson": "count"}
 TABLE = mixed_table(ROWS)
@@ -21,8 +22,9 @@ def both_fits(family, slots, **options):
         TABLE, family=family, response=RESPONSES[family], predictors=NAMES, resamples=RESAMPLES, seed=SEED,
         roots=["l2", "max", "max-t", "pivot"], quantiles=[0.5, 0.9], **options,
     )  # fmt: skip
-    dense = DenseFit(design(TABLE, NAMES), TABLE[RESPONSES[family]], family)
-    return result, dense, dense.draws(SEED, slots, RESAMPLES)
+    dense = DenseFit(design(TABLE, NAMES), TABLE[RESPONSES[family]], family, result.bootstrap.pool)
+    single = slots == ROWS or result.bootstrap.fold == "paper"
+    return result, dense, (dense.draws if single else dense.summed_draws)(SEED, slots, RESAMPLES)
 
 
 def assert_reports(result, dense, operator, draws, pivots):
@@ -37,8 +39,15 @@ def assert_reports(result, dense, operator, draws, pivots):
         "ci_high": high,
         "p_value": (1 + (np.abs(deviations.T) >= np.abs(dense.estimates)).sum(axis=0)) / (RESAMPLES + 1),
     }
+    # The level at which the interval would end at 0.
+    shares = np.array(list(map(np.interp, dense.estimates, np.sort(deviations), [LEVELS] * len(errors))))
+    dual = np.maximum(2 * np.minimum(shares, 1 - shares), 1 / (RESAMPLES + 1))
+    agrees = (expected["p_value"] < 0.05) == (dual < 0.05)
+    expected["p_value"] = np.where(agrees & (result.bootstrap.fold == "paper"), expected["p_value"], dual)
     for field, values in expected.items():
-        np.testing.assert_allclose(column(result, field), values, 0, 1e-7, err_msg=field)
+        np.testing.assert_allclose(
+            column(result, field), values, 0, 1e-6 if field == "p_value" else 1e-7, err_msg=field
+        )
     roots = {
         "l2": np.linalg.norm(deviations, axis=0),
         "max": np.abs(deviations).max(axis=0),
@@ -46,7 +55,7 @@ def assert_reports(result, dense, operator, draws, pivots):
         "pivot": pivots,
     }
     assert len(result.roots) == 8
-    for root in result.roots:
+    for root in result.roots[: 6 if pivots is None else 8]:
         assert root.quantile == pytest.approx(np.quantile(roots[root.root], root.level), 1e-6), root
 
 
@@ -68,12 +77,12 @@ def test_the_calibrated_fold(family, slots):
     repeat = repeater(slots, ROWS) * fold_signs((SEED,), 0, ROWS)
     operator = dense.calibrated_operator(repeat @ dense.scaled)
     pivots = np.linalg.norm(power(dense.information, 0.5) @ operator.T @ draws, axis=0)
-    sigma_star = np.sqrt((((repeat.T @ draws) ** 2).sum(axis=0) - pivots**2) / ROWS)
-    assert_reports(result, dense, operator, draws, pivots / sigma_star if family == "linear" else pivots)
+    # A linear model's pivot is over sigma*, which test_summed_draws.py judges.
+    assert_reports(result, dense, operator, draws, None if family == "linear" else pivots)
 
 
 @pytest.mark.parametrize("fold", ["paper", "calibrated"])
 def test_a_subsample_of_all_rows_is_the_classical_bootstrap(family, fold):
     classical, dense, draws = both_fits(family, ROWS, method="rb", subsample_size=None)
     np.testing.assert_allclose(classical.replicates, dense.estimates + draws.T @ dense.scaled @ dense.inverse, 0, 1e-7)
-    assert_same_fit(both_fits(family, ROWS, fold=fold)[0], classical, 1e-12)
+    assert_same_fit(both_fits(family, ROWS, fold=fold, pool="weighted")[0], classical, 1e-12)

@@ -5,10 +5,10 @@ import polars as pl
 import pytest
 
 import srb_cli
-from srb_cli.bootstrap import preparation
 from srb_cli.bootstrap.draws import fold_signs
-from srb_cli.bootstrap.influences import Influences
+from srb_cli.bootstrap.hat_values import HatValues
 from srb_cli.design import data
+from srb_cli.runs import resampling
 from tests.dense import DenseFit, design
 from tests.support import column, mixed_table, warning_codes
 
@@ -28,7 +28,7 @@ def assert_replicates(frame, slots, scales=1.0):
     result = srb_cli.fit(frame, subsample_size=slots, resamples=RESAMPLES, seed=SEED)
     dense = DenseFit(design(frame, frame.columns[:-1]) / scales, frame[:, -1], "linear")
     found = (result.replicates - column(result)) * scales
-    expected = dense.draws(SEED, slots, RESAMPLES).T @ dense.calibrated_operator(signed_fold(dense, slots))
+    expected = dense.summed_draws(SEED, slots, RESAMPLES).T @ dense.calibrated_operator(signed_fold(dense, slots))
     np.testing.assert_allclose(found / dense.pooled_errors, expected / dense.pooled_errors, 0, 1e-7)
     np.testing.assert_allclose(column(result, "analytic_std_error") * scales, dense.pooled_errors, 1e-8)
 
@@ -46,8 +46,8 @@ def assert_replicates(frame, slots, scales=1.0):
     ids=["plain", "large units", "huge units", "tiny units", "nearly collinear", "one far row"],
 )
 def test_single_precision_is_used_only_where_it_does_not_show(monkeypatch, a, b, scale, precisions):
-    used, sweep = set(), Influences._sweep
-    monkeypatch.setattr(Influences, "_sweep", lambda *arguments: used.add(arguments[-1]) or sweep(*arguments))
+    used, sweep = set(), HatValues._sweep
+    monkeypatch.setattr(HatValues, "_sweep", lambda *arguments: used.add(arguments[-1]) or sweep(*arguments))
     assert_replicates(TABLE.select(a.alias("a"), b.alias("b"), "real"), 500, np.array([1, scale, 1]))
     assert used == precisions
 
@@ -66,5 +66,6 @@ def test_unequal_variances_are_seen_in_any_units(scale):
 def test_the_fold_is_the_same_in_this_pass_and_in_its_own(monkeypatch, names, slots, early):
     monkeypatch.setattr(data, "MOST_BLOCK_ROWS", 7000)
     if not early:
-        monkeypatch.setattr(preparation, "_likely_folding", lambda *_: None)
+        choose = resampling.choose_scheme
+        monkeypatch.setattr(resampling, "choose_scheme", lambda *arguments, fold: choose(*arguments))
     assert_replicates(TABLE.select(*names, "real"), slots)

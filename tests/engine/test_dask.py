@@ -1,6 +1,10 @@
+import pickle
 import sys
+from collections import Counter
 
 import distributed
+import numpy as np
+import polars as pl
 import pytest
 
 import srb_cli
@@ -39,6 +43,24 @@ def test_many_groups_are_merged_on_the_workers(folder, address, monkeypatch):
     monkeypatch.setattr(dask_cluster, "GROUP_BYTES", 50_000)
     monkeypatch.setattr(dask_cluster, "FAN_IN", 3)
     assert_same_fit(srb_cli.fit(folder, scheduler=address, memory="8MB", **CASES[0]), srb_cli.fit(TABLE, **CASES[0]))
+
+
+@pytest.mark.parametrize("options", [{}, {"robust": True}, {"cluster": "firm"}])
+def test_what_the_client_receives_does_not_grow_with_the_rows(tmp_path, address, monkeypatch, options):
+    received, results = Counter(), dask_cluster.DaskEngine.results
+
+    def weighing(engine, futures):
+        for result in results(engine, futures):
+            received[rows] += len(pickle.dumps(result))
+            yield result
+
+    monkeypatch.setattr(dask_cluster.DaskEngine, "results", weighing)
+    for rows in (400_000, 1_600_000):
+        random = np.random.default_rng(0)
+        frame = pl.DataFrame({"x": random.random(rows), "firm": np.arange(rows) % 5000, "y": random.random(rows)})
+        frame.write_parquet(tmp_path / f"{rows}.parquet", row_group_size=rows // 4)
+        srb_cli.fit(tmp_path / f"{rows}.parquet", predictors="x", subsample_size=2000, scheduler=address, **options)
+    assert received[1_600_000] < 1.5 * received[400_000]
 
 
 def test_a_worker_with_another_version(folder, address):

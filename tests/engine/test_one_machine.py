@@ -1,12 +1,16 @@
 import re
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import polars as pl
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import srb_cli
 from srb_cli.common import scratch
 from srb_cli.design import data
 from srb_cli.engine.cache import Entry
+from srb_cli.engine.vectors import FileVector
 from srb_cli.tables.text_piece import TextPiece
 from tests.engine.cases import CASES, TABLE
 from tests.support import assert_same_fit, mixed_table
@@ -30,9 +34,19 @@ def test_threads_blocks_formats_and_budgets_give_the_same_numbers(folder, tmp_pa
     assert_same_fit(srb_cli.fit(folder / "table.parquet", threads=3, **case), expected)
 
 
-def test_a_pool_on_disk_gives_the_same_numbers():
-    frame = mixed_table(120_000).select("a", "real")
-    assert_same_fit(srb_cli.fit(frame, memory="1MB", resamples=50), srb_cli.fit(frame, resamples=50))
+@pytest.mark.parametrize(("options", "on_disk"), [({"fold": "paper"}, True), ({"method": "rb"}, True), ({}, False)])
+def test_a_pool_on_disk_gives_the_same_numbers_and_the_default_needs_none(monkeypatch, options, on_disk):
+    fit = partial(srb_cli.fit, mixed_table(120_000), formula="count ~ a", family="poisson", resamples=10, **options)
+    expected, taken, take = fit(), [], FileVector.take
+    monkeypatch.setattr(FileVector, "take", lambda *arguments: taken.append(True) or take(*arguments))
+    assert_same_fit(fit(memory="1MB"), expected)
+    assert bool(taken) == on_disk
+
+
+def test_concurrent_fits_leave_the_threads_of_blas_as_they_were():
+    with threadpool_limits(3, "blas"), ThreadPoolExecutor(4) as executor:
+        list(executor.map(lambda rows: srb_cli.fit(TABLE[:rows], formula="real ~ a"), [300, 30_000, 3000, 9000] * 2))
+        assert {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"} == {3}
 
 
 def test_text_is_parsed_once(folder, monkeypatch):

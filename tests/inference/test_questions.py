@@ -48,7 +48,8 @@ def test_a_joint_test(hypothesis, rows, targets):
     (found,) = result.tests
     assert (found.constraints, found.statistic) == (len(rows), pytest.approx(statistic, 1e-5))
     assert found.critical_value == pytest.approx(np.quantile(null, 0.95), 1e-5)
-    assert found.p_value == (1 + (null >= statistic).sum()) / 1001
+    beyond = np.interp(statistic, np.sort(null), np.linspace(1, 0, 1000))
+    assert found.p_value == pytest.approx(max(beyond, 1 / 1001), 1e-4)
 
 
 @pytest.mark.parametrize("square", ["I(a**2)", "I(a^2)", "I( a ** 2 )", "`I(a ^ 2)`"])

@@ -10,6 +10,7 @@ import polars as pl
 import pytest
 
 import srb_cli
+from tests.dense import DenseFit, design
 from tests.support import FIXTURES, SAMPLES, column, mixed_table
 
 FLIGHTS = ["fit", SAMPLES / "flights.csv", "--family", "logistic", "--gamma", 0.8]
@@ -41,21 +42,43 @@ def test_json_csv_and_replicates_hold_the_result_of_the_library(srb):
     np.testing.assert_array_equal(table["ci_low"], column(expected, "ci_low"))
 
 
-def assert_holds(found, stored):
+def assert_holds(found, stored, free=frozenset()):
+    """The numbers under the keys in `free` must be there, but may differ."""
     if isinstance(stored, dict):
         for key in stored.keys() - {"message", "files", "iterations", "read", "fit", "prepare", "resample", "total"}:
-            assert_holds(found[key], stored[key])
+            if key in free:
+                assert type(found[key]) is type(stored[key])
+            else:
+                assert_holds(found[key], stored[key], free)
     elif isinstance(stored, list):
         for pair in zip(found, stored, strict=True):
-            assert_holds(*pair)
+            assert_holds(*pair, free)
     else:
         assert found == (pytest.approx(stored, 1e-5) if isinstance(stored, float) else stored)
 
 
+# The fixtures were written by srb 0.1.0. Never regenerate one: add a file for each new format version.
+STORED_FLAGS = ["-x", "hour,origin", "--exp", "--estimate", "exp(10 * hour)", "--test", "origin", "--format", "json"]
+
+
 def test_every_field_of_a_stored_result_is_still_given(srb):
-    """The fixture was written by srb 0.1.0. Never regenerate it: add a file for each new format version."""
-    flags = ["-x", "hour,origin", "--exp", "--estimate", "exp(10 * hour)", "--test", "origin", "--format", "json"]
-    assert_holds(srb(*FLIGHTS, *flags).result, json.loads((FIXTURES / "result-v1.json").read_text()))
+    random = {"std_error", "ci_low", "ci_high", "exp_ci_low", "exp_ci_high", "p_value", "critical_value", "sigma_star"}
+    found = srb(*FLIGHTS, *STORED_FLAGS, "--pool", "paper").result
+    assert_holds(found, json.loads((FIXTURES / "result-v1.json").read_text()), random | {"quantile", "mc_error"})
+
+
+def test_the_paper_fold_gives_the_stored_numbers_for_the_same_seed(srb):
+    found = srb(*FLIGHTS[:4], *STORED_FLAGS, "--fold", "paper", "--root", "l2", "--root", "pivot", "--seed", 3).result
+    assert_holds(found, json.loads((FIXTURES / "result-v1-paper.json").read_text()))
+
+
+def test_the_report_gives_the_factor_to_the_standard_errors_of_r(srb):
+    table = mixed_table(3000)
+    table.write_csv("table.csv")
+    factor = DenseFit(design(table, ["a"]), table["count"], "poisson").pool.std()
+    outcome = srb("fit", "table.csv", "--formula", "count ~ a", "--family", "poisson")
+    assert f"are {factor:.2f} times those of R's glm" in outcome.output and f"{factor:.2f} times R's" in outcome.errors
+    assert "R's" not in "".join(srb("fit", "table.csv", "--formula", "binary ~ a", "--family", "logistic")[1:])
 
 
 def test_a_number_that_does_not_exist_is_null(srb):

@@ -19,7 +19,7 @@ SINGLE_RANGE = (1e-16, 1e16)
 
 
 @structure
-class Influences:
+class HatValues:
     # The inverse information times `scale`, and a last row for the intercept of the uncentred columns.
     mixing: Array
     scale: float
@@ -27,13 +27,13 @@ class Influences:
     single_limit: float
 
     @classmethod
-    def of(cls, fit: Fit, inverse: Array) -> "Influences | None":
+    def of(cls, fit: Fit, inverse: Array) -> "HatValues | None":
         """None where the columns do not allow it. `inverse` is that of the information, in a block's columns."""
         basis, rows, curvature = fit.data.basis, fit.data.rows, fit.solution.curvature
         if basis.sizes or basis.triangle is not None or rows <= FEWEST_ROWS_PER_TERM * basis.size:
             return None
         assert fit.solution.point.information is not None
-        limit = LARGEST_SINGLE / inflation(fit.solution.point.information, fit.root).max()
+        limit = LARGEST_SINGLE / inflation(fit.solution.point.information, fit.inverse_factor).max()
         squares = curvature.diagonal / curvature.weight
         single = 5 * basis.size / rows < limit and SINGLE_RANGE[0] < squares.min() and squares.max() < SINGLE_RANGE[1]
         mixing = np.vstack([inverse, inverse[0] - basis.centres @ inverse]) * curvature.weight

@@ -1,0 +1,1 @@
+"""Checks that give warnings and notes."""

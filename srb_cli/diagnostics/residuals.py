@@ -1,0 +1,81 @@
+"""Checks what the bootstrap assumes of the residuals: that they are many, and that none outweighs the rest."""
+
+from collections.abc import Callable
+
+from srb_cli.bootstrap.schemes import PooledScheme, RobustScheme, Scheme
+from srb_cli.bootstrap.srb import Operator
+from srb_cli.common.arrays import EPSILON
+from srb_cli.common.errors import counted, quoted
+from srb_cli.common.notices import Notices
+from srb_cli.diagnostics.variances import check_pooling, residuals_vanish
+
+FEWEST_DEGREES = 20
+FEW_CLUSTERS = 30
+# In a smaller table, one row can hold half of the variance by chance.
+FEWEST_FOR_DOMINANCE = 100
+# Standard errors that differ from R's by more than this share are pointed out.
+NOTABLE_DIFFERENCE = 0.05
+# Weights that widen the standard errors by more than this are likely to count rows.
+COUNT_LIKE = 1.25
+
+
+def check_scheme(
+    scheme: Scheme, dispersion: float, cluster: str | None, name_row: Callable[[int], str], notices: Notices
+) -> None:
+    fit, residuals, pooled = scheme.fit, scheme.residuals, isinstance(scheme, PooledScheme)
+    exact = residuals_vanish(fit, residuals, 100 * EPSILON)
+    if exact:
+        notices.note(
+            "exact_fit",
+            "The model fits exactly, so the standard errors, intervals and p-values show only rounding error. "
+            "If a predictor was made from the response, leave it out with --exclude.",
+        )
+    dominant = residuals.dominant
+    matters = not (exact or (pooled and residuals.fixed_variance))
+    if matters and dominant.part > dominant.total / 2 and residuals.size >= FEWEST_FOR_DOMINANCE:
+        notices.warn(
+            "dominant_residual",
+            f"{name_row(dominant.position)} holds {dominant.part / dominant.total:.0%} of the "
+            f"{'residuals' if pooled else 'estimates'}' variance, so the standard errors rest on it. Look there for "
+            "an outlier or a slip.",
+        )
+    in_r = "R's are the field model_std_error of --format csv or json"
+    if (degrees := fit.data.rows - fit.data.basis.size) < FEWEST_DEGREES:
+        notices.warn(
+            "few_rows",
+            f"The residuals have only {counted(degrees, 'degree')} of freedom, too few for the bootstrap's standard "
+            f"errors and intervals to be trusted. {in_r}.",
+        )
+    factor = 1.0 if exact or not dispersion else (residuals.variance / dispersion) ** 0.5
+    if fit.model.binary and fit.outline.weighted_rows and factor > COUNT_LIKE:
+        notices.warn(
+            "weights_as_counts",
+            "Each row counts as one observation, whatever its weight, so standard errors are larger than R's. If the "
+            "weights count rows, give the rows themselves, or the events with --trials.",
+        )
+    elif pooled and abs(factor - 1) > NOTABLE_DIFFERENCE:
+        reason = (
+            "their scale is estimated from the pool of residuals, not by Pearson's statistic"
+            if fit.model.family.estimates_dispersion
+            else f"they follow the residuals, as in a quasi-likelihood fit, not the {fit.model.family.name} variance"
+        )
+        notices.note("dispersion", f"The standard errors are {factor:.3g} times R's, as {reason}. {in_r}.")
+    if pooled:
+        check_pooling(fit, residuals, notices)
+    if cluster and scheme.units < FEW_CLUSTERS:
+        notices.warn(
+            "few_clusters",
+            f"{quoted(cluster)} has only {scheme.units} clusters. With under {FEW_CLUSTERS}, intervals tend "
+            "to be too narrow and p-values too small.",
+        )
+
+
+def check_rank(operator: Operator, notices: Notices) -> None:
+    scheme, terms, rank = operator.scheme, operator.basis.size, len(operator.lengths)
+    if scheme.meat is not None and rank < terms:
+        unit = "row" if isinstance(scheme, RobustScheme) else "cluster"
+        notices.warn(
+            "singular_scores",
+            f"The {unit}s vary in only {rank:,} of the model's {terms:,} directions. A term that rests on a "
+            f"single {unit}, such as its own level, gets a standard error that is too small.",
+        )
