@@ -59,7 +59,7 @@ def check_scheme(
             if fit.model.family.estimates_dispersion
             else f"they follow the residuals, as in a quasi-likelihood fit, not the {fit.model.family.name} variance"
         )
-        notices.note("dispersion", f"The standard errors are {factor:.3g} times R's, as {reason}. {in_r}.")
+        notices.note("dispersion", f"The standard errors are {factor:#.3g} times R's, as {reason}. {in_r}.")
     if pooled:
         check_pooling(fit, residuals, notices)
     if cluster and scheme.units < FEW_CLUSTERS:

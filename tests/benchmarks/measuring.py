@@ -16,6 +16,10 @@ from typing import NamedTuple
 ROOT = Path(__file__).parents[2]
 FOLDER = ROOT / ".bench"
 SRB = str(Path(sys.executable).with_name("srb"))
+# Where these are set, they hold OpenBLAS to older kernels.
+ENVIRONMENT = {
+    name: value for name, value in os.environ.items() if name not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
+}
 
 COVERTYPE_MEASURES = [
     "Elevation", "Aspect", "Slope", "Horizontal_Distance_To_Hydrology", "Vertical_Distance_To_Hydrology",
@@ -46,7 +50,9 @@ def measure(*command):
     """From start to printed result. Keep this process small: a child's peak memory starts from its parent's."""
     with tempfile.TemporaryFile("w+") as errors:
         started = time.perf_counter()
-        process = subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE, stderr=errors, text=True)
+        process = subprocess.Popen(
+            list(map(str, command)), stdout=subprocess.PIPE, stderr=errors, text=True, env=ENVIRONMENT
+        )
         threading.Thread(target=_guard_memory, args=[process.pid], daemon=True).start()
         output = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)

@@ -20,7 +20,9 @@ def read(case):
     if case.get("event"):
         frame = frame.with_columns((pl.col(case["response"]) == case["event"]).cast(pl.Int8))
     frame = frame.collect()
-    names = [name for name in frame.columns if name != case["response"]]
+    names = [
+        name for name in frame.columns if name not in (case["response"], case.get("exposure"), case.get("weights"))
+    ]
     factors = [name for name in names if frame[name].dtype == pl.String]
     return frame, [name for name in names if name not in factors], factors
 
@@ -47,10 +49,12 @@ def glum(case):
         matrix = with_levels(frame.select(*numbers, *factors), factors).to_pandas()
     else:
         matrix = frame.select(numbers).to_numpy().astype(float, copy=False)
+    rows = {"offset": frame[case["exposure"]].log().to_numpy()} if "exposure" in case else {}
+    rows |= {"sample_weight": frame[case["weights"]].to_numpy()} if "weights" in case else {}
     del frame
-    family = {"logistic": "binomial"}.get(case["family"], case["family"])
-    model = GeneralizedLinearRegressor(family=family, alpha=0, drop_first=True).fit(matrix, response)
-    errors = model.std_errors(matrix, response, robust=False, expected_information=True, dispersion=1.0)
+    family = {"logistic": "binomial", "tweedie": f"tweedie ({case.get('power')})"}.get(case["family"], case["family"])
+    model = GeneralizedLinearRegressor(family=family, alpha=0, drop_first=True).fit(matrix, response, **rows)
+    errors = model.std_errors(matrix, response, robust=False, expected_information=True, dispersion=1.0, **rows)
     return dict(zip(numbers, zip(model.coef_, errors[1:], strict=True), strict=False))
 
 
@@ -60,7 +64,8 @@ def rustystats(case):
     frame, numbers, factors = read(case)
     terms = {name: {"type": "linear"} for name in numbers} | {name: {"type": "categorical"} for name in factors}
     family = {"logistic": "binomial"}.get(case["family"], case["family"])
-    model = rustystats.glm_dict(response=case["response"], terms=terms, data=frame, family=family).fit()
+    more = {"exposure": case.get("exposure"), "weights": case.get("weights"), "var_power": case.get("power", 1.5)}
+    model = rustystats.glm_dict(response=case["response"], terms=terms, data=frame, family=family, **more).fit()
     fitted = dict(zip(model.feature_names, zip(model.params, model.bse(), strict=True), strict=True))
     return {name: fitted[name] for name in numbers}
 
@@ -86,7 +91,10 @@ def pyfixest(case):
     frame, numbers, factors = read(case)
     formula = f"{case['response']} ~ {' + '.join(numbers)} | {' + '.join(factors)}"
     table = with_levels(frame, factors).to_pandas()
-    model = pyfixest.fepois(formula, table, vcov="iid", lean=True, copy_data=False, store_data=False)
+    more = {}
+    if "exposure" in case:
+        table["offset"], more = frame[case["exposure"]].log().to_numpy(), {"offset": "offset"}
+    model = pyfixest.fepois(formula, table, vcov="iid", lean=True, copy_data=False, store_data=False, **more)
     return {name: (model.coef()[name], model.se()[name]) for name in numbers}
 
 

@@ -2,7 +2,6 @@
 
 import argparse
 import sys
-import time
 from functools import partial
 from statistics import median
 
@@ -91,40 +90,8 @@ def prediction():
     contrast("`predict` on `tall`: 5,000,000 rows / 1,000,000", *runs, repeats=1)
 
 
-def pooling_check():
-    """Last, since it makes this process large."""
-    totals = {name: median(fit(workload(name), FAMILIES[name]).seconds for _ in range(3)) for name in FAMILIES}
-    from srb_cli.bootstrap.assumption import check_pooling
-
-    from srb_cli.bootstrap.residuals import survey_residuals
-    from srb_cli.common.notices import Notices
-    from srb_cli.common.options import BootstrapOptions, ModelOptions, ReadOptions, ResourceOptions
-    from srb_cli.common.progress import Progress
-    from srb_cli.engine.opening import open_engine
-    from srb_cli.runs.analysis import analyse
-
-    for name, total in totals.items():
-        with open_engine(ResourceOptions(), Progress()) as engine:
-            options = ReadOptions(), ModelOptions(FAMILIES[name]), BootstrapOptions()
-            fitted, costs = analyse(workload(name), *options, engine, Notices()).fit, []
-            for _ in range(7):
-                started = time.perf_counter()
-                # The same pass, less what only the check needs.
-                survey_residuals(fitted, "cluster")
-                middle = time.perf_counter()
-                check_pooling(fitted, survey_residuals(fitted), Notices())
-                costs.append(time.perf_counter() - 2 * middle + started)
-        cost = median(costs)
-        print_row(
-            f"`{name}`: the check for unequal variances / the run",
-            f"{cost:.2f} s",
-            f"{total:.2f} s",
-            f"{cost / total:.2f}",
-        )
-
-
 def main():
-    parts = {part.__name__: part for part in (resampling, threads, rows, levels, clusters, prediction, pooling_check)}
+    parts = {part.__name__: part for part in (resampling, threads, rows, levels, clusters, prediction)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=", ".join(parts))
     names = parser.parse_args().names or parts

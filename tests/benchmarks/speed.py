@@ -23,6 +23,8 @@ from tests.benchmarks.measuring import (
 
 PEER_PYTHON = FOLDER / "peers" / "bin" / "python"
 USUAL_PEERS = ["glum", "rustystats", "statsmodels"]
+# statsmodels would need several dense copies of up to 9 GB each.
+FACTOR_PEERS = ["glum", "rustystats", "pyfixest"]
 # In standard errors. The peers stop at their own default tolerances.
 AGREEMENT = 0.05
 
@@ -37,8 +39,10 @@ def cases(covertype):
     found = {
         "wide": lambda: case(workload("wide")),
         "tall": lambda: case(workload("tall")),
-        # statsmodels would need several dense copies of 9 GB each.
-        "factors": lambda: case(workload("factors"), "poisson", peers=["glum", "rustystats", "pyfixest"]),
+        "factors": lambda: case(workload("factors"), "poisson", peers=FACTOR_PEERS),
+        "fraud": lambda: case(workload("fraud")),
+        "claims": lambda: case(workload("claims"), "poisson", peers=FACTOR_PEERS, exposure="years"),
+        "premium": lambda: case(workload("premium"), "tweedie", peers=FACTOR_PEERS[:2], power=1.5, weights="years"),
         "csv": lambda: case(as_csv(workload("tall", 0.2))),
         "flights": lambda: case(ROOT / "sample_data/flights.parquet", response="late", predictors=flights),
     }
@@ -53,7 +57,7 @@ def cases(covertype):
 def srb_flags(case):
     flags = ["-y", case["response"]]
     flags += ["-x", ",".join(case["predictors"])] if "predictors" in case else []
-    return flags + (["--where", case["where"]] if "where" in case else [])
+    return flags + [f"--{name}={case[name]}" for name in ("where", "exposure", "weights", "power") if name in case]
 
 
 def run_case(name, case, repeats):

@@ -54,9 +54,9 @@ def test_a_near_certain_outcome_gets_the_standard_errors_of_r():
 @pytest.mark.parametrize("options", [{}, {"robust": True}, {"memory": "1MB"}])
 def test_a_dominant_row_is_named_whatever_was_dropped_before_it(tmp_path, options):
     row = pl.int_range(ROWS)
-    frame = TABLE.select(
-        pl.when(row % 7 > 0).then("a"), "b", "region", y=pl.when(row == 2600).then(5000).otherwise("count")
-    ).with_columns(pl.col("y") * ((pl.col("region") != "west") | (row == 2600)), pl.when(row == 2600).then(pl.lit("east")).otherwise("region").alias("region"))  # fmt: skip
+    region = pl.when(row == 2600).then(pl.lit("east")).otherwise("region")
+    counts = pl.when(row == 2600).then(5000).otherwise("count") * (region != "west")
+    frame = TABLE.select(pl.when(row % 7 > 0).then("a"), "b", region=region, y=counts)
     frame[:1000].write_csv(tmp_path / "first.csv")
     frame[1000:].write_parquet(tmp_path / "second.parquet", row_group_size=700)
     result = srb_cli.fit(tmp_path, family="poisson", where=f"b <> {frame['b'][2500]!r}", **options)

@@ -71,5 +71,5 @@ def test_robust_errors_survive_a_row_that_the_model_rules_out(value):
     leverages = weights * (influences * matrix).sum(axis=1)
     expected = np.linalg.norm(influences.T * (response - mean) / np.sqrt(1 - leverages), axis=1)
     np.testing.assert_allclose(column(result, "analytic_std_error"), expected, 1e-6)
-    parts = leverages * (response - mean) ** 2 / weights / (1 - leverages)
+    parts = (influences * matrix).sum(axis=1) * (response - mean) ** 2 / (1 - leverages)
     assert warning_codes(result) == ["dominant_residual"] * int(parts.max() > parts.sum() / 2)

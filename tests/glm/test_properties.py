@@ -58,7 +58,8 @@ def test_derivatives_match_numerical_ones(family, link, seed):
     block = Block(None, responses(family, means, random), random.uniform(1, 2, 20), None, None, None, 0)
     predictor, inverse, distribution = model.link.forward(means), model.link.inverse, model.family
     rows = model.rows(block, predictor)
-    first, second = distribution.variance_derivatives(rows.mean)
+    first = distribution.variance_slope(rows.mean)
+    second = distribution.kurtosis(rows.mean) - first**2 / distribution.variance(rows.mean)
     pairs = {
         "inverse": (rows.mean.value, means),
         "complement": (rows.mean.rest(), 1 - means),
@@ -66,7 +67,7 @@ def test_derivatives_match_numerical_ones(family, link, seed):
         "variance": (first * rows.mean.slope, slope(lambda at: distribution.variance(inverse(at)), predictor)),
         "bend": (
             second * rows.mean.slope,
-            slope(lambda at: distribution.variance_derivatives(inverse(at))[0], predictor),
+            slope(lambda at: distribution.variance_slope(inverse(at)), predictor),
         ),
         "score": (
             rows.scores,
