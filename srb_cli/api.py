@@ -14,9 +14,9 @@ from srb_cli.common.progress import Progress
 from srb_cli.common.result import BootstrapSummary, Result, SigmaStar, Timing
 from srb_cli.diagnostics.residuals import check_rank
 from srb_cli.engine.opening import open_engine
+from srb_cli.inference.contrasts import Contrasts
 from srb_cli.inference.intervals import check_resamples, coefficient_table, tails, thinnest_tails
 from srb_cli.inference.model_file import capture
-from srb_cli.inference.questions import Questions
 from srb_cli.inference.roots import Sampled, quantiles, root_quantile
 from srb_cli.runs.analysis import analyse
 from srb_cli.runs.resampling import prepare
@@ -87,10 +87,10 @@ def fit(
 def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress) -> Result:
     reading, model = gather(ReadOptions, arguments), gather(ModelOptions, arguments)
     bootstrap, asked = gather(BootstrapOptions, arguments), gather(QuestionOptions, arguments)
-    notices, questions, seed = Notices(), Questions(asked, bootstrap.fold == "paper"), (bootstrap.seed,)
+    notices, contrasts, seed = Notices(), Contrasts(asked, bootstrap.fold == "paper"), (bootstrap.seed,)
 
     with open_engine(gather(ResourceOptions, arguments), progress) as engine:
-        analysis = analyse(data, reading, model, bootstrap, engine, notices, questions.bind)
+        analysis = analyse(data, reading, model, bootstrap, engine, notices, contrasts.bind)
         with progress.phase("prepare"):
             scheme, size = prepare(analysis.fit, bootstrap, notices)
             analysis.check(scheme, notices)
@@ -118,8 +118,8 @@ def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress) -> R
             analysis.fit, sampled, summary.dispersion, asked, pruned, bootstrap.fold == "paper"
         ),
         roots=[root_quantile(name, values, level) for name, values in roots.items() for level in asked.quantiles],
-        estimates=questions.estimates(sampled, notices),
-        tests=questions.tests(sampled, notices),
+        estimates=contrasts.estimates(sampled, notices),
+        tests=contrasts.tests(sampled, notices),
         warnings=notices.warnings,
         notes=notices.notes,
         replicates=sampled.estimates + sampled.deviations.T,

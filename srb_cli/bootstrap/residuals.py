@@ -173,7 +173,7 @@ def measure_residuals(fit: Fit, request: Request) -> Residuals:
     sums = sums or data.total(sum_block)
 
     moments, mean = sums.moments, float(sums.moments.mean)
-    fixed = request.weighted and fit.model.binary and not fit.outline.weighted_rows
+    fixed = request.weighted and fit.model.binary and not fit.responses.weighted_rows
     variance = moments.variance * moments.count / sums.precision if request.weighted else moments.variance
     variance = 1.0 if fixed else variance
     if whole is not None:

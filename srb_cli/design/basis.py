@@ -35,7 +35,7 @@ class Basis:
     centres: Array
     # For each parameter, its place among the layout's names.
     columns: Array
-    triangle: Array | None = None
+    r_factor: Array | None = None
 
     @classmethod
     def of(cls, layout: Layout, centres: Array) -> "Basis":
@@ -58,26 +58,26 @@ class Basis:
         return int((self.stored < self.layout.dense_width).sum())
 
     @cached_property
-    def _untriangle(self) -> Array:
-        assert self.triangle is not None
-        return np.linalg.inv(self.triangle)
+    def _inverse_r_factor(self) -> Array:
+        assert self.r_factor is not None
+        return np.linalg.inv(self.r_factor)
 
     @property
     def _absorbs_codes(self) -> bool:
-        return self.triangle is not None and len(self.triangle) > self.dense_size
+        return self.r_factor is not None and len(self.r_factor) > self.dense_size
 
     @cached_property
     def whitening(self) -> Whitening | None:
-        if self.triangle is None:
+        if self.r_factor is None:
             return None
-        mixing = np.zeros((len(self.triangle), self.layout.width if self._absorbs_codes else self.layout.dense_width))
-        mixing[:, self.stored[: len(mixing)]] = self._untriangle.T
+        mixing = np.zeros((len(self.r_factor), self.layout.width if self._absorbs_codes else self.layout.dense_width))
+        mixing[:, self.stored[: len(mixing)]] = self._inverse_r_factor.T
         return Whitening(mixing, self._absorbs_codes)
 
     @property
     def dense_width(self) -> int:
         """Of a block's matrix, as are `sizes` and `width`."""
-        return self.layout.dense_width if self.triangle is None else len(self.triangle)
+        return self.layout.dense_width if self.r_factor is None else len(self.r_factor)
 
     @property
     def sizes(self) -> list[int]:
@@ -90,7 +90,7 @@ class Basis:
     @cached_property
     def places(self) -> Array:
         """For each parameter, its column in a block's matrix."""
-        if self.triangle is None:
+        if self.r_factor is None:
             return self.stored
         coded = self.stored[self.dense_width :] - self.layout.dense_width + self.dense_width
         return np.concatenate([np.arange(self.dense_width), coded])
@@ -112,14 +112,14 @@ class Basis:
 
     def unwhiten(self, parameters: Array) -> Array:
         plain = parameters.copy()
-        if self.triangle is not None:
-            plain[: self.dense_width] = self._untriangle @ parameters[: self.dense_width]
+        if self.r_factor is not None:
+            plain[: self.dense_width] = self._inverse_r_factor @ parameters[: self.dense_width]
         return plain
 
     def whiten(self, plain: Array) -> Array:
         parameters = plain.copy()
-        if self.triangle is not None:
-            parameters[: self.dense_width] = self.triangle @ plain[: self.dense_width]
+        if self.r_factor is not None:
+            parameters[: self.dense_width] = self.r_factor @ plain[: self.dense_width]
         return parameters
 
     @property
@@ -135,4 +135,4 @@ class Basis:
 
     def keeping(self, kept: Array) -> "Basis":
         """Only some parameters, and no whitening."""
-        return replace(self, columns=self.columns[kept], triangle=None)
+        return replace(self, columns=self.columns[kept], r_factor=None)

@@ -102,7 +102,7 @@ class Data:
     def in_blocks_of(self, rows: int) -> "Data":
         """Longer blocks than usual, where that takes no memory: plain dense columns are only viewed."""
         basis = self.basis
-        viewed = basis.triangle is None and not basis.sizes and rows <= MOST_BLOCK_ROWS
+        viewed = basis.r_factor is None and not basis.sizes and rows <= MOST_BLOCK_ROWS
         return replace(self, least_block_rows=rows) if viewed else self
 
     @contextmanager

@@ -87,7 +87,7 @@ def _cell_names(term: Term, levels: Mapping[Variable, Levels]) -> list[str | Non
     for variable in term.variables:
         if variable.categorical:
             choices.append([f"{variable.name}[{label}]" for label in levels[variable].labels])
-            if variable not in term.unreduced:
+            if variable not in term.fully_coded:
                 choices[-1][0] = None
         else:
             choices.append([variable.name])

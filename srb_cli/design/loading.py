@@ -174,8 +174,8 @@ class _Loader:
         step = max(GROUP_BYTES // (8 * max(self.tally.rows_read, 1)), 2)
         groups = [names[start : start + step] for start in range(0, len(names), step)]
         with ThreadPoolExecutor(threads) as executor:
-            spread = executor.map if threads > 1 and groups[1:] else map
-            for doubtful in spread(partial(self._store_plain, dense), groups):
+            mapper = executor.map if threads > 1 and groups[1:] else map
+            for doubtful in mapper(partial(self._store_plain, dense), groups):
                 for name, values in doubtful.items():
                     self._count_missing(name, values)
                     self._check_finite(Expression.of_name(name), values)

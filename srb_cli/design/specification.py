@@ -24,8 +24,8 @@ class Term:
     """A product of variables. With none it is the intercept."""
 
     variables: tuple[Variable, ...]
-    # The categorical variables that keep a column for their first level too.
-    unreduced: frozenset[Variable] = frozenset()
+    # The factors with full dummy coding: a column for their first level too.
+    fully_coded: frozenset[Variable] = frozenset()
 
     @property
     def name(self) -> str:
@@ -49,14 +49,14 @@ def code_terms(products: Sequence[tuple[Variable, ...]], intercept: bool) -> tup
     earlier: dict[Variable, list[frozenset[Variable]]] = {}
     needs_constant = not intercept
     for product in sorted(products, key=len):
-        unreduced = set()
+        fully_coded = set()
         for factor in Term(product).factors:
             rest = set(product) - {factor}
             covered = not rest or any(rest <= other for other in earlier.get(next(iter(rest)), ()))
             if needs_constant or not covered:
-                unreduced.add(factor)
+                fully_coded.add(factor)
             needs_constant = False
-        terms.append(Term(product, frozenset(unreduced)))
+        terms.append(Term(product, frozenset(fully_coded)))
         for variable in product:
             earlier.setdefault(variable, []).append(frozenset(product))
     return tuple(terms)

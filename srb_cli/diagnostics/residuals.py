@@ -47,7 +47,7 @@ def check_scheme(
             f"errors and intervals to be trusted. {in_r}.",
         )
     factor = 1.0 if exact or not dispersion else (residuals.variance / dispersion) ** 0.5
-    if fit.model.binary and fit.outline.weighted_rows and factor > COUNT_LIKE:
+    if fit.model.binary and fit.responses.weighted_rows and factor > COUNT_LIKE:
         notices.warn(
             "weights_as_counts",
             "Each row counts as one observation, whatever its weight, so standard errors are larger than R's. If the "

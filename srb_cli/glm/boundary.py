@@ -13,12 +13,14 @@ from srb_cli.common.arrays import Array
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.engine.summaries import Largest
+from srb_cli.glm.convergence import ConvergenceError, Goal
+from srb_cli.glm.curvature import Curvature
 from srb_cli.glm.evaluation import Information, evaluate
 from srb_cli.glm.model import Model
-from srb_cli.glm.solver import ConvergenceError, Curvature, Goal, Solution, solve
+from srb_cli.glm.newton import Solution, solve
 from srb_cli.linalg.cholesky import SingularError, inverse_cholesky
 
-NUDGES = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10)
+BARRIERS = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10)
 
 
 def _negated_gap(model: Model, coefficients: Array, block: Block) -> Largest:
@@ -28,12 +30,12 @@ def _negated_gap(model: Model, coefficients: Array, block: Block) -> Largest:
 
 def solve_near_boundary(data: Data, model: Model, start: Array, goal: Goal, response_scale: float) -> Solution:
     iterations, gaps = 0, []
-    for stage, nudge in enumerate(NUDGES):
+    for stage, barrier in enumerate(BARRIERS):
         try:
-            solution = solve(data, model.nudged(nudge * response_scale), start, goal)
+            solution = solve(data, model.with_barrier(barrier * response_scale), start, goal)
         except (ConvergenceError, SingularError):
             # The last stage works at the edge of what a float can resolve, and the one before is close enough.
-            if nudge != NUDGES[-1]:
+            if barrier != BARRIERS[-1]:
                 raise
             break
         start, iterations = solution.point.parameters, iterations + solution.iterations

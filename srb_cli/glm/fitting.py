@@ -11,14 +11,15 @@ from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, NoEstimateError, counted, listed
 from srb_cli.design.data import Data
 from srb_cli.glm import rank, shape
-from srb_cli.glm.approach import solve_warm
 from srb_cli.glm.boundary import solve_near_boundary
+from srb_cli.glm.convergence import ConvergenceError, Goal
 from srb_cli.glm.families import NegativeBinomial, Poisson
 from srb_cli.glm.model import Model
-from srb_cli.glm.response import Outline
+from srb_cli.glm.newton import Solution, solve
+from srb_cli.glm.response import ResponseSummary
 from srb_cli.glm.separation import SeparationError
-from srb_cli.glm.solver import ConvergenceError, Goal, Solution, solve
 from srb_cli.glm.starts import starting_points
+from srb_cli.glm.warm_start import solve_warm
 from srb_cli.linalg.cholesky import InverseCholesky, SingularError
 
 MOST_WHITENINGS = 3
@@ -32,10 +33,10 @@ class Fit:
     data: Data
     model: Model
     solution: Solution
-    outline: Outline
+    responses: ResponseSummary
     # Combinations of the layout's columns that are zero: in all rows, and in the rows that separation left.
     aliases: Array
-    rays: Array
+    recessions: Array
     aliased: list[int]
     # The responses of all rows, with the null model's design.
     null_data: Data
@@ -57,7 +58,7 @@ class Fit:
 
     @property
     def separated(self) -> Array:
-        return np.flatnonzero(self.rays.any(axis=0))
+        return np.flatnonzero(self.recessions.any(axis=0))
 
     @property
     def finite(self) -> Array:
@@ -67,9 +68,9 @@ class Fit:
         return order[~np.isin(columns[order], self.separated)]
 
 
-def fit_model(data: Data, model: Model, outline: Outline, *, estimate_shape: bool = False) -> Fit:
+def fit_model(data: Data, model: Model, responses: ResponseSummary, *, estimate_shape: bool = False) -> Fit:
     _check_size(data)
-    fitter = _Fitter(data, replace(model, family=Poisson()) if estimate_shape else model, outline)
+    fitter = _Fitter(data, replace(model, family=Poisson()) if estimate_shape else model, responses)
     try:
         solution = fitter.maximize(None)
         if estimate_shape:
@@ -77,7 +78,9 @@ def fit_model(data: Data, model: Model, outline: Outline, *, estimate_shape: boo
     except (ConvergenceError, SingularError) as error:
         raise _no_convergence(model, isinstance(error, ConvergenceError) and error.at_boundary) from None
     null_data = fitter.null_data or data.null_design()
-    fit = Fit(fitter.data, fitter.model, solution, outline, fitter.aliases, fitter.rays, fitter.aliased, null_data)
+    fit = Fit(
+        fitter.data, fitter.model, solution, responses, fitter.aliases, fitter.recessions, fitter.aliased, null_data
+    )
     if not len(fit.finite):
         names = [data.basis.layout.names[column] for column in fit.separated]
         if not data.basis.layout.cells:
@@ -118,12 +121,12 @@ def _complete_separation(names: list[str]) -> NoEstimateError:
 
 
 class _Fitter:
-    def __init__(self, data: Data, model: Model, outline: Outline) -> None:
-        self.data, self.model, self.outline = data, model, outline
-        self.aliases = self.rays = np.zeros((0, len(data.basis.layout.names)))
+    def __init__(self, data: Data, model: Model, responses: ResponseSummary) -> None:
+        self.data, self.model, self.responses = data, model, responses
+        self.aliases = self.recessions = np.zeros((0, len(data.basis.layout.names)))
         self.aliased: list[int] = []
         self.null_data: Data | None = None
-        self.goal = Goal(check_rank=True, offset_size=max(map(abs, outline.offset_range)))
+        self.goal = Goal(check_rank=True, offset_size=max(map(abs, responses.offset_range)))
         self.whitenings = 0
 
     def maximize(self, start: Array | None) -> Solution:
@@ -152,7 +155,7 @@ class _Fitter:
 
     def _solve_cold(self) -> Solution:
         failure = ConvergenceError()
-        for attempt, start in enumerate(starting_points(self.data, self.model, self.outline)):
+        for attempt, start in enumerate(starting_points(self.data, self.model, self.responses)):
             if not attempt and (solution := solve_warm(self.data, self.model, start, self.goal)):
                 return solution
             try:
@@ -162,9 +165,9 @@ class _Fitter:
         raise failure
 
     def _solve(self, start: Array) -> Solution:
-        ends = (self.outline.least, self.outline.greatest.value)
+        ends = (self.responses.least, self.responses.greatest.value)
         if any(edge in ends for edge in self.model.reachable_edges):
-            scale = min(self.outline.mean, self.model.family.means[1] - self.outline.mean)
+            scale = min(self.responses.mean, self.model.family.means[1] - self.responses.mean)
             return solve_near_boundary(self.data, self.model, start, self.goal, scale)
         return solve(self.data, self.model, start, self.goal)
 
@@ -175,9 +178,9 @@ class _Fitter:
 
     def _reduce(self) -> tuple[rank.Dependence, Array]:
         """Leave out the columns that the rows do not determine."""
-        basis = replace(self.data.basis, triangle=None)
+        basis = replace(self.data.basis, r_factor=None)
         dependence = rank.find_dependence(self.data.with_basis(basis))
-        self.data = self.data.with_basis(replace(basis.keeping(dependence.kept), triangle=dependence.triangle))
+        self.data = self.data.with_basis(replace(basis.keeping(dependence.kept), r_factor=dependence.r_factor))
         self.goal = replace(self.goal, check_rank=False)
         return dependence, rank.in_user_terms(basis, dependence)
 
@@ -189,15 +192,15 @@ class _Fitter:
             raise InputError("Every predictor is zero in all the rows used. Choose others with -x.")
 
     def _set_aside(self, error: SeparationError) -> Array:
-        """The limit along the ray fits its rows perfectly, and is the plain fit of the others."""
+        """The limit along the direction of recession fits its rows perfectly, and is the plain fit of the others."""
         basis = self.data.basis
         self.null_data = self.null_data or self.data.null_design(detached=True)
-        suspects = self._largest_terms(error.ray.direction[basis.places])
-        self.data = self.data.without(error.ray.carries)
+        suspects = self._largest_terms(error.recession.direction[basis.places])
+        self.data = self.data.without(error.recession.carries)
         if not self.data.rows:
             raise _complete_separation(suspects)
-        dependence, rays = self._reduce()
-        self.rays = np.vstack([self.rays, rays])
+        dependence, recessions = self._reduce()
+        self.recessions = np.vstack([self.recessions, recessions])
         if self.data.rows <= self.data.basis.size or not self.data.basis.size:
             raise _complete_separation(suspects)
         if dependence.kept.all():
@@ -208,7 +211,7 @@ class _Fitter:
     def _largest_terms(self, direction: Array) -> list[str]:
         """The terms that contribute most to a direction, whatever their units."""
         basis = self.data.basis
-        plain = self.data.with_basis(replace(basis, triangle=None))
+        plain = self.data.with_basis(replace(basis, r_factor=None))
         shares = np.abs(basis.unwhiten(direction)) * np.sqrt(
             plain.basis.square(plain.total(rank.plain_gram)).diagonal()
         )

@@ -34,8 +34,8 @@ class Rows(NamedTuple):
 class Model:
     family: Family
     link: Link
-    # How far responses on a reachable edge are moved inward. This acts as a logarithmic barrier.
-    nudge: float = 0.0
+    # How far responses on a reachable edge are moved inward, which acts as a logarithmic barrier.
+    barrier: float = 0.0
 
     @property
     def canonical(self) -> bool:
@@ -77,14 +77,14 @@ class Model:
             sides += math.copysign(1, self.link.at(edge)) * (response == edge)
         return sides
 
-    def nudged(self, nudge: float) -> "Model":
+    def with_barrier(self, barrier: float) -> "Model":
         family = replace(self.family, binary=False) if isinstance(self.family, Binomial) else self.family
-        return Model(family, self.link, nudge)
+        return Model(family, self.link, barrier)
 
     def rows(self, block: Block, predictor: Array) -> Rows:
         mean, response = self.link.inverse(predictor), block.response
-        for edge in self.reachable_edges if self.nudge else ():
-            response = np.where(response == edge, abs(edge - self.nudge), response)
+        for edge in self.reachable_edges if self.barrier else ():
+            response = np.where(response == edge, abs(edge - self.barrier), response)
         scores, weights = self.family.residual(response, mean), mean.slope
         if not self.canonical:
             ratio = mean.slope / self.family.variance(mean)

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from srb_cli.common.arrays import Array
-from srb_cli.common.classes import structure
 from srb_cli.design.basis import Basis
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
@@ -22,6 +21,7 @@ from srb_cli.linalg.cholesky import (
     null_vectors,
 )
 from srb_cli.linalg.matrix import Symmetric
+from srb_cli.linalg.qr import RFactor, r_factor
 
 # X'X loses as many digits as the inflation has. Up to this, eight are left.
 LARGEST_INFLATION = 1e8
@@ -40,8 +40,8 @@ class Dependence(NamedTuple):
     kept: Array
     vectors: Array
     lengths: Array
-    # The QR factor of the leading columns that stay, if they need whitening.
-    triangle: Array | None = None
+    # The R factor of the leading columns that stay, if they need whitening.
+    r_factor: Array | None = None
 
 
 def _uncentred_lengths(basis: Basis, lengths: Array) -> Array:
@@ -56,9 +56,9 @@ def _rounding_pivots(basis: Basis, gram: Array) -> Array:
     return (2 * ROUNDING_SHARE * _uncentred_lengths(basis, lengths) / np.where(lengths > 0, lengths, 1)) ** 2
 
 
-def well_conditioned(basis: Basis, gram: Array, root: InverseCholesky) -> bool:
-    inflations = inflation(gram, root)
-    if basis.triangle is None and (inflations * _rounding_pivots(basis, gram) > 1).any():
+def well_conditioned(basis: Basis, gram: Array, inverse_factor: InverseCholesky) -> bool:
+    inflations = inflation(gram, inverse_factor)
+    if basis.r_factor is None and (inflations * _rounding_pivots(basis, gram) > 1).any():
         return False
     return bool(inflations.max(initial=1) <= LARGEST_INFLATION)
 
@@ -79,15 +79,15 @@ def find_dependence(data: Data) -> Dependence:
         return found
     lengths = np.sqrt(gram.diagonal())
     if basis.size - basis.dense_size > FEW_CELLS and basis.dense_size:
-        found = _from_triangle(basis, _triangle(data, basis.dense_size, None), lengths)
-        trial = data.with_basis(replace(basis.keeping(found.kept), triangle=found.triangle))
+        found = _from_r_factor(basis, _r_factor(data, basis.dense_size, None), lengths)
+        trial = data.with_basis(replace(basis.keeping(found.kept), r_factor=found.r_factor))
         gram = trial.basis.square(trial.total(plain_gram))
         try:
             if well_conditioned(trial.basis, gram, inverse_cholesky(gram)):
                 return found
         except SingularError:
             pass
-    return _from_triangle(basis, _triangle(data, basis.size, None), lengths)
+    return _from_r_factor(basis, _r_factor(data, basis.size, None), lengths)
 
 
 def _residual(vector: Array, block: Block) -> tuple[float, Array]:
@@ -102,10 +102,10 @@ def _from_gram(data: Data, gram: Array) -> Dependence | None:
     kept = np.zeros(basis.size, bool)
     kept[order] = independent_columns(gram[np.ix_(order, order)], floors[order])
     try:
-        root = inverse_cholesky(rest := gram[np.ix_(kept, kept)])
+        inverse_factor = inverse_cholesky(rest := gram[np.ix_(kept, kept)])
     except SingularError:
         return None
-    if not well_conditioned(basis.keeping(kept), rest, root):
+    if not well_conditioned(basis.keeping(kept), rest, inverse_factor):
         return None
     vectors = null_vectors(gram, kept)
     lengths = np.sqrt(gram.diagonal())
@@ -114,52 +114,29 @@ def _from_gram(data: Data, gram: Array) -> Dependence | None:
         # One random mixture tests all the vectors in a single pass.
         mixture = np.random.default_rng(0).uniform(1, 2, count) / tolerances[tolerances > 0]
         square, products = data.total(partial(_residual, basis.expand(vectors[:, tolerances > 0] @ mixture)))
-        if square - np.sum(root.times(products[basis.places][kept]) ** 2) > 4 * count:
+        if square - np.sum(inverse_factor.times(products[basis.places][kept]) ** 2) > 4 * count:
             return None
     return Dependence(kept, vectors, lengths)
 
 
-@structure
-class Triangle:
-    """The R of a QR factorization. Stacking rows is how these add."""
-
-    factor: Array
-
-    def __add__(self, other: "Triangle") -> "Triangle":
-        return Triangle(_factorize(np.vstack([self.factor, other.factor])))
+def _block_factor(places: Array, scale: Callable[[Block], Array] | None, block: Block) -> RFactor:
+    return RFactor.of(block.matrix, places, np.ones(block.matrix.rows) if scale is None else scale(block))
 
 
-def _block_triangle(places: Array, scale: Callable[[Block], Array] | None, block: Block) -> Triangle:
-    matrix = block.matrix if places[-1] >= block.matrix.dense_width else replace(block.matrix, coded=[])
-    scales = np.ones(matrix.rows) if scale is None else scale(block)
-    triangle = Triangle(np.zeros((len(places), len(places))))
-    step = max(2**19 // matrix.width, 2 * len(places))
-    for start in range(0, matrix.rows, step):
-        rows = slice(start, start + step)
-        triangle += Triangle((matrix.select(rows).to_array()[places] * scales[rows]).T)
-    return triangle
-
-
-def _triangle(data: Data, size: int, scale: Callable[[Block], Array] | None) -> Array:
+def _r_factor(data: Data, size: int, scale: Callable[[Block], Array] | None) -> Array:
     """Of the first `size` parameters' columns."""
-    return data.total(partial(_block_triangle, data.basis.places[:size], scale)).factor
+    return data.total(partial(_block_factor, data.basis.places[:size], scale)).factor
 
 
-def _factorize(matrix: Array) -> Array:
-    """With a positive diagonal, which makes it unique."""
-    triangle = np.asarray(np.linalg.qr(matrix, mode="r"))
-    return triangle * np.where(triangle.diagonal() < 0, -1, 1)[:, None]
-
-
-def _from_triangle(basis: Basis, triangle: Array, lengths: Array) -> Dependence:
-    """Gram-Schmidt on the triangle's columns, in the user's order, twice over for accuracy."""
-    size = len(triangle)
+def _from_r_factor(basis: Basis, factor: Array, lengths: Array) -> Dependence:
+    """Gram-Schmidt on the R factor's columns, in the user's order, twice over for accuracy."""
+    size = len(factor)
     kept = np.ones(basis.size, bool)
     # The orthonormal columns so far, each also as a combination of the design's columns.
     axes, recipes = np.zeros((size, 0)), np.zeros((basis.size, 0))
     vectors = {}
     for column in np.argsort(basis.columns[:size]):
-        rest, vector = triangle[:, column], np.eye(1, basis.size, column)[0]
+        rest, vector = factor[:, column], np.eye(1, basis.size, column)[0]
         for _ in range(2):
             shares = axes.T @ rest
             rest, vector = rest - axes @ shares, vector - recipes @ shares
@@ -169,7 +146,7 @@ def _from_triangle(basis: Basis, triangle: Array, lengths: Array) -> Dependence:
         else:
             axes, recipes = np.column_stack([axes, rest / length]), np.column_stack([recipes, vector / length])
     stacked = np.array([vectors[column] for column in sorted(vectors)]).reshape(-1, basis.size).T
-    return Dependence(kept, stacked, lengths, _factorize(triangle[:, kept[:size]]))
+    return Dependence(kept, stacked, lengths, r_factor(factor[:, kept[:size]]))
 
 
 def _root_weights(model: Model, coefficients: Array, block: Block) -> Array:
@@ -179,13 +156,13 @@ def _root_weights(model: Model, coefficients: Array, block: Block) -> Array:
 def whiten_at(data: Data, model: Model, parameters: Array) -> tuple[Data, Array]:
     """The same model in columns that are orthonormal under the weights at `parameters`."""
     old = data.basis
-    plain, coefficients = data.with_basis(replace(old, triangle=None)), old.unwhiten(parameters)
-    dense_first = old.triangle is None and old.size - old.dense_size > FEW_CELLS and old.dense_size > 1
+    plain, coefficients = data.with_basis(replace(old, r_factor=None)), old.unwhiten(parameters)
+    dense_first = old.r_factor is None and old.size - old.dense_size > FEW_CELLS and old.dense_size > 1
     scale = partial(_root_weights, model, plain.basis.expand(coefficients))
-    triangle = _triangle(plain, old.dense_size if dense_first else old.size, scale)
-    if not (np.isfinite(triangle).all() and (triangle.diagonal() > 1e-14 * np.linalg.norm(triangle, axis=0)).all()):
+    factor = _r_factor(plain, old.dense_size if dense_first else old.size, scale)
+    if not (np.isfinite(factor).all() and (factor.diagonal() > 1e-14 * np.linalg.norm(factor, axis=0)).all()):
         raise SingularError(parameters)
-    basis = replace(old, triangle=triangle)
+    basis = replace(old, r_factor=factor)
     return data.with_basis(basis), basis.whiten(coefficients)
 
 

@@ -30,7 +30,7 @@ class FewValues:
         return FewValues(frozenset(sorted(self.values | other.values)[:3]))
 
 
-class Outline(NamedTuple):
+class ResponseSummary(NamedTuple):
     """The response and the offset over all rows."""
 
     negated_least: Largest
@@ -58,13 +58,13 @@ class Outline(NamedTuple):
         return -self.negated_least_offset.value, self.greatest_offset.value
 
 
-def _outline(block: Block) -> Outline:
+def _summarize(block: Block) -> ResponseSummary:
     response = block.response
     least, greatest = float(response.min()), float(response.max())
     between = (response > least) & (response < greatest)
     counts = response if block.trials is None else response * block.trials
     offset = np.zeros(1) if block.offset is None else block.offset
-    return Outline(
+    return ResponseSummary(
         Largest(-least),
         Largest(greatest),
         FewValues(frozenset([least, greatest, float(response[between.argmax()])])),
@@ -79,8 +79,8 @@ def _outline(block: Block) -> Outline:
     )
 
 
-def outline_response(data: Data) -> Outline:
-    return data.null_design().total(_outline)
+def summarize_response(data: Data) -> ResponseSummary:
+    return data.null_design().total(_summarize)
 
 
 def _count_equal(value: float, block: Block) -> int:
@@ -96,7 +96,7 @@ class Response(NamedTuple):
     data: Data
     model: Model
     event: str | None
-    outline: Outline
+    responses: ResponseSummary
 
 
 def settle_response(dataset: Dataset, model: Model, event: str | None, notices: Notices) -> Response:
@@ -106,17 +106,19 @@ def settle_response(dataset: Dataset, model: Model, event: str | None, notices: 
         raise InputError("cbind() gives a binomial response. Pass --family binomial.")
     if specification.response.categorical:
         data, event = _from_levels(dataset, binomial, event, notices)
-        outline = outline_response(data)
+        responses = summarize_response(data)
     else:
-        outline = outline_response(data)
-        weighted_shares = specification.weights and outline.least >= 0 and outline.greatest.value <= 1
-        if event is not None or (binomial and not specification.trials and not (weighted_shares and outline.fractions)):
-            data, event = _from_numbers(data, name, outline, event, notices)
-            outline = outline if data.event is None else outline_response(data)
-    _check_range(data, model, name, outline, notices)
+        responses = summarize_response(data)
+        weighted_shares = specification.weights and responses.least >= 0 and responses.greatest.value <= 1
+        if event is not None or (
+            binomial and not specification.trials and not (weighted_shares and responses.fractions)
+        ):
+            data, event = _from_numbers(data, name, responses, event, notices)
+            responses = responses if data.event is None else summarize_response(data)
+    _check_range(data, model, name, responses, notices)
     if binomial:
-        model = replace(model, family=Binomial(outline.few.values <= {0.0, 1.0}, outline.most_trials.value > 1))
-    return Response(data, model, event, outline)
+        model = replace(model, family=Binomial(responses.few.values <= {0.0, 1.0}, responses.most_trials.value > 1))
+    return Response(data, model, event, responses)
 
 
 def _from_levels(dataset: Dataset, binomial: bool, event: str | None, notices: Notices) -> tuple[Data, str]:
@@ -150,8 +152,10 @@ def _from_levels(dataset: Dataset, binomial: bool, event: str | None, notices: N
     return replace(dataset.data, recodes=list(recodes)), event
 
 
-def _from_numbers(data: Data, name: str, outline: Outline, event: str | None, notices: Notices) -> tuple[Data, str]:
-    values = sorted(outline.few.values)
+def _from_numbers(
+    data: Data, name: str, responses: ResponseSummary, event: str | None, notices: Notices
+) -> tuple[Data, str]:
+    values = sorted(responses.few.values)
     _check_outcomes(name, [format_number(value) for value in values], event, notices)
     try:
         value = values[-1] if event is None else float(event)
@@ -177,33 +181,33 @@ def _check_outcomes(name: str, labels: list[str], event: str | None, notices: No
         notices.note("one_against_rest", f"In {quoted(name)}, {quoted(event)} counts as 1 and all other values as 0.")
 
 
-def _check_range(data: Data, model: Model, name: str, outline: Outline, notices: Notices) -> None:
+def _check_range(data: Data, model: Model, name: str, responses: ResponseSummary, notices: Notices) -> None:
     family = model.family
     (low, high), closed = family.means, bool(family.edges)
-    if outline.least < low or (outline.least == low and not closed) or outline.greatest.value > high:
+    if responses.least < low or (responses.least == low and not closed) or responses.greatest.value > high:
         count = data.null_design().total(partial(_count_outside, low, high, closed))
         rule = "between 0 and the trials" if high == 1 else "0 or more" if closed else "above 0"
         raise InputError(
             f"The {family.name} family needs a response that is {rule}, and {quoted(name)} is not in "
             f"{counted(count, 'row')}. Choose another family, or leave those rows out with --where."
         )
-    if not 1e-70 < (max(-outline.least, outline.greatest.value) or 1) < 1e70:
+    if not 1e-70 < (max(-responses.least, responses.greatest.value) or 1) < 1e70:
         raise InputError(f"The values of {quoted(name)} are too large or too small to work with. Rescale them.")
-    if outline.least == outline.greatest.value and outline.least in family.edges:
+    if responses.least == responses.greatest.value and responses.least in family.edges:
         raise NoEstimateError(
             f"The response {quoted(name)} is at the end of its range in every row, which is complete separation: "
             "no estimate exists. Check -y and --where."
         )
-    greatest, others = outline.greatest.value, outline.weighted_sum - outline.greatest.value
-    if outline.weight > 5 and greatest > 20 and not outline.weighted_rows and abs(others / greatest - 1) < 1e-5:
+    greatest, others = responses.greatest.value, responses.weighted_sum - responses.greatest.value
+    if responses.weight > 5 and greatest > 20 and not responses.weighted_rows and abs(others / greatest - 1) < 1e-5:
         notices.warn(
             "totals_row",
             f"One value of {quoted(name)}, {greatest:.10g}, is the sum of all the others. If its row holds totals, "
             "remove it.",
         )
-    if outline.fractions and not family.estimates_dispersion and high > 1:
+    if responses.fractions and not family.estimates_dispersion and high > 1:
         notices.warn(
             "not_counts",
-            f"{quoted(name)} is not a whole number in {counted(outline.fractions, 'row')}. The estimates hold as "
+            f"{quoted(name)} is not a whole number in {counted(responses.fractions, 'row')}. The estimates hold as "
             "quasi-likelihood ones; for rates, give the counts and --exposure.",
         )

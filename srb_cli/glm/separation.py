@@ -14,10 +14,15 @@ from srb_cli.glm.rank import SUSPECT_PIVOT
 from srb_cli.linalg.cholesky import SingularError, independent_columns, null_vectors
 from srb_cli.linalg.matrix import Symmetric
 
+# A step is suspect if no row goes backward by this share of the farthest forward: at first, and after so many steps.
+FIRST_RATIO, LAST_RATIO, PATIENCE = 0.05, 0.3, 8
+# A step that changes no predictor by this share is not running off.
+LEAST_CHANGE = 1e-3
+
 
 @structure
-class Ray:
-    """A direction of the coefficients, and the rows that it carries toward a perfect fit faster than a threshold."""
+class Recession:
+    """A direction of recession (Geyer, 2009), and the rows that it carries toward a perfect fit."""
 
     model: Model
     direction: Array
@@ -28,15 +33,15 @@ class Ray:
 
 
 class SeparationError(Exception):
-    """The likelihood rises without end along a ray. `parameters` is where the solver stood."""
+    """The likelihood rises without end along a direction of recession. `parameters` is where the solver stood."""
 
-    def __init__(self, ray: Ray, parameters: Array) -> None:
+    def __init__(self, recession: Recession, parameters: Array) -> None:
         super().__init__()
-        self.ray, self.parameters = ray, parameters
+        self.recession, self.parameters = recession, parameters
 
 
-def _gram_of_rest(ray: Ray, block: Block) -> Symmetric:
-    return block.matrix.gram((~ray.carries(block)).astype(np.float64))
+def _gram_of_rest(recession: Recession, block: Block) -> Symmetric:
+    return block.matrix.gram((~recession.carries(block)).astype(np.float64))
 
 
 def _movement(model: Model, direction: Array, block: Block) -> Movement:
@@ -44,16 +49,16 @@ def _movement(model: Model, direction: Array, block: Block) -> Movement:
     return measure_movement(model, block.response, change, change)
 
 
-def prove_separation(data: Data, model: Model, step: Array, movement: Movement) -> Ray | None:
+def prove_separation(data: Data, model: Model, step: Array, movement: Movement) -> Recession | None:
     """Take the rows that the step carried off, and look for a direction that moves them and no others.
 
     A far point fails the test, since the remaining rows still determine every coefficient.
     """
     basis, forward = data.basis, movement.forward.value
-    guess = Ray(model, basis.expand(step), max(min(10 * movement.backward.value, forward / 2), 1e-7 * forward))
+    guess = Recession(model, basis.expand(step), max(min(10 * movement.backward.value, forward / 2), 1e-7 * forward))
     gram = basis.square(data.total(partial(_gram_of_rest, guess)))
     # A whitened column can vanish on the remaining rows without being exactly zero.
-    vanished = gram.diagonal() < (0 if basis.triangle is None else 1e-20 * gram.diagonal().max())
+    vanished = gram.diagonal() < (0 if basis.r_factor is None else 1e-20 * gram.diagonal().max())
     kept = independent_columns(gram, np.where(vanished, np.inf, SUSPECT_PIVOT))
     if kept.all():
         return None
@@ -64,24 +69,24 @@ def prove_separation(data: Data, model: Model, step: Array, movement: Movement) 
     exact = data.total(partial(_movement, model, direction))
     if not (exact.forward.value > 1e-3 * forward and exact.backward.value <= 1e-9 * exact.forward.value):
         return None
-    return Ray(model, direction, max(100 * exact.backward.value, 1e-8 * exact.forward.value))
+    return Recession(model, direction, max(100 * exact.backward.value, 1e-8 * exact.forward.value))
 
 
-class Watch:
+class SeparationCheck:
     """Decides when a proof is worth its two passes."""
 
     def __init__(self, data: Data, model: Model) -> None:
         self._data, self._model = data, model
-        self._ratio, self._steps = 0.05, 0
+        self._ratio, self._steps = FIRST_RATIO, 0
 
     def check(self, parameters: Array, step: Array, movement: Movement | None, *, last: bool = False) -> None:
         if movement is None or not self._model.distant_edges:
             return
         self._steps += 1
-        if movement.forward.value <= 0 or movement.relative.value < 1e-3:
+        if movement.forward.value <= 0 or movement.relative.value < LEAST_CHANGE:
             return
         ratio = max(movement.backward.value / movement.forward.value, 1e-12)
-        if ratio < self._ratio or (ratio < 0.3 and (last or self._steps >= 8)):
+        if ratio < self._ratio or (ratio < LAST_RATIO and (last or self._steps >= PATIENCE)):
             self._ratio, self._steps = min(self._ratio, ratio) / 5, 0
-            if ray := prove_separation(self._data, self._model, step, movement):
-                raise SeparationError(ray, parameters)
+            if recession := prove_separation(self._data, self._model, step, movement):
+                raise SeparationError(recession, parameters)

@@ -8,8 +8,8 @@ import numpy as np
 from srb_cli.common.arrays import Array
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
+from srb_cli.glm.convergence import ConvergenceError
 from srb_cli.glm.links import Link
-from srb_cli.glm.solver import ConvergenceError
 from srb_cli.glm.special import log_rising_derivatives
 
 # Past this many times the mean, the shape adds nothing to the Poisson variance that data could show.

@@ -10,26 +10,26 @@ from srb_cli.common.arrays import Array
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.glm.model import Model
-from srb_cli.glm.response import Outline
+from srb_cli.glm.response import ResponseSummary
 from srb_cli.linalg.cholesky import inverse_cholesky
 from srb_cli.linalg.matrix import Symmetric
 
 
-def _typical_mean(model: Model, outline: Outline) -> float:
-    inside = math.isfinite(model.link.at(outline.mean)) and outline.mean > model.link.means[0]
-    return outline.mean if inside else max(-outline.least, outline.greatest.value) / 10 or 1.0
+def _typical_mean(model: Model, responses: ResponseSummary) -> float:
+    inside = math.isfinite(model.link.at(responses.mean)) and responses.mean > model.link.means[0]
+    return responses.mean if inside else max(-responses.least, responses.greatest.value) / 10 or 1.0
 
 
-def starting_points(data: Data, model: Model, outline: Outline) -> Iterator[Array]:
+def starting_points(data: Data, model: Model, responses: ResponseSummary) -> Iterator[Array]:
     """The null model, which is nearly always enough, and then a regression on the response's own scale."""
     basis, (low, high) = data.basis, model.predictor_range
-    typical = _typical_mean(model, outline)
+    typical = _typical_mean(model, responses)
     level = model.link.at(typical)
     start = np.zeros(basis.size)
     if basis.layout.predictors.intercept:
-        least, greatest = outline.offset_range
+        least, greatest = responses.offset_range
         room = min(level - low, high - level, (high - low - greatest + least) / 2)
-        start[0] = level - outline.offset_sum / outline.weight
+        start[0] = level - responses.offset_sum / responses.weight
         if model.bounded:
             start[0] = min(max(start[0], low - least + room / 2), high - greatest - room / 2)
         yield basis.whiten(start)

@@ -38,10 +38,12 @@ def _weighted_binomial(family: Binomial, model: Model, coefficients: Array, bloc
 def _log_likelihood(fit: Fit, deviance: float) -> float:
     family, data = fit.model.family, fit.data
     if isinstance(family, Binomial):
-        if not fit.outline.weighted_rows:
+        if not fit.responses.weighted_rows:
             return -deviance / 2
         return data.total(partial(_weighted_binomial, family, fit.model, fit.coefficients))
-    scale = family.likelihood_dispersion(deviance, data.rows, fit.outline.weight) if family.estimates_dispersion else 1
+    scale = (
+        family.likelihood_dispersion(deviance, data.rows, fit.responses.weight) if family.estimates_dispersion else 1
+    )
     if not scale > 0:
         return math.nan
     return data.null_design().total(partial(_saturated, family, scale)) - deviance / scale / 2
@@ -57,14 +59,14 @@ def _null_deviance(fit: Fit) -> float:
     data, model = fit.null_data, fit.model
     if not data.basis.size:
         return data.total(partial(_deviance_at, model, 0.0))
-    if fit.outline.offset_range == (0, 0):
-        share = fit.outline.mean
+    if fit.responses.offset_range == (0, 0):
+        share = fit.responses.mean
         # Nearer the ends, the weight of the rarer outcome would be lost to rounding.
         if model.binary and 1e-6 < share < 1 - 1e-6:
-            return -2 * fit.outline.weight * (share * math.log(share) + (1 - share) * math.log1p(-share))
+            return -2 * fit.responses.weight * (share * math.log(share) + (1 - share) * math.log1p(-share))
         return data.total(partial(_deviance_at, model, model.link.at(share)))
     try:
-        return fit_model(data, model, fit.outline).solution.point.deviance
+        return fit_model(data, model, fit.responses).solution.point.deviance
     except NoEstimateError:
         return math.nan
 
@@ -74,6 +76,6 @@ def compute_statistics(fit: Fit, *, shape_estimated: bool) -> Statistics:
     assert point.detail is not None
     deviance = max(point.deviance, 0.0)
     log_likelihood = _log_likelihood(fit, deviance)
-    parameters = data.basis.size + len(fit.rays) + family.estimates_dispersion + shape_estimated
+    parameters = data.basis.size + len(fit.recessions) + family.estimates_dispersion + shape_estimated
     dispersion = point.detail.pearson / (data.rows - data.basis.size) if family.estimates_dispersion else 1.0
     return Statistics(deviance, _null_deviance(fit), log_likelihood, 2 * (parameters - log_likelihood), dispersion)

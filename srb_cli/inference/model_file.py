@@ -85,7 +85,7 @@ def capture(
         by_column(basis.to_user(fit.solution.estimate)),
         by_column(deviations),
         fit.aliases[~unseen].T[kept],
-        np.vstack([fit.rays, fit.aliases[unseen]]).T[kept],
+        np.vstack([fit.recessions, fit.aliases[unseen]]).T[kept],
     )
 
 
@@ -109,7 +109,7 @@ def write_model(saved: SavedModel, file: BinaryIO) -> None:
         "terms": [
             {
                 "variables": [places[each] for each in term.variables],
-                "unreduced": sorted(map(places.__getitem__, term.unreduced)),
+                "unreduced": sorted(map(places.__getitem__, term.fully_coded)),
             }
             for term in saved.predictors.terms
         ],

@@ -110,9 +110,9 @@ def inverse_cholesky(square: Array) -> InverseCholesky:
     return InverseCholesky(run, scale[run], rest)
 
 
-def inflation(square: Array, root: InverseCholesky) -> Array:
+def inflation(square: Array, inverse_factor: InverseCholesky) -> Array:
     """Each column's squared length over that of its part outside the other columns."""
-    return square.diagonal() * root.inverse_diagonal()
+    return square.diagonal() * inverse_factor.inverse_diagonal()
 
 
 def independent_columns(gram: Array, smallest_pivots: Array | float) -> Array:
@@ -144,8 +144,8 @@ def independent_factor(gram: Array, candidates: Array, smallest_pivot: float) ->
 
 def null_vectors(gram: Array, kept: Array) -> Array:
     """For each column that is not kept: itself, less its regression on those that are."""
-    root = inverse_cholesky(gram[np.ix_(kept, kept)])
+    inverse_factor = inverse_cholesky(gram[np.ix_(kept, kept)])
     vectors = np.zeros((len(gram), int((~kept).sum())))
-    vectors[kept] = -root.solve(gram[np.ix_(kept, ~kept)])
+    vectors[kept] = -inverse_factor.solve(gram[np.ix_(kept, ~kept)])
     vectors[np.flatnonzero(~kept), np.arange(vectors.shape[1])] = 1
     return vectors

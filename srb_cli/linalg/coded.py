@@ -58,7 +58,7 @@ class Joint(NamedTuple):
     terms: slice
     sizes: tuple[int, ...]
 
-    def spread(self, values: Sequence[Array]) -> Array:
+    def broadcast(self, values: Sequence[Array]) -> Array:
         """From values for each cell of each of the block's terms to their sum for each joint cell."""
         return reduce(
             lambda total, part: (total[:, None] + part).reshape(len(total) * len(part), *part.shape[1:]),

@@ -122,7 +122,7 @@ class Matrix:
 
     def _add_cells(self, values: Sequence[Array], result: Array) -> None:
         for joint in self._joints:
-            result += joint.cells.look_up(joint.spread(values))
+            result += joint.cells.look_up(joint.broadcast(values))
 
     def _cell_sums(self, vector: Array) -> list[Array]:
         return [margin for joint in self._joints for margin in joint.margins(joint.cells.sum(vector))]
@@ -197,7 +197,7 @@ class Matrix:
         mixing = middle.dense[:, first:].copy()
         mixing[:first] *= 2
         crosses = [2 * cross.T for cross in middle.crosses]
-        lookups = [np.ascontiguousarray(joint.spread(crosses).T) for joint in self._joints]
+        lookups = [np.ascontiguousarray(joint.broadcast(crosses).T) for joint in self._joints]
         tiles = self.tiles()
         space = work_space(len(mixing), tiles[0].stop)
         for rows in tiles:
@@ -211,7 +211,7 @@ class Matrix:
         if self.intercept:
             result += middle.dense[0, 0]
         for joint in self._joints:
-            result += joint.cells.weigh(joint.cells.look_up(joint.spread(middle.diagonals)))
+            result += joint.cells.weigh(joint.cells.look_up(joint.broadcast(middle.diagonals)))
         for (one, other), table in zip(self._pairs(), middle.tables, strict=True):
             result += one.cross(other).look_up(2 * table.ravel())
         return result

@@ -63,7 +63,7 @@ def analyse(
         if specification.where is None:
             _check_before_reading(table, specification, bootstrap, engine)
         dataset = read_dataset(table, specification, options.reference, engine, notices)
-        rows_used, model, event, outline = settle_response(dataset, model, options.event, notices)
+        rows_used, model, event, responses = settle_response(dataset, model, options.event, notices)
     basis = rows_used.basis
     on_layout(basis.layout)
     check_request(bootstrap, rows_used.rows, basis.dense_width, basis.sizes, engine)
@@ -73,13 +73,13 @@ def analyse(
         if options.max_vif is not None:
             rows_used, pruned = prune(rows_used, options.max_vif)
         estimate_shape = isinstance(family, NegativeBinomial) and options.theta is None
-        fit = fit_model(rows_used, model, outline, estimate_shape=estimate_shape)
+        fit = fit_model(rows_used, model, responses, estimate_shape=estimate_shape)
         statistics = compute_statistics(fit, shape_estimated=estimate_shape)
 
     separated_rows = dataset.data.rows - fit.data.rows
     dropped = dataset.rows_dropped | ({"separated": separated_rows} if separated_rows else {})
     predictors = specification.predictors
-    reduced = {factor for term in predictors.terms for factor in term.factors if factor not in term.unreduced}
+    reduced = {factor for term in predictors.terms for factor in term.factors if factor not in term.fully_coded}
     summary = ModelSummary(
         family=family.name,
         link=model.link.name,

@@ -7,7 +7,7 @@ from scipy.optimize import LinearConstraint, minimize
 
 import srb_cli
 from srb_cli.design.data import Data
-from srb_cli.glm import solver
+from srb_cli.glm import newton
 from tests.dense import DenseFit, assert_matches, design
 from tests.support import column, mixed_table, terms, warning_codes
 
@@ -186,7 +186,7 @@ def test_counts_without_overdispersion_get_the_poisson_fit():
 
 
 def test_no_convergence_gives_no_numbers(srb, monkeypatch):
-    monkeypatch.setattr(solver, "MOST_ITERATIONS", 1)
+    monkeypatch.setattr(newton, "MOST_ITERATIONS", 1)
     mixed_table().select("a", "binary").write_csv("table.csv")
     outcome = srb("fit", "table.csv", "--family", "logistic")
     assert (outcome.code, outcome.output) == (3, "")

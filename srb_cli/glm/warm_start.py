@@ -14,19 +14,11 @@ from srb_cli.common.arrays import Array
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.design.thinning import Thinning
+from srb_cli.glm.convergence import ConvergenceError, Goal, dispersion_at, is_cheap
+from srb_cli.glm.curvature import Curvature
 from srb_cli.glm.model import Model
+from srb_cli.glm.newton import FRESH_RATIO, SLOW_RATIO, Solution, information_pays, solve
 from srb_cli.glm.separation import SeparationError
-from srb_cli.glm.solver import (
-    SLOW_RATIO,
-    ConvergenceError,
-    Curvature,
-    Goal,
-    Solution,
-    dispersion_at,
-    information_pays,
-    is_cheap,
-    solve,
-)
 from srb_cli.linalg.cholesky import SingularError
 
 SAMPLE_ROWS_PER_TERM = 60
@@ -36,7 +28,7 @@ LEAST_STEP, FIRST_STEP, LATER_STEP = 4, 8, 32
 SHORTEST_RUN = 64
 
 
-class Approach(NamedTuple):
+class WarmStart(NamedTuple):
     parameters: Array
     steps: int
 
@@ -74,15 +66,15 @@ def _score(model: Model, coefficients: Array, block: Block) -> Array:
 
 def _follow_score(
     data: Data, model: Model, start: Array, curvature: Curvature, goal: Goal, dispersion: float, hopeless: float
-) -> Approach | None:
+) -> WarmStart | None:
     """Goes on only while the decrement falls fast, so it needs neither the deviance nor step-halving."""
     basis, target = data.basis, goal.decrement(data.basis.size, dispersion)
-    reached, trial, score, previous = Approach(start, 0), Approach(start, 0), np.zeros_like(start), math.inf
+    reached, trial, score, previous = WarmStart(start, 0), WarmStart(start, 0), np.zeros_like(start), math.inf
     while True:
         found = data.total(partial(_score, model, basis.expand(trial.parameters)))[basis.places]
         if not np.isfinite(found).all():
             return reached if trial.steps else None
-        curvature.learn(trial.parameters - reached.parameters, score - found)
+        curvature.update(trial.parameters - reached.parameters, score - found)
         score, step = found, curvature.solve(found)
         decrement = float(score @ step)
         if not (trial.steps or decrement <= hopeless):
@@ -90,7 +82,9 @@ def _follow_score(
         ratio = decrement / previous
         if not (decrement > 0 and ratio <= SLOW_RATIO):
             return trial if ratio < 1 else reached
-        reached, trial, previous = trial, Approach(trial.parameters + step, trial.steps + 1), decrement
+        reached, trial, previous = trial, WarmStart(trial.parameters + step, trial.steps + 1), decrement
         # The margin is there since stopping a step too soon costs one more information matrix.
-        if 3 * decrement * (ratio or 1e-4) <= target or information_pays(data, decrement, ratio, target, dispersion):
+        if 3 * decrement * (ratio or FRESH_RATIO) <= target or information_pays(
+            data, decrement, ratio, target, dispersion
+        ):
             return trial

@@ -31,7 +31,7 @@ class Test:
     levels: list[str]
 
 
-class Questions:
+class Contrasts:
     def __init__(self, options: QuestionOptions, paper: bool) -> None:
         self._options, self._level, self._paper = options, options.level, paper
 
