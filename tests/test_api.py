@@ -5,6 +5,8 @@ import pytest
 
 import srb_cli
 from srb_cli.cli.fit import fit as command
+from srb_cli.cli.flags import only
+from srb_cli.common.options import BootstrapOptions, ModelOptions, QuestionOptions, ReadOptions, ResourceOptions
 from tests.support import assert_same_fit, mixed_table, terms, warning_codes
 
 TABLE = mixed_table().select("a", "region", "real")
@@ -15,10 +17,20 @@ def test_the_public_names():
     assert isinstance(srb_cli.fit(TABLE), srb_cli.Result)
 
 
-def test_every_flag_that_is_not_about_output_is_a_keyword():
+def test_the_keywords_and_their_defaults_are_those_declared():
+    groups = ModelOptions, BootstrapOptions, QuestionOptions, ReadOptions, ResourceOptions
+    declared = {name: option.metadata["default"] for group in groups for name, (option, _) in only(group).items()}
+    keywords = {name: each.default for name, each in inspect.signature(srb_cli.fit).parameters.items()}
+
+    def plain(value):
+        return (value[0] if isinstance(value, tuple) else value) if value not in ((), {}) else None
+
+    del keywords["data"]
+    assert {name: plain(value) for name, value in keywords.items()} == {
+        name: plain(value) for name, value in declared.items()
+    }
     flags = {name.removeprefix("no_") for name in inspect.signature(command).parameters}
-    outputs = {"format", "output", "replicates", "save", "plot", "quiet", "strict"}
-    assert flags - outputs == set(inspect.signature(srb_cli.fit).parameters)
+    assert flags - set(keywords) == {"data", "format", "output", "replicates", "save", "plot", "quiet", "strict"}
 
 
 @pytest.mark.parametrize("convert", ["to_pandas", "to_arrow", "lazy"])

@@ -1,11 +1,17 @@
 """`srb simulate`."""
 
-from typing import Annotated
-
 from srb_cli.cli import flags
-from srb_cli.cli.flags import BOOTSTRAP, MODEL, QUESTIONS, STUDY, Texts, integer, option
 from srb_cli.cli.session import open_session
-from srb_cli.common.options import ResourceOptions
+from srb_cli.common.classes import structure
+from srb_cli.common.notices import Notices
+from srb_cli.common.options import (
+    BootstrapOptions,
+    OutputOptions,
+    QuestionOptions,
+    ResourceOptions,
+    flag,
+    gather,
+)
 
 EXAMPLES = flags.examples(
     "srb simulate --family poisson -n 50000 -p 200",
@@ -13,77 +19,51 @@ EXAMPLES = flags.examples(
 )
 
 
-def simulate(
-    family: Annotated[
-        str, option(MODEL, "linear, logistic or poisson.", "--family", value="NAME", default=True)
-    ] = "linear",
-    n: Annotated[int | None, integer(MODEL, "Rows.", "-n", value="N", default="100000 if linear, else 50000")] = None,
-    p: Annotated[int, integer(MODEL, "Predictors.", "-p", value="P", default=True)] = 200,
-    intercept: Annotated[bool, option(MODEL, "Fit an intercept as well.", "--intercept")] = False,
-    pareto: Annotated[
-        str,
-        option(
-            MODEL,
-            "The linear design's columns start at 1 (classic) or at 0 (lomax).",
-            "--pareto",
-            value="FORM",
-            default=True,
-        ),
-    ] = "classic",
-    redraw: Annotated[bool, option(MODEL, "Draw new columns for each data set.", "--redraw")] = False,
-    datasets: Annotated[int, integer(STUDY, "How many data sets.", "--datasets", value="M", default=True)] = 48,
-    repeats: Annotated[
-        int, integer(STUDY, "How often each method runs on each.", "--repeats", value="B", default=True)
-    ] = 25,
-    gammas: flags.Gammas = "0.5,0.6,0.7,0.8,0.9",
-    truth_draws: Annotated[
-        int | None,
-        integer(
-            STUDY, "Refits for the true quantile.", "--truth-draws", value="N", default="5000 if linear, else 3000"
-        ),
-    ] = None,
-    folds: Annotated[Texts, option(BOOTSTRAP, "paper or calibrated.", "--fold", value="NAME", default="paper")] = None,
-    pool: Annotated[str, option(BOOTSTRAP, "paper or weighted.", "--pool", value="NAME", default=True)] = "paper",
-    resamples: flags.Resamples = 100,
-    seed: flags.Seed = 0,
-    roots: flags.Roots = None,
-    quantile: Annotated[
-        float | None, option(QUESTIONS, "Of the root.", "--quantile", value="Q", default="0.99 if linear, else 0.95")
-    ] = None,
-    format: flags.Format = None,
-    output: flags.Output = None,
-    plot: flags.Plot = None,
-    quiet: flags.Quiet = False,
-    threads: flags.Threads = None,
-) -> None:
+@structure
+class StudyOptions:
+    """With the paper's defaults, which are not those of a fit."""
+
+    PANEL = "Study"
+
+    family: str = flag("linear", "linear, logistic or poisson.", value="NAME")
+    n: int | None = flag(None, "Rows.", "-n", value="N", shown="100000 if linear, else 50000")
+    p: int = flag(200, "Predictors.", "-p", value="P")
+    intercept: bool = flag(False, "Fit an intercept as well.")
+    pareto: str = flag("classic", "The linear design's columns start at 1 (classic) or at 0 (lomax).", value="FORM")
+    redraw: bool = flag(False, "Draw new columns for each data set.")
+    datasets: int = flag(48, "How many data sets.", value="M")
+    repeats: int = flag(25, "How often each method runs on each.", value="B")
+    gammas: str = flag("0.5,0.6,0.7,0.8,0.9", "The gammas to try, with commas between.", value="LIST")
+    truth_draws: int | None = flag(None, "Refits for the true quantile.", value="N", shown="5000 if linear, else 3000")
+    folds: tuple[str, ...] = flag(("paper",), "paper or calibrated.", "--fold", value="NAME")
+    pool: str = flag("paper", "paper or weighted.", value="NAME")
+    resamples: int = flag(100, "How many resamples.", "-R", "--resamples", value="N")
+    quantile: float | None = flag(None, "Of the root.", value="Q", shown="0.99 if linear, else 0.95")
+
+
+@flags.command(
+    StudyOptions,
+    flags.only(BootstrapOptions, "seed"),
+    flags.only(QuestionOptions, "roots"),
+    OutputOptions,
+    flags.only(ResourceOptions, "threads"),
+    positional=(),
+)
+def simulate(arguments: flags.Arguments, notices: Notices) -> None:
     """Run the paper's simulation study: the error and the time of RB and SRB where the truth is known.
 
     The defaults are the paper's. --root and --fold can be given more than once; --root pivot adds plain subsampling.
     """
-    with open_session(dict(locals())) as session:
+    with open_session(arguments) as session:
         from srb_cli.common.result import to_document
         from srb_cli.report.study_pages import write_simulation
         from srb_cli.studies.simulate import Study, paper_defaults, run_simulation
 
-        family, usual_rows, usual_quantile, usual_draws = paper_defaults(family)
-        study = Study(
-            family=family,
-            n=usual_rows if n is None else n,
-            p=p,
-            datasets=datasets,
-            repeats=repeats,
-            resamples=resamples,
-            gammas=flags.parse_gammas(gammas),
-            roots=list(dict.fromkeys(roots or ["l2"])),
-            folds=list(dict.fromkeys(folds or ["paper"])),
-            quantile=usual_quantile if quantile is None else quantile,
-            truth_draws=usual_draws if truth_draws is None else truth_draws,
-            intercept=intercept,
-            pareto=pareto,
-            redraw=redraw,
-            seed=seed,
-            pool=pool,
-        )
+        family, *usual = paper_defaults(arguments["family"])
+        settled = dict(zip(("n", "quantile", "truth_draws"), usual, strict=True))
+        settled |= {name: value for name, value in arguments.items() if value is not None}
+        settled |= {name: list(dict.fromkeys(arguments[name])) for name in ("roots", "folds")}
+        study = gather(Study, settled | {"family": family, "gammas": flags.parse_gammas(arguments["gammas"])})
         with session.progress() as progress:
-            simulation = run_simulation(study, ResourceOptions(threads), progress)
+            simulation = run_simulation(study, gather(ResourceOptions, arguments), progress, notices)
         session.deliver(simulation, lambda: to_document(simulation), "rows", write_simulation, "draw_simulation")

@@ -71,13 +71,18 @@ def indistinguishable(values: Array, classical: Array) -> bool:
 
 
 def run_comparison(
-    data: object, gammas: Sequence[float], repeats: int, arguments: Mapping[str, Any], progress: Progress
+    data: object,
+    gammas: Sequence[float],
+    repeats: int,
+    arguments: Mapping[str, Any],
+    progress: Progress,
+    notices: Notices,
 ) -> Comparison:
     reading, model = gather(ReadOptions, arguments), gather(ModelOptions, arguments)
     bootstrap, asked = gather(BootstrapOptions, arguments), gather(QuestionOptions, arguments)
     require(repeats >= 2, "--repeats must be at least 2, so that the answers have a spread.")
     require(len(asked.roots) == len(asked.quantiles) == 1, "compare takes one --root and one --quantile.")
-    (root,), (quantile,), notices = asked.roots, asked.quantiles, Notices()
+    (root,), (quantile,) = asked.roots, asked.quantiles
     check_resamples(bootstrap.resamples, {f"--quantile {quantile:.10g}": min(quantile, 1 - quantile)}, notices)
     gammas = sorted(set(gammas))
 

@@ -144,8 +144,7 @@ def _run_dataset(
                 yield root, method, 100 * float(np.abs(answers / truth[root] - 1).mean()), seconds
 
 
-def run_simulation(study: Study, resources: ResourceOptions, progress: Progress) -> Simulation:
-    notices = Notices()
+def run_simulation(study: Study, resources: ResourceOptions, progress: Progress, notices: Notices) -> Simulation:
     draw = partial(Design.draw, study.family, study.n, study.p, intercept=study.intercept, pareto=study.pareto)
     outcomes = defaultdict(list)
     with open_engine(resources, progress) as engine:

@@ -1,0 +1,95 @@
+"""How the fit is resampled, and what is asked of the resamples."""
+
+from srb_cli.common import limits
+from srb_cli.common.classes import structure
+from srb_cli.common.options.declaration import check_gamma, check_share, choose, flag, make_tuples, require
+
+ROOTS = ("l2", "max", "max-t", "pivot")
+METHODS = ("srb", "rb")
+FOLDS = ("calibrated", "paper")
+POOLS = ("weighted", "paper")
+
+
+@structure
+class BootstrapOptions:
+    PANEL = "Bootstrap"
+
+    method: str = flag("srb", "srb, or the classical rb.", value="NAME")
+    fold: str = flag("calibrated", "calibrated, or the paper's literal fold: paper.", value="NAME")
+    pool: str | None = flag(
+        None,
+        "weighted, or the paper's plain pool of residuals: paper.",
+        value="NAME",
+        shown="paper under --fold paper, else weighted",
+    )
+    gamma: float | None = flag(None, "Subsample size b = n^G.", value="G", shown="from n and p")
+    subsample_size: int | None = flag(None, "b itself.", value="B")
+    time_gain: float | None = flag(None, "The b that is this many times as fast as RB.", value="G")
+    robust: bool = flag(False, "Allow for unequal variances.")
+    cluster: str | None = flag(None, "Allow for rows that belong together.", value="COL")
+    resamples: int = flag(1000, "How many resamples.", "-R", "--resamples", value="N")
+    seed: int = flag(0, "The same seed gives the same numbers.", value="N")
+
+    def __post_init__(self) -> None:
+        choose("--method", self.method, METHODS)
+        choose("--fold", self.fold, FOLDS)
+        if self.pool is None:
+            object.__setattr__(self, "pool", "paper" if self.fold == "paper" else "weighted")
+        choose("--pool", str(self.pool), POOLS)
+        sizes = {"--gamma": self.gamma, "--subsample-size": self.subsample_size, "--time-gain": self.time_gain}
+        given = [flag for flag, value in sizes.items() if value is not None]
+        require(len(given) < 2, f"{' and '.join(given)} each set the subsample size. Keep one.")
+        if self.method == "rb":
+            given += ["--fold paper"] * (self.fold == "paper")
+            require(not given, f"--method rb uses every row, so {' and '.join(given)} cannot apply. Keep one.")
+        require(not (self.robust and self.cluster), "--robust and --cluster conflict: --cluster is robust too. "
+                "Keep one.")  # fmt: skip
+        require(self.resamples >= 2, f"--resamples (-R) must be at least 2, not {self.resamples}. Try 1000.")
+        self.check_replicates(1)
+        require(self.seed >= 0, "--seed cannot be negative.")
+        require(self.subsample_size is None or self.subsample_size >= 1, "--subsample-size must be at least 1.")
+        if self.gamma is not None:
+            check_gamma("--gamma", self.gamma)
+        require(
+            self.time_gain is None or 1 <= self.time_gain < self.resamples,
+            f"--time-gain must be at least 1 and below the number of resamples, {self.resamples:,}.",
+        )
+
+    @property
+    def errors(self) -> str:
+        return "cluster" if self.cluster else "robust" if self.robust else "pooled"
+
+    def check_replicates(self, terms: int) -> None:
+        require(
+            self.resamples * terms <= limits.REPLICATE_VALUES,
+            f"Resamples times terms would pass the limit of {limits.REPLICATE_VALUES:,}. "
+            f"Lower --resamples (-R) to {limits.REPLICATE_VALUES // terms:,} or fewer.",
+        )
+
+
+@structure
+class QuestionOptions:
+    PANEL = "Questions"
+
+    roots: tuple[str, ...] = flag(
+        ("l2",),
+        "A root measures how far the estimates lie from the truth: l2, max, max-t or pivot.",
+        "--root",
+        value="NAME",
+    )
+    quantiles: tuple[float, ...] = flag((0.95,), "Of the root.", "--quantile", value="Q")
+    level: float = flag(0.95, "Of the intervals.", value="L")
+    simultaneous: bool = flag(False, "Intervals that hold for all terms at once.")
+    exp: bool = flag(False, "Add odds or rate ratios.")
+    estimates: tuple[str, ...] = flag(
+        (), "An interval for a function of the coefficients: 'exp(10 * age)'.", "--estimate", value="EXPR"
+    )
+    tests: tuple[str, ...] = flag((), "A joint test: 'a = b, c = 0', or a term's name.", "--test", value="TEXT")
+
+    def __post_init__(self) -> None:
+        make_tuples(self, "roots", "quantiles", "estimates", "tests")
+        for root in self.roots:
+            choose("--root", root, ROOTS)
+        for quantile in self.quantiles:
+            check_share("--quantile", quantile)
+        check_share("--level", self.level)

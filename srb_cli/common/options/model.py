@@ -1,0 +1,67 @@
+"""The model, and the columns and rows that it is fitted to."""
+
+from collections.abc import Mapping
+from functools import partial
+
+from srb_cli.common.classes import structure
+from srb_cli.common.options.declaration import flag, make_tuples, require
+
+column_flag = partial(flag, value="COL", panel="Columns and rows")
+
+
+@structure
+class ModelOptions:
+    PANEL = "Model"
+
+    family: str = flag(
+        "linear",
+        "linear, logistic, probit, binomial, poisson, negative-binomial, gamma, inverse-gaussian or tweedie.",
+        value="NAME",
+    )
+    link: str | None = flag(
+        None,
+        "identity, log, logit, probit, cloglog, inverse, inverse-squared or sqrt.",
+        value="NAME",
+        shown="the family's",
+    )
+    power: float | None = flag(None, "Tweedie's variance power.", value="P")
+    theta: float | None = flag(None, "The negative binomial's shape.", value="T", shown="estimated")
+    formula: str | None = flag(None, "As in R: 'y ~ a * b + log(c) + I(d**2) + C(e)'.", value="TEXT")
+    intercept: bool = flag(True, "Leave the intercept out.")
+    max_vif: float | None = flag(None, "Drop the worst predictor until every VIF is below this.", value="V")
+    response: str | None = column_flag(
+        None, "The response.", "-y", "--response", shown="y, target, label, response or outcome; else the last"
+    )
+    predictors: tuple[str, ...] = column_flag(
+        (), "The predictors, with commas between.", "-x", "--predictors", value="COLS", shown="all others"
+    )
+    exclude: tuple[str, ...] = column_flag((), "Columns that are not predictors.", value="COLS")
+    categorical: tuple[str, ...] = column_flag((), "Number columns to treat as levels.", value="COLS")
+    reference: Mapping[str, str] = column_flag(
+        {}, "The level that the others are compared with.", value="COL=LEVEL", shown="the first"
+    )
+    event: str | None = column_flag(
+        None, "The response value that counts as 1.", value="LEVEL", shown="the later of two"
+    )
+    weights: str | None = column_flag(None, "Prior weights, as in R.")
+    trials: str | None = column_flag(None, "Binomial trials; the response then counts events.")
+    offset: str | None = column_flag(None, "Added to the linear predictor.")
+    exposure: str | None = column_flag(None, "An offset of its logarithm.")
+    where: str | None = column_flag(None, "Use only the rows that meet an SQL condition.", value="SQL")
+    # The flag is the bootstrap's.
+    cluster: str | None = None
+
+    def __post_init__(self) -> None:
+        make_tuples(self, "predictors", "exclude", "categorical")
+        for role in ("response", "weights", "trials", "offset", "exposure", "cluster"):
+            require(isinstance(getattr(self, role), str | None), f"{role} takes a column's name, not its values.")
+        if self.event is not None:
+            object.__setattr__(self, "event", str(self.event))
+        if self.formula is not None:
+            require(
+                self.response is None and not self.predictors,
+                "--formula names the response and the predictors itself. Leave out -y and -x.",
+            )
+        require(self.event is None or self.trials is None, "--event and --trials conflict: with trials the response "
+                "is a count of events. Keep one.")  # fmt: skip
+        require(self.max_vif is None or self.max_vif > 1, "--max-vif must be above 1, the least VIF. Try 5.")

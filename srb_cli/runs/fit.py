@@ -1,0 +1,101 @@
+"""`fit`: the method from end to end."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from srb_cli.bootstrap.schemes import Scheme
+from srb_cli.bootstrap.size import Size
+from srb_cli.bootstrap.srb import Replicates, build_operator
+from srb_cli.common.notices import Notices
+from srb_cli.common.options import BootstrapOptions, ModelOptions, QuestionOptions, ReadOptions, ResourceOptions, gather
+from srb_cli.common.progress import Progress
+from srb_cli.common.result import BootstrapSummary, Result, SigmaStar, Timing
+from srb_cli.diagnostics.residuals import check_rank
+from srb_cli.engine.opening import open_engine
+from srb_cli.inference.contrasts import Contrasts
+from srb_cli.inference.intervals import check_resamples, coefficient_table, tails, thinnest_tails
+from srb_cli.inference.model_file import capture
+from srb_cli.inference.roots import Sampled, quantiles, root_quantile
+from srb_cli.runs.analysis import analyse
+from srb_cli.runs.resampling import prepare
+
+
+def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress, notices: Notices) -> Result:
+    reading, model = gather(ReadOptions, arguments), gather(ModelOptions, arguments)
+    bootstrap, asked = gather(BootstrapOptions, arguments), gather(QuestionOptions, arguments)
+    contrasts, seed = Contrasts(asked, bootstrap.fold == "paper"), (bootstrap.seed,)
+
+    with open_engine(gather(ResourceOptions, arguments), progress) as engine:
+        analysis = analyse(data, reading, model, bootstrap, engine, notices, contrasts.bind)
+        with progress.phase("prepare"):
+            scheme, size = prepare(analysis.fit, bootstrap, notices)
+            analysis.check(scheme, notices)
+            operator = build_operator(scheme, size.slots, bootstrap.fold, seed)
+            check_rank(operator, notices)
+        with progress.phase("resample"):
+            replicates = operator.replicate(seed, bootstrap.resamples)
+        sampled = Sampled.of(operator, replicates)
+
+    check_resamples(bootstrap.resamples, thinnest_tails(asked), notices)
+    if bootstrap.fold == "paper" and size.slots < scheme.units:
+        notices.note(
+            "paper_fold",
+            "The paper's fold gives the right standard errors only for centred columns in random order, and never "
+            "for the intercept. The default fold has no such limit.",
+        )
+    summary, pruned = analysis.model_summary, analysis.pruned_terms
+    roots = {name: sampled.root(name) for name in asked.roots}
+    kinds = analysis.dataset.specification.wanted
+    return Result(
+        data=analysis.data_summary,
+        model=summary,
+        bootstrap=_describe(bootstrap, asked, scheme, size, replicates, analysis.dataset.specification.cluster),
+        coefficients=coefficient_table(
+            analysis.fit, sampled, summary.dispersion, asked, pruned, bootstrap.fold == "paper"
+        ),
+        roots=[root_quantile(name, values, level) for name, values in roots.items() for level in asked.quantiles],
+        estimates=contrasts.estimates(sampled, notices),
+        tests=contrasts.tests(sampled, notices),
+        warnings=notices.warnings,
+        notes=notices.notes,
+        replicates=sampled.estimates + sampled.deviations.T,
+        _root_values=roots,
+        _exponentiated=asked.exp,
+        _model=capture(
+            analysis.fit, replicates.deviations, kinds, pruned, summary.response, summary.event, asked.level
+        ),
+        timing=Timing(**progress.seconds, total=progress.elapsed()),
+    )
+
+
+def _describe(
+    options: BootstrapOptions,
+    asked: QuestionOptions,
+    scheme: Scheme,
+    size: Size,
+    replicates: Replicates,
+    cluster: str | None,
+) -> BootstrapSummary:
+    sigma_star = None
+    if (scales := replicates.sigma_star) is not None:
+        sigma_star = SigmaStar(float(scales.mean()), *map(float, quantiles(scales, tails(asked.level))))
+    gamma = math.log(size.slots) / math.log(scheme.units)
+    return BootstrapSummary(
+        method=options.method,
+        fold=options.fold if options.method == "srb" else None,
+        errors=options.errors,
+        subsample_size=size.slots,
+        gamma=options.gamma if options.gamma and size.as_asked else gamma,
+        resamples=options.resamples,
+        seed=options.seed,
+        level=asked.level,
+        simultaneous=asked.simultaneous,
+        subsample_reason=size.reason,
+        cluster=cluster,
+        clusters=scheme.units if cluster else None,
+        sigma=math.sqrt(scheme.residuals.variance),
+        kurtosis=scheme.residuals.kurtosis,
+        sigma_star=sigma_star,
+        pool=str(options.pool),
+    )
