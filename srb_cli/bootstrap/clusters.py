@@ -50,8 +50,8 @@ class _Distinct:
 
 
 def _distinct_in_block(block: Block) -> _Distinct:
-    assert block.cluster is not None
-    return _Distinct([_Distinct([block.cluster]).keys()])
+    assert block.clusters is not None
+    return _Distinct([_Distinct([block.clusters[0]]).keys()])
 
 
 def _number_clusters(data: Data) -> Numbering:
@@ -63,10 +63,10 @@ def _number_clusters(data: Data) -> Numbering:
 
 
 def _sum_block(fitted: Fitted, numbering: Numbering, first: int, shape: Shape, block: Block) -> GroupSums:
-    assert block.cluster is not None
+    assert block.clusters is not None
     count = len(numbering.numbers)
     matrix, weights = block.matrix, fitted.rows(block).scores * math.sqrt(count / (count - 1))
-    keys, members = np.unique(block.cluster, return_inverse=True)
+    keys, members = np.unique(block.clusters[0], return_inverse=True)
     groups = numbering.numbers[np.searchsorted(numbering.sorted_keys, keys)] - first
     if shape.groups < count:
         inside = (groups >= 0) & (groups < shape.groups)

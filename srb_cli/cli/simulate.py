@@ -60,7 +60,7 @@ def simulate(arguments: flags.Arguments, notices: Notices) -> None:
         from srb_cli.studies.simulate import Study, paper_defaults, run_simulation
 
         family, *usual = paper_defaults(arguments["family"])
-        settled = dict(zip(("n", "quantile", "truth_draws"), usual, strict=True))
+        settled: flags.Arguments = dict(zip(("n", "quantile", "truth_draws"), usual, strict=True))
         settled |= {name: value for name, value in arguments.items() if value is not None}
         settled |= {name: list(dict.fromkeys(arguments[name])) for name in ("roots", "folds")}
         study = gather(Study, settled | {"family": family, "gammas": flags.parse_gammas(arguments["gammas"])})

@@ -10,7 +10,7 @@ import numpy as np
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.design.basis import Whitening
-from srb_cli.design.layout import Cells
+from srb_cli.design.layout import Cells, Layout
 from srb_cli.engine.base import Chunk
 from srb_cli.linalg.coded import CodedColumns
 from srb_cli.linalg.matrix import Matrix
@@ -23,9 +23,12 @@ class Block(NamedTuple):
     weights: Array | None
     trials: Array | None
     offset: Array | None
-    cluster: Array | None
+    # Each row's key, with a row here for each way of clustering.
+    clusters: Array | None
     # The position of its first row among all rows used.
     first_row: int
+    # How many rows each stands for. The weights include these.
+    counts: Array | None = None
 
     def predictor(self, coefficients: Array) -> Array:
         predictor = self.matrix.times(coefficients)
@@ -48,7 +51,7 @@ class Run(NamedTuple):
     recodes: Mapping[str, Array]
 
 
-def coded_columns(all_cells: Sequence[Cells], codes: Mapping[str, Array], numbers: Chunk) -> list[CodedColumns]:
+def _coded_columns(all_cells: Sequence[Cells], codes: Mapping[str, Array], numbers: Chunk) -> list[CodedColumns]:
     parts = []
     for cells in all_cells:
         # The first factor varies fastest.
@@ -71,6 +74,11 @@ class Recipe:
     event: float | None
     block_rows: int
 
+    @classmethod
+    def of(cls, layout: Layout, whitening: Whitening | None, event: float | None, block_rows: int) -> "Recipe":
+        intercept = layout.predictors.intercept
+        return cls(intercept, layout.dense_width - intercept, layout.cells, whitening, event, block_rows)
+
     @property
     def factor_keys(self) -> set[str]:
         return {key for cells in self.cells for key in cells.factor_keys}
@@ -87,7 +95,7 @@ class Recipe:
         for start, stop in pairwise(edges):
             rows = {key: array[..., start:stop] for key, array in chunk.items()}
             codes = {key: recodes[key].take(rows[key]) if key in recodes else rows[key] for key in keys}
-            matrix = Matrix(self.intercept, rows["numbers"], coded_columns(self.cells, codes, rows))
+            matrix = Matrix(self.intercept, rows["numbers"], _coded_columns(self.cells, codes, rows))
             response, weights, trials = rows["response"], rows.get("weights"), rows.get("trials")
             if "response" in run.recodes:
                 response = run.recodes["response"].take(response)
@@ -96,12 +104,15 @@ class Recipe:
             response = response.astype(np.float64, copy=False)
             if trials is not None:
                 response, weights = response / trials, trials if weights is None else weights * trials
+            if (counts := rows.get("counts")) is not None:
+                weights = counts if weights is None else weights * counts
             yield Block(
                 self.whitening.apply(matrix) if self.whitening else matrix,
                 response,
                 weights,
                 trials,
                 rows.get("offset"),
-                rows.get("cluster"),
+                rows.get("clusters"),
                 run.first_row + start - run.start,
+                counts,
             )

@@ -55,8 +55,7 @@ class Data:
         table = max(map(math.prod, combinations(basis.sizes, 2)), default=0)
         rows = min(max(BLOCK_BYTES // (8 * width), FEWEST_BLOCK_ROWS), MOST_BLOCK_ROWS)
         rows = max(rows, min(table // 2, TASK_BYTES // (8 * width)), self.least_block_rows)
-        layout, intercept = basis.layout, basis.layout.predictors.intercept
-        return Recipe(intercept, layout.dense_width - intercept, layout.cells, basis.whitening, self.event, rows)
+        return Recipe.of(basis.layout, basis.whitening, self.event, rows)
 
     @property
     def _row_bytes(self) -> int:
@@ -178,5 +177,5 @@ def _origin(chunk: Chunk, row: int) -> int:
 
 
 def _responses(chunk: Chunk, _: Run) -> Chunk:
-    kept = {key: chunk[key].copy() for key in ("response", "weights", "trials", "offset") if key in chunk}
+    kept = {key: chunk[key].copy() for key in ("response", "weights", "trials", "counts", "offset") if key in chunk}
     return kept | {"numbers": chunk["numbers"][:0].copy()}

@@ -14,7 +14,7 @@ from srb_cli.common.errors import InputError, counted, format_path, listed, quot
 from srb_cli.common.notices import Notices
 from srb_cli.design.basis import Basis
 from srb_cli.design.data import Data
-from srb_cli.design.layout import lay_out
+from srb_cli.design.encoder import Encoder
 from srb_cli.design.levels import Levels, PieceLevels, merge_levels
 from srb_cli.design.loading import Tally, factor_key, load_piece
 from srb_cli.design.specification import Specification, Variable
@@ -32,7 +32,7 @@ MAGNITUDES = (1e-120, 1e120)
 
 @structure
 class Dataset:
-    specification: Specification
+    encoder: Encoder
     data: Data
     rows_read: int
     rows_dropped: dict[str, int]
@@ -41,6 +41,15 @@ class Dataset:
     response_labels: list[PieceLevels]
     # For each piece: its file, if the table has several, and how many of that file's rows come before it.
     origins: list[tuple[str | None, int]]
+
+    @property
+    def specification(self) -> Specification:
+        return self.encoder.specification
+
+    @property
+    def response(self) -> Variable:
+        assert self.specification.response is not None
+        return self.specification.response
 
     def name_row(self, data: Data, position: int) -> str:
         """One of the rows that `data` uses, as the user would find it."""
@@ -80,28 +89,20 @@ def read_dataset(
         levels[factor] = merge_levels(factor.name, parts, factor.name in specification.declared or not as_text, notices)
         _question_levels(factor.name, levels[factor], tallies, table.inferred, notices)
     _choose_references(levels, references)
-    recodes = {factor: [_recode(levels[factor], labels) for labels, _ in parts] for factor, parts in pieces.items()}
-    data = Data(
-        engine,
-        store,
-        [tally.rows_used for tally in tallies],
-        [
-            {factor_key(place): recodes[factor][chunk] for place, factor in enumerate(pieces)}
-            for chunk in range(len(tallies))
-        ],
-        Basis.of(lay_out(predictors, levels), tallies[-1].centres),
-    )
+    encoder = Encoder(specification, levels)
+    # A label that is no level stands in no row that is used.
+    recodes: list[Mapping[str, Array]] = [
+        {key: recode.clip(0).astype(np.min_scalar_type(recode.max(initial=0))) for key, recode in recodes.items()}
+        for recodes in map(encoder.recodes, tallies)
+    ]
+    counts = [tally.rows_used for tally in tallies]
+    data = Data(engine, store, counts, recodes, Basis.of(encoder.layout, tallies[-1].centres))
     responses = [tally.levels["response"] for tally in tallies if "response" in tally.levels]
     origins, seen = [], Counter[str | None]()
     for piece, tally in zip(planned, tallies, strict=True):
         origins.append((file := piece.label if table.files[1:] else None, seen[file]))
         seen[file] += tally.rows_read
-    return Dataset(specification, data, rows_read, {"missing": 0} | dict(+dropped), by_column, responses, origins)
-
-
-def _recode(levels: Levels, labels: list[str | None]) -> Array:
-    """A label that is no level stands in no row that is used."""
-    return np.maximum(levels.recode(labels), 0).astype(np.min_scalar_type(len(levels.labels)))
+    return Dataset(encoder, data, rows_read, {"missing": 0} | dict(+dropped), by_column, responses, origins)
 
 
 def _load(pieces: list[TablePiece], specification: Specification, engine: Engine) -> tuple[Store, list[Tally]]:

@@ -66,29 +66,36 @@ def lay_out(predictors: Predictors, levels: Mapping[Variable, Levels]) -> Layout
             f"{largest[1].size:,} levels. Leave it out, or merge levels."
         )
     columns: list[tuple[str, int, int]] = []
-    dense_place, coded_place = 0, len(predictors.dense_terms)
+    # The next free place among the dense columns, and among the cells.
+    places = [0, len(predictors.dense_terms)]
     for number, term in enumerate(predictors.terms):
-        if term.factors:
-            names = _cell_names(term, levels)
-            columns += [(name, coded_place + cell, number) for cell, name in enumerate(names) if name]
-            coded_place += len(names)
-        else:
-            columns.append((term.name, dense_place, number))
-            dense_place += 1
+        named = _term_columns(term, levels)
+        columns += [(name, places[bool(term.factors)] + place, number) for name, place in named if name]
+        places[bool(term.factors)] += len(named)
     if not columns:
         raise InputError("The model has no terms. Name some predictors with -x.")
     all_names, stored, terms = zip(*columns, strict=True)
     return Layout(predictors, dict(levels), cells, list(all_names), np.array(stored), np.array(terms))
 
 
-def _cell_names(term: Term, levels: Mapping[Variable, Levels]) -> list[str | None]:
-    """None for a cell that has no column, as it holds a reference level."""
-    choices: list[list[str | None]] = []
+def _term_columns(term: Term, levels: Mapping[Variable, Levels]) -> list[tuple[str | None, int]]:
+    """In R's order: each name, or None for a reference cell, and its place among the term's stored columns."""
+    choices: list[list[tuple[str | None, int]]] = []
+    # Blocks store all the cells for one column of a basis, and then those for the next.
+    strides = [math.prod(len(levels[factor].labels) for factor in term.factors), 1]
     for variable in term.variables:
-        if variable.categorical:
-            choices.append([f"{variable.name}[{label}]" for label in levels[variable].labels])
-            if variable not in term.fully_coded:
-                choices[-1][0] = None
-        else:
-            choices.append([variable.name])
-    return [None if None in parts else ":".join(map(str, reversed(parts))) for parts in product(*reversed(choices))]
+        labels = levels[variable].labels if variable.categorical else range(1, len(variable.basis) + 1)
+        names: list[str | None] = [f"{variable.name}[{label}]" for label in labels] or [variable.name]
+        if variable.categorical and variable not in term.fully_coded:
+            names[0] = None
+        choices.append([(name, place * strides[variable.categorical]) for place, name in enumerate(names)])
+        strides[variable.categorical] *= len(names)
+    return [
+        (
+            (":".join(str(name) for name, _ in reversed(parts)) or term.name)
+            if all(name for name, _ in parts)
+            else None,
+            sum(place for _, place in parts),
+        )
+        for parts in product(*reversed(choices))
+    ]

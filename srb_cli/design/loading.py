@@ -43,15 +43,21 @@ def factor_key(place: int) -> str:
     return f"factor{place}"
 
 
-def load_piece(specification: Specification, centres: Array | None, threads: int, piece: Piece) -> tuple[Chunk, Tally]:
-    """Dense columns are stored less their centres. With None, the piece chooses these."""
+def load_piece(
+    specification: Specification, centres: Array | None, threads: int, piece: Piece, *, strict: bool = True
+) -> tuple[Chunk, Tally]:
+    """Dense columns are stored less their centres. With None, the piece chooses these.
+
+    Unless `strict`, as for new rows, there may be any number of labels, and rows with a fault are dropped.
+    """
     with np.errstate(all="ignore"):
-        return _Loader(specification, centres, piece).load(threads)
+        return _Loader(specification, centres, piece, strict).load(threads)
 
 
 class _Loader:
-    def __init__(self, specification: Specification, centres: Array | None, piece: Piece) -> None:
+    def __init__(self, specification: Specification, centres: Array | None, piece: Piece, strict: bool) -> None:
         self.specification, self.predictors, self.piece = specification, specification.predictors, piece
+        self.strict, self.response = strict, specification.response
         self.plain = self._plain_columns()
         self.values = self._read([name for name in specification.wanted if not (piece.columnar and name in self.plain)])
         self.tally = Tally(self.values.batch.height)
@@ -71,8 +77,8 @@ class _Loader:
         uses = Counter(name for variable in self.specification.variables for name in variable.expression.names)
         uses.update(self.specification.where_columns.values())
         uses.update(number.label for term in self.predictors.terms if term.variables[1:] for number in term.numbers)
-        uses.update(number.label for number in (*self.predictors.offsets, self.specification.weights) if number)
-        uses.update(self.specification.trials.names if self.specification.trials else ())
+        others = (*self.predictors.offsets, *self.specification.multiples.values())
+        uses.update(name for expression in others for name in expression.names)
         return {
             name: row
             for row, term in enumerate(self.predictors.dense_terms)
@@ -93,11 +99,11 @@ class _Loader:
 
             admitted &= row_filter.passing_rows(specification.where, specification.where_columns, self.values.batch)
             self.tally.dropped["where"] = int((~admitted).sum())
-        for expression in filter(None, (specification.weights, specification.trials)):
+        for expression in specification.multiples.values():
             zero = admitted & (self.values.numbers(expression) == 0)
-            if expression is specification.trials and not specification.response.categorical:
+            if expression is specification.trials and self.response and not self.response.categorical:
                 # Events without trials stay, to be reported.
-                zero &= ~(self.values.numbers(specification.response.expression) > 0)
+                zero &= ~(self.values.numbers(self.response.expression) > 0)
             self.tally.dropped["zero_weight"] += int(zero.sum())
             admitted &= ~zero
         if not admitted.all():
@@ -116,32 +122,39 @@ class _Loader:
 
         chunk = {"numbers": self._numbers(threads)}
         coded = {factor_key(place): factor for place, factor in enumerate(self.predictors.factors)}
-        if specification.response.categorical:
-            coded["response"] = specification.response
+        if self.response is None:
+            chunk["response"] = np.zeros(self.rows)
+        elif self.response.categorical:
+            coded["response"] = self.response
         else:
-            chunk["response"] = self._floats(values.numbers(specification.response.expression))
+            chunk["response"] = self._floats(values.numbers(self.response.expression))
         labels = {key: self._coded(variable, chunk, key) for key, variable in coded.items()}
         for place, numbers in enumerate(self.predictors.multipliers):
             chunk[f"multiplier{place}"] = self._floats(values.product(numbers))
         if self.predictors.offsets:
             chunk["offset"] = self._floats(values.offset(self.predictors.offsets))
-        for key, expression in (("weights", specification.weights), ("trials", specification.trials)):
-            if expression:
-                chunk[key] = self._floats(values.numbers(expression))
-                self.faults[expression.label, "negative"] = chunk[key] < 0
-        if specification.cluster:
-            chunk["cluster"] = _cluster_keys(values.coded(Expression.of_name(specification.cluster)))[self.admitted]
+        for key, expression in specification.multiples.items():
+            chunk[key] = self._floats(values.numbers(expression))
+            self.faults[expression.label, "negative"] = chunk[key] < 0
+        if specification.counts:
+            self.faults[specification.counts.label, "not a whole number"] = chunk["counts"] % 1 > 0
+        if specification.clusters:
+            keys = [_cluster_keys(values.coded(Expression.of_name(name))) for name in specification.clusters]
+            chunk["clusters"] = np.array(keys)[:, self.admitted]
 
         tally, complete = self.tally, ~self.missing
-        tally.rows_used = int(np.count_nonzero(complete))
-        tally.dropped["missing"] = self.rows - tally.rows_used
+        tally.dropped["missing"] = int(np.count_nonzero(self.missing))
         tally.faults.update({fault: int((rows & complete).sum()) for fault, rows in self.faults.items()})
+        for rows in () if self.strict else self.faults.values():
+            tally.dropped["undefined"] += int((rows & complete).sum())
+            complete &= ~rows
+        tally.rows_used = int(np.count_nonzero(complete))
         if tally.rows_used < self.rows:
             chunk = {key: array.compress(complete, axis=-1) for key, array in chunk.items()}
             tally.squares[self.first :] = [_sum_of_squares(column) for column in chunk["numbers"]]
         if tally.rows_used < tally.rows_read:
             chunk["origin"] = np.arange(tally.rows_read, dtype=np.uint32)[self.admitted][complete]
-        if not specification.response.categorical:
+        if "response" not in coded:
             chunk["response"] = _compact(chunk["response"])
         tally.levels = {key: (texts, np.bincount(chunk[key], minlength=len(texts))) for key, texts in labels.items()}
         return chunk, tally
@@ -204,7 +217,7 @@ class _Loader:
         if len(labels) > limits.TERMS:
             present, codes = np.unique(codes, return_inverse=True)
             labels = coded.label_series().gather(present)
-            if len(labels) > limits.TERMS:
+            if len(labels) > limits.TERMS and self.strict:
                 raise too_many_levels(variable.name)
         chunk[key] = codes.astype(np.min_scalar_type(len(labels)), copy=False)
         return label_texts(labels)

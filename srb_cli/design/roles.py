@@ -19,11 +19,13 @@ RESPONSE_NAMES = ("y", "target", "label", "response", "outcome")
 def specify(table: Table, options: ModelOptions, notices: Notices) -> Specification:
     roles = {
         role: table.resolve(name, f"--{role}")
-        for role in ("weights", "trials", "offset", "exposure", "cluster")
+        for role in ("weights", "trials", "counts", "exposure")
         if (name := getattr(options, role)) is not None
     }
+    added = [table.resolve(name, "--offset") for name in options.offset]
+    clusters = tuple(dict.fromkeys(table.resolve(name, "--cluster") for name in options.cluster))
     declared = frozenset(table.resolve_all(options.categorical, "--categorical"))
-    taken = {*roles.values(), *table.resolve_all(options.exclude, "--exclude")}
+    taken = {*roles.values(), *added, *clusters, *table.resolve_all(options.exclude, "--exclude")}
 
     def others(responses: Iterable[str]) -> list[str]:
         unavailable = {*taken, *responses}
@@ -45,8 +47,7 @@ def specify(table: Table, options: ModelOptions, notices: Notices) -> Specificat
             raise InputError("--trials and cbind() each give the number of trials. Keep one.")
         response, products, offsets = formula.response, formula.products, formula.offsets
         trials, intercept = trials or formula.trials, intercept and formula.intercept
-    if "offset" in roles:
-        offsets.append(Expression.of_name(roles["offset"]))
+    offsets += map(Expression.of_name, added)
     if exposure := column("exposure"):
         offsets.append(parse_expression(f"log({exposure.text})", "--exposure"))
 
@@ -59,11 +60,13 @@ def specify(table: Table, options: ModelOptions, notices: Notices) -> Specificat
                       for product in products}  # fmt: skip
     predictors = Predictors(code_terms(list(typed_products.values()), intercept), tuple(offsets))
     _check_predictors(predictors, response)
-    for expression in filter(None, [*offsets, column("weights"), trials]):
+    for expression in filter(None, [*offsets, column("weights"), column("counts"), trials]):
         if _kind(table, expression) == Kind.TEXT:
-            raise InputError(f"{quoted(expression.label)} holds text, but weights, trials and offsets must be numbers.")
+            raise InputError(
+                f"{quoted(expression.label)} holds text, but weights, trials, counts and offsets must be numbers."
+            )
 
-    where, where_columns = options.where, dict[str, str]()
+    where, where_columns = options.condition, dict[str, str]()
     if where is not None:
         from srb_cli.formula import row_filter
 
@@ -73,7 +76,7 @@ def specify(table: Table, options: ModelOptions, notices: Notices) -> Specificat
     if options.event is not None and not outcome.categorical and response.bare and not _is_number(options.event):
         outcome = replace(outcome, categorical=True)
     specification = Specification(
-        outcome, predictors, column("weights"), trials, roles.get("cluster"), where, where_columns, {}, declared
+        predictors, {}, outcome, column("weights"), trials, column("counts"), clusters, where, where_columns, declared
     )
     wanted = wanted_kinds(specification.variables, where_columns.values(), table)
     if unused := sorted(declared - wanted.keys()):

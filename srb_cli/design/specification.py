@@ -1,8 +1,9 @@
 """A model's columns and terms, as far as they are known before the rows are read."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import product
 
 from srb_cli.common.classes import structure
 from srb_cli.formula.expressions import Expression
@@ -13,6 +14,8 @@ from srb_cli.tables.columns import Kind
 class Variable:
     expression: Expression
     categorical: bool
+    # The columns of a basis, such as a spline's, each an expression that holds what was learnt for it.
+    basis: tuple[Expression, ...] = field(default=(), compare=False)
 
     @property
     def name(self) -> str:
@@ -39,6 +42,12 @@ class Term:
     def numbers(self) -> tuple[Expression, ...]:
         return tuple(variable.expression for variable in self.variables if not variable.categorical)
 
+    @property
+    def columns(self) -> list["Term"]:
+        """A term for each combination of its bases' columns. The first variable varies fastest."""
+        choices = [[Variable(column, False) for column in each.basis] or [each] for each in reversed(self.variables)]
+        return [Term(chosen[::-1], self.fully_coded) for chosen in product(*choices)]
+
 
 def code_terms(products: Sequence[tuple[Variable, ...]], intercept: bool) -> tuple[Term, ...]:
     """R's rule: a factor loses its first level if an earlier term holds the rest of the product.
@@ -48,17 +57,17 @@ def code_terms(products: Sequence[tuple[Variable, ...]], intercept: bool) -> tup
     terms = [Term(())] if intercept else []
     earlier: dict[Variable, list[frozenset[Variable]]] = {}
     needs_constant = not intercept
-    for product in sorted(products, key=len):
+    for variables in sorted(products, key=len):
         fully_coded = set()
-        for factor in Term(product).factors:
-            rest = set(product) - {factor}
+        for factor in Term(variables).factors:
+            rest = set(variables) - {factor}
             covered = not rest or any(rest <= other for other in earlier.get(next(iter(rest)), ()))
             if needs_constant or not covered:
                 fully_coded.add(factor)
             needs_constant = False
-        terms.append(Term(product, frozenset(fully_coded)))
-        for variable in product:
-            earlier.setdefault(variable, []).append(frozenset(product))
+        terms.append(Term(variables, frozenset(fully_coded)))
+        for variable in variables:
+            earlier.setdefault(variable, []).append(frozenset(variables))
     return tuple(terms)
 
 
@@ -75,11 +84,11 @@ class Predictors:
 
     @cached_property
     def dense_terms(self) -> list[Term]:
-        return [term for term in self.terms if not term.factors]
+        return [column for term in self.terms if not term.factors for column in term.columns]
 
     @cached_property
     def coded_terms(self) -> list[Term]:
-        return [term for term in self.terms if term.factors]
+        return [column for term in self.terms if term.factors for column in term.columns]
 
     @cached_property
     def factors(self) -> list[Variable]:
@@ -103,20 +112,27 @@ class Predictors:
 
 @structure
 class Specification:
-    response: Variable
     predictors: Predictors
-    weights: Expression | None
-    trials: Expression | None
-    cluster: str | None
-    where: str | None
-    where_columns: dict[str, str]
     # Each column to read, and the kind to read it as.
     wanted: dict[str, Kind]
+    response: Variable | None = None
+    weights: Expression | None = None
+    trials: Expression | None = None
+    # Each row stands for so many rows, also in whatever is learnt from the data, such as knots.
+    counts: Expression | None = None
+    clusters: tuple[str, ...] = ()
+    where: str | None = None
+    where_columns: dict[str, str] = field(default_factory=dict)
     # The columns whose levels the user asked for by name.
-    declared: frozenset[str]
+    declared: frozenset[str] = frozenset()
+
+    @property
+    def multiples(self) -> dict[str, Expression]:
+        """The roles that scale a row's part in the fit."""
+        return {role: each for role in ("weights", "trials", "counts") if (each := getattr(self, role))}
 
     @cached_property
     def variables(self) -> list[Variable]:
-        numbers = [Variable(expression, False) for expression in (self.weights, self.trials) if expression]
-        clusters = [Variable(Expression.of_name(self.cluster), True)] if self.cluster else []
-        return list(dict.fromkeys([self.response, *self.predictors.variables, *numbers, *clusters]))
+        numbers = [Variable(expression, False) for expression in self.multiples.values()]
+        clusters = [Variable(Expression.of_name(name), True) for name in self.clusters]
+        return list(dict.fromkeys([*filter(None, [self.response]), *self.predictors.variables, *numbers, *clusters]))

@@ -101,10 +101,10 @@ class Response(NamedTuple):
 
 def settle_response(dataset: Dataset, model: Model, event: str | None, notices: Notices) -> Response:
     specification, data = dataset.specification, dataset.data
-    name, binomial = specification.response.name, isinstance(model.family, Binomial)
+    name, binomial = dataset.response.name, isinstance(model.family, Binomial)
     if specification.trials and not binomial:
         raise InputError("cbind() gives a binomial response. Pass --family binomial.")
-    if specification.response.categorical:
+    if dataset.response.categorical:
         data, event = _from_levels(dataset, binomial, event, notices)
         responses = summarize_response(data)
     else:
@@ -122,7 +122,7 @@ def settle_response(dataset: Dataset, model: Model, event: str | None, notices: 
 
 
 def _from_levels(dataset: Dataset, binomial: bool, event: str | None, notices: Notices) -> tuple[Data, str]:
-    name, pieces = dataset.specification.response.name, dataset.response_labels
+    name, pieces = dataset.response.name, dataset.response_labels
     if dataset.specification.trials:
         raise InputError(f"With --trials, the response {quoted(name)} must be a count of events, not text.")
     levels = merge_levels(name, pieces, True, Notices())

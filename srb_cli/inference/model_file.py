@@ -4,7 +4,6 @@ import json
 import os
 import zipfile
 import zlib
-from functools import cached_property
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -13,15 +12,11 @@ from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, format_path
 from srb_cli.common.version import __version__
-from srb_cli.design.layout import Layout, lay_out
-from srb_cli.design.levels import Levels
-from srb_cli.design.specification import Predictors, Term, Variable
-from srb_cli.formula.expressions import parse_expression
+from srb_cli.design.encoder import ROLES, Encoder
 from srb_cli.glm.families import FAMILIES
 from srb_cli.glm.fitting import Fit
 from srb_cli.glm.links import LINKS
 from srb_cli.glm.model import Model
-from srb_cli.tables.columns import Kind
 
 FORMAT_NAME = "srb model"
 FORMAT_VERSION = 1
@@ -38,9 +33,7 @@ class SavedModel:
     response: str
     event: str | None
     level: float
-    predictors: Predictors
-    levels: dict[Variable, Levels]
-    kinds: dict[str, Kind]
+    encoder: Encoder
     estimates: Array
     # A column for each resample.
     deviations: Array
@@ -49,23 +42,12 @@ class SavedModel:
     aliases: Array
     undetermined: Array
 
-    @cached_property
-    def layout(self) -> Layout:
-        return lay_out(self.predictors, self.levels)
-
 
 def capture(
-    fit: Fit,
-    deviations: Array,
-    kinds: dict[str, Kind],
-    pruned: list[int],
-    response: str,
-    event: str | None,
-    level: float,
+    fit: Fit, encoder: Encoder, deviations: Array, pruned: list[int], response: str, event: str | None, level: float
 ) -> SavedModel:
     basis, layout = fit.data.basis, fit.data.basis.layout
-    terms = tuple(term for number, term in enumerate(layout.predictors.terms) if number not in pruned)
-    predictors, kept = Predictors(terms, layout.predictors.offsets), ~np.isin(layout.terms, pruned)
+    kept = ~np.isin(layout.terms, pruned)
 
     def by_column(values: Array) -> Array:
         whole = np.zeros((len(kept), *values.shape[1:]))
@@ -79,9 +61,7 @@ def capture(
         response,
         event,
         level,
-        predictors,
-        {factor: layout.levels[factor] for factor in predictors.factors},
-        {name: kinds[name] for variable in predictors.variables for name in variable.expression.names},
+        encoder.narrowed(ROLES, pruned),
         by_column(basis.to_user(fit.solution.estimate)),
         by_column(deviations),
         fit.aliases[~unseen].T[kept],
@@ -90,8 +70,6 @@ def capture(
 
 
 def write_model(saved: SavedModel, file: BinaryIO) -> None:
-    variables = saved.predictors.variables
-    places = {variable: place for place, variable in enumerate(variables)}
     document = {
         "format": FORMAT_NAME,
         "format_version": FORMAT_VERSION,
@@ -101,20 +79,7 @@ def write_model(saved: SavedModel, file: BinaryIO) -> None:
         "response": saved.response,
         "event": saved.event,
         "level": saved.level,
-        "columns": saved.kinds,
-        "variables": [
-            {"expression": each.expression.text, "levels": saved.levels[each].labels if each.categorical else None}
-            for each in variables
-        ],
-        "terms": [
-            {
-                "variables": [places[each] for each in term.variables],
-                "unreduced": sorted(map(places.__getitem__, term.fully_coded)),
-            }
-            for term in saved.predictors.terms
-        ],
-        "offsets": [offset.text for offset in saved.predictors.offsets],
-        "names": saved.layout.names,
+        **saved.encoder.to_document(),
     }
     # ZipInfo's fixed date makes the same model the same bytes.
     with zipfile.ZipFile(file, "w") as archive:
@@ -144,7 +109,7 @@ def read_model(path: str | os.PathLike[str]) -> SavedModel:
             arrays = [np.load(archive.open(f"{name}.npy"), allow_pickle=False) for name in ARRAYS]
         try:
             saved = _from_document(document, arrays)
-            names = saved.layout.names
+            names = saved.encoder.layout.names
         except InputError:
             raise damaged from None
         shapes_fit = [array.ndim for array in arrays] == [1, 2, 2, 2] and saved.deviations.shape[1] > 1
@@ -160,29 +125,11 @@ def read_model(path: str | os.PathLike[str]) -> SavedModel:
 
 
 def _from_document(document: dict[str, Any], arrays: list[Array]) -> SavedModel:
-    entries = document["variables"]
-    variables = [
-        Variable(parse_expression(each["expression"], "The model"), each["levels"] is not None) for each in entries
-    ]
-    terms = tuple(
-        Term(
-            tuple(variables[place] for place in term["variables"]),
-            frozenset(variables[place] for place in term["unreduced"]),
-        )
-        for term in document["terms"]
-    )
-    predictors = Predictors(terms, tuple(parse_expression(text, "The model") for text in document["offsets"]))
     return SavedModel(
         Model(FAMILIES[document["family"]](), LINKS[document["link"]]),
         document["response"],
         document["event"],
         document["level"],
-        predictors,
-        {
-            variable: Levels(tuple(map(str, entry["levels"])))
-            for variable, entry in zip(variables, entries, strict=True)
-            if variable.categorical
-        },
-        {name: Kind(document["columns"][name]) for each in predictors.variables for name in each.expression.names},
+        Encoder.from_document(document),
         *arrays,
     )

@@ -12,9 +12,6 @@ from srb_cli.common.arrays import Array
 from srb_cli.common.deferred import pl
 from srb_cli.common.errors import InputError, counted, listed, quoted
 from srb_cli.common.notices import Notices
-from srb_cli.design.blocks import coded_columns
-from srb_cli.design.loading import factor_key
-from srb_cli.design.values import Values, label_texts
 from srb_cli.engine.base import Engine
 from srb_cli.inference.intervals import check_resamples, tails
 from srb_cli.inference.model_file import SavedModel
@@ -33,6 +30,7 @@ LEAST_WIDTH = 64
 class Predictor:
     def __init__(self, saved: SavedModel, level: float, engine: Engine, notices: Notices) -> None:
         self.saved, self.level, self.engine, self.notices = saved, level, engine, notices
+        self.encoder = saved.encoder.narrowed()
         self.estimates, deviations, self.aliases, self.undetermined = map(
             self._by_cell, (saved.estimates, saved.deviations, saved.aliases, saved.undetermined)
         )
@@ -43,15 +41,15 @@ class Predictor:
         check_resamples(deviations.shape[1], {f"--level {level:.10g}": (1 - level) / 2}, notices)
 
     def _by_cell(self, values: Array) -> Array:
-        layout = self.saved.layout
+        layout = self.encoder.layout
         whole = np.zeros((layout.width, *values.shape[1:]))
         whole[layout.stored] = values
         return whole
 
     def frames(self, table: Table, keep: Sequence[str], *, typed: bool) -> Iterator[pl.DataFrame]:
         """A row for each row of the table. With `typed`, kept columns of a text table become numbers where safe."""
-        own = {name: table.resolve(name, "which the model needs") for name in self.saved.kinds}
-        wanted = {own[name]: kind for name, kind in self.saved.kinds.items()}
+        own = {name: table.resolve(name, "which the model needs") for name in self.encoder.specification.wanted}
+        wanted = {own[name]: kind for name, kind in self.encoder.specification.wanted.items()}
         kept = dict.fromkeys(table.resolve_all(keep, "--keep"), Kind.RAW)
         if clash := [name for name in kept if name in OUTPUTS]:
             raise InputError(f"--keep names {listed(clash)}, which is a column of the output. Rename it in the table.")
@@ -71,50 +69,20 @@ class Predictor:
 
     def _predict(self, batch: Batch) -> Array:
         self.counts["rows"] += batch.height
-        with np.errstate(all="ignore"):
-            matrix, offset, usable = self._design(Values(batch))
-        rows = np.flatnonzero(usable)
+        block, rows, tally, unseen = self.encoder.encode(batch)
+        self.counts.update(tally.dropped)
+        self.missing.update(tally.missing)
+        for name, labels in unseen.items():
+            self.unseen[name] = dict.fromkeys([*self.unseen.get(name, ()), *labels][:4])
+        matrix, offset = block.matrix, np.zeros(len(rows)) if block.offset is None else block.offset
         step = max(TILE_VALUES // max(self.reflected.shape[1], self.aliases.shape[1], self.undetermined.shape[1]), 1)
-        tiles = [rows[start : start + step] for start in range(0, len(rows), step)]
+        tiles = [slice(start, start + step) for start in range(0, len(rows), step)]
         results = np.full((len(OUTPUTS), batch.height), np.nan)
         done = self.engine.map_here(lambda tile: self._predict_tile(matrix.select(tile), offset[tile]), tiles)
         for tile, (values, counts) in zip(tiles, done, strict=True):
-            results[:, tile] = values
+            results[:, rows[tile]] = values
             self.counts.update(counts)
         return results
-
-    def _design(self, values: Values) -> tuple[Matrix, Array, Array]:
-        """The matrix, the offset, and which rows have all that they need."""
-        predictors, rows = self.saved.predictors, values.batch.height
-        usable = np.ones(rows, bool)
-
-        def lose(reason: str, lost: Array) -> None:
-            self.counts[reason] += int((lost & usable).sum())
-            usable[lost] = False
-
-        for name in values.batch.columns:
-            if (missing := values.missing(name)) is not None:
-                self.missing[name] += int(missing.sum())
-                lose("missing", missing)
-        dense = np.empty((len(predictors.dense_terms), rows))
-        for row, term in enumerate(predictors.dense_terms):
-            dense[row] = values.product(term.numbers)
-        numbers = {
-            f"multiplier{place}": values.product(each).astype(np.float64)
-            for place, each in enumerate(predictors.multipliers)
-        }
-        offset = values.offset(predictors.offsets)
-        lose("undefined", ~np.isfinite(sum(numbers.values(), dense.sum(axis=0) + offset)))
-        codes = {}
-        for place, factor in enumerate(predictors.factors):
-            coded = values.coded(factor.expression)
-            labels = label_texts(coded.labels)
-            recode = self.saved.levels[factor].recode(labels)
-            codes[factor_key(place)] = recode[coded.codes]
-            lose("unseen", codes[factor_key(place)] < 0)
-            if examples := [label for label, code in zip(labels, recode, strict=True) if code < 0 and label]:
-                self.unseen[factor.name] = dict.fromkeys([*self.unseen.get(factor.name, ()), *examples][:4])
-        return Matrix(False, dense, coded_columns(self.saved.layout.cells, codes, numbers)), offset, usable
 
     def _predict_tile(self, matrix: Matrix, offset: Array) -> tuple[Array, dict[str, int]]:
         link, (low, high) = self.saved.model.link, np.array(self.saved.model.predictor_range)
@@ -165,7 +133,7 @@ def _strays(matrix: Matrix, vectors: Array) -> Array:
     parts = [
         CodedColumns(codes, size, None if values is None else np.abs(values)) for codes, size, values in matrix.coded
     ]
-    sizes = Matrix(False, np.abs(matrix.numbers), parts).times(np.abs(vectors))
+    sizes = Matrix(matrix.intercept, np.abs(matrix.numbers), parts).times(np.abs(vectors))
     return np.asarray((np.abs(matrix.times(vectors)) > 1e-7 * sizes).any(axis=1))
 
 

@@ -36,7 +36,13 @@ class Analysis:
 
     def check(self, scheme: Scheme, notices: Notices) -> None:
         name_row = partial(self.dataset.name_row, self.fit.data)
-        check_scheme(scheme, self.model_summary.dispersion, self.dataset.specification.cluster, name_row, notices)
+        check_scheme(
+            scheme,
+            self.model_summary.dispersion,
+            next(iter(self.dataset.specification.clusters), None),
+            name_row,
+            notices,
+        )
 
 
 def analyse(
@@ -83,7 +89,7 @@ def analyse(
     summary = ModelSummary(
         family=family.name,
         link=model.link.name,
-        response=specification.response.name,
+        response=dataset.response.name,
         event=event,
         deviance=statistics.deviance,
         null_deviance=existing(statistics.null_deviance),
@@ -97,7 +103,7 @@ def analyse(
         weights=specification.weights.label if specification.weights else None,
         trials=specification.trials.label if specification.trials else None,
         offsets=[offset.label for offset in predictors.offsets],
-        where=options.where,
+        where=options.condition,
         references={
             factor.name: levels.labels[0] for factor, levels in basis.layout.levels.items() if factor in reduced
         },

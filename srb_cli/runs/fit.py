@@ -46,11 +46,12 @@ def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress, noti
         )
     summary, pruned = analysis.model_summary, analysis.pruned_terms
     roots = {name: sampled.root(name) for name in asked.roots}
-    kinds = analysis.dataset.specification.wanted
     return Result(
         data=analysis.data_summary,
         model=summary,
-        bootstrap=_describe(bootstrap, asked, scheme, size, replicates, analysis.dataset.specification.cluster),
+        bootstrap=_describe(
+            bootstrap, asked, scheme, size, replicates, next(iter(analysis.dataset.specification.clusters), None)
+        ),
         coefficients=coefficient_table(
             analysis.fit, sampled, summary.dispersion, asked, pruned, bootstrap.fold == "paper"
         ),
@@ -63,7 +64,13 @@ def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress, noti
         _root_values=roots,
         _exponentiated=asked.exp,
         _model=capture(
-            analysis.fit, replicates.deviations, kinds, pruned, summary.response, summary.event, asked.level
+            analysis.fit,
+            analysis.dataset.encoder,
+            replicates.deviations,
+            pruned,
+            summary.response,
+            summary.event,
+            asked.level,
         ),
         timing=Timing(**progress.seconds, total=progress.elapsed()),
     )

@@ -26,11 +26,13 @@ class BootstrapOptions:
     subsample_size: int | None = flag(None, "b itself.", value="B")
     time_gain: float | None = flag(None, "The b that is this many times as fast as RB.", value="G")
     robust: bool = flag(False, "Allow for unequal variances.")
-    cluster: str | None = flag(None, "Allow for rows that belong together.", value="COL")
+    cluster: tuple[str, ...] = flag((), "Allow for rows that belong together.", value="COL")
     resamples: int = flag(1000, "How many resamples.", "-R", "--resamples", value="N")
     seed: int = flag(0, "The same seed gives the same numbers.", value="N")
 
     def __post_init__(self) -> None:
+        make_tuples(self, "cluster")
+        require(len(set(self.cluster)) < 2, "--cluster takes one column. Keep one.")
         choose("--method", self.method, METHODS)
         choose("--fold", self.fold, FOLDS)
         if self.pool is None:

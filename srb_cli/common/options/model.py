@@ -1,6 +1,6 @@
 """The model, and the columns and rows that it is fitted to."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 from srb_cli.common.classes import structure
@@ -45,16 +45,22 @@ class ModelOptions:
     )
     weights: str | None = column_flag(None, "Prior weights, as in R.")
     trials: str | None = column_flag(None, "Binomial trials; the response then counts events.")
-    offset: str | None = column_flag(None, "Added to the linear predictor.")
+    counts: str | None = column_flag(None, "How many identical rows each row stands for.")
+    offset: tuple[str, ...] = column_flag((), "Added to the linear predictor. Several are summed.")
     exposure: str | None = column_flag(None, "An offset of its logarithm.")
-    where: str | None = column_flag(None, "Use only the rows that meet an SQL condition.", value="SQL")
+    where: tuple[str, ...] = column_flag(
+        (), "Use only the rows that meet an SQL condition, or all of several.", value="SQL"
+    )
     # The flag is the bootstrap's.
-    cluster: str | None = None
+    cluster: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        make_tuples(self, "predictors", "exclude", "categorical")
-        for role in ("response", "weights", "trials", "offset", "exposure", "cluster"):
-            require(isinstance(getattr(self, role), str | None), f"{role} takes a column's name, not its values.")
+        make_tuples(self, "predictors", "exclude", "categorical", "offset", "cluster", "where")
+        for role in ("response", "weights", "trials", "counts", "offset", "exposure", "cluster"):
+            names = value if isinstance(value := getattr(self, role), tuple) else [value]
+            require(
+                all(isinstance(name, str | None) for name in names), f"{role} takes a column's name, not its values."
+            )
         if self.event is not None:
             object.__setattr__(self, "event", str(self.event))
         if self.formula is not None:
@@ -65,3 +71,11 @@ class ModelOptions:
         require(self.event is None or self.trials is None, "--event and --trials conflict: with trials the response "
                 "is a count of events. Keep one.")  # fmt: skip
         require(self.max_vif is None or self.max_vif > 1, "--max-vif must be above 1, the least VIF. Try 5.")
+
+    @property
+    def condition(self) -> str | None:
+        return all_of(self.where)
+
+
+def all_of(conditions: Sequence[str]) -> str | None:
+    return " AND ".join(f"({each})" for each in conditions) if conditions[1:] else next(iter(conditions), None)

@@ -1,0 +1,148 @@
+"""All that was learnt from the data, and with it the one way from batches to blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
+from srb_cli.common.deferred import pl
+from srb_cli.design.blocks import Block, Recipe, Run
+from srb_cli.design.layout import Layout, lay_out
+from srb_cli.design.levels import Levels
+from srb_cli.design.loading import Tally, factor_key, load_piece
+from srb_cli.design.specification import Predictors, Specification, Term, Variable
+from srb_cli.formula.expressions import Expression, parse_expression
+from srb_cli.tables.columns import Batch, Coded, Kind, Piece, Wanted
+
+# The parts that a column can play beside the predictors.
+ROLES = ("response", "weights", "trials", "counts", "clusters")
+
+
+class Encoded(NamedTuple):
+    # In the layout's own columns, uncentred. A response of levels is left in the codes of the tally's labels.
+    block: Block
+    # The places of its rows in the batch. The tally counts the others.
+    rows: Array
+    tally: Tally
+    # By factor, the labels that the fit did not see.
+    unseen: dict[str, list[str]]
+
+
+@dataclass
+class _Held(Piece):
+    batch: Batch
+    columnar = False
+
+    def read(self, wanted: Wanted, limit: int | None = None) -> Batch:
+        return self.batch
+
+
+@structure
+class Encoder:
+    specification: Specification
+    levels: dict[Variable, Levels]
+
+    @cached_property
+    def layout(self) -> Layout:
+        return lay_out(self.specification.predictors, self.levels)
+
+    def recodes(self, tally: Tally) -> dict[str, Array]:
+        """From a piece's own codes to the levels, with -1 for a label that is none."""
+        factors = {factor_key(place): factor for place, factor in enumerate(self.specification.predictors.factors)}
+        return {key: self.levels[factor].recode(tally.levels[key][0]) for key, factor in factors.items()}
+
+    def narrowed(self, roles: Collection[str] = (), without_terms: Collection[int] = ()) -> Encoder:
+        """For all rows of another table, which need have only the predictors and the columns in these roles."""
+        whole = self.specification
+        terms = tuple(term for number, term in enumerate(whole.predictors.terms) if number not in without_terms)
+        kept = {role: getattr(whole, role) for role in roles}
+        narrow = Specification(Predictors(terms, whole.predictors.offsets), {}, **kept)
+        wanted = {name: whole.wanted[name] for variable in narrow.variables for name in variable.expression.names}
+        return Encoder(replace(narrow, wanted=wanted), {each: self.levels[each] for each in narrow.predictors.factors})
+
+    def encode(self, batch: Batch, settings: Mapping[str, str | float | Array] | None = None) -> Encoded:
+        """The rows that can be encoded. `settings` replace columns, each by one value or by a number for each row."""
+        changed = {name: _column(value, batch.height) for name, value in (settings or {}).items()}
+        piece, layout = _Held(Batch(batch.height, {**batch.columns, **changed})), self.layout
+        chunk, tally = load_piece(self.specification, np.zeros(layout.dense_width), 1, piece, strict=False)
+        rows, recodes = chunk.get("origin", np.arange(batch.height)), self.recodes(tally)
+        known, unseen = np.ones(len(rows), bool), {}
+        for factor, (key, recode) in zip(layout.predictors.factors, recodes.items(), strict=True):
+            if len(new := np.flatnonzero((recode < 0) & (tally.levels[key][1] > 0))):
+                unseen[factor.name] = [str(tally.levels[key][0][place]) for place in new]
+                known &= recode[chunk[key]] >= 0
+        if unseen:
+            chunk, rows = {key: array.compress(known, axis=-1) for key, array in chunk.items()}, rows[known]
+            tally.dropped["unseen"], tally.rows_used = len(known) - len(rows), len(rows)
+        (block,) = Recipe.of(layout, None, None, max(len(rows), 1)).blocks(chunk, Run(0, len(rows), 0, recodes))
+        return Encoded(block, rows, tally, unseen)
+
+    def to_document(self) -> dict[str, Any]:
+        """Its part of a model file."""
+        specification, predictors = self.specification, self.specification.predictors
+        places = {variable: place for place, variable in enumerate(predictors.variables)}
+        numbers = {role: getattr(specification, role) for role in ("weights", "trials", "counts")}
+        response = specification.response
+        return {
+            "columns": specification.wanted,
+            "variables": [
+                {"expression": each.expression.text, "levels": self.levels[each].labels if each.categorical else None}
+                for each in places
+            ],
+            "terms": [
+                {
+                    "variables": [places[each] for each in term.variables],
+                    "unreduced": sorted(map(places.__getitem__, term.fully_coded)),
+                }
+                for term in predictors.terms
+            ],
+            "offsets": [offset.text for offset in predictors.offsets],
+            "names": self.layout.names,
+            "roles": {role: expression and expression.text for role, expression in numbers.items()}
+            | {"response": response and [response.expression.text, response.categorical]}
+            | {"clusters": specification.clusters},
+        }
+
+    @classmethod
+    def from_document(cls, document: Mapping[str, Any]) -> Encoder:
+        """Format 1 has no roles."""
+
+        def read(text: str) -> Expression:
+            return parse_expression(text, "The model")
+
+        entries, stored = document["variables"], document.get("roles", {})
+        variables = [Variable(read(each["expression"]), each["levels"] is not None) for each in entries]
+        terms = tuple(
+            Term(
+                tuple(variables[place] for place in term["variables"]),
+                frozenset(variables[place] for place in term["unreduced"]),
+            )
+            for term in document["terms"]
+        )
+        roles: dict[str, Any] = {
+            role: read(stored[role]) for role in ("weights", "trials", "counts") if stored.get(role)
+        }
+        if stored.get("response"):
+            roles["response"] = Variable(read(stored["response"][0]), bool(stored["response"][1]))
+        specification = Specification(
+            Predictors(terms, tuple(map(read, document["offsets"]))),
+            {name: Kind(kind) for name, kind in document["columns"].items()},
+            clusters=tuple(map(str, stored.get("clusters", ()))),
+            **roles,
+        )
+        levels = {
+            variable: Levels(tuple(map(str, entry["levels"])))
+            for variable, entry in zip(variables, entries, strict=True)
+            if variable.categorical
+        }
+        return cls(specification, levels).narrowed(ROLES)
+
+
+def _column(value: str | float | Array, rows: int) -> pl.Series | Coded | Array:
+    return Coded(np.zeros(rows, np.uint8), [value]) if isinstance(value, str) else np.full(rows, value, np.float64)
