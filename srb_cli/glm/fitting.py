@@ -74,7 +74,7 @@ def fit_model(data: Data, model: Model, responses: ResponseSummary, *, estimate_
     try:
         solution = fitter.maximize(None)
         if estimate_shape:
-            solution = fitter.fit_shape(solution)
+            solution = shape.fit_shape(lambda: fitter.data, model.link, solution, fitter.with_shape)
     except (ConvergenceError, SingularError) as error:
         raise _no_convergence(model, isinstance(error, ConvergenceError) and error.at_boundary) from None
     null_data = fitter.null_data or data.null_design()
@@ -219,17 +219,7 @@ class _Fitter:
             shares[0] = 0
         return [basis.names[place] for place in np.argsort(-shares) if shares[place] >= shares.max() / 4]
 
-    def fit_shape(self, solution: Solution) -> Solution:
-        """Alternate between the shape and the coefficients, which are nearly independent of each other."""
-        theta = shape.moment_shape(self.data, self.model.link, solution.point.parameters)
-        if math.isinf(theta):
-            return solution
-        iterations = solution.iterations
-        for turn in range(200):
-            previous, theta = theta, shape.best_shape(self.data, self.model.link, solution.point.parameters, theta)
-            if turn and abs(theta / previous - 1) < 1e-7:
-                return replace(solution, iterations=iterations)
-            self.model = replace(self.model, family=NegativeBinomial(theta))
-            solution = self.maximize(solution.point.parameters)
-            iterations += solution.iterations
-        raise ConvergenceError
+    def with_shape(self, theta: float, earlier: Solution) -> Solution:
+        self.model = replace(self.model, family=NegativeBinomial(theta) if math.isfinite(theta) else Poisson())
+        # The way back from a boundary is longer than that from the usual start.
+        return self.maximize(None if earlier.on_boundary else earlier.point.parameters)

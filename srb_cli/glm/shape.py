@@ -1,6 +1,9 @@
-"""The negative binomial's shape, by maximum likelihood at given means."""
+"""The negative binomial's shape, by maximum likelihood. Its likelihood can have two peaks, one at infinity."""
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,12 +11,69 @@ import numpy as np
 from srb_cli.common.arrays import Array
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
+from srb_cli.engine.summaries import Largest
 from srb_cli.glm.convergence import ConvergenceError
 from srb_cli.glm.links import Link
-from srb_cli.glm.special import log_rising_derivatives
+from srb_cli.glm.newton import Solution
+from srb_cli.glm.special import log_rising, log_rising_derivatives
 
 # Past this many times the mean, the shape adds nothing to the Poisson variance that data could show.
 POISSON_LIMIT = 1e7
+# Where a second peak is looked for, and the log-likelihood that a refit there might gain for each term.
+OTHER_SHAPES, GAIN_PER_TERM = (0.1, 1.0, 10.0), 20
+# The change in the shape's logarithm at which the alternation stops, and at which one search does.
+TOLERANCE, STEP_TOLERANCE = 1e-7, 1e-5
+MOST_TURNS = 200
+
+# From a shape, or infinity for the Poisson model, and a solution to start from, to the solution for that shape.
+Refit = Callable[[float, Solution], Solution]
+
+
+def fit_shape(data: Callable[[], Data], link: Link, poisson: Solution, refit: Refit) -> Solution:
+    """The answer is the last refit, if there was one. `data` gives the rows in the latest solution's coordinates."""
+
+    def likelihoods(solution: Solution, *shapes: float) -> Array:
+        coefficients = data().basis.expand(solution.point.parameters)
+        return data().total(partial(_log_likelihoods, link, coefficients, shapes))
+
+    def climb(theta: float, solution: Solution) -> tuple[float, Solution]:
+        """Alternate between the shape and the coefficients, which are nearly independent of each other."""
+        for _ in range(MOST_TURNS):
+            following = refit(theta, solution)
+            solution = replace(following, iterations=solution.iterations + following.iterations)
+            if math.isinf(theta):
+                return theta, solution
+            previous, theta = theta, best_shape(data(), link, solution.point.parameters, theta)
+            if abs(theta / previous - 1) < TOLERANCE:
+                return previous, solution
+        raise ConvergenceError
+
+    theta, solution = moment_shape(data(), link, poisson.point.parameters), poisson
+    if math.isfinite(theta):
+        theta, solution = climb(best_shape(data(), link, poisson.point.parameters, theta), poisson)
+    # One large count that is fitted closely makes a peak of its own, and hides the other rows' overdispersion.
+    if not (others := [other for other in OTHER_SHAPES if other < theta / 5]):
+        return solution
+    height, *heights = likelihoods(solution, theta, *others)
+    if max(heights) < height - GAIN_PER_TERM * data().basis.size:
+        return solution
+    with suppress(ConvergenceError):
+        second, solution = climb(others[int(np.argmax(heights))], solution)
+        if likelihoods(solution, second)[0] > height + STEP_TOLERANCE:
+            return solution
+    return refit(theta, solution)
+
+
+def _log_likelihoods(link: Link, coefficients: Array, shapes: tuple[float, ...], block: Block) -> Array:
+    """Less the terms that no parameter changes."""
+    mean, counts = link.inverse(block.predictor(coefficients)).value, block.response
+
+    def own_part(theta: float) -> Array:
+        if math.isinf(theta):
+            return -mean
+        return log_rising(theta, counts) - counts * math.log(theta) - (counts + theta) * np.log1p(mean / theta)
+
+    return block.weighted_sum(counts * np.log(mean)) + np.array([block.weighted_sum(own_part(each)) for each in shapes])
 
 
 def _moments(link: Link, coefficients: Array, block: Block) -> tuple[float, float, float]:
@@ -28,13 +88,14 @@ def moment_shape(data: Data, link: Link, parameters: Array) -> float:
     return squares / excess if excess * POISSON_LIMIT > total else math.inf
 
 
-def _derivatives(link: Link, coefficients: Array, theta: float, block: Block) -> tuple[float, float]:
+def _derivatives(link: Link, coefficients: Array, theta: float, block: Block) -> tuple[float, float, Largest]:
     mean, counts = link.inverse(block.predictor(coefficients)).value, block.response
     first, second = log_rising_derivatives(theta, counts)
     gap = (mean - counts) / (mean + theta)
     return (
         block.weighted_sum(first - np.log1p(mean / theta) + gap),
         block.weighted_sum(second + (mean / theta - gap) / (mean + theta)),
+        Largest(float(mean.max())),
     )
 
 
@@ -44,11 +105,13 @@ def best_shape(data: Data, link: Link, parameters: Array, theta: float) -> float
     low, high = -math.inf, math.inf
     for _ in range(100):
         theta = math.exp(place)
-        first, second = data.total(partial(_derivatives, link, coefficients, theta))
+        first, second, largest = data.total(partial(_derivatives, link, coefficients, theta))
+        if theta > POISSON_LIMIT * largest.value:
+            return math.inf
         slope, bend = theta * first, theta * first + theta**2 * second
         low, high = (place, high) if slope > 0 else (low, place)
         step = max(min(-slope / bend if bend < 0 else math.copysign(2, slope), 2), -2)
-        if abs(step) < 1e-5 or high - low < 1e-9:
+        if abs(step) < STEP_TOLERANCE or high - low < 1e-9:
             return math.exp(min(max(place + step, low), high))
         place = place + step if low < place + step < high else (low + high) / 2
     raise ConvergenceError
