@@ -82,7 +82,7 @@ class ClusterScheme(Scheme):
         super().__init__(fit, residuals)
         data, basis = fit.data, fit.data.basis
         self._numbering = _number_clusters(data)
-        self.units = len(self._numbering.numbers)
+        self.units = self.observations = len(self._numbering.numbers)
         if self.units < 2:
             raise InputError("--cluster needs at least two clusters, and the rows used have one. Name another column.")
         # The sums are made a batch of clusters at a time, each batch in a pass of its own, if they would not fit.
@@ -105,6 +105,15 @@ class ClusterScheme(Scheme):
             if shape.groups == self.units:
                 self._only_batch = sums
             yield first, sums
+
+    def scores(self, keys: Array) -> Array:
+        """The rows of S for some clusters, a column for each."""
+        numbers = self._numbering.numbers[np.searchsorted(self._numbering.sorted_keys, keys)]
+        scores = np.empty((self.fit.data.basis.width, len(keys)))
+        for first, sums in self._batches():
+            inside = (numbers >= first) & (numbers < first + sums.shape.groups)
+            scores[:, inside] = sums.rows(numbers[inside] - first)
+        return scores[self.fit.data.basis.places]
 
     def single_draws(self, seed: Seed, resamples: int) -> Draws:
         return (WebbDraws if self.units < FEWEST_FOR_SIGNS else SignDraws)(seed, resamples)

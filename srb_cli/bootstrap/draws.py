@@ -11,7 +11,7 @@ from srb_cli.engine.vectors import Vector
 
 # The user's seed, followed by the numbers of a study's data set and repeat.
 Seed = tuple[int, ...]
-FOLD_SIGNS, DRAWS, TABLE = range(3)
+FOLD_SIGNS, DRAWS, TABLE, SAMPLE, NORMALS, HOLDOUT = range(6)
 WEBB_WEIGHTS = np.array([sign * math.sqrt(half / 2) for sign in (-1, 1) for half in (1, 2, 3)])
 
 

@@ -13,11 +13,13 @@ from srb_cli.glm.links import Mean
 
 # Enough that the table's own excess kurtosis is right to 0.02, and few enough for the processor's cache.
 TABLE_SIZE = 2**16
+# Sums of more than this are as near to normal as the table can show.
+MOST_TERMS = 2**20
 
 
 def implied_kurtosis(family: Family, dispersion: float, block: Block, mean: Mean) -> Array | float:
     kurtosis = dispersion * family.kurtosis(mean)
-    return kurtosis if block.weights is None else kurtosis / block.weights
+    return kurtosis if block.weights is None else kurtosis / block.per_copy(block.weights)
 
 
 def precisions(family: Family, dispersion: float, block: Block, mean: Mean) -> Array:
@@ -30,16 +32,17 @@ def precisions(family: Family, dispersion: float, block: Block, mean: Mean) -> A
 class Moments:
     """A count, a mean, and the sums of the second to fourth powers about it. They add by Pébay's formulas (2008)."""
 
-    count: int
+    count: float
     mean: np.float64
     sums: Array
 
     @classmethod
-    def of(cls, values: Array) -> "Moments":
-        mean = values.sum() / max(len(values), 1)
-        centred = values - mean
+    def of(cls, values: Array, counts: Array | None = None) -> "Moments":
+        count, total = (len(values), values.sum()) if counts is None else (counts.sum(), counts @ values)
+        centred = values - (mean := total / max(count, 1))
         squares = centred * centred
-        return cls(len(values), mean, np.array([squares.sum(), squares @ centred, squares @ squares]))
+        counted = squares if counts is None else squares * counts
+        return cls(count, mean, np.array([counted.sum(), counted @ centred, counted @ squares]))
 
     def _about(self, mean: np.float64) -> Array:
         (second, third, _), gap = self.sums, self.mean - mean
@@ -75,6 +78,7 @@ def summed_table(values: Array, terms: float, deviation: float, seed: Seed) -> A
     Each round adds the table to a shuffled copy of itself, which halves its excess kurtosis. A last, uneven round
     serves where `terms` is no power of two.
     """
+    terms = min(terms, MOST_TERMS)
     random, size = stream(seed, TABLE), max(TABLE_SIZE, 1 << (len(values) - 1).bit_length())
 
     def signed(table: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from srb_cli.bootstrap import pool
 from srb_cli.bootstrap.draws import Seed, fold_signs
 from srb_cli.bootstrap.hat_values import HatValues
+from srb_cli.bootstrap.leverage_sample import Sample, Sampling
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.design.blocks import Block
@@ -42,12 +43,17 @@ class Fitted:
 
     def leverages(self, block: Block, rows: Rows) -> Array:
         assert self.inverse is not None
-        return rows.weights * block.matrix.quadratic_forms(self.inverse)
+        return block.per_copy(rows.weights) * block.matrix.quadratic_forms(self.inverse)
 
     def robust_weights(self, block: Block) -> Array:
         """Scales X to the rows of S."""
         rows = self.rows(block)
-        return rows.scores * hc2_factors(self.leverages(block, rows))
+        return _pooled_copies(block, rows.scores * hc2_factors(self.leverages(block, rows)))
+
+
+def _pooled_copies(block: Block, scores: Array) -> Array:
+    """A counted row's copies add their scores' squares, not their scores."""
+    return scores if block.counts is None else scores / np.sqrt(block.counts)
 
 
 def hc2_factors(leverages: Array) -> Array:
@@ -73,6 +79,8 @@ class Request:
     partial_sums: int = 0
     # The fold under random signs.
     fold: Shape | None = None
+    # The rows that answers may rest on.
+    sampling: Sampling | None = None
 
 
 @structure
@@ -98,19 +106,25 @@ class _Sums(NamedTuple):
     robust_variances: Array | None
     partial_sums: GroupSums | None
     fold: GroupSums | None
+    sample: list[Sample] | None
+    bias_scores: Array | None
 
 
 def _sum_block(
     fitted: Fitted, hat_values: HatValues | None, request: Request, dispersion: float, block: Block
 ) -> _Sums:
-    rows, matrix, pooled = fitted.rows(block), block.matrix, request.errors == "pooled"
-    meat = robust_variances = partial_sums = fold = None
+    predictor, matrix, pooled = block.predictor(fitted.coefficients), block.matrix, request.errors == "pooled"
+    rows = fitted.model.rows(block, predictor)
+    meat = robust_variances = partial_sums = fold = sample = bias_scores = None
     if hat_values is None:
         leverages = fitted.leverages(block, rows)
     else:
         leverages, robust_variances = hat_values.measure(matrix, rows, pooled)
     factors, roots = hc2_factors(leverages), fitted.model.root_weights(rows)
-    scores, usable = rows.scores * factors, slice(None) if factors.min() > 0 else factors > 0
+    scores, usable = _pooled_copies(block, rows.scores * factors), slice(None) if factors.min() > 0 else factors > 0
+    counts = None if block.counts is None else block.counts[usable]
+    if request.sampling:
+        sample, bias_scores = request.sampling.take(fitted.model, block, rows, predictor, leverages)
     if hat_values is None and request.errors != "cluster":
         meat = matrix.gram(scores**2)
 
@@ -120,10 +134,10 @@ def _sum_block(
     if request.weighted:
         precisions = pool.precisions(fitted.model.family, dispersion, block, rows.mean)
         residuals *= np.sqrt(precisions)
-        precision = float(precisions[usable].sum())
-    moments = pool.Moments.of(residuals[usable])
+        precision = float(precisions[usable].sum() if counts is None else precisions[usable] @ counts)
+    moments = pool.Moments.of(residuals[usable], counts)
     parts = (residuals - moments.mean) ** 2 if parts is None else parts
-    dominant = Dominant(float(parts[top := int(parts.argmax())]), float(parts.sum()), block.first_row + top)
+    dominant = Dominant(float(parts[top := int(parts.argmax())]), block.counted_sum(parts), block.first_row + top)
 
     if request.fold or request.partial_sums:
         signs = fold_signs(request.seed, block.first_row, matrix.rows)
@@ -132,9 +146,10 @@ def _sum_block(
     if request.partial_sums:
         # The signs are summed too, as the pool's mean is not known yet.
         shape, both = Shape(request.partial_sums, 2, (), ()), Matrix(True, residuals[None], [])
-        partial_sums = GroupSums.folding(shape, both, signs * (factors > 0), block.first_row)
+        scales = signs * (factors > 0) if block.counts is None else signs * (factors > 0) * np.sqrt(block.counts)
+        partial_sums = GroupSums.folding(shape, both, scales, block.first_row)
     whole = [residuals[usable]] if request.whole_pool else None
-    return _Sums(whole, moments, precision, dominant, meat, robust_variances, partial_sums, fold)
+    return _Sums(whole, moments, precision, dominant, meat, robust_variances, partial_sums, fold, sample, bias_scores)
 
 
 @structure
@@ -153,13 +168,16 @@ class Residuals:
     pool: Vector | None
     partial_sums: Array | None
     fold: Slots | None
+    sample: Sample | None
+    # X' (h mu'' / mu') / 2, from which comes the estimates' bias, or None where that is negligible.
+    bias_scores: Array | None
 
 
 def measure_residuals(fit: Fit, request: Request) -> Residuals:
     data, basis = fit.data, fit.data.basis
     fitted = Fitted(fit.model, fit.coefficients, inverse := basis.expand_square(fit.inverse_factor.inverse()))
     hat_values = None if request.errors == "robust" else HatValues.of(fit, inverse.dense)
-    sum_block = partial(_sum_block, fitted, hat_values, request, fit.solution.point.deviance / data.rows)
+    sum_block = partial(_sum_block, fitted, hat_values, request, fit.solution.point.deviance / data.observations)
     whole, sums = None, None
 
     def parts() -> Iterator[Array]:
@@ -181,7 +199,7 @@ def measure_residuals(fit: Fit, request: Request) -> Residuals:
     return Residuals(
         fitted,
         request,
-        moments.count,
+        int(moments.count),
         variance,
         moments.kurtosis,
         fixed,
@@ -191,4 +209,6 @@ def measure_residuals(fit: Fit, request: Request) -> Residuals:
         whole,
         None if sums.partial_sums is None else np.array([-mean, 1]) @ sums.partial_sums.finish().dense,
         None if sums.fold is None else sums.fold.finish(),
+        Sample.joined(sums.sample) if sums.sample else None,
+        None if sums.bias_scores is None else sums.bias_scores[basis.places],
     )

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from srb_cli.bootstrap.draws import Draws, PoolDraws, Seed, SignDraws, fold_signs
+from srb_cli.bootstrap.draws import Draws, PoolDraws, Seed, SignDraws, TableDraws, fold_signs
 from srb_cli.bootstrap.pool import summed_table
 from srb_cli.bootstrap.products import Products, multiply, tile_slots
 from srb_cli.bootstrap.residuals import Fitted, Residuals
@@ -26,6 +26,8 @@ class Scheme(ABC):
     """A matrix with a row for each unit, B or S, and the draws that it is multiplied by."""
 
     units: int
+    # The units, if counted rows were written out.
+    observations: int
     # S'S, or None where the rows are B's and that is the information.
     meat: Array | None = None
     # The draws' standard deviation.
@@ -34,12 +36,18 @@ class Scheme(ABC):
     def __init__(self, fit: Fit, residuals: Residuals) -> None:
         self.fit, self.residuals = fit, residuals
 
+    def unit_draws(self, seed: Seed, resamples: int) -> Draws:
+        """A row that stands for several draws their sum."""
+        if self.observations > self.units:
+            return TableDraws(seed, resamples, self.summed_table(self.units, seed))
+        return self.single_draws(seed, resamples)
+
     def single_draws(self, seed: Seed, resamples: int) -> Draws:
         return SignDraws(seed, resamples)
 
     def summed_table(self, slots: int, seed: Seed) -> Array:
         """Sums of as many single draws as a slot has units."""
-        return summed_table(np.ones(1), self.units / slots, 1.0, seed)
+        return summed_table(np.ones(1), self.observations / slots, 1.0, seed)
 
     @cached_property
     def column_sums(self) -> Array:
@@ -86,7 +94,7 @@ def _multiply_block(weights: RowWeights, draws: Draws, block: Block) -> Products
 class RowScheme(Scheme):
     def __init__(self, fit: Fit, residuals: Residuals, weights: RowWeights) -> None:
         super().__init__(fit, residuals)
-        self.units, self._weights = fit.data.rows, weights
+        self.units, self.observations, self._weights = fit.data.rows, fit.data.observations, weights
 
     def fold_shape(self, slots: int) -> Shape:
         return row_fold_shape(self.fit.data, slots)
@@ -114,11 +122,11 @@ class PooledScheme(RowScheme):
     def summed_table(self, slots: int, seed: Seed) -> Array:
         sums = self.residuals.partial_sums
         assert sums is not None
-        return summed_table(sums, len(sums) / slots, self.scale, seed)
+        return summed_table(sums, len(sums) / slots * (self.observations / self.units), self.scale, seed)
 
     def multiply(self, draws: Draws) -> Products:
-        assert self.residuals.pool is not None
-        self.fit.data.engine.check_shareable(self.residuals.pool)
+        if isinstance(draws, PoolDraws):
+            self.fit.data.engine.check_shareable(draws.pool)
         return super().multiply(draws)
 
 

@@ -68,7 +68,7 @@ class Operator(ABC):
     @property
     def _usual_square(self) -> float:
         """The scores' variance, against which to tell rounding error. One far point can blow up the pool's."""
-        variance = min(self.scheme.residuals.variance, self.fit.solution.point.deviance / self.fit.data.rows)
+        variance = min(self.scheme.residuals.variance, self.fit.solution.point.deviance / self.fit.data.observations)
         return 0.0 if self.scheme.meat is None else variance
 
     @cached_property
@@ -103,9 +103,21 @@ class Operator(ABC):
 
     def _sigma_star(self, whitened: Array, deviations: Array, products: Products) -> Array:
         """(5) and (8): the standard deviation of the n residuals J' eps - B delta, which are never written out."""
+        if self.scheme.observations > self.scheme.units:
+            return self._moved_sigma_star(whitened, products, self.scheme.summed_table(self.slots, (0,)))
         means = (products.sums - self.scheme.column_sums @ deviations) / self.scheme.units
         squares = products.squares - np.einsum("ij,ij->j", whitened, whitened)
         return np.sqrt((squares / self.scheme.units - means**2).clip(0))
+
+    def _moved_sigma_star(self, explained: Array, products: Products, table: Array) -> Array:
+        """The summed draws' residual sum of squares, moved to the mean and the variance that RB's n would have."""
+        rows, spare = self.scheme.observations, self.slots - len(explained)
+        variance, degrees = self.scheme.scale**2, self.fit.residual_degrees
+        ours = spare * (2 + Moments.of(table).kurtosis * spare / self.slots)
+        theirs = degrees * (2 + self.scheme.residuals.kurtosis * degrees / rows)
+        excess = products.squares - np.einsum("ij,ij->j", explained, explained) - spare * variance
+        stretch = math.sqrt(theirs / ours) if ours > 0 and theirs > 0 else 0.0
+        return np.sqrt((degrees * variance + stretch * excess).clip(0) / rows)
 
     def _multiply(self, fold: Slots, draws: Draws, repeats: tuple[int, int]) -> Products:
         slots = range(self.slots)
@@ -119,7 +131,7 @@ class Classical(Operator):
         super().__init__(scheme, scheme.units, scheme.meat)
 
     def _resample(self, seed: Seed, resamples: int) -> tuple[Array, Products]:
-        products = self.scheme.multiply(self.scheme.single_draws(seed, resamples))
+        products = self.scheme.multiply(self.scheme.unit_draws(seed, resamples))
         return self.fit.inverse_factor.times(products.projections[self.basis.places]), products
 
 
@@ -131,7 +143,7 @@ class PaperFold(Operator):
         super().__init__(scheme, slots, scheme.fit.data.basis.square(self.fold.gram()))
 
     def _resample(self, seed: Seed, resamples: int) -> tuple[Array, Products]:
-        draws = self.scheme.single_draws(seed, resamples)
+        draws = self.scheme.unit_draws(seed, resamples)
         products = self._multiply(self.fold, draws, divmod(self.scheme.units, self.slots))
         return self.fit.inverse_factor.times(products.projections[self.basis.places]), products
 
@@ -165,14 +177,7 @@ class CalibratedFold(Operator):
         return standard if self.axes is None else (self.axes * self.lengths) @ (self.axes.T @ standard), products
 
     def _sigma_star(self, whitened: Array, deviations: Array, products: Products) -> Array:
-        """The b draws' residual sum of squares, moved to the mean and the variance that RB's n would have."""
-        rows, spare = self.scheme.units, self.slots - int(self._kept.sum())
-        variance, degrees = self.scheme.scale**2, rows - self.basis.size
-        ours = spare * (2 + Moments.of(self.table).kurtosis * spare / self.slots)
-        theirs = degrees * (2 + self.scheme.residuals.kurtosis * degrees / rows)
-        excess = products.squares - np.einsum("ij,ij->j", *[whitened[self._kept]] * 2) - spare * variance
-        stretch = math.sqrt(theirs / ours) if ours > 0 and theirs > 0 else 0.0
-        return np.sqrt((degrees * variance + stretch * excess).clip(0) / rows)
+        return self._moved_sigma_star(whitened[self._kept], products, self.table)
 
 
 def build_operator(scheme: Scheme, slots: int, fold: str, seed: Seed) -> Operator:

@@ -43,6 +43,10 @@ def fit(arguments: flags.Arguments, notices: Notices) -> None:
         from srb_cli.runs.fit import run_fit
         from srb_cli.tables.names import distinct_names
 
+        if session.format == "csv" and (arguments["estimates"] or arguments["tests"]):
+            notices.warn(
+                "left_out_of_csv", "CSV holds the coefficients alone. For estimates and tests, use --format json."
+            )
         with session.progress() as progress:
             result = run_fit(arguments["data"], arguments, progress, notices)
         if arguments["save"] is not None:

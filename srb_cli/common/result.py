@@ -52,6 +52,13 @@ class ModelSummary:
     where: str | None
     references: dict[str, str]
     pruned: list[PrunedPredictor]
+    formula: str | None = None
+    residual_df: int | None = None
+    bic: float | None = None
+    counts: str | None = None
+    # The rows used, each as often as its count says.
+    observations: int | None = None
+    firth: bool = False
 
 
 @dataclass(frozen=True)
@@ -98,6 +105,9 @@ class Coefficient:
     exp_ci_low: float | None = None
     exp_ci_high: float | None = None
     analytic_p_value: float | None = None
+    # "bootstrap", "student" or "likelihood", and None where no interval can hold.
+    interval: str | None = None
+    df: float | None = None
 
 
 @dataclass(frozen=True)
@@ -115,6 +125,9 @@ class Estimate:
     std_error: float | None
     ci_low: float | None
     ci_high: float | None
+    analytic_p_value: float | None = None
+    interval: str | None = None
+    df: float | None = None
 
 
 @dataclass(frozen=True)
@@ -124,6 +137,9 @@ class Hypothesis:
     critical_value: float | None
     p_value: float | None
     constraints: int
+    # Where the test rests on little: the denominator's degrees of freedom, and the F statistic.
+    df: float | None = None
+    f_statistic: float | None = None
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,13 @@ class Block(NamedTuple):
     def weigh(self, values: Array) -> Array:
         return values if self.weights is None else values * self.weights
 
+    def per_copy(self, values: Array) -> Array:
+        """From what a row holds in all to what each of the rows that it stands for does."""
+        return values if self.counts is None else values / self.counts
+
+    def counted_sum(self, values: Array) -> float:
+        return float(values.sum() if self.counts is None else values @ self.counts)
+
     def weighted_sum(self, values: Array) -> float:
         return float(values.sum() if self.weights is None else values @ self.weights)
 

@@ -42,10 +42,17 @@ class Data:
     # If given, only this sample of the rows is seen.
     thinning: Thinning | None = None
     least_block_rows: int = 0
+    # Whether each row stands for a number of rows.
+    counted: bool = False
 
     @cached_property
     def rows(self) -> int:
         return sum(self.counts) if self.thinning is None else self.thinning.rows_of(sum(self.counts))
+
+    @cached_property
+    def observations(self) -> int:
+        """The rows, if they were written out."""
+        return round(replace(self.null_design(), counted=False).total(_count)) if self.counted else self.rows
 
     @cached_property
     def _recipe(self) -> Recipe:
@@ -158,6 +165,10 @@ def _sum_over_blocks(
     with np.errstate(all="ignore"):
         np.setbufsize(UFUNC_BUFFER)
         return add_up(map(function, recipe.blocks(chunk, run) if run.stop else ()))
+
+
+def _count(block: Block) -> float:
+    return block.counted_sum(np.ones(len(block.response)))
 
 
 def _recoded_sample(recipe: Recipe, thinning: Thinning, chunk: Chunk, run: Run) -> Chunk:

@@ -20,8 +20,14 @@ COUNT_LIKE = 1.25
 
 
 def check_scheme(
-    scheme: Scheme, dispersion: float, cluster: str | None, name_row: Callable[[int], str], notices: Notices
+    scheme: Scheme,
+    dispersion: float,
+    cluster: str | None,
+    plain: bool,
+    name_row: Callable[[int], str],
+    notices: Notices,
 ) -> None:
+    """`plain` says that the intervals are the bootstrap's own, whatever they rest on."""
     fit, residuals, pooled = scheme.fit, scheme.residuals, isinstance(scheme, PooledScheme)
     exact = residuals_vanish(fit, residuals, 100 * EPSILON)
     if exact:
@@ -40,7 +46,13 @@ def check_scheme(
             "an outlier or a slip.",
         )
     in_r = "R's are the field model_std_error of --format csv or json"
-    if (degrees := fit.data.rows - fit.data.basis.size) < FEWEST_DEGREES:
+    if (degrees := fit.residual_degrees) < FEWEST_DEGREES and not (plain or residuals.fixed_variance):
+        notices.note(
+            "few_rows",
+            f"The residuals have only {counted(degrees, 'degree')} of freedom. The intervals allow for that, if the "
+            "errors are roughly normal; the root's quantile does not.",
+        )
+    elif degrees < FEWEST_DEGREES and plain:
         notices.warn(
             "few_rows",
             f"The residuals have only {counted(degrees, 'degree')} of freedom, too few for the bootstrap's standard "
@@ -51,7 +63,7 @@ def check_scheme(
         notices.warn(
             "weights_as_counts",
             "Each row counts as one observation, whatever its weight, so standard errors are larger than R's. If the "
-            "weights count rows, give the rows themselves, or the events with --trials.",
+            "weights count rows, pass them to --counts instead.",
         )
     elif pooled and abs(factor - 1) > NOTABLE_DIFFERENCE:
         reason = (
@@ -62,7 +74,13 @@ def check_scheme(
         notices.note("dispersion", f"The standard errors are {factor:#.3g} times R's, as {reason}. {in_r}.")
     if pooled:
         check_pooling(fit, residuals, notices)
-    if cluster and scheme.units < FEW_CLUSTERS:
+    if cluster and scheme.units < FEW_CLUSTERS and not plain:
+        notices.note(
+            "few_clusters",
+            f"{quoted(cluster)} has only {scheme.units} clusters. The intervals and p-values allow for that, so they "
+            "are wider than the standard errors suggest; the root's quantile does not.",
+        )
+    elif cluster and scheme.units < FEW_CLUSTERS:
         notices.warn(
             "few_clusters",
             f"{quoted(cluster)} has only {scheme.units} clusters. With under {FEW_CLUSTERS}, intervals tend "
@@ -71,6 +89,7 @@ def check_scheme(
 
 
 def check_rank(operator: Operator, notices: Notices) -> None:
+    """For the bootstrap's own intervals."""
     scheme, terms, rank = operator.scheme, operator.basis.size, len(operator.lengths)
     if scheme.meat is not None and rank < terms:
         unit = "row" if isinstance(scheme, RobustScheme) else "cluster"

@@ -22,7 +22,7 @@ LARGEST_PART = 0.1
 
 def residuals_vanish(fit: Fit, residuals: Residuals, share: float) -> bool:
     """Whether the residuals are within this share of the size of the model's terms."""
-    mean_square = fit.solution.curvature.diagonal @ fit.solution.estimate**2 / fit.data.rows
+    mean_square = fit.solution.curvature.diagonal @ fit.solution.estimate**2 / fit.data.observations
     return not residuals.variance > share**2 * mean_square
 
 
@@ -61,7 +61,7 @@ def check_pooling(fit: Fit, residuals: Residuals, notices: Notices) -> None:
 def _likeliest(fit: Fit, suspects: Array, ratios: Array, kurtosis: float, threshold: float) -> Array:
     """Rare levels have wild ratios by chance alone. Setting them aside here mostly spares the second pass."""
     basis, curvature = fit.data.basis, fit.solution.curvature
-    rows = np.full(basis.size, float(fit.data.rows))
+    rows = np.full(basis.size, float(fit.data.observations))
     plain_cells = [cells.multiplier_key is None for cells in basis.layout.cells for _ in range(cells.size)]
     if basis.sizes:
         is_level = np.array([False] * basis.dense_width + plain_cells)[basis.places]
@@ -77,13 +77,14 @@ def _ratio_sums(
     """Sums for each suspect's variance ratio, which is a weighted mean of the squared residuals."""
     rows, family = fitted.rows(block), fitted.model.family
     factors = hc2_factors(fitted.leverages(block, rows))
-    shares = block.matrix.times(influences) ** 2 * (rows.weights * (factors > 0))[:, None]
-    excess = (rows.scores * factors) ** 2 / (rows.weights * variance) - 1
+    weights, counts = block.per_copy(rows.weights), np.ones(len(factors)) if block.counts is None else block.counts
+    shares = block.matrix.times(influences) ** 2 * (weights * (factors > 0))[:, None]
+    excess = (block.per_copy(rows.scores) * factors) ** 2 / (weights * variance) - 1
     # Where the mean is small, counts have heavier tails than the pool shows as a whole.
     own = np.broadcast_to(implied_kurtosis(family, variance, block, rows.mean), len(excess))
     parts = shares.T * excess
     parts = np.array([parts, np.minimum(parts, caps[:, None])])
-    return shares.sum(axis=0), (np.maximum(own, kurtosis) + 2) @ shares**2, parts.sum(axis=2), (parts**2).sum(axis=2)
+    return counts @ shares, (counts * (np.maximum(own, kurtosis) + 2)) @ shares**2, parts @ counts, parts**2 @ counts
 
 
 def _beyond_chance(sums: tuple[Array, ...], threshold: float) -> Array:

@@ -21,7 +21,8 @@ class Pruned(NamedTuple):
 
 
 def _moments(block: Block) -> tuple[Symmetric, Array]:
-    return block.matrix.gram(None), block.matrix.transposed_times(np.ones(block.matrix.rows))
+    counts = np.ones(block.matrix.rows) if block.counts is None else block.counts
+    return block.matrix.gram(counts), block.matrix.transposed_times(counts)
 
 
 def prune(data: Data, bound: float) -> tuple[Data, list[Pruned]]:
@@ -30,7 +31,7 @@ def prune(data: Data, bound: float) -> tuple[Data, list[Pruned]]:
     order = np.argsort(basis.columns)[int(layout.predictors.intercept) :]
     gram, sums = basis.square(stored_gram)[np.ix_(order, order)], stored_sums[basis.places][order]
     terms = layout.terms[basis.columns][order]
-    scatter = gram - np.outer(sums, sums) / data.rows
+    scatter = gram - np.outer(sums, sums) / data.observations
     varying = scatter.diagonal() > 1e-12 * gram.diagonal()
     pruned = [Pruned(int(term), math.nan) for term in np.unique(terms) if not varying[terms == term].any()]
     while (live := varying & ~np.isin(terms, [each.term for each in pruned])).any():

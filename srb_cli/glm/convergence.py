@@ -54,7 +54,7 @@ def is_cheap(data: Data) -> bool:
 
 def dispersion_at(data: Data, model: Model, point: Point) -> float:
     """Errs on the small side, as it scales the tolerance."""
-    dispersion = min(point.deviance, point.detail.pearson if point.detail else math.inf) / data.rows
+    dispersion = min(point.deviance, point.detail.pearson if point.detail else math.inf) / data.observations
     return max(dispersion if model.family.estimates_dispersion else min(dispersion, 1), 0)
 
 

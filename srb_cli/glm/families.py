@@ -82,8 +82,8 @@ class Gaussian(Family):
         return deviance / rows
 
     def saturated_log_likelihood(self, block: Block, dispersion: float) -> float:
-        log_weights = 0.0 if block.weights is None else float(np.log(block.weights).sum())
-        return (log_weights - len(block.response) * math.log(2 * math.pi * dispersion)) / 2
+        weights = np.ones(len(block.response)) if block.weights is None else block.per_copy(block.weights)
+        return block.counted_sum(np.log(weights / (2 * math.pi * dispersion))) / 2
 
 
 @structure
@@ -129,12 +129,18 @@ class Binomial(Family):
     def weighted_log_likelihood(self, block: Block, mean: Mean) -> float:
         """R rounds the events and the trials here but not in the deviance, so the one does not give the other."""
         assert block.weights is not None
-        size = block.trials if self.grouped and block.trials is not None else block.weights
+        size = block.trials if self.grouped and block.trials is not None else block.per_copy(block.weights)
         trials, events = np.rint(size), np.rint(size * block.response)
         ways = log_factorial(trials) - log_factorial(events) - log_factorial(trials - events)
         return float(
             (block.weights / size) @ (ways + events * np.log(mean.value) + (trials - events) * np.log(mean.rest()))
         )
+
+
+@structure
+class QuasiBinomial(Binomial):
+    name = "quasibinomial"
+    estimates_dispersion = True
 
 
 @structure
@@ -180,6 +186,15 @@ class Poisson(PowerVariance):
         if np.abs(counts - block.response).max() > 1e-7:
             return math.nan
         return block.weighted_sum(_times_log_ratio(counts, np.full(1, math.e)) - log_factorial(counts))
+
+
+@structure
+class QuasiPoisson(Poisson):
+    name = "quasipoisson"
+    estimates_dispersion = True
+
+    def saturated_log_likelihood(self, block: Block, dispersion: float) -> float:
+        return math.nan
 
 
 @structure
@@ -244,5 +259,16 @@ class NegativeBinomial(Family):
 
 
 FAMILIES: dict[str, type[Family]] = {
-    family.name: family for family in (Gaussian, Binomial, Poisson, NegativeBinomial, Gamma, InverseGaussian, Tweedie)
+    family.name: family
+    for family in (
+        Gaussian,
+        Binomial,
+        QuasiBinomial,
+        Poisson,
+        QuasiPoisson,
+        NegativeBinomial,
+        Gamma,
+        InverseGaussian,
+        Tweedie,
+    )
 }

@@ -1,6 +1,7 @@
 """From data to a maximum-likelihood fit, through aliasing, ill-conditioning and separation."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -13,7 +14,8 @@ from srb_cli.design.data import Data
 from srb_cli.glm import rank, shape
 from srb_cli.glm.boundary import solve_near_boundary
 from srb_cli.glm.convergence import ConvergenceError, Goal
-from srb_cli.glm.families import NegativeBinomial, Poisson
+from srb_cli.glm.families import Binomial, NegativeBinomial, Poisson
+from srb_cli.glm.firth import solve_firth
 from srb_cli.glm.model import Model
 from srb_cli.glm.newton import Solution, solve
 from srb_cli.glm.response import ResponseSummary
@@ -40,6 +42,16 @@ class Fit:
     aliased: list[int]
     # The responses of all rows, with the null model's design.
     null_data: Data
+    firth: bool = False
+
+    @property
+    def residual_degrees(self) -> int:
+        return self.data.observations - self.data.basis.size
+
+    @property
+    def pearson_dispersion(self) -> float:
+        assert self.solution.point.detail is not None
+        return self.solution.point.detail.pearson / self.residual_degrees
 
     @property
     def coefficients(self) -> Array:
@@ -68,38 +80,48 @@ class Fit:
         return order[~np.isin(columns[order], self.separated)]
 
 
-def fit_model(data: Data, model: Model, responses: ResponseSummary, *, estimate_shape: bool = False) -> Fit:
+def fit_model(
+    data: Data, model: Model, responses: ResponseSummary, *, estimate_shape: bool = False, firth: bool = False
+) -> Fit:
     _check_size(data)
     fitter = _Fitter(data, replace(model, family=Poisson()) if estimate_shape else model, responses)
     try:
-        solution = fitter.maximize(None)
+        solution = fitter.reduce_bias() if firth else fitter.maximize(None)
         if estimate_shape:
             solution = shape.fit_shape(lambda: fitter.data, model.link, solution, fitter.with_shape)
     except (ConvergenceError, SingularError) as error:
         raise _no_convergence(model, isinstance(error, ConvergenceError) and error.at_boundary) from None
     null_data = fitter.null_data or data.null_design()
     fit = Fit(
-        fitter.data, fitter.model, solution, responses, fitter.aliases, fitter.recessions, fitter.aliased, null_data
+        fitter.data,
+        fitter.model,
+        solution,
+        responses,
+        fitter.aliases,
+        fitter.recessions,
+        fitter.aliased,
+        null_data,
+        firth,
     )
     if not len(fit.finite):
         names = [data.basis.layout.names[column] for column in fit.separated]
         if not data.basis.layout.cells:
-            raise _complete_separation(names)
+            raise _complete_separation(names, model)
         raise NoEstimateError(
             f"Separation: {counted(data.rows - fit.data.rows, 'row')} can be predicted perfectly, which leaves no term "
             f"with a finite estimate: {listed(names)}. If those rows are a reference level's, pick another with "
-            "--reference."
+            "--reference." + firth_advice(model)
         )
     return fit
 
 
 def _check_size(data: Data) -> None:
     basis = data.basis
-    if data.rows <= basis.size:
+    if data.observations <= basis.size:
         raise InputError(
-            f"The model has {counted(basis.size, 'term')} and only {counted(data.rows, 'row')} to fit them; it needs "
-            "more rows than terms, to have residuals. Choose fewer predictors with -x, or check for a column with "
-            "many levels."
+            f"The model has {counted(basis.size, 'term')} and only {counted(data.observations, 'row')} to fit them; "
+            "it needs more rows than terms, to have residuals. Choose fewer predictors with -x, or check for a column "
+            "with many levels."
         )
     data.engine.hold_squares(SQUARES_HELD, basis.width)
 
@@ -113,10 +135,14 @@ def _no_convergence(model: Model, at_boundary: bool) -> NoEstimateError:
     return NoEstimateError(f"The fit did not converge: {cause}. Try {other_link}, another family or fewer predictors.")
 
 
-def _complete_separation(names: list[str]) -> NoEstimateError:
+def firth_advice(model: Model) -> str:
+    return " --firth gives finite estimates." if isinstance(model.family, Binomial | Poisson) else ""
+
+
+def _complete_separation(names: list[str], model: Model) -> NoEstimateError:
     return NoEstimateError(
         f"Complete separation: the response is predicted perfectly by {listed(names)}, so no finite estimate exists. "
-        "Leave out the predictor that gives the answer away, with --exclude."
+        "Leave out the predictor that gives the answer away, with --exclude." + firth_advice(model)
     )
 
 
@@ -129,12 +155,14 @@ class _Fitter:
         self.goal = Goal(check_rank=True, offset_size=max(map(abs, responses.offset_range)))
         self.whitenings = 0
 
-    def maximize(self, start: Array | None) -> Solution:
+    def maximize(self, start: Array | None, *, set_aside: bool = True) -> Solution:
         """The plain case takes one turn of the loop. Each obstacle is removed as the solver meets it."""
         while True:
             try:
                 solution = self._solve_cold() if start is None else self._solve(start)
             except SeparationError as error:
+                if not set_aside:
+                    raise
                 start = self._set_aside(error)
                 continue
             except SingularError as error:
@@ -152,6 +180,13 @@ class _Fitter:
             if accurate or solution.on_boundary or self.whitenings == MOST_WHITENINGS:
                 return solution
             start = self._whiten(point.parameters)
+
+    def reduce_bias(self) -> Solution:
+        """From the maximum-likelihood fit where that is finite. On the way, aliased columns are left out."""
+        with suppress(SeparationError, ConvergenceError, SingularError):
+            if not (solution := self.maximize(None, set_aside=False)).on_boundary:
+                return solve_firth(self.data, self.model, solution.estimate)
+        return solve_firth(self.data, self.model, next(starting_points(self.data, self.model, self.responses)))
 
     def _solve_cold(self) -> Solution:
         failure = ConvergenceError()
@@ -198,11 +233,11 @@ class _Fitter:
         suspects = self._largest_terms(error.recession.direction[basis.places])
         self.data = self.data.without(error.recession.carries)
         if not self.data.rows:
-            raise _complete_separation(suspects)
+            raise _complete_separation(suspects, self.model)
         dependence, recessions = self._reduce()
         self.recessions = np.vstack([self.recessions, recessions])
-        if self.data.rows <= self.data.basis.size or not self.data.basis.size:
-            raise _complete_separation(suspects)
+        if self.data.observations <= self.data.basis.size or not self.data.basis.size:
+            raise _complete_separation(suspects, self.model)
         if dependence.kept.all():
             raise ConvergenceError
         plain = basis.unwhiten(error.parameters)

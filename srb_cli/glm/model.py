@@ -12,12 +12,14 @@ from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, listed
 from srb_cli.common.options import ModelOptions, check_positive, choose, require
 from srb_cli.design.blocks import Block
-from srb_cli.glm.families import FAMILIES, Binomial, Family, NegativeBinomial, Tweedie
+from srb_cli.glm.families import FAMILIES, Binomial, Family, NegativeBinomial, Poisson, Tweedie
 from srb_cli.glm.links import LINKS, Link, Mean
 from srb_cli.glm.tails import Stranded, find_stranded
 
 # Other names for a family, with the link that each implies.
 SHORTHANDS = {"gaussian": ("linear", None), "logistic": ("binomial", "logit"), "probit": ("binomial", "probit")}
+# Stands in for the fourth derivative where the third vanishes, as at even odds.
+LEAST_SKEW = 0.25
 
 
 class Rows(NamedTuple):
@@ -105,10 +107,19 @@ class Model:
         mean = self.link.mean_in_place(predictor)
         return block.weigh(np.subtract(block.response, mean, out=mean))
 
+    def _growth(self, mean: Mean) -> Array:
+        """The derivative of the variance's logarithm with respect to the linear predictor."""
+        return mean.slope * self.family.variance_slope(mean) / self.family.variance(mean)
+
+    def skews(self, predictor: Array, mean: Mean) -> Array | float:
+        """The size of each row's expected third derivative of the log-likelihood, over its second."""
+        bend = self.link.bend(predictor, mean)
+        skews = np.abs(bend if self.canonical else 3 * bend - 2 * self._growth(mean))
+        return np.maximum(skews, LEAST_SKEW) if self.link.logarithmic else skews
+
     def observed_weights(self, rows: Rows, predictor: Array) -> Array:
         """For the observed information. Some may be negative."""
-        growth = rows.mean.slope * self.family.variance_slope(rows.mean) / self.family.variance(rows.mean)
-        weights = rows.weights - rows.scores * (self.link.bend(predictor, rows.mean) - growth)
+        weights = rows.weights - rows.scores * (self.link.bend(predictor, rows.mean) - self._growth(rows.mean))
         if rows.stranded:
             weights[rows.stranded.places] = rows.stranded.observed_weights
         return weights
@@ -120,7 +131,7 @@ class Model:
 
 
 def choose_model(options: ModelOptions) -> Model:
-    spelled = options.family.lower().replace("_", "-").replace(".", "-")
+    spelled = options.family.lower().replace("_", "-").replace(".", "-").replace("quasi-", "quasi")
     name = choose("--family", spelled, [*FAMILIES, *SHORTHANDS])
     name, implied = SHORTHANDS.get(name, (name, None))
     family = FAMILIES[name]()
@@ -129,7 +140,11 @@ def choose_model(options: ModelOptions) -> Model:
     require(link in family.links, f"--link {link} does not suit --family {spelled}. Use one of {listed(family.links)}.")
     require(options.power is None or name == "tweedie", "--power applies to --family tweedie only.")
     require(options.theta is None or name == "negative-binomial", "--theta applies to --family negative-binomial only.")
-    require(options.trials is None or name == "binomial", "--trials applies to the binomial families only.")
+    require(options.trials is None or isinstance(family, Binomial), "--trials applies to the binomial families only.")
+    require(
+        not options.firth or isinstance(family, Binomial | Poisson),
+        "--firth applies to the binomial and Poisson families only.",
+    )
     if name == "tweedie":
         if options.power is None or not 1 <= options.power <= 10:
             raise InputError("--family tweedie needs --power, from 1 to 10. For claims with zeros, try --power 1.5.")

@@ -37,6 +37,7 @@ class ResponseSummary(NamedTuple):
     greatest: Largest
     few: FewValues
     fractions: int
+    # Those with prior weights or trials.
     weighted_rows: int
     weight: float
     weighted_sum: float
@@ -69,7 +70,7 @@ def _summarize(block: Block) -> ResponseSummary:
         Largest(greatest),
         FewValues(frozenset([least, greatest, float(response[between.argmax()])])),
         int(np.count_nonzero(np.abs(counts - np.rint(counts)) > 1e-7)),
-        0 if block.weights is None else len(response),
+        0 if block.weights is None or block.weights is block.counts else len(response),
         len(response) if block.weights is None else float(block.weights.sum()),
         block.weighted_sum(response),
         Largest(1.0 if block.trials is None else float(block.trials.max())),
@@ -109,16 +110,22 @@ def settle_response(dataset: Dataset, model: Model, event: str | None, notices: 
         responses = summarize_response(data)
     else:
         responses = summarize_response(data)
-        weighted_shares = specification.weights and responses.least >= 0 and responses.greatest.value <= 1
-        if event is not None or (
-            binomial and not specification.trials and not (weighted_shares and responses.fractions)
-        ):
+        within = responses.least >= 0 and responses.greatest.value <= 1
+        shares = within and responses.fractions and (specification.weights or len(responses.few.values) > 2)
+        if shares and binomial and event is None and not (specification.weights or specification.trials):
+            notices.note(
+                "shares",
+                f"{quoted(name)} holds shares, so this is a quasi-likelihood fit. If each is a share of some number "
+                "of trials, give those with --weights.",
+            )
+        if event is not None or (binomial and not specification.trials and not shares):
             data, event = _from_numbers(data, name, responses, event, notices)
             responses = responses if data.event is None else summarize_response(data)
     _check_range(data, model, name, responses, notices)
-    if binomial:
-        model = replace(model, family=Binomial(responses.few.values <= {0.0, 1.0}, responses.most_trials.value > 1))
-    return Response(data, model, event, responses)
+    if isinstance(family := model.family, Binomial):
+        binary, grouped = responses.few.values <= {0.0, 1.0}, responses.most_trials.value > 1
+        model = replace(model, family=replace(family, binary=binary, grouped=grouped))
+    return Response(replace(data, counted=specification.counts is not None), model, event, responses)
 
 
 def _from_levels(dataset: Dataset, binomial: bool, event: str | None, notices: Notices) -> tuple[Data, str]:

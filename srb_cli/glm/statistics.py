@@ -23,6 +23,7 @@ class Statistics:
     log_likelihood: float
     aic: float
     dispersion: float
+    bic: float
 
 
 def _saturated(family: Family, dispersion: float, block: Block) -> float:
@@ -38,11 +39,13 @@ def _weighted_binomial(family: Binomial, model: Model, coefficients: Array, bloc
 def _log_likelihood(fit: Fit, deviance: float) -> float:
     family, data = fit.model.family, fit.data
     if isinstance(family, Binomial):
-        if not fit.responses.weighted_rows:
-            return -deviance / 2
+        if family.estimates_dispersion or not fit.responses.weighted_rows:
+            return -deviance / 2 if family.binary and not family.estimates_dispersion else math.nan
         return data.total(partial(_weighted_binomial, family, fit.model, fit.coefficients))
     scale = (
-        family.likelihood_dispersion(deviance, data.rows, fit.responses.weight) if family.estimates_dispersion else 1
+        family.likelihood_dispersion(deviance, data.observations, fit.responses.weight)
+        if family.estimates_dispersion
+        else 1
     )
     if not scale > 0:
         return math.nan
@@ -59,23 +62,23 @@ def _null_deviance(fit: Fit) -> float:
     data, model = fit.null_data, fit.model
     if not data.basis.size:
         return data.total(partial(_deviance_at, model, 0.0))
-    if fit.responses.offset_range == (0, 0):
+    if fit.responses.offset_range == (0, 0) and not fit.firth:
         share = fit.responses.mean
         # Nearer the ends, the weight of the rarer outcome would be lost to rounding.
         if model.binary and 1e-6 < share < 1 - 1e-6:
             return -2 * fit.responses.weight * (share * math.log(share) + (1 - share) * math.log1p(-share))
         return data.total(partial(_deviance_at, model, model.link.at(share)))
     try:
-        return fit_model(data, model, fit.responses).solution.point.deviance
+        return fit_model(data, model, fit.responses, firth=fit.firth).solution.point.deviance
     except NoEstimateError:
         return math.nan
 
 
 def compute_statistics(fit: Fit, *, shape_estimated: bool) -> Statistics:
     family, point, data = fit.model.family, fit.solution.point, fit.data
-    assert point.detail is not None
     deviance = max(point.deviance, 0.0)
     log_likelihood = _log_likelihood(fit, deviance)
     parameters = data.basis.size + len(fit.recessions) + family.estimates_dispersion + shape_estimated
-    dispersion = point.detail.pearson / (data.rows - data.basis.size) if family.estimates_dispersion else 1.0
-    return Statistics(deviance, _null_deviance(fit), log_likelihood, 2 * (parameters - log_likelihood), dispersion)
+    dispersion = fit.pearson_dispersion if family.estimates_dispersion else 1.0
+    aic, bic = (penalty * parameters - 2 * log_likelihood for penalty in (2, math.log(fit.null_data.observations)))
+    return Statistics(deviance, _null_deviance(fit), log_likelihood, aic, dispersion, bic)

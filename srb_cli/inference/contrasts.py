@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import pairwise, permutations
 
 import numpy as np
 
@@ -12,14 +12,22 @@ from srb_cli.common.deferred import pl
 from srb_cli.common.errors import InputError, listed, quoted, suggestion
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import QuestionOptions
-from srb_cli.common.result import Estimate, Hypothesis
+from srb_cli.common.result import Estimate, Hypothesis, existing
 from srb_cli.design.layout import Layout
+from srb_cli.design.specification import Term
 from srb_cli.formula.expressions import Expression, Tree, from_tokens
 from srb_cli.formula.tokens import Token, join, split_at, tokenize
-from srb_cli.inference.intervals import p_value, tails
-from srb_cli.inference.roots import Sampled, quantiles, share_below
+from srb_cli.inference.intervals import stretches, tails
+from srb_cli.inference.joint import joint_test
+from srb_cli.inference.roots import Sampled, quantiles
+from srb_cli.inference.student import critical_score, two_sided
+from srb_cli.inference.support import Support
 from srb_cli.tables import names
 from srb_cli.tables.columns import Kind
+
+MOST_REORDERED = 5
+# In standard errors.
+GRADIENT_STEP = 1e-4
 
 
 @structure
@@ -32,8 +40,8 @@ class Test:
 
 
 class Contrasts:
-    def __init__(self, options: QuestionOptions, paper: bool) -> None:
-        self._options, self._level, self._paper = options, options.level, paper
+    def __init__(self, options: QuestionOptions) -> None:
+        self._options, self._level = options, options.level
 
     def bind(self, layout: Layout) -> None:
         """Read the questions as soon as the terms have names, so that a slip is reported before the fit."""
@@ -41,8 +49,15 @@ class Contrasts:
         self._names = dict.fromkeys(layout.names)
         self._terms: dict[str, list[str]] = {}
         for name, number in zip(layout.names, layout.terms, strict=True):
-            if (term := layout.predictors.terms[number]).factors:
+            if (term := layout.predictors.terms[number]).name != name:
                 self._terms.setdefault(term.name, []).append(name)
+        # An interaction's variables may come in any order.
+        self._reordered = {
+            Term(order).name: term.name
+            for term in layout.predictors.terms
+            if 1 < len(term.variables) <= MOST_REORDERED and (options.estimates or options.tests)
+            for order in permutations(term.variables)
+        }
         firsts = [f"{factor.name}[{levels.labels[0]}]" for factor, levels in layout.levels.items()]
         self._references = [first for first in firsts if not any(first in name for name in layout.names)]
         self._estimates = [(text, self._expression(self._tokens(text, "--estimate"), "--estimate"))
@@ -58,7 +73,10 @@ class Contrasts:
             (name for name in self._references if re.search(rf"(?<!\w){re.escape(name)}", text)), None
         ):
             raise InputError(f"In {flag}, {quoted(reference)} is the reference level, whose coefficient is 0. Write 0.")
-        tokens = tokenize(text, flag, [*self._names, *self._terms])
+        tokens = [
+            Token(kind, self._reordered.get(word, word) if kind == "name" else word)
+            for kind, word in tokenize(text, flag, [*self._names, *self._terms, *self._reordered])
+        ]
         # It can only have been meant as a term, and would be computed from other terms' coefficients.
         if Token("function", "I") in tokens:
             raise InputError(
@@ -75,7 +93,9 @@ class Contrasts:
             if len(found) == 1:
                 return found[0]
             if name in self._terms:
-                raise InputError(f"In {flag}, {quoted(name)} has levels. Name one, such as {self._terms[name][0]}.")
+                raise InputError(
+                    f"In {flag}, {quoted(name)} has several columns. Name one, such as {self._terms[name][0]}."
+                )
             raise InputError(f"{flag} names {quoted(name)}, which is no term. {suggestion(name, self._names)}")
 
         expression = from_tokens(tokens, flag, resolve)
@@ -103,36 +123,53 @@ class Contrasts:
                     )
         return Test(text, constraints, levels)
 
-    def estimates(self, sampled: Sampled, notices: Notices) -> list[Estimate]:
-        results = []
-        for text, expression in self._estimates:
-            places = _places(expression.names, sampled, "--estimate")
-            centre = sampled.estimates[places, None]
-            values = _evaluate(expression, np.hstack([centre, centre - sampled.deviations[places]]))
-            estimate, values = float(values[0]), values[1:]
-            if not np.isfinite(estimate):
-                raise InputError(f"--estimate {quoted(text)} is infinite or undefined at the estimates. Change it.")
-            if undefined := int((~np.isfinite(values)).sum()):
-                notices.warn(
-                    "undefined_estimate",
-                    f"{quoted(text)} is infinite or undefined in {undefined:,} resamples, so it has no interval.",
-                )
-                results.append(Estimate(text, estimate, None, None, None))
-                continue
-            if _divides_by_zero(expression.tree, expression, centre - sampled.deviations[places], self._level):
-                notices.warn(
-                    "unstable_ratio",
-                    f"A denominator in {quoted(text)} cannot be told from 0, so its interval should not be trusted.",
-                )
-            low, high = map(float, quantiles(values, tails(self._level)))
-            results.append(Estimate(text, estimate, float(values.std(ddof=1)), low, high))
-        return results
+    def estimates(self, sampled: Sampled, support: Support, notices: Notices) -> list[Estimate]:
+        return [self._estimate(text, expression, sampled, support, notices) for text, expression in self._estimates]
 
-    def tests(self, sampled: Sampled, notices: Notices) -> list[Hypothesis]:
-        return [self._run_test(test, sampled, notices) for test in self._tests]
+    def _estimate(
+        self, text: str, expression: Expression, sampled: Sampled, support: Support, notices: Notices
+    ) -> Estimate:
+        """Its replicates are stretched as those of its gradient must be."""
+        places = _places(expression.names, sampled, "--estimate")
+        centre, deviations = sampled.estimates[places, None], sampled.deviations[places]
+        if not np.isfinite(estimate := float(_evaluate(expression, centre)[0])):
+            raise InputError(f"--estimate {quoted(text)} is infinite or undefined at the estimates. Change it.")
+        steps = np.diag(
+            np.maximum(GRADIENT_STEP * sampled.analytic_errors[places], 1e-9 * np.abs(centre[:, 0]) + 1e-300)
+        )
+        with np.errstate(all="ignore"):
+            rises = _evaluate(expression, centre + steps) - _evaluate(expression, centre - steps)
+            gradient = np.nan_to_num(rises / (2 * steps.diagonal()), posinf=0, neginf=0)[None]
+        errors = np.linalg.norm(gradient @ sampled.covariance_factor[places], axis=1)
+        whitened = gradient @ support.fit.covariance_factor[support.fit.finite[places]]
+        judgement = support.judge(whitened, np.array([estimate]), errors, critical_score(self._level))
+        if (kind := judgement.kinds[0]) is None:
+            notices.warn(
+                "undefined_estimate", f"{quoted(text)} rests on a single row or cluster, so it has no interval."
+            )
+            return Estimate(text, estimate, None, None, None)
 
-    def _run_test(self, test: Test, sampled: Sampled, notices: Notices) -> Hypothesis:
-        """Wald's statistic with the closed-form covariance, against the same form of the replicates."""
+        stretched = centre - deviations * stretches(gradient @ deviations, judgement, self._level)
+        plain, values = _evaluate(expression, centre - deviations), _evaluate(expression, stretched)
+        if undefined := int((~np.isfinite(plain) | np.isnan(values)).sum()):
+            notices.warn(
+                "undefined_estimate",
+                f"{quoted(text)} is infinite or undefined in {undefined:,} resamples, so it has no interval.",
+            )
+            return Estimate(text, estimate, None, None, None)
+        if _divides_by_zero(expression.tree, expression, stretched, self._level):
+            notices.warn(
+                "unstable_ratio",
+                f"A denominator in {quoted(text)} cannot be told from 0, so its interval should not be trusted.",
+            )
+        low, high = map(float, quantiles(values, tails(self._level)))
+        chance, degrees = existing(two_sided(judgement.wald_scores)[0]), existing(judgement.degrees[0])
+        return Estimate(text, estimate, float(plain.std(ddof=1)), low, high, chance, kind, degrees)
+
+    def tests(self, sampled: Sampled, support: Support, notices: Notices) -> list[Hypothesis]:
+        return [self._run_test(test, sampled, support, notices) for test in self._tests]
+
+    def _run_test(self, test: Test, sampled: Sampled, support: Support, notices: Notices) -> Hypothesis:
         known = set(sampled.names)
         levels = [name for name in test.levels if name in known] or test.levels
         if len(levels) < len(test.levels):
@@ -143,27 +180,7 @@ class Contrasts:
         for row, constraint in enumerate(test.constraints, start=len(levels)):
             constants[row], slopes = _linear_form(constraint)
             rows[row, _places(constraint.names, sampled, "--test")] = slopes
-        sizes = np.linalg.norm(rows * sampled.analytic_errors, axis=1)
-        if not (np.isfinite(sizes).all() and np.isfinite(constants).all() and sizes.all()):
-            raise InputError(f"--test {quoted(test.text)} has a part that does not vary or is undefined. Remove it.")
-        rows, constants = rows / sizes[:, None], constants / sizes
-        rank = np.linalg.matrix_rank(scaled := rows * sampled.analytic_errors, tol=1e-10)
-        if np.linalg.matrix_rank(np.column_stack([scaled, constants / max(1, *np.abs(constants))]), tol=1e-10) > rank:
-            raise InputError(f"The parts of --test {quoted(test.text)} contradict each other. Remove one.")
-        axes, lengths, _ = np.linalg.svd(rows @ sampled.covariance_factor, full_matrices=False)
-        if (lengths > 1e-10).sum() < rank:
-            notices.warn(
-                "test_undefined",
-                f"The test {quoted(test.text)} has more constraints than the resamples have directions, as with too "
-                "few clusters, so it has no answer.",
-            )
-            return Hypothesis(test.text, None, None, None, int(rank))
-        standardize = (axes[:, :rank] / lengths[:rank]).T
-        statistic = float(np.sum((standardize @ (rows @ sampled.estimates + constants)) ** 2))
-        null = np.sum((standardize @ rows @ sampled.deviations) ** 2, axis=0)
-        critical = float(quantiles(null, [self._level])[0])
-        chance = p_value(1 - share_below(null, statistic), null, statistic, self._level, self._paper)
-        return Hypothesis(test.text, statistic, critical, float(chance), int(rank))
+        return joint_test(test.text, rows, constants, sampled, support, self._level, notices)
 
 
 def _places(wanted: Sequence[str], sampled: Sampled, flag: str) -> list[int]:

@@ -4,13 +4,14 @@ import json
 import os
 import zipfile
 import zlib
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, format_path
+from srb_cli.common.result import ModelSummary
 from srb_cli.common.version import __version__
 from srb_cli.design.encoder import ROLES, Encoder
 from srb_cli.glm.families import FAMILIES
@@ -19,10 +20,21 @@ from srb_cli.glm.links import LINKS
 from srb_cli.glm.model import Model
 
 FORMAT_NAME = "srb model"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DOCUMENT = "model.json"
-ARRAYS = ("estimates", "deviations", "aliases", "undetermined")
+ARRAYS = ("estimates", "deviations", "aliases", "undetermined", "degrees")
 LARGEST_DOCUMENT = 2**28
+
+
+class Details(NamedTuple):
+    """What format 1 lacks, beside the family's parameters, the columns' roles and the degrees of freedom."""
+
+    # R's, and the pool's.
+    dispersion: float
+    variance: float
+    # "pooled", "robust" or "cluster".
+    errors: str
+    reading: dict[str, Any]
 
 
 @structure
@@ -41,31 +53,50 @@ class SavedModel:
     # left out (aliases), or has no prediction at all (separation, or a combination of levels never seen).
     aliases: Array
     undetermined: Array
+    # The fields of StoredDegrees, as columns.
+    degrees: Array
+    details: Details | None
+
+    def by_cell(self, values: Array) -> Array:
+        """From the layout's columns to a block's."""
+        layout = self.encoder.layout
+        whole = np.zeros((layout.width, *values.shape[1:]))
+        whole[layout.stored] = values
+        return whole
 
 
 def capture(
-    fit: Fit, encoder: Encoder, deviations: Array, pruned: list[int], response: str, event: str | None, level: float
+    fit: Fit,
+    encoder: Encoder,
+    deviations: Array,
+    degrees: Array,
+    pruned: list[int],
+    summary: ModelSummary,
+    details: Details,
+    level: float,
 ) -> SavedModel:
     basis, layout = fit.data.basis, fit.data.basis.layout
     kept = ~np.isin(layout.terms, pruned)
 
-    def by_column(values: Array) -> Array:
+    def by_column(values: Array, parameters: Array | slice = slice(None)) -> Array:
         whole = np.zeros((len(kept), *values.shape[1:]))
-        whole[basis.columns] = values
+        whole[basis.columns[parameters]] = values
         return whole[kept]
 
     crossed = np.array([len(layout.predictors.terms[number].factors) > 1 for number in layout.terms])
     unseen = fit.aliases[:, crossed].any(axis=1)
     return SavedModel(
         fit.model,
-        response,
-        event,
+        summary.response,
+        summary.event,
         level,
         encoder.narrowed(ROLES, pruned),
         by_column(basis.to_user(fit.solution.estimate)),
         by_column(deviations),
         fit.aliases[~unseen].T[kept],
         np.vstack([fit.recessions, fit.aliases[unseen]]).T[kept],
+        by_column(degrees, fit.finite),
+        details,
     )
 
 
@@ -75,6 +106,8 @@ def write_model(saved: SavedModel, file: BinaryIO) -> None:
         "format_version": FORMAT_VERSION,
         "written_by": __version__,
         "family": saved.model.family.name,
+        "family_parameters": vars(saved.model.family),
+        "details": saved.details and saved.details._asdict(),
         "link": saved.model.link.name,
         "response": saved.response,
         "event": saved.event,
@@ -106,13 +139,19 @@ def read_model(path: str | os.PathLike[str]) -> SavedModel:
                 )
             if archive.testzip() is not None:
                 raise damaged
-            arrays = [np.load(archive.open(f"{name}.npy"), allow_pickle=False) for name in ARRAYS]
+            stored = ARRAYS[:-1] if document["format_version"] == 1 else ARRAYS
+            arrays = [np.load(archive.open(f"{name}.npy"), allow_pickle=False) for name in stored]
+        arrays += [np.zeros((len(arrays[0]), 4))] * (len(ARRAYS) - len(stored))
         try:
             saved = _from_document(document, arrays)
             names = saved.encoder.layout.names
         except InputError:
             raise damaged from None
-        shapes_fit = [array.ndim for array in arrays] == [1, 2, 2, 2] and saved.deviations.shape[1] > 1
+        shapes_fit = (
+            [array.ndim for array in arrays] == [1, 2, 2, 2, 2]
+            and saved.degrees.shape[1] == 4
+            and saved.deviations.shape[1] > 1
+        )
         sound = all(
             len(array) == len(names) and array.dtype.kind == "f" and np.isfinite(array).all() for array in arrays
         )
@@ -125,11 +164,21 @@ def read_model(path: str | os.PathLike[str]) -> SavedModel:
 
 
 def _from_document(document: dict[str, Any], arrays: list[Array]) -> SavedModel:
+    parameters = {name: value + 0.0 for name, value in document.get("family_parameters", {}).items()}
+    details = Details(**document["details"]) if document.get("details") else None
+    if details and not (details.dispersion >= 0 and details.variance >= 0 and isinstance(details.reading, dict)):
+        raise ValueError
+    estimates, deviations, aliases, undetermined, degrees = arrays
     return SavedModel(
-        Model(FAMILIES[document["family"]](), LINKS[document["link"]]),
+        Model(FAMILIES[document["family"]](**parameters), LINKS[document["link"]]),
         document["response"],
         document["event"],
         document["level"],
         Encoder.from_document(document),
-        *arrays,
+        estimates,
+        deviations,
+        aliases,
+        undetermined,
+        degrees,
+        details,
     )

@@ -16,6 +16,7 @@ from srb_cli.engine.base import Engine
 from srb_cli.inference.intervals import check_resamples, tails
 from srb_cli.inference.model_file import SavedModel
 from srb_cli.inference.roots import interpolate, neighbours
+from srb_cli.inference.stored_degrees import StoredDegrees
 from srb_cli.linalg.coded import CodedColumns
 from srb_cli.linalg.matrix import Matrix
 from srb_cli.tables.columns import Batch, Kind
@@ -32,19 +33,14 @@ class Predictor:
         self.saved, self.level, self.engine, self.notices = saved, level, engine, notices
         self.encoder = saved.encoder.narrowed()
         self.estimates, deviations, self.aliases, self.undetermined = map(
-            self._by_cell, (saved.estimates, saved.deviations, saved.aliases, saved.undetermined)
+            saved.by_cell, (saved.estimates, saved.deviations, saved.aliases, saved.undetermined)
         )
         self.reflected = self.estimates[:, None] - deviations
+        self.degrees = StoredDegrees(*saved.by_cell(saved.degrees).T)
         self.counts = Counter[str]()
         self.missing = Counter[str]()
         self.unseen: dict[str, dict[str, None]] = {}
         check_resamples(deviations.shape[1], {f"--level {level:.10g}": (1 - level) / 2}, notices)
-
-    def _by_cell(self, values: Array) -> Array:
-        layout = self.encoder.layout
-        whole = np.zeros((layout.width, *values.shape[1:]))
-        whole[layout.stored] = values
-        return whole
 
     def frames(self, table: Table, keep: Sequence[str], *, typed: bool) -> Iterator[pl.DataFrame]:
         """A row for each row of the table. With `typed`, kept columns of a text table become numbers where safe."""
@@ -94,17 +90,23 @@ class Predictor:
                 # The mean jumps at 0, so the interval keeps to the side that the prediction is on.
                 low, high = np.where(predictor > 0, 0.0, -np.inf), np.where(predictor > 0, np.inf, -0.0)
             outside = (predictor < low) | (predictor > high) | (predictor < self.saved.model.predictor_range[0])
+            places = [neighbours(resampled.shape[1], level) for level in tails(self.level)]
+            pairs = [resampled[:, below : below + 2].T + offset for below, _ in places]
+            unseen = np.zeros(matrix.rows, bool)
+            if self.degrees.matter:
+                judgement = self.degrees.judge(matrix, resampled.var(axis=1, ddof=1), self.level)
+                pairs, unseen = list(judgement.ends(predictor, *pairs)), np.isnan(judgement.degrees)
             ends = []
-            for level in tails(self.level):
-                below, share = neighbours(resampled.shape[1], level)
-                pair = link.inverse(np.minimum(np.maximum(resampled[:, below : below + 2].T + offset, low), high)).value
+            for pair, (_, share) in zip(pairs, places, strict=True):
+                pair = link.inverse(np.minimum(np.maximum(pair, low), high)).value
                 ends.append(np.where(outside, np.nan, interpolate(pair[0], pair[1], share)))
             values = np.array([link.inverse(predictor).value, np.minimum(*ends), np.maximum(*ends)])
         undetermined = _strays(matrix, self.undetermined)
         values[:, undetermined] = np.nan
         values[~np.isfinite(values)] = np.nan
         counts = {"undetermined": undetermined, "aliased": _strays(matrix, self.aliases) & ~undetermined}
-        counts["range"] = np.isnan(values).any(axis=0) & ~undetermined
+        counts["range"] = np.isnan(values).any(axis=0) & ~undetermined & ~unseen
+        counts["no_interval"] = unseen & ~undetermined
         return values, {reason: int(rows.sum()) for reason, rows in counts.items()}
 
     def _report(self) -> None:
@@ -116,6 +118,7 @@ class Predictor:
             "unseen": f"a level that the fit did not see ({unseen}), and so no prediction",
             "undetermined": "a separated term or an unseen combination of levels, and so no prediction",
             "aliased": "aliased columns that no longer agree; as in R, those left out of the fit count for nothing",
+            "no_interval": "a term that rests on a single row or cluster, and so no interval",
             "range": "a mean or an interval that leaves the family's range, and so null in its place",
         }
         for reason, message in messages.items():

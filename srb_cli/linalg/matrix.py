@@ -96,6 +96,24 @@ class Matrix:
     def select(self, rows: slice | Array) -> "Matrix":
         return Matrix(self.intercept, self.numbers[:, rows], [part.select(rows) for part in self.coded])
 
+    @classmethod
+    def stacked(cls, parts: Sequence["Matrix"]) -> "Matrix":
+        coded = [
+            CodedColumns(np.concatenate(codes), sizes[0], None if values[0] is None else np.concatenate(values))
+            for same in zip(*(part.coded for part in parts), strict=True)
+            for codes, sizes, values in [zip(*same, strict=True)]
+        ]
+        return cls(parts[0].intercept, np.hstack([part.numbers for part in parts]), coded)
+
+    def compacted(self) -> tuple["Matrix", Array]:
+        """Without the cells that hold no row, and the places of the columns that stay."""
+        coded, columns = [], [np.arange(self.dense_width)]
+        for part, span in zip(self.coded, spans(self.dense_width, self._sizes), strict=True):
+            present, codes = np.unique(part.codes, return_inverse=True)
+            coded.append(CodedColumns(codes, len(present), part.values))
+            columns.append(present.astype(np.intp) + span.start)
+        return Matrix(self.intercept, self.numbers, coded), np.concatenate(columns)
+
     def dense(self, scales: Array | None = None, rows: slice = slice(None), out: Array | None = None) -> Array:
         """The dense columns written out, a row for each, with each row of X times its scale."""
         numbers = self.numbers[:, rows]

@@ -183,6 +183,11 @@ class Slots:
         result = self.dense.T @ coefficients[self.shape.columns[0]]
         return result if self.sparse is None else result + self.sparse.T @ coefficients[self.shape.columns[1]]
 
+    def rows(self, groups: Array) -> Array:
+        """Some rows of T, a column for each."""
+        dense = self.dense[:, groups]
+        return dense if self.sparse is None else self._in_block_order(dense, self.sparse[:, groups].toarray())
+
     def folding(self, slots: int, signs: Array, first: int) -> GroupSums:
         """These groups, numbered from `first`, as rows to be folded in their turn."""
         sums = GroupSums(

@@ -20,6 +20,7 @@ DROP_REASONS = {
     "separated": "set aside as separated",
 }
 MOST_LISTED = 12
+MARKS = {"student": "t", "likelihood": "L", None: "!"}
 
 
 def _some(items: list[str]) -> str:
@@ -34,7 +35,10 @@ def title(model: ModelSummary) -> str:
         else f", {model.link} link"
     )
     event = "" if model.event is None else f" = {model.event}"
-    return f"{name.capitalize().replace('gaussian', 'Gaussian')} regression of {model.response}{event}{link}"
+    return (
+        f"{name.capitalize().replace('gaussian', 'Gaussian')} regression of {model.response}{event}{link}"
+        + ", bias-reduced" * model.firth
+    )
 
 
 def describe_model(page: Page, data: DataSummary, model: ModelSummary) -> None:
@@ -47,6 +51,7 @@ def describe_model(page: Page, data: DataSummary, model: ModelSummary) -> None:
         "Where": model.where,
         "Weights": model.weights,
         "Trials": model.trials,
+        "Counts": model.counts and f"{model.counts}, for {model.observations:,} rows in all",
         "Offset": " + ".join(model.offsets),
         "Reference": _some([f"{name} = {level}" for name, level in model.references.items()]),
         "Pruned": _some(
@@ -62,7 +67,7 @@ def _p_value(value: float | None, resamples: int) -> str:
     if value is None:
         return "-"
     places = max(math.ceil(math.log10(resamples)), 3)
-    if value * (resamples + 1) < 1.5:
+    if value * (resamples + 1) < 1.0005:
         return f"< {math.ceil(10**places / (resamples + 1)) / 10**places:.{places}f}"
     return f"{value:.{places}f}"
 
@@ -81,13 +86,27 @@ def _interval_cells(estimate: float | None, error: float | None, low: float | No
 
 def _coefficients(page: Page, result: Result, bounds: list[str]) -> None:
     rows, resamples = [], result.bootstrap.resamples
+    kinds = {each.interval for each in result.coefficients if each.status == "ok"}
+    marked = bool(kinds - {"bootstrap"}) and kinds != {"student"}
     for each in result.coefficients:
         cells = _interval_cells(each.estimate, each.std_error, each.ci_low, each.ci_high)
         rows.append(
             [each.term, cells[0] if each.status == "ok" else each.status, *cells[1:], _p_value(each.p_value, resamples)]
         )
+        if marked:
+            rows[-1].append(MARKS.get(each.interval, "") if each.status == "ok" else "")
     dim = [place for place, each in enumerate(result.coefficients) if each.status != "ok"]
-    page.table(["Term", "Estimate", "Std. error", *bounds, "p-value"], rows, dim)
+    page.table(["Term", "Estimate", "Std. error", *bounds, "p-value", *[""] * marked], rows, dim)
+    degrees = sorted(each.df for each in result.coefficients if each.interval == "student" and each.df)
+    span = " to ".join(dict.fromkeys(f"{each:.3g}" for each in degrees[:1] + degrees[-1:]))
+    meanings = {
+        "student": f"Student's t, on {span} degrees of freedom.",
+        "likelihood": "A thin term: the interval and p-value come from the likelihood.",
+        None: "The term rests on a single row or cluster, so no interval can hold.",
+    }
+    for kind, meaning in meanings.items():
+        if kind in kinds:
+            page.say(f"{MARKS[kind]}: {meaning}" if marked else f"The intervals use {meaning}", "dim")
     if result.bootstrap.simultaneous:
         page.say("These intervals and p-values hold for all terms at once.", "dim")
     if result._exponentiated:

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 from srb_cli.bootstrap.schemes import Scheme
 from srb_cli.common.classes import structure
-from srb_cli.common.errors import counted, listed, quoted
+from srb_cli.common.errors import InputError, counted, listed, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import BootstrapOptions, ModelOptions, ReadOptions
 from srb_cli.common.result import DataSummary, ModelSummary, PrunedPredictor, existing
+from srb_cli.design.data import Data
 from srb_cli.design.dataset import Dataset, plan_pieces, read_dataset
 from srb_cli.design.layout import Layout
 from srb_cli.design.roles import specify
@@ -18,7 +20,7 @@ from srb_cli.diagnostics.residuals import check_scheme
 from srb_cli.engine.base import Engine
 from srb_cli.glm.collinearity import Pruned, prune
 from srb_cli.glm.families import NegativeBinomial, Tweedie
-from srb_cli.glm.fitting import Fit, fit_model
+from srb_cli.glm.fitting import Fit, firth_advice, fit_model
 from srb_cli.glm.model import choose_model
 from srb_cli.glm.response import settle_response
 from srb_cli.glm.statistics import compute_statistics
@@ -33,13 +35,16 @@ class Analysis:
     pruned_terms: list[int]
     data_summary: DataSummary
     model_summary: ModelSummary
+    # The choices that the table was read with, as options.
+    reading: dict[str, Any]
 
-    def check(self, scheme: Scheme, notices: Notices) -> None:
+    def check(self, scheme: Scheme, plain: bool, notices: Notices) -> None:
         name_row = partial(self.dataset.name_row, self.fit.data)
         check_scheme(
             scheme,
             self.model_summary.dispersion,
             next(iter(self.dataset.specification.clusters), None),
+            plain,
             name_row,
             notices,
         )
@@ -71,6 +76,7 @@ def analyse(
         dataset = read_dataset(table, specification, options.reference, engine, notices)
         rows_used, model, event, responses = settle_response(dataset, model, options.event, notices)
     basis = rows_used.basis
+    _check_rows_left(dataset, rows_used)
     on_layout(basis.layout)
     check_request(bootstrap, rows_used.rows, basis.dense_width, basis.sizes, engine)
 
@@ -79,7 +85,7 @@ def analyse(
         if options.max_vif is not None:
             rows_used, pruned = prune(rows_used, options.max_vif)
         estimate_shape = isinstance(family, NegativeBinomial) and options.theta is None
-        fit = fit_model(rows_used, model, responses, estimate_shape=estimate_shape)
+        fit = fit_model(rows_used, model, responses, estimate_shape=estimate_shape, firth=options.firth)
         statistics = compute_statistics(fit, shape_estimated=estimate_shape)
 
     separated_rows = dataset.data.rows - fit.data.rows
@@ -108,10 +114,16 @@ def analyse(
             factor.name: levels.labels[0] for factor, levels in basis.layout.levels.items() if factor in reduced
         },
         pruned=[_describe_pruned(each, basis.layout) for each in pruned],
+        formula=options.formula or _formula(dataset, basis.layout, pruned),
+        residual_df=fit.residual_degrees,
+        bic=existing(statistics.bic),
+        counts=specification.counts.label if specification.counts else None,
+        observations=fit.data.observations,
+        firth=options.firth,
     )
     _report(fit, summary, separated_rows, notices)
     counts = DataSummary(table.files, dataset.rows_read, fit.data.rows, dropped, dataset.missing_by_column)
-    return Analysis(dataset, fit, [each.term for each in pruned], counts, summary)
+    return Analysis(dataset, fit, [each.term for each in pruned], counts, summary, {})
 
 
 def _check_before_reading(
@@ -122,6 +134,31 @@ def _check_before_reading(
     rows = sum(piece.rows for piece in plan_pieces(table, specification))
     if not predictors.factors and rows > 2 * (options.subsample_size or 0):
         check_request(options, rows, len(predictors.dense_terms), [], engine)
+
+
+def _check_rows_left(dataset: Dataset, data: Data) -> None:
+    missing, lost = dataset.missing_by_column, dataset.rows_dropped["missing"]
+    if data.observations <= data.basis.size < data.observations + lost:
+        worst = ", ".join(
+            f"{missing[name]:,} in {quoted(name)}" for name in sorted(missing, key=missing.__getitem__)[:-9:-1]
+        )
+        raise InputError(
+            f"Missing values leave only {counted(data.rows, 'row')} for {counted(data.basis.size, 'term')}: {worst}. "
+            "Leave those columns out with --exclude."
+        )
+
+
+def _formula(dataset: Dataset, layout: Layout, pruned: list[Pruned]) -> str:
+    """What -y and -x amount to."""
+    declared, left_out = dataset.specification.declared, {each.term for each in pruned}
+    names = [
+        f"factor({variable.expression.text})" if variable.name in declared else variable.expression.text
+        for number, term in enumerate(layout.predictors.terms)
+        for variable in term.variables
+        if number not in left_out
+    ]
+    right = " + ".join(names if layout.predictors.intercept else ["0", *names])
+    return f"{dataset.response.expression.text} ~ {right or 1}"
 
 
 def _describe_pruned(pruned: Pruned, layout: Layout) -> PrunedPredictor:
@@ -146,7 +183,8 @@ def _report(fit: Fit, summary: ModelSummary, separated_rows: int, notices: Notic
             "separated",
             f"Separation: {counted(separated_rows, 'row')} can be predicted perfectly, so no finite estimate exists "
             f"for {names}. The other terms are fitted to the remaining rows."
-            + (" If a reference level is the cause, --reference picks another." if by_reference else ""),
+            + (" If a reference level is the cause, --reference picks another." if by_reference else "")
+            + firth_advice(fit.model),
         )
     if summary.boundary:
         notices.warn(

@@ -12,11 +12,14 @@ from srb_cli.common.options import BootstrapOptions, ModelOptions, QuestionOptio
 from srb_cli.common.progress import Progress
 from srb_cli.common.result import BootstrapSummary, Result, SigmaStar, Timing
 from srb_cli.diagnostics.residuals import check_rank
+from srb_cli.diagnostics.support import check_bias, check_intervals
 from srb_cli.engine.opening import open_engine
 from srb_cli.inference.contrasts import Contrasts
-from srb_cli.inference.intervals import check_resamples, coefficient_table, tails, thinnest_tails
-from srb_cli.inference.model_file import capture
+from srb_cli.inference.intervals import check_resamples, coefficient_intervals, coefficient_table, tails, thinnest_tails
+from srb_cli.inference.model_file import Details, capture
 from srb_cli.inference.roots import Sampled, quantiles, root_quantile
+from srb_cli.inference.stored_degrees import StoredDegrees
+from srb_cli.inference.support import Support
 from srb_cli.runs.analysis import analyse
 from srb_cli.runs.resampling import prepare
 
@@ -24,21 +27,29 @@ from srb_cli.runs.resampling import prepare
 def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress, notices: Notices) -> Result:
     reading, model = gather(ReadOptions, arguments), gather(ModelOptions, arguments)
     bootstrap, asked = gather(BootstrapOptions, arguments), gather(QuestionOptions, arguments)
-    contrasts, seed = Contrasts(asked, bootstrap.fold == "paper"), (bootstrap.seed,)
+    contrasts, seed, plain = Contrasts(asked), (bootstrap.seed,), bootstrap.fold == "paper"
 
     with open_engine(gather(ResourceOptions, arguments), progress) as engine:
         analysis = analyse(data, reading, model, bootstrap, engine, notices, contrasts.bind)
         with progress.phase("prepare"):
             scheme, size = prepare(analysis.fit, bootstrap, notices)
-            analysis.check(scheme, notices)
+            analysis.check(scheme, plain, notices)
             operator = build_operator(scheme, size.slots, bootstrap.fold, seed)
-            check_rank(operator, notices)
         with progress.phase("resample"):
             replicates = operator.replicate(seed, bootstrap.resamples)
-        sampled = Sampled.of(operator, replicates)
+            sampled, support = Sampled.of(operator, replicates), Support(scheme, plain=plain)
+            intervals = coefficient_intervals(sampled, support, asked, seed)
+            estimates, tests = (
+                contrasts.estimates(sampled, support, notices),
+                contrasts.tests(sampled, support, notices),
+            )
+        if plain:
+            check_rank(operator, notices)
+        check_intervals(sampled.names, intervals.judgement, "cluster" if bootstrap.cluster else "row", notices)
+        check_bias(analysis.fit, scheme.residuals, sampled.names, intervals.judgement, notices)
 
     check_resamples(bootstrap.resamples, thinnest_tails(asked), notices)
-    if bootstrap.fold == "paper" and size.slots < scheme.units:
+    if plain and size.slots < scheme.units:
         notices.note(
             "paper_fold",
             "The paper's fold gives the right standard errors only for centred columns in random order, and never "
@@ -52,12 +63,10 @@ def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress, noti
         bootstrap=_describe(
             bootstrap, asked, scheme, size, replicates, next(iter(analysis.dataset.specification.clusters), None)
         ),
-        coefficients=coefficient_table(
-            analysis.fit, sampled, summary.dispersion, asked, pruned, bootstrap.fold == "paper"
-        ),
+        coefficients=coefficient_table(analysis.fit, sampled, intervals, summary.dispersion, asked.exp, pruned),
         roots=[root_quantile(name, values, level) for name, values in roots.items() for level in asked.quantiles],
-        estimates=contrasts.estimates(sampled, notices),
-        tests=contrasts.tests(sampled, notices),
+        estimates=estimates,
+        tests=tests,
         warnings=notices.warnings,
         notes=notices.notes,
         replicates=sampled.estimates + sampled.deviations.T,
@@ -67,9 +76,10 @@ def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress, noti
             analysis.fit,
             analysis.dataset.encoder,
             replicates.deviations,
+            StoredDegrees.tabulate(sampled.analytic_errors, intervals.judgement),
             pruned,
-            summary.response,
-            summary.event,
+            summary,
+            Details(summary.dispersion, scheme.residuals.variance, bootstrap.errors, analysis.reading),
             asked.level,
         ),
         timing=Timing(**progress.seconds, total=progress.elapsed()),

@@ -4,6 +4,7 @@ from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from functools import partial
 
+from srb_cli.bootstrap.leverage_sample import choose_sampling
 from srb_cli.bootstrap.pool import partial_sum_count
 from srb_cli.bootstrap.residuals import Request, measure_residuals
 from srb_cli.bootstrap.schemes import PooledScheme, RobustScheme, Scheme, row_fold_shape
@@ -26,24 +27,30 @@ def prepare(fit: Fit, options: BootstrapOptions, notices: Notices) -> tuple[Sche
     data = fit.data
     if options.fold == "paper" or options.cluster:
         # Here b depends on the residuals or on the number of clusters.
-        scheme = choose_scheme(fit, options, [data.rows])
+        scheme = choose_scheme(fit, options, [data.rows], sample=options.fold != "paper")
         return scheme, settle_size(scheme, options, notices)
     size = choose_size(options, data.rows, data.basis.size, None, notices)
     size = _hold_fold(size, options, fit, data.rows, partial(row_fold_shape, data), notices)
-    return choose_scheme(fit, options, [size.slots], fold=size.slots < data.rows), size
+    return choose_scheme(fit, options, [size.slots], fold=size.slots < data.rows, sample=True), size
 
 
-def choose_scheme(fit: Fit, options: BootstrapOptions, sizes: Sequence[int], *, fold: bool = False) -> Scheme:
-    """For operators of these sizes. With `fold`, that of the first is made in the same pass."""
+def choose_scheme(
+    fit: Fit, options: BootstrapOptions, sizes: Sequence[int], *, fold: bool = False, sample: bool = False
+) -> Scheme:
+    """For operators of these sizes. The same pass can make the first one's `fold`, and the leverage `sample`."""
     rows, pooled = fit.data.rows, options.errors == "pooled"
+    if fit.data.observations > rows:
+        # Even the classical bootstrap then draws sums.
+        sizes = [min(slots, rows - 1) for slots in sizes]
     folded = [slots for slots in sizes if slots < rows]
     request = Request(
         options.errors,
         options.pool == "weighted",
         (options.seed,),
         whole_pool=pooled and len(folded) < len(sizes),
-        partial_sums=partial_sum_count(rows, max(folded)) if pooled and folded else 0,
+        partial_sums=partial_sum_count(rows, max(*folded, 1)) if pooled and folded else 0,
         fold=row_fold_shape(fit.data, sizes[0]) if fold else None,
+        sampling=choose_sampling(fit, options.errors) if sample else None,
     )
     residuals = measure_residuals(fit, request)
     if not options.cluster:

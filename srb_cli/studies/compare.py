@@ -92,7 +92,7 @@ def run_comparison(
             rows_used = analysis.fit.data.rows
             summed = [size_for_gamma(rows_used, gamma) for gamma in gammas if bootstrap.fold != "paper"]
             scheme = choose_scheme(analysis.fit, bootstrap, [rows_used, *summed])
-            analysis.check(scheme, notices)
+            analysis.check(scheme, True, notices)
         # Whether a b is too small is the very question, so its warnings are not passed on.
         sizes = [settle_size(scheme, replace(bootstrap, gamma=gamma), Notices()).slots for gamma in gammas]
         gammas, sizes = [1.0, *gammas], [scheme.units, *sizes]

@@ -15,7 +15,8 @@ class ModelOptions:
 
     family: str = flag(
         "linear",
-        "linear, logistic, probit, binomial, poisson, negative-binomial, gamma, inverse-gaussian or tweedie.",
+        "linear, logistic, probit, binomial, poisson, negative-binomial, gamma, inverse-gaussian, tweedie, "
+        "quasibinomial or quasipoisson.",
         value="NAME",
     )
     link: str | None = flag(
@@ -26,6 +27,7 @@ class ModelOptions:
     )
     power: float | None = flag(None, "Tweedie's variance power.", value="P")
     theta: float | None = flag(None, "The negative binomial's shape.", value="T", shown="estimated")
+    firth: bool = flag(False, "Bias-reduced estimates, which are finite under separation too.")
     formula: str | None = flag(None, "As in R: 'y ~ a * b + log(c) + I(d**2) + C(e)'.", value="TEXT")
     intercept: bool = flag(True, "Leave the intercept out.")
     max_vif: float | None = flag(None, "Drop the worst predictor until every VIF is below this.", value="V")

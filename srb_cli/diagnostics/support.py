@@ -1,0 +1,39 @@
+"""Tells the user of the terms that rest on little, and of biased estimates."""
+
+import numpy as np
+
+from srb_cli.bootstrap.residuals import Residuals
+from srb_cli.common.errors import counted, listed, quoted
+from srb_cli.common.notices import Notices
+from srb_cli.glm.families import Binomial, Poisson
+from srb_cli.glm.fitting import Fit
+from srb_cli.inference.support import Judgement
+
+# In standard errors. It costs a 95% interval about two points of coverage.
+LARGEST_BIAS = 0.4
+
+
+def check_intervals(names: list[str], judgement: Judgement, unit: str, notices: Notices) -> None:
+    if lost := [name for name, degrees in zip(names, judgement.degrees, strict=True) if np.isnan(degrees)]:
+        notices.warn(
+            "singular_scores",
+            f"No interval can hold for {listed(lost)}: {'each rests' if lost[1:] else 'it rests'} on a single {unit}, "
+            f"as a {unit}'s own level does, and one {unit} cannot show its own error. Other terms are unaffected.",
+        )
+
+
+def check_bias(fit: Fit, residuals: Residuals, names: list[str], judgement: Judgement, notices: Notices) -> None:
+    """The first-order bias (Cordeiro and McCullagh, 1991). A thin term's own, half its thinness, is let be."""
+    if fit.firth or residuals.bias_scores is None or not isinstance(fit.model.family, Binomial | Poisson):
+        return
+    whitened = fit.covariance_factor[fit.finite]
+    biases = np.abs(whitened @ fit.inverse_factor.times(residuals.bias_scores))
+    biases *= residuals.variance**0.5 / np.linalg.norm(whitened, axis=1)
+    biased = (biases > LARGEST_BIAS) & (biases > judgement.thinness)
+    if biased.any() and not fit.solution.on_boundary:
+        worst = int(np.argmax(biases * biased))
+        notices.warn(
+            "biased",
+            f"The model has many terms for its events, which biases {counted(int(biased.sum()), 'estimate')}: that of "
+            f"{quoted(names[worst])} by about {biases[worst]:.1f} standard errors. --firth removes this bias.",
+        )

@@ -1,0 +1,75 @@
+"""Student's intervals from a saved model, which knows the degrees of freedom of its coefficients alone."""
+
+import numpy as np
+
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
+from srb_cli.inference.student import critical_score, student_share, to_student
+from srb_cli.inference.support import MOST_UNSEEN, Judgement
+from srb_cli.linalg.coded import CodedColumns
+from srb_cli.linalg.matrix import Matrix, spans
+
+
+@structure
+class StoredDegrees:
+    """An entry for each of a block's columns."""
+
+    variances: Array
+    # One over the degrees of freedom, and how much the variance that goes with them exceeds the replicates'.
+    reciprocals: Array
+    excesses: Array
+    # 1 for a coefficient that has no interval.
+    unseen: Array
+
+    @staticmethod
+    def tabulate(errors: Array, judgement: Judgement) -> Array:
+        """The fields as columns, for coefficients with these errors in closed form."""
+        unseen = np.isnan(judgement.degrees)
+        with np.errstate(all="ignore"):
+            ratios = np.nan_to_num((judgement.errors / errors) ** 2, nan=1, posinf=1)
+        return np.column_stack([errors**2, np.nan_to_num(1 / judgement.degrees), ratios - 1, unseen])
+
+    @property
+    def matter(self) -> bool:
+        return bool(self.unseen.any() or student_share(np.array(1 / max(self.reciprocals.max(), 1e-300))))
+
+    def judge(self, answers: Matrix, variances: Array, level: float) -> Judgement:
+        """For the answers X beta, whose replicates have these variances.
+
+        Each coefficient counts by its share of the variance, as if their errors of estimation all went together. An
+        answer is never taken to be worse than the worst coefficient in it.
+        """
+        parts = [CodedColumns(codes, size, None if each is None else each**2) for codes, size, each in answers.coded]
+        columns = np.column_stack([np.ones(len(self.variances)), self.reciprocals, self.excesses])
+        total, *sums = Matrix(answers.intercept, answers.numbers**2, parts).times(columns * self.variances[:, None]).T
+        with np.errstate(all="ignore"):
+            means = [np.nan_to_num(each / np.minimum(total, variances)) for each in sums]
+            reciprocals = np.minimum(means[0], self._worst(answers, self.reciprocals))
+            excesses = np.minimum(
+                np.maximum(means[1], np.nan_to_num(sums[1] / total)), self._worst(answers, self.excesses)
+            )
+            degrees = np.where(self._worst(answers, self.unseen) > MOST_UNSEEN, np.nan, 1 / reciprocals.clip(0))
+        errors, share, nothing = np.sqrt(variances * (1 + excesses.clip(-1))), student_share(degrees), 0 * variances
+        reach = share * errors * _quantiles(critical_score(level), degrees)
+        return Judgement(errors, degrees, nothing, nothing, 1 - share, reach, reach, nothing)
+
+    def _worst(self, answers: Matrix, values: Array) -> Array:
+        values = np.where((self.variances > 0) | (self.unseen > 0), values, -1)
+        worst = np.full(answers.rows, values[0] if answers.intercept else -1.0)
+        for numbers, value in zip(answers.numbers, values[int(answers.intercept) :], strict=False):
+            np.maximum(worst, value, out=worst, where=numbers != 0)
+        for part, span in zip(
+            answers.coded, spans(answers.dense_width, [each.size for each in answers.coded]), strict=True
+        ):
+            np.maximum(
+                worst, values[span][part.codes], out=worst, where=True if part.values is None else part.values != 0
+            )
+        return worst
+
+
+def _quantiles(score: float, degrees: Array) -> Array:
+    """Rows are many and Student's quantile is slow, so the degrees are rounded down, by a thousandth at most."""
+    with np.errstate(invalid="ignore"):
+        least = np.nanmin(degrees, initial=1e9)
+        steps, places = np.unique(np.floor(1000 * np.log(degrees / least)), return_inverse=True)
+    return to_student(score, least * np.exp(steps / 1000))[places]
