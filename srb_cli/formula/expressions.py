@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import ast
 import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from srb_cli.common import limits
 from srb_cli.common.deferred import pl
 from srb_cli.common.errors import InputError, quoted, suggestion
-from srb_cli.formula.tokens import Token, join, spell, tokenize
+from srb_cli.formula.syntax import Node, check_depth, parse, render
+from srb_cli.formula.tokens import Token, spell, tokenize
 from srb_cli.tables.columns import Kind
 
 # ("name", column), ("number", value), ("string", text), or an operation followed by its operands.
@@ -61,7 +60,9 @@ ARITHMETIC: dict[str, Callable[..., pl.Expr]] = {
 }
 OPERATIONS = FUNCTIONS | PAIR_FUNCTIONS | LOGIC | ARITHMETIC
 OPERATIONS |= {name: _keeping_undefined(compare) for name, compare in COMPARISONS.items()}
-IN_PYTHON = {"&": "and", "|": "or", "!": "not", "%%": "%"}
+INFIX = {"+": "Add", "-": "Sub", "*": "Mult", "/": "Div", "**": "Pow", "%%": "Mod", "&": "And", "|": "Or"}
+INFIX |= {"<": "Lt", "<=": "LtE", ">": "Gt", ">=": "GtE", "==": "Eq", "!=": "NotEq"}
+PREFIX = {"+": "UAdd", "-": "USub", "!": "Not"}
 
 
 @dataclass(frozen=True)
@@ -129,61 +130,40 @@ class Expression:
 
 
 def parse_expression(text: str, flag: str, resolve: Callable[[str], str] = str) -> Expression:
-    return from_tokens(tokenize(text, flag), flag, resolve)
+    """Reads srb's own spelling of an expression, as any release has stored it."""
+    return from_node(parse(tokenize(text, flag), flag, stored=True), flag, resolve)
 
 
 def from_tokens(tokens: list[Token], flag: str, resolve: Callable[[str], str]) -> Expression:
-    """Python's parser supplies the precedence. It sees placeholders and operators, none of the user's words."""
-    tokens = [Token("name", resolve(token.text)) if token.kind == "name" else token for token in tokens]
-    text = join(tokens)
-    unreadable = InputError(
-        f"{flag} {quoted(text)} is not an expression that srb can read. It may hold names, numbers, brackets, "
-        "+ - * / **, comparisons and functions such as log(x)."
-    )
-    source = [
-        IN_PYTHON.get(token.text, token.text) if token.kind == "operator" else f"token{place}"
-        for place, token in enumerate(tokens)
-    ]
-
-    def token_of(node: ast.expr) -> Token:
-        if not isinstance(node, ast.Name):
-            raise unreadable
-        return tokens[int(node.id.removeprefix("token"))]
-
-    def visit(node: ast.expr, depth: int) -> Tree:
-        if depth > limits.EXPRESSION_DEPTH:
-            raise RecursionError
-        operands: list[ast.expr]
-        match node:
-            case ast.BinOp(left, sign, right) | ast.Compare(left, [sign], [right]):
-                name, operands = type(sign).__name__, [left, right]
-            case ast.UnaryOp(unary, operand):
-                name, operands = type(unary).__name__, [operand]
-            case ast.BoolOp(logic, [*others, last]):
-                name, operands = type(logic).__name__, [ast.BoolOp(logic, others) if others[1:] else others[0], last]
-            case ast.Call(function, operands, []):
-                name = _function_name(token_of(function), len(operands), flag)
-            case _:
-                kind, value = token_of(node)
-                if kind == "function":
-                    raise unreadable
-                return (kind, float(value) if kind == "number" else value[1:-1] if kind == "string" else value)
-        if name not in OPERATIONS:
-            raise unreadable
-        return (name, *(visit(operand, depth + 1) for operand in operands))
-
-    try:
-        tree = visit(ast.parse(" ".join(source), mode="eval").body, 0)
-    except SyntaxError:
-        raise unreadable from None
-    except (RecursionError, MemoryError):
-        raise InputError(f"{flag} is nested deeper than the limit of {limits.EXPRESSION_DEPTH}. Simplify it.") from None
-    return Expression(text, tree, tuple(dict.fromkeys(token.text for token in tokens if token.kind == "name")))
+    return from_node(parse(tokens, flag), flag, resolve)
 
 
-def _function_name(token: Token, operands: int, flag: str) -> str:
-    name = token.text.removeprefix("np.")
-    if token.kind != "function" or name not in FUNCTIONS | PAIR_FUNCTIONS:
+def from_node(root: Node, flag: str, resolve: Callable[[str], str]) -> Expression:
+    check_depth(root, flag)
+    names = {node.text: resolve(node.text) for node in root.walk() if node.kind == "name"}
+    text = render(root, names.__getitem__)
+
+    def visit(node: Node) -> Tree:
+        node = node.unbracketed
+        if node.kind == "name":
+            return ("name", names[node.text])
+        if node.kind in ("number", "string"):
+            return (node.kind, float(node.text) if node.kind == "number" else node.text[1:-1])
+        if node.kind == "function":
+            name = _function_name(node, flag)
+        elif not (name := (INFIX if node.parts[1:] else PREFIX).get(node.text, "")) or node.kind != "operator":
+            raise InputError(
+                f"{flag} {quoted(text)} is not an expression that srb can read. It may hold names, numbers, brackets, "
+                "+ - * / **, comparisons and functions such as log(x)."
+            )
+        return (name, *map(visit, node.parts))
+
+    return Expression(text, visit(root), tuple(dict.fromkeys(names.values())))
+
+
+def _function_name(node: Node, flag: str) -> str:
+    name, operands = node.text.removeprefix("np."), len(node.parts)
+    if name not in FUNCTIONS | PAIR_FUNCTIONS:
         hint = (
             "Write the powers out, as x + I(x**2)." if name == "poly" else suggestion(name, FUNCTIONS | PAIR_FUNCTIONS)
         )

@@ -1,19 +1,17 @@
-"""R's formulas. Formulaic expands the operators; it sees a placeholder for each variable and evaluates nothing."""
+"""R's formulas: the response, the terms, the offsets, and fixest's fixed effects after a bar."""
 
 from collections.abc import Callable, Sequence
-from math import comb
-from typing import Any
 
-from srb_cli.common import limits
 from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, quoted
 from srb_cli.design.specification import Variable
-from srb_cli.formula.expressions import Expression, from_tokens
-from srb_cli.formula.tokens import Token, join, split_at, tokenize
+from srb_cli.formula.algebra import FLAG, Algebra, Terms
+from srb_cli.formula.expressions import Expression, from_node
+from srb_cli.formula.syntax import COMPARISON_SIGNS, Node, parse, render, too_deep
+from srb_cli.formula.tokens import no_instruments, split_at, tokenize
 
-FLAG = "--formula"
 AS_LEVELS = ("C", "factor", "as.factor")
-OPERATORS = ("+", "-", "*", "/", ":", "**", "%in%", "(", ")", ".")
+Resolver = Callable[[str], str]
 
 
 @structure
@@ -25,120 +23,140 @@ class Formula:
     products: list[tuple[Variable, ...]]
     offsets: list[Expression]
     intercept: bool
+    # Each set of fixed effects, as the variables whose combinations are its levels.
+    absorbed: list[tuple[Expression, ...]]
+    # The response is a + b: a sum to R, but events and failures to patsy.
+    summed: bool
 
 
-def parse_formula(text: str, resolve: Callable[[str], str], others: Callable[[set[str]], Sequence[str]]) -> Formula:
-    """`others` gives the columns that `.` stands for, given those of the response."""
-    sides = split_at(tokenize(text, FLAG), "~")
-    if len(sides) != 2 or not all(sides):
+def parse_formula(
+    text: str, resolve: Resolver, others: Callable[[set[str]], Sequence[str]], *, absorbing: bool = False
+) -> Formula:
+    """`others` gives the columns that `.` stands for, given those that have another part in the formula."""
+    tokens = tokenize(text, FLAG)
+    sides = split_at(tokens, "~")
+    if sum(token.is_operator("~") for token in tokens) > 1 or len(split_at(sides[-1], "|")) > 2:
+        raise no_instruments(FLAG)
+    if not all(sides) or not (root := parse(tokens, FLAG)).is_infix("~"):
         raise InputError(f"{FLAG} {quoted(text)} needs a response, one ~ and predictors, as in 'y ~ a + b'.")
-    response, trials = _read_response(sides[0], resolve)
-    variables: dict[Variable, str] = {}
-    offsets: dict[str, Expression] = {}
-    source, everything = [], []
-
-    def placeholder(variable: Variable) -> str:
-        return variables.setdefault(variable, f"v{len(variables)}")
-
-    for item in _items(sides[1]):
-        first = item[0]
-        if first.is_operator("."):
-            names = others({*response.names, *(trials.names if trials else ())})
-            everything = [placeholder(Variable(Expression.of_name(name), False)) for name in names]
-        if first.is_operator(*OPERATORS) or first.kind == "number":
-            source.append(first.text)
-        elif first.kind not in ("name", "function"):
-            raise InputError(f"{FLAG} cannot use {quoted(first.text)} between terms. Put arithmetic inside I().")
-        elif first == ("function", "offset"):
-            source.append(f"offset{len(offsets)}")
-            offsets[source[-1]] = from_tokens(item[2:-1], FLAG, resolve)
-        elif first.kind == "function" and first.text in AS_LEVELS:
-            if len(split_at(item[2:-1], ",")) > 1:
-                raise InputError(
-                    f"In {FLAG}, {first.text}() takes one column. Choose its first level with --reference."
-                )
-            source.append(placeholder(Variable(from_tokens(item[2:-1], FLAG, resolve), True)))
-        else:
-            source.append(placeholder(Variable(from_tokens(item, FLAG, resolve), False)))
-
-    terms = _expand(" ".join(source), everything, text)
-    order = {key: (place, variable) for place, (variable, key) in enumerate(variables.items())}
-    products = []
-    for term in terms:
-        if term == ["1"] or (len(term) == 1 and term[0] in offsets):
-            continue
-        if not order.keys() >= set(term):
-            raise InputError(f"{FLAG} {quoted(text)} has a number or an offset inside a term. Put arithmetic in I().")
-        products.append(tuple(variable for _, variable in sorted(order[key] for key in term)))
-    return Formula(response, trials, products, [offsets[key] for key in offsets if [key] in terms], ["1"] in terms)
-
-
-def _read_response(tokens: list[Token], resolve: Callable[[str], str]) -> tuple[Expression, Expression | None]:
-    if tokens[0] != ("function", "cbind"):
-        return from_tokens(tokens, FLAG, resolve), None
-    counts = split_at(tokens[2:-1], ",")
-    if len(counts) != 2 or len(_items(tokens)) != 1:
-        raise InputError(f"In {FLAG}, write a binomial response as cbind(events, failures).")
-    plus = [Token("operator", sign) for sign in "+()"]
-    total = [plus[1], *counts[0], plus[2], plus[0], plus[1], *counts[1], plus[2]]
-    return from_tokens(counts[0], FLAG, resolve), from_tokens(total, FLAG, resolve)
-
-
-def _items(tokens: list[Token]) -> list[list[Token]]:
-    """Each call with all that it encloses, and every other token alone."""
-    items: list[list[Token]] = []
-    depth, in_call = 0, False
-    for token in tokens:
-        if in_call:
-            items[-1].append(token)
-            depth += token.is_operator("(") - token.is_operator(")")
-            in_call = depth > 0
-        else:
-            items.append([token])
-            in_call = token.kind == "function"
-    if in_call:
-        raise InputError(f"In {FLAG}, {quoted(join(items[-1]))} lacks its closing bracket.")
-    return items
-
-
-def _expand(source: str, everything: list[str], text: str) -> list[list[str]]:
-    from formulaic.errors import FormulaicError
-    from formulaic.parser import DefaultFormulaParser
-
-    parser = DefaultFormulaParser()
+    left, right = root.parts
     try:
-        _check_size(parser.get_ast(source, context={"__formulaic_variables_available__": everything}), len(everything))
-        terms = parser.get_terms(f"y ~ {source}", context={"__formulaic_variables_available__": everything}).rhs
-    # Formulaic meets some malformed input, such as an operator without operands, with Python's own errors.
-    except (FormulaicError, ArithmeticError, AttributeError, LookupError, RuntimeError, SyntaxError, TypeError,
-            ValueError, StopIteration):  # fmt: skip
+        response, trials = _read_response(left, resolve)
+        absorbed = []
+        if right.is_infix("|"):
+            right, effects = right.parts
+            absorbed = _read_absorbed([effects], FLAG, resolve)
+        if absorbed and not absorbing:
+            raise InputError(f"{FLAG} cannot absorb the fixed effects after |. Add them as terms, as in + C(firm).")
+        taken = [response, *filter(None, [trials]), *(part for effect in absorbed for part in effect)]
+        terms = _RightSide(resolve, lambda: others({name for expression in taken for name in expression.names}))
+        products, offsets, intercept = terms.read(right)
+    except RecursionError:
+        raise too_deep(FLAG) from None
+    return Formula(response, trials, products, offsets, intercept, absorbed, left.is_infix("+"))
+
+
+def parse_absorbed(text: str, flag: str, resolve: Resolver) -> list[tuple[Expression, ...]]:
+    """Fixed effects with commas or + between them; firm^year and firm:year are the combinations of two columns."""
+    parts = [part for part in split_at(tokenize(text, flag), ",") if part]
+    if not parts:
+        raise InputError(f"{flag} names no column. Write it as firm,year.")
+    return _read_absorbed([parse(part, flag) for part in parts], flag, resolve)
+
+
+def _read_absorbed(sums: list[Node], flag: str, resolve: Resolver) -> list[tuple[Expression, ...]]:
+    effects: dict[frozenset[Expression], tuple[Expression, ...]] = {}
+    for effect in (effect for node in sums for effect in node.unbracketed.split("+")):
+        if effect == Node("number", "0"):
+            continue
+        parts, waiting = dict[Expression, None](), [effect]
+        while waiting:
+            node = waiting.pop().unbracketed
+            if node.is_infix("**", ":") or (node.is_call(*AS_LEVELS) and len(node.parts) == 1):
+                waiting += reversed(node.parts)
+            elif node.kind in ("name", "function") and (expression := from_node(node, flag, resolve)).names:
+                parts[expression] = None
+            else:
+                raise InputError(
+                    f"In {flag}, fixed effects are columns with + between them, and firm^year for combinations. "
+                    "Put arithmetic inside I()."
+                )
+        effects.setdefault(frozenset(parts), tuple(parts))
+    return list(effects.values())
+
+
+def _read_response(node: Node, resolve: Resolver) -> tuple[Expression, Expression | None]:
+    if not node.is_call("cbind"):
+        return from_node(node, FLAG, resolve), None
+    if len(node.parts) != 2:
+        raise InputError(f"In {FLAG}, write a binomial response as cbind(events, failures).")
+    counts = [part.parts[0] if part.kind == "argument" else part for part in node.parts]
+    total = Node("operator", "+", tuple(Node("operator", "(", (count,)) for count in counts))
+    return from_node(counts[0], FLAG, resolve), from_node(total, FLAG, resolve)
+
+
+class _RightSide:
+    def __init__(self, resolve: Resolver, everything: Callable[[], Sequence[str]]) -> None:
+        self._resolve, self._everything = resolve, everything
+        # An offset is an expression, and has its bit like any variable.
+        self._bits: dict[Variable | Expression, int] = {}
+
+    def read(self, node: Node) -> tuple[list[tuple[Variable, ...]], list[Expression], bool]:
+        algebra = Algebra(self._leaf)
+        terms, variables = algebra.expand(node), list(self._bits)
+        offsets = {bit: key for key, bit in self._bits.items() if isinstance(key, Expression)}
+        # R would add each of these to the linear predictor all the same, and drop the term that holds it.
+        if any(term & bit and (term != bit or bit in algebra.removed) for term in terms for bit in offsets) or (
+            offsets.keys() - terms
+        ):
+            raise InputError(f"In {FLAG}, an offset can only be added, as in + offset(-x). Put arithmetic inside it.")
+        products = [
+            tuple(variable for place in _places(term) if isinstance(variable := variables[place], Variable))
+            for term in terms
+            if term not in offsets
+        ]
+        return products, list(offsets.values()), algebra.intercept
+
+    def _bit(self, key: Variable | Expression) -> int:
+        return self._bits.setdefault(key, 1 << len(self._bits))
+
+    def _leaf(self, node: Node) -> Terms:
+        if node.kind == "dot":
+            return [self._bit(Variable(Expression.of_name(name), False)) for name in self._everything()]
+        if node.is_call("offset") and len(node.parts) == 1:
+            return [self._bit(from_node(node.parts[0], FLAG, self._resolve))]
+        _check_term(node)
+        if node.is_call(*AS_LEVELS):
+            if len(node.parts) != 1:
+                raise InputError(f"In {FLAG}, {node.text}() takes one column. Choose its first level with --reference.")
+            return [self._bit(Variable(from_node(node.parts[0], FLAG, self._resolve), True))]
+        if node.kind == "operator":
+            node = Node("operator", "(", (node,))
+        return [self._bit(Variable(from_node(node, FLAG, self._resolve), False))]
+
+
+def _places(term: int) -> list[int]:
+    places = []
+    while term:
+        places.append((lowest := term & -term).bit_length() - 1)
+        term ^= lowest
+    return places
+
+
+def _check_term(node: Node) -> None:
+    if node.is_infix("|") and not any(part.unbracketed.is_operator(*COMPARISON_SIGNS, "&", "!") for part in node.parts):
         raise InputError(
-            f"{FLAG} {quoted(text)} is malformed. Check its brackets and operators, and put arithmetic inside I()."
-        ) from None
-    return [[factor.expr for factor in term.factors] for term in terms]
-
-
-def _check_size(root: Any, everything: int) -> None:
-    """Bound the number of terms from the syntax tree, since expanding (a + b + ...)**20 would never end."""
-    nodes = [root]
-    for node in nodes:
-        nodes += getattr(node, "args", ())
-    sizes: dict[int, int] = {}
-    for node in reversed(nodes):
-        symbol = node.operator.symbol if hasattr(node, "operator") else None
-        parts = [sizes[id(part)] for part in getattr(node, "args", ())]
-        work = 0
-        if symbol == "**":
-            power = int(node.args[1].token)
-            size = sum(comb(parts[0], order) for order in range(1, min(power, 20) + 1))
-            work = max(parts[0], 2) ** min(power, 64)
-        elif symbol in (":", "*"):
-            size = parts[0] * parts[1] + (sum(parts) if symbol == "*" else 0)
-        else:
-            size = everything if symbol == "." else sum(parts) or 1
-        if size > limits.FORMULA_TERMS or work > 10 * limits.FORMULA_TERMS:
-            raise InputError(
-                f"{FLAG} expands past the limit of {limits.FORMULA_TERMS:,} terms, or has too high a power. "
-                "Ask for fewer interactions."
-            )
-        sizes[id(node)] = size
+            f"{FLAG} has {quoted(f'({render(node)})')}, and srb does not fit random effects such as (1 | g). Use "
+            "fixed effects, as in + C(g), or --cluster g; write I(a | b) for 'a or b'."
+        )
+    if node.kind in ("number", "string"):
+        raise InputError(
+            f"{FLAG} cannot use {quoted(node.text)} as a term. Put arithmetic inside I(), and an unusual name in "
+            "`backticks`."
+        )
+    # R would make one variable of all that stands on each side: y ~ a + b > 1 is y ~ I(a + b > 1).
+    if node.is_operator(*COMPARISON_SIGNS, "&", "!") and any(part.is_infix("+", "-") for part in node.parts):
+        raise InputError(
+            f"In {FLAG}, {quoted(render(node))} would be one term. Put brackets around the condition alone, as in "
+            "a + (b > 1), or the whole of it inside I()."
+        )

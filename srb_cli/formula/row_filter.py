@@ -9,13 +9,11 @@ from srb_cli.common import limits
 from srb_cli.common.arrays import Array
 from srb_cli.common.deferred import pl, polars_failures
 from srb_cli.common.errors import InputError, quoted, suggestion
+from srb_cli.formula.sql_text import QUOTED, QUOTED_NAME, TEXT, balance
 from srb_cli.tables.columns import Batch, Kind
 from srb_cli.tables.numbers import PLAIN, is_plain
 from srb_cli.tables.words import TRUTHS
 
-TEXT = r"'(?:[^']|'')*'"
-QUOTED_NAME = r'"(?:[^"]|"")*"|`[^`]*`'
-QUOTED = f"{TEXT}|{QUOTED_NAME}"
 NAME, LITERAL, SIGN = rf"{QUOTED_NAME}|\b[^\W\d]\w*", f"(?:{TEXT}|{PLAIN})", r"\s*[<>=!]+\s*"
 # A column and the values that it is compared with. The last choice passes over text, which may look like either.
 COMPARISON = re.compile(
@@ -38,7 +36,8 @@ ADVICE = "Write a condition on each row, such as \"age >= 18 AND region = 'west'
 
 def _parse(text: str) -> pl.Expr:
     try:
-        return pl.sql_expr(text)
+        # Without brackets, polars takes a word after the condition for its alias.
+        return pl.sql_expr(f"({balance(text)})")
     except polars_failures(UnicodeError) as error:
         raise InputError(f"--where {quoted(text)} cannot be read: {_reason(error)}. {ADVICE}") from None
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection
+from itertools import pairwise
 from typing import NamedTuple
 
 from srb_cli.common import limits
@@ -12,7 +13,7 @@ TOKEN = re.compile(
     r"(?P<blank>\s+)|`(?P<backticked>(?:[^`]|``)+)`|(?P<string>'[^']*'|\"[^\"]*\")"
     r"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     rf"|(?P<function>{BARE_NAME})(?=\s*\()|(?P<name>{BARE_NAME})"
-    r"|(?P<operator>%in%|\*\*|%%|[<>=!]=|&&|\|\||[-+*/^()<>=!&|~:,.])"
+    r"|(?P<operator>%in%|\*\*|%/?%|[<>=!]=|&&|\|\||[-+*/^()<>=!&|~:,.])"
 )
 SPELLINGS = {"^": "**", "&&": "&", "||": "|"}
 TRUTH_VALUES = {"TRUE": "1", "True": "1", "FALSE": "0", "False": "0"}
@@ -59,10 +60,7 @@ def tokenize(text: str, flag: str, known: Collection[str] = ()) -> list[Token]:
             continue
         match = TOKEN.match(text, place)
         if match is None:
-            raise InputError(
-                f"{flag} {quoted(text)} cannot be read at {quoted(text[place:], 20)}. "
-                "Check its quotes, and put an unusual name in `backticks`."
-            )
+            raise _unreadable(text, place, flag)
         kind, place = str(match.lastgroup), match.end()
         if kind == "backticked":
             tokens.append(Token("name", match[kind].replace("``", "`")))
@@ -71,6 +69,28 @@ def tokenize(text: str, flag: str, known: Collection[str] = ()) -> list[Token]:
         elif kind != "blank":
             tokens.append(Token(kind, SPELLINGS.get(match[0], match[0])))
     return tokens
+
+
+def _unreadable(text: str, place: int, flag: str) -> InputError:
+    rest = text[place:]
+    if rest.startswith("$") or re.match(r"""\[\[?\s*,?\s*['"]""", rest):
+        return InputError(
+            f"{flag} cannot take a column from a data frame, as data$x and data['x'] do. Write the column's name "
+            "alone, in `backticks` if it is unusual."
+        )
+    if re.match(r"\[[^]]*~", rest):
+        return no_instruments(flag)
+    return InputError(
+        f"{flag} {quoted(text)} cannot be read at {quoted(rest, 20)}. "
+        "Check its quotes, and put an unusual name in `backticks`."
+    )
+
+
+def no_instruments(flag: str) -> InputError:
+    return InputError(
+        f"{flag} has a second ~ or |, as a model with instruments does, and srb does not fit instrumental variables. "
+        "Write one ~, and at most one | before the fixed effects."
+    )
 
 
 def split_at(tokens: list[Token], *operators: str) -> list[list[Token]]:
@@ -86,5 +106,8 @@ def split_at(tokens: list[Token], *operators: str) -> list[list[Token]]:
     return parts
 
 
-def join(tokens: list[Token]) -> str:
-    return "".join(spell(token.text) if token.kind == "name" else token.text for token in tokens)
+def join(tokens: list[Token], gap: str = "") -> str:
+    """`gap` stands between two tokens that no operator parts."""
+    texts = [spell(token.text) if token.kind == "name" else token.text for token in tokens]
+    gaps = [gap * ("operator" not in (first.kind, second.kind)) for first, second in pairwise(tokens)]
+    return "".join(text + after for text, after in zip(texts, [*gaps, ""], strict=False))

@@ -76,7 +76,7 @@ def test_a_dot_and_backticks_in_a_formula():
         ("a ~ I(region + 1)", "text as a number"),
         ("a ~ I(open('made', 'w'))", "no function 'open'"),
         ("a ~ I(binary.__class__)", "no column"),
-        ("a ~ (binary + region + log(a))**64", "limit"),
+        ("a ~ (" + "+".join(f"I(binary + {shift})" for shift in range(30)) + ")**64", "limit"),
         ("a ~ I(" + "-" * 5000 + "binary)", "limit"),
         ("a + binary", "one ~"),
     ],

@@ -59,10 +59,35 @@ def test_the_rows_that_pass(path, condition):
         ("urban = 'maybe'", "TRUE or FALSE"),
         ("a > avg(a)", "row by row"),
         ("0 < abs(a) <= 1", "chains"),
+        ("a > 0 b", "cannot be read"),
+        ("a > 0 AS b", "cannot be read"),
+        ("a > 0) OR (b > 0", "partner"),
+        ("a > 0" + " + 1" * 900, "limit"),
         ("a + 1", "not a condition"),
         ("region > 3", "cannot be applied"),
     ],
+    ids=range(11),
 )
 def test_a_condition_that_would_mislead(path, condition, message):
     with pytest.raises(srb_cli.InputError, match=message):
         srb_cli.fit(path, formula="real ~ years", where=condition)
+
+
+@pytest.mark.parametrize(
+    ("condition", "rows"),
+    [
+        (" OR ".join(f"firm = {2 * half}" for half in range(990)), col("firm") % 2 == 0),
+        (
+            "NOT (" + " OR ".join(f"firm BETWEEN {low} AND {low + 1} AND a > 3" for low in range(0, 900, 4)) + ")",
+            ~((col("firm") % 4 < 2) & (col("a") > 3)),
+        ),
+        (
+            "CASE WHEN " + " AND ".join(f"firm != {2 * half}" for half in range(300)) + " THEN a > 3 ELSE b > 5 END",
+            pl.when(col("firm") % 2 == 1).then(col("a") > 3).otherwise(col("b") > 5),
+        ),
+    ],
+    ids=range(3),
+)
+def test_a_long_chain(condition, rows):
+    options = {"formula": "real ~ years", "resamples": 10}
+    assert_same_fit(srb_cli.fit(TABLE, where=condition, **options), srb_cli.fit(TABLE.filter(rows), **options))
