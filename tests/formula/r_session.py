@@ -16,3 +16,8 @@ def ask_r(definitions, cases):
     """`definitions` makes a function `answer` of one case."""
     command = ["Rscript", "-e", definitions, "-e", PROGRAM]
     return json.loads(subprocess.run(command, input=json.dumps(cases), text=True, stdout=subprocess.PIPE).stdout)
+
+
+def number(value):
+    """R's values that are not finite come as text."""
+    return float("nan" if value == "NA" else value)

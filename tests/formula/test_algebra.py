@@ -10,6 +10,7 @@ from srb_cli.design.specification import Variable, code_terms
 from srb_cli.formula.expressions import from_tokens, parse_expression
 from srb_cli.formula.parsing import parse_absorbed, parse_formula
 from srb_cli.formula.tokens import tokenize
+from tests.formula.r_session import number
 
 TERMS_IN_R = """answer <- function(text) {
   found <- terms(as.formula(text), data = data.frame(y = 1, a = 1, b = 1, c = 1, d = 1))
@@ -60,11 +61,11 @@ def test_arithmetic_has_the_precedence_of_r(ask_r):
     chance = random.Random(1)
     texts = [f"x * 0 + ({random_arithmetic(chance, 4)})" for _ in range(400)]
     answers = ask_r("answer <- function(text) as.numeric(eval(parse(text = text), list(x = 2)))", texts)
-    for text, answer in zip(texts, map(float, answers), strict=True):
+    for text, answer in zip(texts, map(number, answers), strict=True):
         expression = from_tokens(tokenize(text, "--formula"), "--formula", str)
-        assert expression.evaluate({"x": pl.Series([2.0])}, 1)[0] == pytest.approx(answer), text
+        assert expression.evaluate({"x": pl.Series([2.0])}, 1)[0] == pytest.approx(answer, nan_ok=True), text
         assert parse_expression(expression.text, "The model").evaluate({"x": pl.Series([2.0])}, 1)[0] == pytest.approx(
-            answer
+            answer, nan_ok=True
         )
 
 
