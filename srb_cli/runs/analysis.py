@@ -36,7 +36,13 @@ class Analysis:
 
     def check(self, scheme: Scheme, notices: Notices) -> None:
         name_row = partial(self.dataset.name_row, self.fit.data)
-        check_scheme(scheme, self.model_summary.dispersion, self.dataset.specification.cluster, name_row, notices)
+        check_scheme(
+            scheme,
+            self.model_summary.dispersion,
+            next(iter(self.dataset.specification.clusters), None),
+            name_row,
+            notices,
+        )
 
 
 def analyse(
@@ -63,7 +69,7 @@ def analyse(
         if specification.where is None:
             _check_before_reading(table, specification, bootstrap, engine)
         dataset = read_dataset(table, specification, options.reference, engine, notices)
-        rows_used, model, event, outline = settle_response(dataset, model, options.event, notices)
+        rows_used, model, event, responses = settle_response(dataset, model, options.event, notices)
     basis = rows_used.basis
     on_layout(basis.layout)
     check_request(bootstrap, rows_used.rows, basis.dense_width, basis.sizes, engine)
@@ -73,17 +79,17 @@ def analyse(
         if options.max_vif is not None:
             rows_used, pruned = prune(rows_used, options.max_vif)
         estimate_shape = isinstance(family, NegativeBinomial) and options.theta is None
-        fit = fit_model(rows_used, model, outline, estimate_shape=estimate_shape)
+        fit = fit_model(rows_used, model, responses, estimate_shape=estimate_shape)
         statistics = compute_statistics(fit, shape_estimated=estimate_shape)
 
     separated_rows = dataset.data.rows - fit.data.rows
     dropped = dataset.rows_dropped | ({"separated": separated_rows} if separated_rows else {})
     predictors = specification.predictors
-    reduced = {factor for term in predictors.terms for factor in term.factors if factor not in term.unreduced}
+    reduced = {factor for term in predictors.terms for factor in term.factors if factor not in term.fully_coded}
     summary = ModelSummary(
         family=family.name,
         link=model.link.name,
-        response=specification.response.name,
+        response=dataset.response.name,
         event=event,
         deviance=statistics.deviance,
         null_deviance=existing(statistics.null_deviance),
@@ -97,7 +103,7 @@ def analyse(
         weights=specification.weights.label if specification.weights else None,
         trials=specification.trials.label if specification.trials else None,
         offsets=[offset.label for offset in predictors.offsets],
-        where=options.where,
+        where=options.condition,
         references={
             factor.name: levels.labels[0] for factor, levels in basis.layout.levels.items() if factor in reduced
         },
