@@ -51,6 +51,9 @@ def fit(
     exp: bool = False,
     estimates: Names = (),
     tests: Names = (),
+    anova: bool = False,
+    show: Names = (),
+    allow: Names = (),
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -70,4 +73,4 @@ def fit(
 
     Raises InputError if the call or the data is wrong, and NoEstimateError if the model has no estimate.
     """
-    return run_fit(data, locals(), Progress(), Notices())
+    return run_fit(data, locals(), Progress(), Notices(allow or ()))

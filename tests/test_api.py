@@ -20,6 +20,7 @@ def test_the_public_names():
 def test_the_keywords_and_their_defaults_are_those_declared():
     groups = ModelOptions, BootstrapOptions, QuestionOptions, ReadOptions, ResourceOptions
     declared = {name: option.metadata["default"] for group in groups for name, (option, _) in only(group).items()}
+    declared["allow"] = ()
     keywords = {name: each.default for name, each in inspect.signature(srb_cli.fit).parameters.items()}
 
     def plain(value):

@@ -30,7 +30,18 @@ class CompareOptions:
 
 @flags.command(
     *(CompareOptions, ModelOptions, BootstrapOptions, QuestionOptions, OutputOptions, ReadOptions, ResourceOptions),
-    without=("method", "gamma", "subsample_size", "time_gain", "simultaneous", "exp", "estimates", "tests"),
+    without=(
+        "method",
+        "gamma",
+        "subsample_size",
+        "time_gain",
+        "simultaneous",
+        "exp",
+        "estimates",
+        "tests",
+        "anova",
+        "show",
+    ),
 )
 def compare(arguments: flags.Arguments, notices: Notices) -> None:
     """See what SRB saves on your data, and what it costs, against the classical bootstrap."""

@@ -43,7 +43,7 @@ def fit(arguments: flags.Arguments, notices: Notices) -> None:
         from srb_cli.runs.fit import run_fit
         from srb_cli.tables.names import distinct_names
 
-        if session.format == "csv" and (arguments["estimates"] or arguments["tests"]):
+        if session.format == "csv" and any(arguments[name] for name in ("estimates", "tests", "anova")):
             notices.warn(
                 "left_out_of_csv", "CSV holds the coefficients alone. For estimates and tests, use --format json."
             )

@@ -9,7 +9,7 @@ from typing import Annotated, Any, get_args, get_origin
 import typer
 
 from srb_cli.cli.display import tell
-from srb_cli.common.errors import InputError, SrbError, listed, quoted
+from srb_cli.common.errors import InputError, NoEstimateError, listed, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import check_gamma, require
 
@@ -42,11 +42,11 @@ def command(
 
     def decorate(body: Callable[[Arguments, Notices], None]) -> Callable[..., None]:
         def run(**given: Any) -> None:
-            notices = Notices()
+            notices = Notices(given.get("allow") or ())
             try:
                 arguments = {name: _value(option, given, notices) for name, (option, _) in options.items()}
                 body(arguments | {name: given[name] for name in positional}, notices)
-            except SrbError:
+            except (InputError, NoEstimateError):
                 # What was decided on the way often explains the error.
                 for notice in () if given.get("quiet") else [*notices.notes, *notices.warnings]:
                     tell("note", notice.message)

@@ -1,5 +1,6 @@
 """Warnings and notes that a run gathers for its user."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 
@@ -15,11 +16,19 @@ class Notice:
 class Notices:
     """A warning says that a result may mislead; a note says what was done."""
 
+    # The codes of warnings that the user expects. They become notes.
+    allowed: Collection[str] = ()
     warnings: list[Notice] = field(default_factory=list)
     notes: list[Notice] = field(default_factory=list)
 
+    def __post_init__(self) -> None:
+        codes = [self.allowed] if isinstance(self.allowed, str) else self.allowed
+        self.allowed = {code.strip() for item in codes for code in item.split(",")}
+
     def warn(self, code: str, message: str) -> None:
-        if (notice := Notice(code, message)) not in self.warnings:
+        if code in self.allowed:
+            self.note(code, message)
+        elif (notice := Notice(code, message)) not in self.warnings:
             self.warnings.append(notice)
 
     def note(self, code: str, message: str) -> None:

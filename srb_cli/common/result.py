@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, fields, is_dataclass
 from typing import TYPE_CHECKING, Any
 
 from srb_cli.common.notices import Notice
+from srb_cli.common.version import __version__
 
 if TYPE_CHECKING:
     from srb_cli.common.arrays import Array
@@ -20,6 +21,14 @@ class PrunedPredictor:
     # "constant", "collinear" (an infinite VIF) or "vif".
     reason: str
     vif: float | None
+
+
+@dataclass(frozen=True)
+class AbsorbedFactor:
+    term: str
+    levels: int
+    # The levels that were fitted perfectly, and left out with their rows.
+    levels_set_aside: int
 
 
 @dataclass(frozen=True)
@@ -59,6 +68,7 @@ class ModelSummary:
     # The rows used, each as often as its count says.
     observations: int | None = None
     firth: bool = False
+    absorbed: list[AbsorbedFactor] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -128,6 +138,7 @@ class Estimate:
     analytic_p_value: float | None = None
     interval: str | None = None
     df: float | None = None
+    name: str | None = None
 
 
 @dataclass(frozen=True)
@@ -140,6 +151,16 @@ class Hypothesis:
     # Where the test rests on little: the denominator's degrees of freedom, and the F statistic.
     df: float | None = None
     f_statistic: float | None = None
+
+
+@dataclass(frozen=True)
+class TermTest:
+    term: str
+    df: int | None
+    statistic: float | None
+    p_value: float | None
+    # "likelihood ratio", "F" or "Wald".
+    test: str
 
 
 @dataclass(frozen=True)
@@ -187,6 +208,12 @@ class Result:
     _root_values: "dict[str, Array]" = field(repr=False, compare=False)
     _exponentiated: bool = field(repr=False, compare=False)
     _model: "SavedModel" = field(repr=False, compare=False)
+    # Times its transpose, the covariance in closed form of the coefficients whose status is "ok".
+    _covariance_factor: "Array" = field(repr=False, compare=False)
+    # What --show asked for.
+    _shown: tuple[str, ...] = field(repr=False, compare=False)
+    anova: list[TermTest] | None = None
+    srb_version: str = __version__
 
     def to_dict(self) -> dict[str, Any]:
         """What `--format json` prints."""

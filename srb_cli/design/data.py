@@ -44,6 +44,8 @@ class Data:
     least_block_rows: int = 0
     # Whether each row stands for a number of rows.
     counted: bool = False
+    # Whether all its rows are needed again after the fit.
+    lasting: bool = False
 
     @cached_property
     def rows(self) -> int:
@@ -139,9 +141,11 @@ class Data:
         return replace(self, store=store, counts=[self.rows], recodes=[recodes], thinning=None)
 
     def without(self, unwanted: Callable[[Block], Array]) -> "Data":
-        """The other rows. This data cannot be used afterwards."""
-        store, counts = self.store.derive(partial(_without, unwanted, self._recipe), self._whole_chunks, consume=True)
-        return replace(self, store=store, counts=counts)
+        """The other rows. Unless it is lasting, this data cannot be used afterwards."""
+        store, counts = self.store.derive(
+            partial(_without, unwanted, self._recipe), self._whole_chunks, consume=not self.lasting
+        )
+        return replace(self, store=store, counts=counts, lasting=False)
 
     def null_design(self, *, detached: bool = False) -> "Data":
         """The intercept alone, or no column at all. If `detached`, it outlives this data."""

@@ -81,12 +81,18 @@ class Fit:
 
 
 def fit_model(
-    data: Data, model: Model, responses: ResponseSummary, *, estimate_shape: bool = False, firth: bool = False
+    data: Data,
+    model: Model,
+    responses: ResponseSummary,
+    *,
+    estimate_shape: bool = False,
+    firth: bool = False,
+    start: Array | None = None,
 ) -> Fit:
     _check_size(data)
     fitter = _Fitter(data, replace(model, family=Poisson()) if estimate_shape else model, responses)
     try:
-        solution = fitter.reduce_bias() if firth else fitter.maximize(None)
+        solution = fitter.reduce_bias() if firth else fitter.maximize_from(start)
         if estimate_shape:
             solution = shape.fit_shape(lambda: fitter.data, model.link, solution, fitter.with_shape)
     except (ConvergenceError, SingularError) as error:
@@ -180,6 +186,13 @@ class _Fitter:
             if accurate or solution.on_boundary or self.whitenings == MOST_WHITENINGS:
                 return solution
             start = self._whiten(point.parameters)
+
+    def maximize_from(self, guess: Array | None) -> Solution:
+        with suppress(ConvergenceError, SingularError):
+            if guess is not None:
+                self.goal = replace(self.goal, check_rank=False)
+                return self.maximize(guess)
+        return self.maximize(None)
 
     def reduce_bias(self) -> Solution:
         """From the maximum-likelihood fit where that is finite. On the way, aliased columns are left out."""

@@ -9,6 +9,7 @@ from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.common.errors import NoEstimateError
 from srb_cli.design.blocks import Block
+from srb_cli.design.data import Data
 from srb_cli.glm.families import Binomial, Family
 from srb_cli.glm.fitting import Fit, fit_model
 from srb_cli.glm.model import Model
@@ -58,10 +59,14 @@ def _deviance_at(model: Model, level: float, block: Block) -> float:
     return block.weighted_sum(model.family.deviance(block.response, model.link.inverse(np.full(1, level))))
 
 
+def deviance_of_offset(data: Data, model: Model) -> float:
+    return data.total(partial(_deviance_at, model, 0.0))
+
+
 def _null_deviance(fit: Fit) -> float:
     data, model = fit.null_data, fit.model
     if not data.basis.size:
-        return data.total(partial(_deviance_at, model, 0.0))
+        return deviance_of_offset(data, model)
     if fit.responses.offset_range == (0, 0) and not fit.firth:
         share = fit.responses.mean
         # Nearer the ends, the weight of the rarer outcome would be lost to rounding.

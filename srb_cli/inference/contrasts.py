@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise, permutations
 
 import numpy as np
@@ -25,6 +26,7 @@ from srb_cli.inference.support import Support
 from srb_cli.tables import names
 from srb_cli.tables.columns import Kind
 
+NAMED = re.compile(r"\s*([^=<>!()\[\]`\s][^=<>!()\[\]`]*?)\s*=(?!=)\s*(.+)", re.S)
 MOST_REORDERED = 5
 # In standard errors.
 GRADIENT_STEP = 1e-4
@@ -60,9 +62,12 @@ class Contrasts:
         }
         firsts = [f"{factor.name}[{levels.labels[0]}]" for factor, levels in layout.levels.items()]
         self._references = [first for first in firsts if not any(first in name for name in layout.names)]
-        self._estimates = [(text, self._expression(self._tokens(text, "--estimate"), "--estimate"))
-                           for text in options.estimates]  # fmt: skip
+        self._estimates = [self._named_estimate(text) for text in options.estimates]
         self._tests = [self._test(text) for text in options.tests]
+
+    def _named_estimate(self, text: str) -> tuple[str | None, str, Expression]:
+        name, text = match.groups() if (match := NAMED.fullmatch(text)) else (None, text)
+        return name, text, self._expression(self._tokens(text, "--estimate"), "--estimate")
 
     def _tokens(self, text: str, flag: str) -> list[Token]:
         def without_wrapper(match: re.Match[str]) -> str:
@@ -124,7 +129,10 @@ class Contrasts:
         return Test(text, constraints, levels)
 
     def estimates(self, sampled: Sampled, support: Support, notices: Notices) -> list[Estimate]:
-        return [self._estimate(text, expression, sampled, support, notices) for text, expression in self._estimates]
+        return [
+            replace(self._estimate(text, expression, sampled, support, notices), name=name)
+            for name, text, expression in self._estimates
+        ]
 
     def _estimate(
         self, text: str, expression: Expression, sampled: Sampled, support: Support, notices: Notices

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -31,6 +32,8 @@ from srb_cli.tables.table import Table
 @structure
 class Analysis:
     dataset: Dataset
+    # The rows and columns that went into the fit. They are still there only if that was asked for.
+    data: Data
     fit: Fit
     pruned_terms: list[int]
     data_summary: DataSummary
@@ -58,8 +61,10 @@ def analyse(
     engine: Engine,
     notices: Notices,
     on_layout: Callable[[Layout], None] = lambda _: None,
+    *,
+    lasting: bool = False,
 ) -> Analysis:
-    """`on_layout` is called once the terms have names, before the fit."""
+    """`on_layout` is called once the terms have names, before the fit. With `lasting`, the data can be fitted again."""
     model, progress = choose_model(options), engine.workplace.progress
     family = model.family
     if options.exposure is not None and model.link.name not in ("log", "cloglog"):
@@ -85,6 +90,7 @@ def analyse(
         if options.max_vif is not None:
             rows_used, pruned = prune(rows_used, options.max_vif)
         estimate_shape = isinstance(family, NegativeBinomial) and options.theta is None
+        rows_used = replace(rows_used, lasting=lasting)
         fit = fit_model(rows_used, model, responses, estimate_shape=estimate_shape, firth=options.firth)
         statistics = compute_statistics(fit, shape_estimated=estimate_shape)
 
@@ -123,7 +129,7 @@ def analyse(
     )
     _report(fit, summary, separated_rows, notices)
     counts = DataSummary(table.files, dataset.rows_read, fit.data.rows, dropped, dataset.missing_by_column)
-    return Analysis(dataset, fit, [each.term for each in pruned], counts, summary, {})
+    return Analysis(dataset, rows_used, fit, [each.term for each in pruned], counts, summary, {})
 
 
 def _check_before_reading(
@@ -185,6 +191,12 @@ def _report(fit: Fit, summary: ModelSummary, separated_rows: int, notices: Notic
             f"for {names}. The other terms are fitted to the remaining rows."
             + (" If a reference level is the cause, --reference picks another." if by_reference else "")
             + firth_advice(fit.model),
+        )
+    if summary.family == "linear" and fit.responses.few.values == {0.0, 1.0}:
+        notices.note(
+            "linear_probability",
+            f"{quoted(summary.response)} has two values, so this is a linear probability model: its coefficients are "
+            "differences in probability, and want --robust. For odds, pass --family logistic.",
         )
     if summary.boundary:
         notices.warn(

@@ -14,14 +14,18 @@ from srb_cli.common.result import BootstrapSummary, Result, SigmaStar, Timing
 from srb_cli.diagnostics.residuals import check_rank
 from srb_cli.diagnostics.support import check_bias, check_intervals
 from srb_cli.engine.opening import open_engine
+from srb_cli.inference.anova import likelihood_tests, wald_tests
 from srb_cli.inference.contrasts import Contrasts
 from srb_cli.inference.intervals import check_resamples, coefficient_intervals, coefficient_table, tails, thinnest_tails
 from srb_cli.inference.model_file import Details, capture
 from srb_cli.inference.roots import Sampled, quantiles, root_quantile
 from srb_cli.inference.stored_degrees import StoredDegrees
 from srb_cli.inference.support import Support
-from srb_cli.runs.analysis import analyse
+from srb_cli.runs.analysis import Analysis, analyse
 from srb_cli.runs.resampling import prepare
+
+# A likelihood-ratio test at 5% then rejects 7% of true hypotheses, or more.
+OVERDISPERSED = 1.2
 
 
 def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress, notices: Notices) -> Result:
@@ -29,8 +33,11 @@ def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress, noti
     bootstrap, asked = gather(BootstrapOptions, arguments), gather(QuestionOptions, arguments)
     contrasts, seed, plain = Contrasts(asked), (bootstrap.seed,), bootstrap.fold == "paper"
 
+    refits, anova = asked.anova and bootstrap.errors == "pooled" and not model.firth, None
+
     with open_engine(gather(ResourceOptions, arguments), progress) as engine:
-        analysis = analyse(data, reading, model, bootstrap, engine, notices, contrasts.bind)
+        analysis = analyse(data, reading, model, bootstrap, engine, notices, contrasts.bind, lasting=refits)
+        _check_ratios(analysis, asked, notices)
         with progress.phase("prepare"):
             scheme, size = prepare(analysis.fit, bootstrap, notices)
             analysis.check(scheme, plain, notices)
@@ -43,6 +50,12 @@ def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress, noti
                 contrasts.estimates(sampled, support, notices),
                 contrasts.tests(sampled, support, notices),
             )
+            if asked.anova and not refits:
+                anova = wald_tests(analysis.data, sampled, support, asked.level, notices)
+        if refits:
+            with progress.phase("fit"):
+                anova = likelihood_tests(analysis.data, analysis.fit, analysis.model_summary.dispersion, notices)
+            _check_dispersion(scheme, notices)
         if plain:
             check_rank(operator, notices)
         check_intervals(sampled.names, intervals.judgement, "cluster" if bootstrap.cluster else "row", notices)
@@ -72,6 +85,9 @@ def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress, noti
         replicates=sampled.estimates + sampled.deviations.T,
         _root_values=roots,
         _exponentiated=asked.exp,
+        _covariance_factor=sampled.covariance_factor,
+        _shown=asked.show,
+        anova=anova,
         _model=capture(
             analysis.fit,
             analysis.dataset.encoder,
@@ -84,6 +100,28 @@ def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress, noti
         ),
         timing=Timing(**progress.seconds, total=progress.elapsed()),
     )
+
+
+def _check_ratios(analysis: Analysis, asked: QuestionOptions, notices: Notices) -> None:
+    fit = analysis.fit
+    logged = analysis.dataset.response.expression.tree[0] in ("log", "log1p") and fit.model.link.name == "identity"
+    if asked.exp and not logged and fit.model.link.name not in ("log", "logit", "cloglog"):
+        notices.warn(
+            "exp_link",
+            f"Under the {fit.model.link.name} link, the exponential of a coefficient is no ratio of odds, risks, rates "
+            "or means. Leave out --exp, or get ratios from srb effects --ratio.",
+        )
+
+
+def _check_dispersion(scheme: Scheme, notices: Notices) -> None:
+    """The tests are R's, which take the family's variance on trust."""
+    family, variance, rows = scheme.fit.model.family, scheme.residuals.variance, scheme.fit.residual_degrees
+    if not family.estimates_dispersion and variance > max(OVERDISPERSED, 1 + 3 * math.sqrt(2 / rows)):
+        notices.warn(
+            "anova_overdispersed",
+            f"The residuals vary {variance:.3g} times as much as the {family.name} family allows, so the p-values of "
+            "--anova are too small. Pass --robust, or a quasi family for F tests.",
+        )
 
 
 def _describe(

@@ -84,12 +84,16 @@ class QuestionOptions:
     simultaneous: bool = flag(False, "Intervals that hold for all terms at once.")
     exp: bool = flag(False, "Add odds or rate ratios.")
     estimates: tuple[str, ...] = flag(
-        (), "An interval for a function of the coefficients: 'exp(10 * age)'.", "--estimate", value="EXPR"
+        (), "An interval for a function of the coefficients: 'lift = exp(treated)'.", "--estimate", value="EXPR"
     )
     tests: tuple[str, ...] = flag((), "A joint test: 'a = b, c = 0', or a term's name.", "--test", value="TEXT")
+    anova: bool = flag(False, "A test of each term, given the others.")
+    show: tuple[str, ...] = flag(
+        (), "The terms to show in tables and pictures.", value="TERMS", shown="all", panel="Output"
+    )
 
     def __post_init__(self) -> None:
-        make_tuples(self, "roots", "quantiles", "estimates", "tests")
+        make_tuples(self, "roots", "quantiles", "estimates", "tests", "show")
         for root in self.roots:
             choose("--root", root, ROOTS)
         for quantile in self.quantiles:

@@ -34,3 +34,4 @@ class OutputOptions:
     plot: str | None = flag(None, "Draw a picture: PNG, SVG or PDF.", value="FILE")
     quiet: bool = flag(False, "No progress and no notes.")
     strict: bool = flag(False, "Exit with 4 if there is a warning.")
+    allow: tuple[str, ...] = flag((), "A warning that is expected: it becomes a note.", value="CODE")
