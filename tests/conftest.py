@@ -36,5 +36,10 @@ def srb(capsys, tmp_path, monkeypatch):
 @pytest.fixture(scope="session")
 def fit_in_r():
     if not r_reference.available() and not os.environ.get("SRB_REQUIRE_R"):
-        pytest.skip("needs R with MASS, sandwich, statmod and jsonlite")
+        pytest.skip("needs R with the packages that .ci/run installs")
     return r_reference.fit_in_r
+
+
+@pytest.fixture(scope="session")
+def on_table_in_r(fit_in_r):
+    return r_reference.on_table

@@ -12,7 +12,7 @@ import numpy as np
 from tests.support import column, terms
 
 SCRIPT = Path(__file__).with_name("reference.R")
-PACKAGES = 'for (name in c("MASS", "sandwich", "statmod", "jsonlite")) loadNamespace(name)'
+PACKAGES = 'find.package(c("MASS", "sandwich", "statmod", "jsonlite", "car", "emmeans", "brglm2", "clubSandwich"))'
 
 
 def available():
@@ -47,3 +47,16 @@ def differences(result, answer):
         pair = np.array([getattr(result.model, field), answer[field]], float)
         agreement[field] = np.isclose(*np.where(np.isfinite(pair), pair, np.inf), 1e-6, 0)
     return [field for field, agrees in agreement.items() if not agrees]
+
+
+def on_table(frame, *expressions):
+    """The value of each expression in the data frame `d`, as an array."""
+    program = f"""
+        invisible(Sys.setlocale("LC_COLLATE", "C"))
+        d <- read.csv(file("stdin"), stringsAsFactors = TRUE)
+        tight <- glm.control(1e-13, 100)
+        found <- suppressMessages(suppressWarnings(list({", ".join(expressions)})))
+        cat(jsonlite::toJSON(lapply(found, function(each) unname(as.matrix(each))), digits = I(17), na = "null"))
+    """
+    done = subprocess.run(["Rscript", "-e", program], input=frame.write_csv(), text=True, stdout=subprocess.PIPE)
+    return [np.array(each, float).squeeze() for each in json.loads(done.stdout)]

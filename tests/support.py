@@ -61,7 +61,8 @@ def assert_same_fit(result, expected, tolerance=1e-6):
     """To a share of a standard error, replicates included."""
     assert terms(result) == terms(expected)
     assert result.data.rows_used == expected.data.rows_used
-    errors = column(expected, "std_error")
+    # A term that rests on one row or cluster has no error of its own.
+    errors = np.where(np.isnan(errors := column(expected, "std_error")), column(expected, "model_std_error"), errors)
     for field in ("estimate", "std_error", "ci_low", "ci_high", "analytic_std_error"):
         np.testing.assert_allclose(column(result, field) / errors, column(expected, field) / errors, 0, tolerance)
     errors = errors[np.isfinite(errors)]

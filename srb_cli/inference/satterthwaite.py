@@ -6,7 +6,6 @@ All is in coordinates in which the information is the identity. A unit is a clus
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -45,7 +44,7 @@ class Parts(NamedTuple):
     plain: Array
 
 
-def _factors(shares: Array) -> Array:
+def cr2_factors(shares: Array) -> Array:
     return np.where(shares < WHOLE_SHARE, (1 - shares.clip(max=WHOLE_SHARE)) ** -0.5, 0)
 
 
@@ -102,7 +101,7 @@ class Units(ABC):
         if 2 * (squares.sum() - noise) * MANY_DEGREES * size < pairs:
             return Adjustment(np.zeros((size, size)), math.inf, 0.0)
         exact = np.argsort(-shares)[:most]
-        if not (self.complete and len(shares) <= most):
+        if len(shares) > most:
             exact = exact[shares[exact] > LEAST_SHARE]
         variation = 2 * max(squares.sum() - squares[exact].sum() - noise, 0)
         if not len(exact):
@@ -131,66 +130,7 @@ class RowUnits(Units):
 
     def _parts(self, units: Array, directions: Array, picked: slice) -> Parts:
         rows = self.matrix.select(units).times(self.whitener) * np.sqrt(self.weights[units, None])
-        factors, along = _factors(np.einsum("ij,ij->i", rows, rows))[:, None], rows @ directions[picked].T
+        factors, along = cr2_factors(np.einsum("ij,ij->i", rows, rows))[:, None], rows @ directions[picked].T
         seen, unchanged = along * (factors > 0), np.zeros_like(along)
         images = (along * factors)[:, :, None] * rows[:, None]
         return Parts(seen[:, :, None] * seen[:, None], images, (along - seen) ** 2, unchanged, unchanged)
-
-
-class ClusterUnits(Units):
-    def __init__(self, fit: Fit, sample: Sample, way: int, scores: Callable[[Array], Array], scale: float) -> None:
-        """`scores` gives those of the clusters with some keys, times `scale`."""
-        super().__init__(fit, sample)
-        assert sample.block.clusters is not None
-        order = np.argsort(keys := sample.block.clusters[way], kind="stable")
-        self.matrix, self.weights, self.chances = self.matrix.select(order), self.weights[order], self.chances[order]
-        self.keys, starts = np.unique(keys[order], return_index=True)
-        self.edges, self.copies = np.append(starts, len(order)), np.ones(len(starts))
-        self._scores, self._scale = scores, scale
-        self._axes: dict[int, tuple[Array, Array, Array]] = {}
-        self._directions: Array | None = None
-        self._known: dict[int, Parts] = {}
-
-    @cached_property
-    def _sample_whitener(self) -> Array:
-        """Makes the sample's own information the identity, so that a share of 1 is still seen to be 1."""
-        if self.complete:
-            return self.whitener
-        information = self.fit.data.basis.square(self.matrix.gram(self.weights))
-        values, vectors = np.linalg.eigh(self.fit.inverse_factor.around(information))
-        return np.asarray(self.whitener @ (vectors / np.sqrt(values.clip(1e-12))) @ vectors.T)
-
-    def _by_unit(self, shares: Array) -> Array:
-        return np.add.reduceat(shares, self.edges[:-1])
-
-    def _principal_rows(self, unit: int) -> tuple[Array, Array]:
-        """Orthogonal rows with the cluster's information, and their squared lengths."""
-        own = slice(self.edges[unit], self.edges[unit + 1])
-        (matrix, columns), weights = self.matrix.select(own).compacted(), self.weights[own]
-        if matrix.rows > 2 * matrix.width:
-            gram = matrix.gram(weights).assemble()
-            lengths = np.sqrt(gram.diagonal().clip(1e-300))
-            values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
-            rows = (vectors * np.sqrt(values.clip(0))).T * lengths @ self._sample_whitener[columns]
-        else:
-            rows = matrix.times(self._sample_whitener[columns]) * np.sqrt(weights[:, None])
-        shares, vectors = np.linalg.eigh(rows @ rows.T)
-        return vectors[:, shares > 1e-12].T @ rows, shares[shares > 1e-12]
-
-    def _parts(self, units: Array, directions: Array, picked: slice) -> Parts:
-        if directions is not self._directions:
-            self._directions, self._known = directions, {}
-        if sum(axes[0].size for axes in self._axes.values()) > 4 * TILE_VALUES:
-            self._axes = {}
-        if new := [unit for unit in units.tolist() if unit not in self._known and unit not in self._axes]:
-            for unit, score in zip(new, self.fit.inverse_factor.times(self._scores(self.keys[new])).T, strict=True):
-                self._axes[unit] = (*self._principal_rows(unit), score)
-        for unit in set(units.tolist()) - self._known.keys():
-            rows, shares, score = self._axes[unit]
-            factors, along, plain = _factors(shares)[:, None], rows @ directions.T, directions @ score
-            seen, adjusted = along * (factors > 0), plain + (rows @ score / shares) @ (along * (factors - 1))
-            unseen = ((along - seen) ** 2).sum(axis=0)
-            self._known[unit] = Parts(seen.T @ seen, (along * factors).T @ rows, unseen, adjusted / self._scale, plain)
-        known = [self._known[unit] for unit in units.tolist()]
-        own = np.array([each.own[picked, picked] for each in known])
-        return Parts(own, *(np.array([each[field][picked] for each in known]) for field in range(1, 5)))

@@ -9,8 +9,9 @@ from srb_cli.bootstrap.schemes import PooledScheme, RobustScheme, Scheme
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.glm.families import Gaussian
+from srb_cli.inference.cluster_units import ClusterUnits
 from srb_cli.inference.likelihood import Likelihood, Profile, likelihood_share
-from srb_cli.inference.satterthwaite import ClusterUnits, RowUnits, Units
+from srb_cli.inference.satterthwaite import RowUnits, Units
 from srb_cli.inference.student import student_share, to_normal, to_student
 
 # If no residual can show more than this share of an answer's variance, it gets no interval.

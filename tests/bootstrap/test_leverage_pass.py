@@ -67,5 +67,5 @@ def test_the_fold_is_the_same_in_this_pass_and_in_its_own(monkeypatch, names, sl
     monkeypatch.setattr(data, "MOST_BLOCK_ROWS", 7000)
     if not early:
         choose = resampling.choose_scheme
-        monkeypatch.setattr(resampling, "choose_scheme", lambda *arguments, fold: choose(*arguments))
+        monkeypatch.setattr(resampling, "choose_scheme", lambda *arguments, fold, sample: choose(*arguments))
     assert_replicates(TABLE.select(*names, "real"), slots)

@@ -46,7 +46,10 @@ def test_a_term_for_each_cluster_leaves_nothing_to_resample(options):
 
 def test_grouped_rows_are_warned_of():
     doses = pl.DataFrame({"x": [1, 2, 3, 4], "trials": 50, "y": [5, 15, 32, 44]})
-    assert warning_codes(srb_cli.fit(doses, family="logistic", trials="trials")) == ["few_rows"]
+    assert warning_codes(srb_cli.fit(doses, family="logistic", trials="trials", fold="paper")) == ["few_rows"]
+    result = srb_cli.fit(doses, family="logistic", trials="trials")
+    assert not result.warnings and "few_rows" in [note.code for note in result.notes]
+    assert [each.df for each in result.coefficients] == [2, 2]
     counted = mixed_table(4000).group_by("firm", "binary").len()
     result = srb_cli.fit(counted, formula="binary ~ firm", family="logistic", weights="len")
     assert "weights_as_counts" in warning_codes(result)
@@ -57,7 +60,9 @@ def test_fewer_clusters_than_terms():
     result = srb_cli.fit(frame, formula="real ~ a + b + region", cluster="month", resamples=5000, tests="a, b, region")
     expected = clustered_errors(DenseFit(design(frame, ["a", "b", "region"]), frame["real"], "linear"), frame["month"])
     np.testing.assert_allclose(column(result, "std_error"), expected, 0.04)
-    assert {"few_clusters", "singular_scores", "test_undefined"} <= set(warning_codes(result))
+    assert warning_codes(result) == ["test_undefined"] and (column(result, "df") <= 3).all()
+    paper = srb_cli.fit(frame, formula="real ~ a + b + region", cluster="month", fold="paper", tests="a, b, region")
+    assert {"few_clusters", "singular_scores", "test_undefined"} <= set(warning_codes(paper))
     # Signs alone would give four clusters 16 different resamples.
     assert len(np.unique(result.replicates[:, 1].round(10))) > 500
 

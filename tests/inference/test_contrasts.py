@@ -94,7 +94,7 @@ def test_doubtful_functions_are_warned_of():
     [
         ({"tests": "a * b = 0"}, "not linear"),
         ({"tests": "a = 1, a = 2"}, "contradict"),
-        ({"estimates": "exp(region)"}, "has levels"),
+        ({"estimates": "exp(region)"}, "has several columns"),
         ({"estimates": "I(a * b)"}, "is no term"),
         ({"tests": "region[east] = region[west]"}, "reference level"),
         ({"estimates": "aa + 1"}, "Did you mean 'a'"),
