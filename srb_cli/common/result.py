@@ -98,6 +98,8 @@ class BootstrapSummary:
     kurtosis: float
     sigma_star: SigmaStar | None
     pool: str = "paper"
+    # For each --cluster. With several, `cluster` and `clusters` are those of the one that has the fewest.
+    cluster_counts: dict[str, int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
