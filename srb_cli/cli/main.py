@@ -11,7 +11,7 @@ import typer
 
 from srb_cli.cli import compare, fit, flags, predict, simulate
 from srb_cli.cli.display import tell
-from srb_cli.cli.signals import Interrupted, catch_signals
+from srb_cli.cli.signals import Interrupted, catch_signals, delivery, die_of_interrupt, release_signals
 from srb_cli.common.errors import SrbError
 from srb_cli.common.version import __version__
 
@@ -70,6 +70,7 @@ def _invoke(arguments: list[str]) -> int:
 
 
 def run(arguments: list[str]) -> int:
+    delivery.done = False
     try:
         return _invoke(arguments)
     except SrbError as error:
@@ -77,7 +78,8 @@ def run(arguments: list[str]) -> int:
         return error.exit_code
     except (Interrupted, KeyboardInterrupt) as error:
         number = getattr(error, "number", signal.SIGINT)
-        tell("error", f"Stopped by {signal.Signals(number).name}. No output file was replaced.")
+        state = "The outputs were already complete" if delivery.done else "No output file was replaced"
+        tell("error", f"Stopped by {signal.Signals(number).name}. {state}.")
         return SIGNAL_EXIT + number
     except BrokenPipeError:
         return CLOSED_PIPE_EXIT
@@ -98,13 +100,20 @@ def main() -> NoReturn:
     catch_signals()
     # Imports make many objects and no garbage; with the usual threshold, looking for it is a tenth of their time.
     gc.set_threshold(100_000)
-    code = run(sys.argv[1:])
+    try:
+        code = run(sys.argv[1:])
+        release_signals()
+    except Interrupted as error:
+        # It came as the run was ending anyway.
+        code = SIGNAL_EXIT + error.number
     for stream in filter(None, (sys.stdout, sys.stderr)):
         try:
             stream.flush()
         except OSError:
             with suppress(OSError):
                 os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+    if code == SIGNAL_EXIT + signal.SIGINT:
+        die_of_interrupt()
     # Taking the interpreter down costs a tenth of a short run. Only matplotlib has anything to tidy on exit.
     if "matplotlib" in sys.modules:
         sys.exit(code)

@@ -5,13 +5,14 @@ import logging
 import os
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from importlib.util import find_spec
 from typing import Any
 
 import typer
 
 from srb_cli.cli.display import ProgressBar, is_terminal, tell
+from srb_cli.cli.signals import delivery
 from srb_cli.common.errors import InputError, format_path
 from srb_cli.common.notices import Notice
 from srb_cli.common.options import ResourceOptions, choose
@@ -84,8 +85,9 @@ def open_session(flags: Mapping[str, Any], formats: Sequence[str] = REPORT_FORMA
     paths = {f"--{flag}": flags.get(flag) for flag in FILE_FLAGS}
     if sum(path == "-" for path in paths.values()) + (flags["output"] is None) > 1:
         raise InputError("Only one output can go to standard output. Give the result a file with -o.")
-    with Outputs(paths, [*inputs, *filter(None, [flags.get("model")])]) as outputs:
+    with ExitStack() as ending, Outputs(paths, [*inputs, *filter(None, [flags.get("model")])]) as outputs:
         yield (session := Session(flags, formats, outputs))
+        ending.enter_context(delivery.undisturbed())
     for notice in () if flags["quiet"] else session.notes:
         tell("note", notice.message)
     for notice in session.warnings:

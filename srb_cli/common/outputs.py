@@ -3,18 +3,20 @@
 import errno
 import io
 import os
-import stat
+import re
 import sys
-import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from types import TracebackType
 from typing import BinaryIO, Self
 
 from srb_cli.common.errors import InputError, SrbError, format_path
+from srb_cli.common.replacing import create_beside, replace_all
 from srb_cli.common.scratch import NO_SPACE
 
 STANDARD_OUTPUT = "-"
+DESCRIPTOR_NAMES = {"/dev/stdout": "/dev/fd/1", "/dev/stderr": "/dev/fd/2"}
+MOST_LINKS = 40
 
 
 class Outputs:
@@ -48,11 +50,13 @@ class Outputs:
                     yield stream
                     stream.flush()
             elif _is_stream(path):
-                with open(path, "wb") as file:
+                # Opening a descriptor's name anew would empty the log that it appends to.
+                number = _descriptor(path)
+                with open(path if number is None else os.dup(number), "wb") as file:
                     yield file
             else:
                 target = os.path.realpath(path)
-                handle, self._staged[target] = _temporary_beside(target)
+                handle, self._staged[target] = create_beside(target)
                 with os.fdopen(handle, "wb") as file:
                     yield file
                     file.flush()
@@ -60,6 +64,9 @@ class Outputs:
         except BrokenPipeError:
             raise
         except OSError as error:
+            if error.filename not in (None, path) and not str(error.filename).endswith(".part"):
+                # The work that feeds the output failed, on a file of its own.
+                raise
             name = "standard output" if path == STANDARD_OUTPUT else format_path(path)
             cure = "Free some space" if error.errno in NO_SPACE else "Check the disk"
             raise SrbError(f"Writing {name} failed: {error.strerror or error}. {cure}; no file was replaced.") from None
@@ -69,9 +76,8 @@ class Outputs:
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: TracebackType | None) -> None:
         try:
-            for target, staged in self._staged.items() if error is None else ():
-                os.chmod(staged, _mode_for(target))
-                os.replace(staged, target)
+            if error is None:
+                replace_all(self._staged)
         finally:
             for staged in self._staged.values():
                 with suppress(FileNotFoundError):
@@ -83,13 +89,25 @@ def _buffered(stream: BinaryIO) -> AbstractContextManager[BinaryIO]:
     return open(stream.fileno(), "wb", closefd=False) if isinstance(stream, io.RawIOBase) else nullcontext(stream)
 
 
+def _descriptor(path: str) -> int | None:
+    """The open file that a name such as /dev/stderr, or a link to one, stands for."""
+    for _ in range(MOST_LINKS):
+        path = os.path.abspath(path)
+        if match := re.fullmatch(r"/(?:dev|proc/self)/fd/([0-9]{1,9})", DESCRIPTOR_NAMES.get(path, path)):
+            return int(match[1])
+        if not os.path.islink(path):
+            break
+        path = os.path.join(os.path.dirname(path), os.readlink(path))
+    return None
+
+
 def _is_standard_output(path: str) -> bool:
-    return path in (STANDARD_OUTPUT, "/dev/stdout", "/dev/fd/1")
+    return path == STANDARD_OUTPUT or _descriptor(path) == 1
 
 
 def _is_stream(path: str) -> bool:
     """Devices and pipes are written as they are; replacing one would destroy it."""
-    if _is_standard_output(path) or path.startswith(("/dev/fd/", "/dev/stderr")):
+    if path == STANDARD_OUTPUT or _descriptor(path) is not None:
         return True
     return os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path))
 
@@ -103,10 +121,6 @@ def _identity(path: str) -> object:
     return status.st_dev, status.st_ino
 
 
-def _temporary_beside(target: str) -> tuple[int, str]:
-    return tempfile.mkstemp(prefix=".srb-", suffix=".part", dir=os.path.dirname(target))
-
-
 def _check_writable(flag: str, path: str) -> None:
     try:
         if os.path.isdir(path) or path.endswith(os.sep) or not path:
@@ -115,17 +129,9 @@ def _check_writable(flag: str, path: str) -> None:
             os.stat(path)
             if not os.access(path, os.W_OK):
                 raise OSError(errno.EACCES, "it is read-only")
-        handle, probe = _temporary_beside(os.path.realpath(path))
+        handle, probe = create_beside(os.path.realpath(path))
         os.close(handle)
         os.unlink(probe)
     except OSError as error:
         reason = "its folder does not exist" if error.errno == errno.ENOENT else error.strerror
         raise InputError(f"{flag} {format_path(path)} cannot be written: {reason}. Name another file.") from None
-
-
-def _mode_for(target: str) -> int:
-    with suppress(FileNotFoundError):
-        return stat.S_IMODE(os.stat(target).st_mode)
-    mask = os.umask(0o022)
-    os.umask(mask)
-    return 0o666 & ~mask

@@ -54,7 +54,7 @@ def available_threads() -> int:
 
 def default_budget() -> int:
     """A safe share of the tightest memory limit."""
-    settings = [*_settings("", "memory.max"), *_settings("memory", "memory.limit_in_bytes")]
+    settings = [*_settings("", "memory.max"), *_settings("", "memory.high"), *_settings("memory", "memory.limit_in_bytes")]
     limits = [int(words[0]) for words in settings if words and words[0].isdigit()]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))

@@ -155,6 +155,9 @@ class DaskEngine(ThreadEngine):
                 try:
                     return future.result(timeout=2)
                 except TimeoutError:
+                    if future.status == "error" and isinstance(future.exception(), TimeoutError):
+                        # Asking again would only raise the same for ever.
+                        raise SrbError(f"A worker failed ({future.exception()!r}). Check it, and run again.") from None
                     if self.client.status != "running":
                         raise self._lost() from None
                     if self.client.nthreads():
@@ -166,8 +169,6 @@ class DaskEngine(ThreadEngine):
                 "One piece of the table killed several workers in turn, most likely for lack of memory. Give them "
                 "more, or make the pieces smaller with a lower --memory."
             ) from None
-        except FileNotFoundError as error:
-            raise InputError(f"A worker cannot see {format_path(error.filename)}. Put it on a shared path.") from None
         except CONNECTION_FAILURES:
             raise self._lost() from None
 

@@ -6,6 +6,7 @@ from copy import deepcopy
 from functools import cache
 from typing import Any
 
+from srb_cli.common.errors import InputError, SrbError, format_path
 from srb_cli.engine.base import Chunk, Task, row_count
 from srb_cli.engine.blas import blas_threads
 from srb_cli.engine.summaries import Summary, add_up
@@ -28,7 +29,16 @@ class Call:
 
     def __call__(self, *arguments: Any) -> Any:
         _use_one_blas_thread()
-        return self.function(*arguments)
+        # As an OSError, the client could not tell this from a failure of its own connection.
+        try:
+            return self.function(*arguments)
+        except FileNotFoundError as error:
+            raise InputError(f"A worker cannot see {format_path(error.filename)}. Put it on a shared path.") from None
+        except OSError as error:
+            file = format_path(error.filename) if error.filename else "a file"
+            raise SrbError(
+                f"A worker failed to read {file}: {error.strerror or error}. Check its disk or mount, and run again."
+            ) from None
 
 
 def first_unreadable(sizes: Mapping[str, int]) -> str | None:

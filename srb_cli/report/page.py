@@ -8,7 +8,7 @@ import sys
 import textwrap
 from collections.abc import Sequence
 
-from rich.cells import cell_len, chop_cells
+from rich.cells import cell_len
 
 from srb_cli.report.escaping import visible
 
@@ -29,6 +29,17 @@ def number(value: float | None, digits: int = 4) -> str:
 
 def percent(share: float) -> str:
     return f"{100 * share:.10g}%"
+
+
+def _chop(text: str, width: int) -> list[str]:
+    """Rich has this too, but before 13.7 it gives the characters backwards."""
+    lines, used = [""], 0
+    for character in text:
+        if (used := used + cell_len(character)) > width:
+            lines.append("")
+            used = cell_len(character)
+        lines[-1] += character
+    return lines
 
 
 class Page:
@@ -53,7 +64,7 @@ class Page:
         for place, (name, row) in enumerate(zip(names, (header, *rows), strict=True)):
             style = "bold" if not place else "dim" if place - 1 in dim else ""
             if cell_len(name) > room:
-                self._lines += [(part, style) for part in chop_cells(name, self.width)]
+                self._lines += [(part, style) for part in _chop(name, self.width)]
                 name = ""
             cells = "".join(cell.rjust(width + 2) for cell, width in zip(row[1:], widths, strict=True))
             self._lines.append(((name + " " * (room - cell_len(name)) + cells).rstrip(), style))

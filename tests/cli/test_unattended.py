@@ -45,7 +45,7 @@ def test_a_signal_leaves_nothing_behind(tmp_path, number):
     time.sleep(0.5)
     process.send_signal(number)
     errors = process.communicate(timeout=30)[1]
-    assert process.returncode == 128 + number
+    assert process.returncode == (-number if number == signal.SIGINT else 128 + number)
     assert errors == f"error: Stopped by {number.name}. No output file was replaced.\n"
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
@@ -114,7 +114,7 @@ def test_ctrl_c_ends_a_wait_for_input():
     process.stdin.write(FLIGHTS.read_bytes())
     time.sleep(0.2)
     process.send_signal(signal.SIGINT)
-    assert process.wait(timeout=30) == 130
+    assert process.wait(timeout=30) == -signal.SIGINT
 
 
 def test_a_whole_number_may_have_a_point(srb):
