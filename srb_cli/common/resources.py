@@ -52,14 +52,24 @@ def available_threads() -> int:
     return max(1, min(counts))
 
 
-def default_budget() -> int:
-    """A safe share of the tightest memory limit."""
-    settings = [*_settings("", "memory.max"), *_settings("", "memory.high"), *_settings("memory", "memory.limit_in_bytes")]
-    limits = [int(words[0]) for words in settings if words and words[0].isdigit()]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+def address_limit() -> int | None:
+    """What `ulimit -v` allows, if it is set."""
     with suppress(ImportError):
         import resource
 
-        limits += [limit for limit in resource.getrlimit(resource.RLIMIT_AS) if limit > 0]
+        return min((limit for limit in resource.getrlimit(resource.RLIMIT_AS) if limit > 0), default=None)
+    return None
+
+
+def default_budget() -> int:
+    """A safe share of the tightest memory limit."""
+    settings = [
+        *_settings("", "memory.max"),
+        *_settings("", "memory.high"),
+        *_settings("memory", "memory.limit_in_bytes"),
+    ]
+    limits = [int(words[0]) for words in settings if words and words[0].isdigit()]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    limits += filter(None, [address_limit()])
     return int(SAFE_SHARE * min(limits, default=4 * 10**9))

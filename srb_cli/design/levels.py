@@ -16,9 +16,9 @@ from srb_cli.common.errors import InputError, listed, quoted, suggestion
 from srb_cli.common.notices import Notices
 from srb_cli.design.loading import too_many_levels
 from srb_cli.design.screening import MANY_LEVELS, refuse_units
-from srb_cli.design.values import format_number
+from srb_cli.design.values import NumberLabel, format_number
 from srb_cli.tables import numbers
-from srb_cli.tables.words import TRUTHS, USUAL_MARKERS, are_logical
+from srb_cli.tables.words import LOGICAL_PAIRS, TRUTHS, USUAL_MARKERS, are_logical, pair_of
 
 PieceLevels = tuple[list[str | None], Array]
 
@@ -38,30 +38,36 @@ class Levels:
 
     @cached_property
     def _places(self) -> dict[object, int]:
-        """Each label, and the number or truth that it stands for where no other label stands for the same."""
-        meanings = [self._meaning(label) for label in self.labels]
-        shared = Counter(meanings)
-        places: dict[object, int] = {meaning: place for place, meaning in enumerate(meanings) if shared[meaning] == 1}
+        """Each label, and its other spellings and its value where no other label shares them."""
+        meanings = [
+            (place, key) for place, label in enumerate(self.labels) for key in {self._plain(label), _number(label)}
+        ]
+        shared = Counter(key for _, key in meanings)
+        places: dict[object, int] = {key: place for place, key in meanings if key is not None and shared[key] == 1}
         return places | {label: place for place, label in enumerate(self.labels)}
 
     @cached_property
-    def _boolean(self) -> bool:
-        return _are_truths(self.labels)
+    def _truths(self) -> dict[bool | None, int]:
+        """Empty unless the levels are a false and a true."""
+        labels = self.labels if _are_truths(self.labels) else ()
+        return {TRUTHS[label.lower()]: place for place, label in enumerate(labels)}
 
-    def _meaning(self, label: str) -> object:
-        meaning = TRUTHS.get(label.lower()) if self._boolean else _number(label)
-        return label if meaning is None else meaning
+    def _plain(self, label: str) -> str:
+        return _spell(label.lower() if self._truths else label)
 
     def find(self, label: str | None) -> int:
-        """The place of a label in any of its spellings, or -1."""
+        """The place of a label, or -1. 2.0 is the level 2, but 1.10 and 01 are codes of their own."""
         if label is None:
             return -1
-        return self._places[label] if label in self._places else self._places.get(self._meaning(label), -1)
+        if label in self._places:
+            return self._places[label]
+        return self._places.get(_number(label) if isinstance(label, NumberLabel) else self._plain(label), -1)
 
     def require(self, label: str, name: str, flag: str) -> int:
-        """The place of a level that the user typed."""
+        """The place of a level that the user typed, in any spelling that fits only one."""
         alike = [place for place, other in enumerate(self.labels) if other.casefold() == label.strip().casefold()]
-        if (place := self.find(label)) < 0 and len(alike) != 1:
+        place = self._truths.get(TRUTHS.get(label.lower()), self.find(NumberLabel(label)))
+        if place < 0 and len(alike) != 1:
             hint = suggestion(label, self.labels)
             raise InputError(f"{quoted(name)} has no level {quoted(label)} ({flag}) in the rows used. {hint}")
         return place if place >= 0 else alike[0]
@@ -70,18 +76,47 @@ class Levels:
         return Levels((self.labels[place], *self.labels[:place], *self.labels[place + 1 :]))
 
     def recode(self, labels: Iterable[str | None]) -> Array:
-        return np.array([self.find(label) for label in labels], np.intp)
+        labels = list(labels)
+        pairs = self._spellings([label for label in labels if label]) if self._truths else ()
+        places = [
+            self._truths.get(TRUTHS[label.lower()], -1) if label and label.lower() in pairs else self.find(label)
+            for label in labels
+        ]
+        return np.array(places, np.intp)
+
+    def _spellings(self, labels: list[str]) -> tuple[str, ...]:
+        """The words in which a column writes our two levels. A 0 among its Y and N is a third code."""
+        pair = pair_of(labels) or ()
+        if self.labels[0] in ("FALSE", "TRUE"):
+            # Booleans have these names however the fit's table spelled them.
+            return (*pair, *(word for logical in LOGICAL_PAIRS for word in logical))
+        # One letter or digit alone may be a new code.
+        return pair if len(labels) > 1 or any(label[1:] or isinstance(label, NumberLabel) for label in labels) else ()
+
+
+def _spell(label: str) -> str:
+    """2.0 and 2 are one level. Codes stay as they are written: 007, 1.10, 1E3, and any too long for a float."""
+    if len(label) > 15 or not re.fullmatch(
+        r"[-+]?(?:(?:0|[1-9][0-9]*)(?:\.0*)?|[0-9](?:\.[0-9]+)?[eE][-+][0-9]{1,2})", label
+    ):
+        return label
+    return format_number(float(label))
 
 
 def _are_truths(labels: Iterable[str]) -> bool:
-    words = {label.lower() for label in labels}
-    return words <= TRUTHS.keys() and any(word.isalpha() for word in words)
+    """Whether there is one word for true and one for false, so that merging joins nothing but letter cases."""
+    words = {label.lower().removesuffix(".0") if label[:1].isdigit() else label.lower() for label in labels}
+    return (
+        words <= TRUTHS.keys() and len({TRUTHS[word] for word in words}) == len(words) and any(map(str.isalpha, words))
+    )
 
 
 def merge_levels(name: str, pieces: Sequence[PieceLevels], declared: bool, notices: Notices) -> Levels:
     counts: Counter[str] = Counter()
     for labels, rows in pieces:
-        counts.update({label: count for label, count in zip(labels, rows.tolist(), strict=True) if label and count})
+        counts.update(
+            {str(label): count for label, count in zip(labels, rows.tolist(), strict=True) if label and count}
+        )
         if len(counts) > limits.TERMS:
             raise too_many_levels(name)
     if _are_truths(counts):
@@ -90,7 +125,16 @@ def merge_levels(name: str, pieces: Sequence[PieceLevels], declared: bool, notic
     if not declared:
         _question_numbers(name, list(counts), len(values), notices)
     if len(values) == len(counts):
-        return _merge_numbers(name, values, notices)
+        values = {_spell(label): value for label, value in values.items()}
+        _question_twins(name, values, notices)
+        return Levels(tuple(sorted(values, key=lambda label: (values[label], label))))
+    _question_twins(name, values, notices)
+    if len({pair_of([label]) for label in counts}) > 1 and all(label.lower() in TRUTHS for label in counts):
+        notices.warn(
+            "similar_levels",
+            f"{quoted(name)} has the levels {listed(sorted(counts))}, and they are kept apart. If they only mean yes "
+            "and no, spell them in one way.",
+        )
     alike = defaultdict(list)
     for label in sorted(counts):
         alike[" ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")].append(label)
@@ -113,21 +157,14 @@ def _merge_truths(counts: Counter[str]) -> Levels:
     return Levels(tuple(spellings[truth] for truth in sorted(spellings)))
 
 
-def _merge_numbers(name: str, values: dict[str, Decimal], notices: Notices) -> Levels:
-    """2 and 2.0 are one level. Codes stay as they are written: 007, 1.10 beside 1.1, and any too long for a float."""
+def _question_twins(name: str, values: dict[str, Decimal], notices: Notices) -> None:
     spellings = Counter(values.values())
-    twins = sorted(label for label, value in values.items() if spellings[value] > 1 and value != value.to_integral())
-    if twins:
+    if twins := sorted((value, label) for label, value in values.items() if spellings[value] > 1):
         notices.warn(
             "similar_levels",
-            f"{quoted(name)} has levels that are equal as numbers, and they are kept apart: {listed(twins)}.",
+            f"{quoted(name)} has levels that are equal as numbers, and they are kept apart: "
+            f"{listed(label for _, label in twins)}. If they are the same, write them in one way in every file.",
         )
-
-    def spell(label: str) -> str:
-        return label if label in twins or re.match("0[0-9]", label) or len(label) > 15 else format_number(float(label))
-
-    spelled = {spell(label): value for label, value in values.items()}
-    return Levels(tuple(sorted(spelled, key=lambda label: (spelled[label], label))))
 
 
 def _question_numbers(name: str, labels: list[str], numeric: int, notices: Notices) -> None:

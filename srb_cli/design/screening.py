@@ -15,6 +15,9 @@ MANY_LEVELS = 20
 IDENTIFIER_NAME = re.compile(r"(?i:(.*[_ .-])?(id|uuid|guid))|.*[a-z](Id|ID)|(?i:id[_ .-].*)")
 ROW_NAME = re.compile(r"(?i:index|row_?(num(ber)?|names?|id)?|Unnamed: 0(\.[0-9]+)?|\.\.\.1|__index_level_[0-9]+__)")
 UNIT = re.compile(rf"{numbers.PLAIN} ?([^\W\d][^\d]{{0,9}}|°.?)")
+# As in 'PC 17599', 'V45.1' and '85123A', but not '12 kg' or '250K'.
+CODE = re.compile(r"[A-Z].*[0-9].*|[a-z]+[-_]?[0-9]+|[0-9]{3,}[-/]?[A-JN-Z][A-Z0-9]*|[0-9]+[A-Za-z]+[0-9]+")
+LEAST_CODES = 5
 BY_KIND = {Kind.DATE: "dates", Kind.NESTED: "nested or unusual values", Kind.EMPTY: "no values"}
 
 
@@ -22,6 +25,11 @@ def screen(table: Table, names: Sequence[str], declared: frozenset[str], notices
     """The names that stay. A column named with --categorical always does."""
     open_names = [name for name in names if name not in declared]
     reasons = {name: table.bystanders.get(name) or BY_KIND.get(table.kind(name)) for name in open_names}
+    mixed = [
+        name for name in open_names if not reasons[name] and table.kinds[name] == Kind.NUMBER and table.has_words(name)
+    ]
+    for name, values in (table.head(dict.fromkeys(mixed, Kind.TEXT), HEAD_ROWS) if mixed else {}).items():
+        reasons[name] = "identifiers" if _mixes_codes([str(value) for value in values if value is not None]) else None
     suspects = {
         name: table.kinds[name]
         for name in open_names
@@ -32,7 +40,11 @@ def screen(table: Table, names: Sequence[str], declared: frozenset[str], notices
         values = [value for value in values if value is not None]
         if suspects[name] == Kind.TEXT:
             values = list(map(str, values))
-        if suspects[name] == Kind.TEXT and _holds_numbers(name, values, table.inferred):
+        if (
+            suspects[name] == Kind.TEXT
+            and name not in table.categories
+            and _holds_numbers(name, values, table.inferred)
+        ):
             table.kinds[name] = Kind.NUMBER
             notices.note("text_as_numbers", f"{quoted(name)} is stored as text and is read as numbers.")
         else:
@@ -50,12 +62,22 @@ def _reason(name: str, kind: Kind, values: list[Any]) -> str | None:
     if kind == Kind.TEXT:
         if distinct > MANY_LEVELS and 2 * sum(text.count(" ") >= 5 for text in values[:200]) > len(values[:200]):
             return "free text"
+        if _mixes_codes(values) and 2 * sum(map(numbers.is_plain, set(values))) > distinct:
+            return "identifiers"
         return "identifiers or free text" if unique or distinct > max(MANY_LEVELS, len(values) / 2) else None
     if kind != Kind.NUMBER or any(value % 1 != 0 for value in values):
         return None
     if ROW_NAME.fullmatch(name):
         return "row names" if unique or name.startswith(("Unnamed", "__")) else None
     return "identifiers" if unique or distinct > MANY_LEVELS else None
+
+
+def _mixes_codes(values: list[str]) -> bool:
+    """A few typing errors or remarks in a measurement are not codes: those are reported."""
+    labels = set(values)
+    words = [label for label in labels if not numbers.is_number(label)]
+    codes = sum(CODE.fullmatch(word) is not None for word in words)
+    return len(labels) > MANY_LEVELS and codes >= max(LEAST_CODES, len(words) / 2)
 
 
 def _holds_numbers(name: str, values: list[str], inferred: bool) -> bool:

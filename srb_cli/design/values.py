@@ -18,6 +18,10 @@ def format_number(value: float) -> str:
     return str(int(value)) if value.is_integer() and abs(value) < 1e15 else repr(value)
 
 
+class NumberLabel(str):
+    """A level that was stored as a number, so that its digits are ours: it may be the 01 or the 1.10 of a text file."""
+
+
 def label_texts(labels: pl.Series | list[str | None]) -> list[str | None]:
     """Levels as text, spelled alike whatever type the file gave them."""
 
@@ -26,7 +30,9 @@ def label_texts(labels: pl.Series | list[str | None]) -> list[str | None]:
             return str(label).upper()
         if isinstance(label, datetime.datetime):
             return label.isoformat(" ").removesuffix(" 00:00:00")
-        return None if label is None else format_number(label) if isinstance(label, float) else str(label)
+        if isinstance(label, int | float):
+            return NumberLabel(format_number(label) if isinstance(label, float) else label)
+        return None if label is None else str(label)
 
     if isinstance(labels, list):
         return labels

@@ -208,7 +208,11 @@ class DaskStore(Store):
         for group in split(pieces, seats * max(math.ceil(engine.expected_bytes / GROUP_BYTES / seats), 1)):
             self._places += [(len(self._groups), place) for place in range(len(group))]
             self._groups.append(engine.submit(partial(remote.load, function, group), seat=len(self._groups)))
-        return self._summaries(first)
+        summaries = self._summaries(first)
+        # A worker on another machine can only compare sizes.
+        for stamp in {piece.stamp for piece in pieces}:
+            stamp.check()
+        return summaries
 
     def _summaries(self, first: int) -> list[Any]:
         futures = [self._engine.submit(remote.summaries, group) for group in self._groups[first:]]

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 
 from srb_cli.common.classes import structure
 from srb_cli.common.deferred import pl
-from srb_cli.common.errors import InputError, listed, quoted
+from srb_cli.common.errors import InputError, quoted
 from srb_cli.tables import dates, numbers, words
 from srb_cli.tables.columns import Coded, Kind
 from srb_cli.tables.words import BLANKS, Markers
@@ -20,11 +20,19 @@ class Style:
     """How a column writes its values. None means that the sample did not tell."""
 
     decimal: str | None = "."
+    # Whether cells proved the mark, and whether it is so far from proven that a comma could be one too.
+    proven: bool = False
+    assumed: bool = False
     day_first: bool | None = None
     # Whether polars can parse the sampled cells as they stand.
     plain: bool = True
-    # What the user is told in a note, and in a warning.
-    remarks: tuple[str, ...] = ()
+    # What the sample showed, and the user was told of. Every other row is held to it.
+    percents: frozenset[bool] | None = None
+    currencies: frozenset[str] | None = None
+    short_years: bool = True
+    pair: tuple[str, ...] | None = None
+    # What the user is told in a note, by topic, and in a warning.
+    remarks: tuple[tuple[str, str], ...] = ()
     doubts: tuple[str, ...] = ()
 
 
@@ -53,61 +61,6 @@ def infer_kind(cells: Sequence[str]) -> Kind:
     return Kind.TEXT
 
 
-def infer_styles(
-    samples: Mapping[str, Sequence[str]], kinds: Mapping[str, Kind], decimal: str | None, delimiter: str
-) -> dict[str, Style]:
-    """A column's own cells settle its decimal mark; failing that its neighbours do, and then the custom of the file."""
-    plain = {name: all_plain(cells) for name, cells in samples.items() if kinds[name] == Kind.NUMBER}
-    proofs = {name: _decimal_proof(samples[name], plain[name]) for name in plain}
-    proven = {max(proof, key=proof.__getitem__) for proof in proofs.values() if proof}
-    styles = {}
-    for name, cells in samples.items():
-        if decimal is not None:
-            mark: str | None = decimal
-        elif proof := proofs.get(name):
-            mark = max(proof, key=proof.__getitem__)
-        elif len(proven) == 1:
-            mark = min(proven)
-        else:
-            # Semicolons come from places where a point may group thousands; tabs come from everywhere.
-            doubtful = proven or delimiter == ";" or (delimiter != "," and any("," in cell for cell in cells))
-            mark = None if doubtful else "."
-        remarks = _remarks(cells, mark, plain[name]) if name in plain else ()
-        day_first = dates.proven_day_first(cells) if kinds[name] == Kind.DATE else None
-        doubts = () if plain.get(name) else tuple(_doubts(cells, kinds[name]))
-        styles[name] = Style(mark, day_first, plain.get(name, not cells), remarks, doubts)
-    return styles
-
-
-def _decimal_proof(cells: Sequence[str], plain: bool) -> dict[str, int]:
-    if plain:
-        return {".": 1} if any("." in cell and numbers.possible_marks(cell) == "." for cell in cells) else {}
-    return numbers.proven_marks(cells)
-
-
-def _remarks(cells: Sequence[str], decimal: str | None, plain: bool) -> tuple[str, ...]:
-    remarks = []
-    if not plain or decimal == ",":
-        group = "." if decimal == "," else ","
-        if decimal and (example := next((cell for cell in cells if group in cell and numbers.is_number(cell)), None)):
-            remarks.append(f"the '{group}' in {quoted(example)} is read as a thousands separator (see --decimal)")
-        if any("%" in cell for cell in cells):
-            remarks.append("percentages are read as fractions, 12% as 0.12")
-    if example := next((cell for cell in cells if cell[0] == "0" and len(cell) > 1 and cell.isdigit()), None):
-        remarks.append(f"{quoted(example)} is read as a number; if it is a code, pass --categorical")
-    return tuple(remarks)
-
-
-def _doubts(cells: Sequence[str], kind: Kind) -> Iterator[str]:
-    if kind == Kind.DATE and (example := next(filter(dates.has_short_year, cells), None)):
-        yield f"two-digit years, as in {quoted(example)}, are read as 1970 to 2069; for others, save four digits"
-    if kind == Kind.NUMBER:
-        if len({"%" in cell for cell in cells if re.search("[1-9]", cell)}) > 1:
-            yield "only some values have a percent sign, and only those are divided by 100"
-        if len(currencies := {sign for cell in cells for sign in re.findall(numbers.CURRENCY, cell)}) > 1:
-            yield f"the currencies {listed(sorted(currencies))} are mixed, and are not converted"
-
-
 def convert(
     cells: pl.Series, kind: Kind, style: Style, markers: Markers, locate: Callable[[int], str]
 ) -> pl.Series | Coded:
@@ -121,20 +74,51 @@ def convert(
     if kind == Kind.DATE:
         values = dates.parse_dates(cells, style.day_first)
     elif kind == Kind.BOOLEAN:
-        values = words.parse_booleans(cells)
+        values = words.parse_booleans(cells, style.pair)
     else:
         values = numbers.parse_numbers(cells, style.decimal)
+        if style.assumed and style.decimal:
+            values = words.without(values, cells.str.contains(r"^[^,.]*,[^,.]*$"))
     if values.null_count() > cells.null_count():
         row = int((values.is_null() & cells.is_not_null()).arg_true()[0])
         if cells[row] == cells.name:
-            raise InputError(f"The header is repeated on {locate(row)}. Remove that line, or pass the files apart.")
+            raise repeated_header(locate(row))
         raise InputError(f"Column {quoted(cells.name)}, {locate(row)}: {_complaint(cells[row], kind, style)}")
-    return (markers.drop_numbers(values) if kind == Kind.NUMBER else values).alias(cells.name)
+    if kind == Kind.NUMBER:
+        values = markers.drop_numbers(values)
+    if stray := _first_stray(cells, values, kind, style):
+        row, fault = stray
+        raise InputError(
+            f"Column {quoted(cells.name)}, {locate(row)}: {quoted(cells[row])} {fault}. "
+            "Write all its values in one way."
+        )
+    return values.alias(cells.name)
+
+
+def _first_stray(cells: pl.Series, values: pl.Series, kind: Kind, style: Style) -> tuple[int, str] | None:
+    """A value that can be read, but is not on the scale of those that the style was settled from."""
+    strays = {}
+    if kind == Kind.DATE and not style.short_years:
+        strays["has a two-digit year, unlike the first rows"] = dates.short_years(cells)
+    if kind == Kind.NUMBER:
+        counted = (values != 0) & values.is_finite()
+        percent = cells.str.contains_any(["%", "\uff05"]).set(~counted.fill_null(False), None)
+        if len(seen := style.percents or set(percent.drop_nulls().head(1))) == 1:
+            strays[f"has {'no' if True in seen else 'a'} percent sign, unlike the first rows"] = percent != min(seen)
+        if cells.str.contains(numbers.CURRENCY).any():
+            signs = cells.str.extract(numbers.CURRENCY, 0)
+            known = signs.drop_nulls().head(1) if style.currencies is None else style.currencies
+            strays["is in a currency that the first rows are not"] = ~signs.is_in(list(known))
+    return next(((int(rows.arg_true()[0]), fault) for fault, rows in strays.items() if rows.any()), None)
+
+
+def repeated_header(place: str) -> InputError:
+    return InputError(f"The header is repeated on {place}. Remove that line, or pass the files apart.")
 
 
 def _complaint(cell: str, kind: Kind, style: Style) -> str:
     if kind == Kind.NUMBER and (marks := numbers.possible_marks(cell)):
-        if style.decimal is None:
+        if style.decimal is None or (style.assumed and len(marks) > 1):
             return f"{quoted(cell)} could have a decimal mark or a thousands separator. Pass --decimal , or --decimal ."
         if style.decimal not in marks:
             return (

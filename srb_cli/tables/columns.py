@@ -12,7 +12,6 @@ import numpy as np
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.common.deferred import pl
-from srb_cli.common.notices import Notices
 
 
 class Kind(StrEnum):
@@ -102,9 +101,12 @@ class Source(ABC):
     bystanders: dict[str, str]
     # Whether the types were inferred from text.
     inferred = False
+    # Columns that their maker declared to be levels.
+    categories: frozenset[str] = frozenset()
 
     @abstractmethod
     def pieces(self, columns: int, piece_bytes: int, mapper: Mapper) -> list[Piece]: ...
 
-    def report_style(self, name: str, notices: Notices) -> None:  # noqa: B027
-        """Tell the user of each decision that reading a column's values takes."""
+    def category_orders(self) -> dict[str, list[str]]:
+        """The levels of each category that has an order of its own."""
+        return {}

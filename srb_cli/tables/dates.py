@@ -35,6 +35,12 @@ def has_short_year(cell: str) -> bool:
     return (match := re.match(STAMP, cell)) is not None and not re.search("[0-9]{4}", match["day"])
 
 
+def short_years(cells: pl.Series) -> pl.Series:
+    if not (doubtful := ~cells.str.contains(r"^[^:]*[0-9]{4}")).any():
+        return doubtful
+    return ~cells.str.extract(STAMP, 1).str.contains("[0-9]{4}")
+
+
 def needs_order(cell: str) -> bool:
     return re.match(r"[0-9]{1,2}[-/][0-9]", cell) is not None
 

@@ -12,6 +12,7 @@ from srb_cli.common import limits
 from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, counted, format_path
 from srb_cli.common.options import ReadOptions
+from srb_cli.tables import headers
 from srb_cli.tables.cells import present
 from srb_cli.tables.numbers import is_number
 from srb_cli.tables.words import BLANKS, Markers
@@ -20,6 +21,7 @@ DELIMITERS = "\t;|, "
 RULE = re.compile(r"[ :+]*---[- :+]*")
 TRIAL_LINES = 120
 SAMPLE_ROWS = 2000
+MOST_SUBHEADINGS = 3
 csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES))
 
 
@@ -45,8 +47,13 @@ class Dialect:
     header: list[str] | None
     width: int
     title_lines: int
+    header_line: int
     first_data_line: int
     sample: list[list[str]]
+    # The places of the columns that hold mostly numbers.
+    numeric: tuple[int, ...]
+    # Rows of units or labels between the header and the data.
+    subheadings: list[list[str]]
 
 
 def split_records(
@@ -92,14 +99,24 @@ def detect(lines: Sequence[str], options: ReadOptions, label: str, *, whole: boo
     place, has_header = _find_start(records, width, options)
     rows = records[place + has_header :]
     sample = [record.cells for record in rows if len(record.cells) == width and not record.blank]
+    markers = Markers.of(options, typed=False)
+    numeric, subheadings = headers.numeric_places(sample, markers), list[list[str]]()
+    while has_header and len(subheadings) < MOST_SUBHEADINGS and len(sample) > 2 and rows[0].cells is sample[0]:
+        if not headers.is_subheading(sample[0], sample[1:], numeric, markers):
+            break
+        subheadings.append(sample.pop(0))
+        rows.pop(0)
     header = _fit_header(records[place], width, sample, hidden, label) if has_header else None
     return Dialect(
         delimiter,
         header,
         width,
         sum(not record.blank for record in records[:place]) + hidden - skipped,
+        hidden + records[place].line,
         hidden + rows[0].line if rows else len(lines),
         sample,
+        tuple(numeric),
+        subheadings,
     )
 
 
@@ -137,10 +154,8 @@ def _find_start(records: Sequence[Record], width: int, options: ReadOptions) -> 
         return first, options.header is not False
     markers = Markers.of(options, typed=False)
     body = [record.cells for record in records if len(record.cells) == width and not record.blank]
-    body = body[len(body) // 2 :][:50]
-    columns = [present(column, markers) for column in zip(*body, strict=True)]
-    numeric = [place for place, cells in enumerate(columns) if 2 * sum(map(is_number, cells)) > len(cells)]
-    used = sum(map(bool, columns))
+    numeric, body = headers.numeric_places(body, markers), body[len(body) // 2 :][:50]
+    used = sum(bool(present(column, markers)) for column in zip(*body, strict=True))
 
     def numbers_and_words(record: Record) -> tuple[int, int]:
         shift = width - len(record.cells)
@@ -173,23 +188,17 @@ def _find_start(records: Sequence[Record], width: int, options: ReadOptions) -> 
         above = [place for place in above if place > max(gaps, default=-1)]
     else:
         above = above[:5]
-    if above:
-        return max(above, key=lambda place: min(filled(records[place]), used)), True
-    if data is None:
-        return first, True
-    if data > 0 and filled(records[data - 1]) > 1 and not records[data - 1].comment:
+    if above or data is None:
+        place = max(above, key=lambda place: min(filled(records[place]), used), default=first)
+        if data is None and options.header is None:
+            below = [record.cells for record in records[place + 1 :] if len(record.cells) == width]
+            recurring, telling = headers.recurring(records[place].cells, below)
+            return place, 2 * recurring <= telling
+        return place, True
+    numbered = headers.is_numbered(records[data].cells, body, numeric)
+    if data > 0 and filled(records[data - 1]) > 1 and not records[data - 1].comment and not numbered:
         return data - 1, True
-    return data, bool(options.header) or _is_numbered_header(records[data].cells, body)
-
-
-def _is_numbered_header(cells: list[str], body: Sequence[list[str]]) -> bool:
-    """pandas heads unnamed columns 0, 1, 2; a table of years is headed 2019, 2020, 2021."""
-    counting = [int(cell) for cell in cells[1:] if re.fullmatch("[0-9]{1,4}", cell)]
-    if not counting or counting != list(range(counting[0], counting[0] + len(cells) - 1)):
-        return False
-    if (cells[0], counting[0]) in (("0", 1), ("", 0)):
-        return len(cells) > 2 or not all(cell.isdigit() for row in body for cell in row)
-    return len(counting) > 1 and 1800 < counting[0] < 2200
+    return data, bool(options.header) or numbered
 
 
 def _fit_header(record: Record, width: int, sample: Sequence[list[str]], hidden: int, label: str) -> list[str]:

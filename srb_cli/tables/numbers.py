@@ -28,7 +28,7 @@ def _digits_pattern(decimal: str) -> str:
 
 
 DIGITS = {decimal: _digits_pattern(decimal) for decimal in ".,"}
-_TRANSLATION = str.maketrans(LOOK_ALIKES | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)})
+TRANSLATION = str.maketrans(LOOK_ALIKES | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)})
 _PLAIN = re.compile(f"{PLAIN}|{INFINITE}")
 
 
@@ -38,7 +38,7 @@ def is_plain(cell: str) -> bool:
 
 def possible_marks(cell: str) -> str:
     """The decimal marks under which a trimmed cell is a number: none, one or both."""
-    match = re.match(DECORATED, cell.translate(_TRANSLATION))
+    match = re.match(DECORATED, cell.translate(TRANSLATION))
     if match is None:
         return ".," if is_plain(cell) or re.match(DASH_FOR_ZERO, cell) else ""
     if match["exponent"] and (marks := "".join(mark for mark in ".," if mark in match["digits"])) in (".", ","):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache
@@ -18,13 +19,18 @@ from srb_cli.common.deferred import pl, polars_failures
 from srb_cli.common.errors import InputError, format_path
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import ReadOptions
-from srb_cli.tables import arrow
+from srb_cli.common.resources import address_limit
+from srb_cli.tables import arrow, categories
 from srb_cli.tables.columns import Batch, Coded, Kind, Mapper, Piece, Wanted
 from srb_cli.tables.typed import TypedPiece, TypedSource, cut_rows, kinds_of
 from srb_cli.tables.words import Markers
 
 # Small row groups are joined up to this size, and oversized ones are cut down to it.
 USUAL_PIECE = 32 * 2**20
+# In Thrift's compact form, a page's header opens with three numbers, and a fourth if it has a checksum.
+HEADER_WITH_CHECKSUM = re.compile(rb"(?:\x15[\x80-\xff]{0,4}[\x00-\x7f]){4}")
+# These would come as bare bytes, and pass for text.
+OPAQUE = ("Interval", "BSON", "UUID", "Geometry", "Geography")
 
 
 @lru_cache(maxsize=4)
@@ -36,7 +42,9 @@ def _footer(path: str, _version: tuple[int, ...]) -> Any:
 def _open(path: str, **options: Any) -> Any:
     status = os.stat(path)
     footer = _footer(path, (status.st_ino, status.st_size, status.st_ctime_ns))
-    return pyarrow.parquet.ParquetFile(path, metadata=footer, pre_buffer=False, **options)
+    return pyarrow.parquet.ParquetFile(
+        path, metadata=footer, pre_buffer=False, page_checksum_verification=True, **options
+    )
 
 
 def _scan(path: str) -> pl.LazyFrame:
@@ -69,6 +77,8 @@ class ParquetPiece(TypedPiece):
     plain: Wanted
     # The row groups, if the piece is made of whole ones.
     groups: range
+    # Polars ignores checksums, and maps the whole file.
+    for_polars: bool
 
     def read(self, wanted: Wanted, limit: int | None = None) -> Batch:
         plain = self._read_plain(wanted, limit) if self.groups else {}
@@ -96,7 +106,7 @@ class ParquetPiece(TypedPiece):
     def fetch(self, columns: list[str], rows: int) -> pl.DataFrame:
         # Polars would take such names for patterns.
         patterns = any(name == "*" or (name.startswith("^") and name.endswith("$")) for name in columns)
-        if not patterns and self.for_arrow.isdisjoint(columns):
+        if self.for_polars and not patterns and self.for_arrow.isdisjoint(columns):
             try:
                 return _scan(self.path).select(columns).slice(self.start, rows).collect(engine="in-memory")
             except polars_failures():
@@ -139,6 +149,16 @@ def _kinds(path: str, schema: Any) -> Wanted:
         return kinds_of(pl.DataFrame(pyarrow.schema(fields).empty_table()).schema)
 
 
+def _has_checksums(path: str, footer: Any) -> bool:
+    """The footer does not say. A writer gives one to every page or to none."""
+    groups = (group for group in map(footer.row_group, range(footer.num_row_groups)) if group.num_rows)
+    if (group := next(groups, None)) is None or not group.num_columns:
+        return False
+    with open(path, "rb") as file:
+        file.seek(group.column(0).data_page_offset)
+        return HEADER_WITH_CHECKSUM.match(file.read(24)) is not None
+
+
 def _plain_columns(file: Any, markers: Markers) -> Wanted:
     first = file.metadata.row_group(0) if file.num_row_groups else None
     coded = {
@@ -156,16 +176,28 @@ class ParquetFile(TypedSource):
         self.path = self._path = path
         try:
             file = _open(path, coerce_int96_timestamp_unit="us")
-            kinds = _kinds(path, file.schema_arrow)
+            kinds = dict(_kinds(path, file.schema_arrow))
+            self._for_polars = not _has_checksums(path, file.metadata) and address_limit() is None
         except polars_failures(pyarrow.ArrowException, OSError) as error:
             raise _damaged(label, error) from None
-        super().__init__(label, kinds, options, notices)
+        opaque = {column.path for column in file.schema if str(column.logical_type).startswith(OPAQUE)}
+        kinds |= dict.fromkeys(opaque & kinds.keys(), Kind.NESTED)
+        super().__init__(label, kinds, categories.pandas_categories(file.schema_arrow), options, notices)
         self._groups = [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
         # Polars clips Spark's old timestamps to the years 1677 to 2262.
         self._for_arrow = frozenset(
             column.path for column in file.schema if column.physical_type == "INT96" or (column.precision or 0) > 38
         )
         self._plain = _plain_columns(file, self.layout.markers)
+
+    def category_orders(self) -> dict[str, list[str]]:
+        """Each row group stores a category's whole dictionary, in its order."""
+        with suppress(pyarrow.ArrowException, OSError, UnicodeError):
+            file = _open(self._path)
+            if names := categories.ordered_dictionaries(file.schema_arrow):
+                for batch in file.iter_batches(1, columns=names):
+                    return self._under_tidy_names(categories.arrow_orders(pyarrow.Table.from_batches([batch])))
+        return {}
 
     def pieces(self, columns: int, piece_bytes: int, mapper: Mapper) -> list[Piece]:
         most = piece_bytes // (8 * columns)
@@ -184,4 +216,7 @@ class ParquetFile(TypedSource):
             return range(edges[start], edges[stop]) if start in edges and stop in edges else range(0)
 
         shared = (self._path, self._for_arrow, self._plain)
-        return [ParquetPiece(self.layout, start, rows, *shared, groups(start, start + rows)) for start, rows in runs]
+        return [
+            ParquetPiece(self.layout, start, rows, *shared, groups(start, start + rows), self._for_polars)
+            for start, rows in runs
+        ]

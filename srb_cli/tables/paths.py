@@ -4,12 +4,16 @@ import glob
 import os
 import re
 from collections.abc import Iterator, Sequence
+from fnmatch import fnmatch
+from pathlib import PurePath
 from urllib.parse import unquote
 
 from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, format_path, suggestion
+from srb_cli.common.notices import Notices
+from srb_cli.tables import folders
 
-TABLE_NAME = re.compile(r"\.(csv|tsv|txt|tab|psv|dat|data|parquet|parq|pq)(\.(gz|zst|zstd|bz2|xz))?$|^[^.]+$", re.I)
+MOST_NAMED = 20
 HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -19,53 +23,127 @@ class InputFile:
     partition: dict[str, str]
 
 
-def expand(arguments: Sequence[str]) -> list[InputFile]:
+def expand(arguments: Sequence[str], notices: Notices | None = None) -> list[InputFile]:
     """Each file once, in the order given, and in sorted order within a glob or a folder."""
-    files: dict[str, InputFile] = {}
-    for argument in arguments:
-        for file in _expand(argument):
-            files.setdefault(os.path.realpath(file.path), file)
-    if not files:
+    search, notices = _Search(), notices or Notices()
+    files: dict[str, str] = {}
+    repeated = []
+    for argument in search.without_bookkeeping(arguments):
+        for path in dict.fromkeys(search.find(argument)):
+            if (real := os.path.realpath(path)) in files:
+                repeated.append(path)
+            files.setdefault(real, path)
+    paths = list(files.values())
+    passed_over = [path for path in search.passed_over if os.path.realpath(path) not in files]
+    _refuse_logged_tables(paths, alone=len(paths) == 1 and paths == list(arguments), notices=notices)
+    if not arguments:
         raise InputError("No data was given. Name a CSV or Parquet file.")
-    return list(files.values())
+    if not paths:
+        others = f", only {name_all(passed_over)}" if passed_over else ""
+        raise InputError(f"{name_all(arguments)} holds no CSV or Parquet file{others}. Name the files.")
+    _report(paths, passed_over, repeated, notices)
+    return [InputFile(path, _partition(path)) for path in paths]
 
 
-def _expand(argument: str) -> Iterator[InputFile]:
-    if argument == "-":
-        yield InputFile(argument, {})
-        return
-    if re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", argument):
-        raise InputError(
-            f"{format_path(argument)} is a URL, and srb reads local files only. "
-            "Download it first, or pipe it in: curl -sL URL | srb fit -"
+def name_all(paths: Sequence[str]) -> str:
+    more = f" and {len(paths) - MOST_NAMED:,} more" if paths[MOST_NAMED:] else ""
+    return ", ".join(map(format_path, paths[:MOST_NAMED])) + more
+
+
+def _report(paths: list[str], passed_over: list[str], repeated: list[str], notices: Notices) -> None:
+    if doubtful := [path for path in passed_over if folders.may_hold_rows(path)]:
+        notices.warn("files_passed_over", f"Passed over {name_all(doubtful)}. To read one, name it as well.")
+    if harmless := [path for path in passed_over if not folders.may_hold_rows(path)]:
+        notices.note("files_passed_over", f"Passed over, as no part of the table: {name_all(harmless)}.")
+    if repeated:
+        notices.note("files_passed_over", f"Read once, though reached twice: {name_all(repeated)}.")
+    known = set(paths)
+    unpacked = {path: re.sub(rf"(?i){folders.PACKED}$|\.zip$", "", path) for path in paths}
+    if copies := [path for path in paths if unpacked[path] != path and unpacked[path] in known]:
+        notices.warn(
+            "packed_copy",
+            f"Both {name_all(copies)} and the unpacked file of that name are read. If they hold the same rows, "
+            "name only one.",
         )
-    argument = os.path.expanduser(argument)
-    matches = [argument] if os.path.exists(argument) else sorted(glob.glob(argument, recursive=True))
-    if not matches:
-        raise InputError(_not_found(argument))
-    for match in matches:
-        paths = _walk(match) if os.path.isdir(match) else [match]
-        if not paths and len(matches) == 1:
-            raise InputError(f"The folder {format_path(match)} holds no CSV or Parquet file. Name the files.")
-        yield from (InputFile(path, _partition(path)) for path in paths)
 
 
-def _walk(folder: str) -> list[str]:
-    def refuse(error: OSError) -> None:
-        raise InputError(f"{format_path(error.filename)} cannot be read: {error.strerror}.")
+def _refuse_logged_tables(paths: list[str], *, alone: bool, notices: Notices) -> None:
+    for folder in dict.fromkeys(os.path.dirname(path) for path in paths if path.endswith(".parquet")):
+        if reason := folders.logged_table(folder):
+            if not alone:
+                raise InputError(reason)
+            notices.warn("logged_table", reason)
 
-    paths = []
-    for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
-        folders[:] = [name for name in folders if "=" in name or name[0] not in "._"]
-        names = [name for name in names if name[0] not in "._" and not name.upper().startswith(("README", "LICENSE"))]
-        paths += [os.path.join(parent, name) for name in names if TABLE_NAME.search(name)]
-    return sorted(paths)
+
+class _Search:
+    def __init__(self) -> None:
+        self.passed_over: dict[str, None] = {}
+
+    def _keeps(self, path: str, wanted: bool) -> bool:
+        if not wanted:
+            self.passed_over[path] = None
+        return wanted
+
+    def without_bookkeeping(self, arguments: Sequence[str]) -> list[str]:
+        """The shell expands a glob before we see it."""
+
+        def is_bookkeeping(path: PurePath) -> bool:
+            return "_temporary" in path.parts or bool(folders.BOOKKEEPING.fullmatch(path.name))
+
+        if all(is_bookkeeping(PurePath(argument)) for argument in arguments):
+            return list(arguments)
+        return [argument for argument in arguments if self._keeps(argument, not is_bookkeeping(PurePath(argument)))]
+
+    def find(self, argument: str) -> Iterator[str]:
+        if argument == "-":
+            yield argument
+            return
+        if re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", argument):
+            raise InputError(
+                f"{format_path(argument)} is a URL, and srb reads local files only. "
+                "Download it first, or pipe it in: curl -sL URL | srb fit -"
+            )
+        argument = os.path.expanduser(argument)
+        if os.path.exists(argument):
+            matches = [argument]
+        elif matches := sorted(self._glob(argument)):
+            matches = [match for match in matches if self._keeps(match, _is_meant(match, argument))]
+        else:
+            raise InputError(_not_found(argument))
+        for match in matches:
+            yield from sorted(self._tables_in(match)) if os.path.isdir(match) else [match]
+
+    def _glob(self, pattern: str) -> Iterator[str]:
+        """The library's own `**` would go round and round a loop of links."""
+        parts = PurePath(pattern).parts
+        if "**" not in parts:
+            yield from glob.glob(pattern)
+            return
+        above, below = parts[: parts.index("**")], parts[parts.index("**") + 1 :] or ("*",)
+        for top in filter(os.path.isdir, glob.glob(os.path.join(*above)) if above else [os.curdir]):
+            for folder, _ in folders.walk(top, self.passed_over.setdefault):
+                yield from self._glob(str(PurePath(glob.escape(folder), *below)))
+
+    def _tables_in(self, top: str) -> Iterator[str]:
+        for folder, names in folders.walk(top, self.passed_over.setdefault):
+            paths = [os.path.join(folder, name) for name in sorted(names)]
+            yield from (path for path in paths if self._keeps(path, folders.is_table(path)))
+
+
+def _is_meant(match: str, pattern: str) -> bool:
+    """A wildcard passes over what a folder would hide, and a last `*` over notes and scripts."""
+    spelled = list(filter(folders.is_hidden, PurePath(pattern).parts))
+    for name in filter(folders.is_hidden, PurePath(match).parts):
+        if not any(name == part or fnmatch(name, part) for part in spelled):
+            return False
+    name = os.path.basename(match)
+    return not (pattern.endswith("*") and (folders.NO_ROWS.fullmatch(name) or name.endswith(".crc")))
 
 
 def _partition(path: str) -> dict[str, str]:
     """The `key=value` folders directly above a file."""
     pairs = []
-    for folder in reversed(os.path.dirname(path).split(os.sep)):
+    for folder in reversed(PurePath(path).parts[:-1]):
         key, equals, value = folder.partition("=")
         if not (key and equals):
             break

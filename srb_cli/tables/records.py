@@ -1,6 +1,6 @@
 """Finds the records in delimited bytes without parsing them: where to cut a file, and how wide each row is."""
 
-import mmap
+import io
 
 import numpy as np
 
@@ -30,10 +30,17 @@ class Survey:
 
 
 def read_span(span: Span, prefix: bytes = b"") -> bytes:
+    """Not mapped: that counts whole against `ulimit -v`, and kills the process if the file is shortened."""
     if span.end <= span.start:
         return prefix
-    with open(span.path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as memory:
-        return b"".join([prefix, memoryview(memory)[span.start : span.end]])
+    # BytesIO lets the bytes be filled in place, and gives them up without a copy.
+    buffer = io.BytesIO(bytes(len(prefix) + span.end - span.start))
+    with open(span.path, "rb") as file, buffer.getbuffer() as view:
+        view[: len(prefix)] = prefix
+        file.seek(span.start)
+        size = len(prefix) + file.readinto(view[len(prefix) :])
+    buffer.truncate(size)
+    return buffer.getvalue()
 
 
 def _positions(data: Array, byte: int) -> Array:
@@ -42,14 +49,15 @@ def _positions(data: Array, byte: int) -> Array:
 
 
 def survey(span: Span, delimiter: str, data_start: int) -> Survey:
-    with open(span.path, "rb") as file:
-        memory = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-    data = np.frombuffer(memory, np.uint8)
+    # With a byte to either side, to see what stands beside a quote.
+    first = max(span.start - 1, 0)
+    text = read_span(Span(span.path, first, span.end + 1))
+    data, start, end = np.frombuffer(text, np.uint8), span.start - first, span.end - first
 
     def find(byte: int) -> Array:
-        if memory.find(bytes([byte]), span.start, span.end) < 0:
+        if text.find(byte, start, end) < 0:
             return np.zeros(0, np.intp)
-        return _positions(data[span.start : span.end], byte) + span.start
+        return _positions(data[start:end], byte) + start
 
     def following(places: Array) -> Array:
         return data[places[places < len(data) - 1] + 1]
@@ -58,15 +66,15 @@ def survey(span: Span, delimiter: str, data_start: int) -> Survey:
     bare_returns = bool((following(find(RETURN)) != NEWLINE).any())
     edge = np.zeros(256, bool)
     edge[[ord(delimiter), NEWLINE, RETURN, QUOTE]] = True
-    opens = edge[data[quotes - 1]] | (quotes == data_start)
+    opens = edge[data[quotes - 1]] | (quotes == data_start - first)
     closes = edge[following(quotes)]
     regular = [bool(not bare_returns and opens[odd::2].all() and closes[1 - odd :: 2].all()) for odd in (0, 1)]
     if len(quotes):
         newlines = find(NEWLINE)
         parity = np.searchsorted(quotes, newlines) & 1
-        even, odd = (int(ends[0]) + 1 if len(ends := newlines[parity == value]) else None for value in (0, 1))
+        even, odd = (first + int(ends[0]) + 1 if len(ends := newlines[parity == value]) else None for value in (0, 1))
     else:
-        even, odd = memory.find(b"\n", span.start, span.end) + 1 or None, None
+        even, odd = first + place + 1 if (place := text.find(NEWLINE, start, end)) >= 0 else None, None
     return Survey(len(quotes), (even, odd), (regular[0], regular[1]))
 
 
@@ -75,7 +83,7 @@ def count_delimiters(text: bytes, delimiter: str) -> int:
     return sum(int(np.count_nonzero(data[start : start + WINDOW] == byte)) for start in range(0, len(data), WINDOW))
 
 
-def count_fields(text: bytes, delimiter: str) -> tuple[Array, Array]:
+def count_fields(text: bytes, delimiter: str, *, quoting: bool = True) -> tuple[Array, Array]:
     """The position of each record's line end, and its number of fields. Quotes must be regular."""
     data = np.frombuffer(text, np.uint8)
     ends = _positions(data, NEWLINE)
@@ -89,7 +97,7 @@ def count_fields(text: bytes, delimiter: str) -> tuple[Array, Array]:
     def delimiters_before(places: Array) -> Array:
         return running[places >> 6] - np.bitwise_count(bits[places >> 6] >> (places & 63).astype(np.uint64))
 
-    if b'"' not in text:
+    if not quoting or b'"' not in text:
         return ends, np.diff(delimiters_before(ends), prepend=0) + 1
     quotes = _positions(data, QUOTE)
     quotes_before = np.searchsorted(quotes, ends)

@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TextIO
 
 from srb_cli.common import limits
@@ -11,6 +11,7 @@ from srb_cli.common.resources import format_size
 from srb_cli.common.scratch import Scratch
 from srb_cli.tables.decoding import decode
 from srb_cli.tables.dialect import split_records
+from srb_cli.tables.quotes import lone_quotes
 from srb_cli.tables.records import Span
 
 
@@ -21,7 +22,14 @@ def line_too_long(label: str) -> InputError:
     )
 
 
-def rewrite(span: Span, delimiter: str, lines_above: int, label: str, scratch: Scratch) -> Span:
+def rewrite(
+    span: Span,
+    delimiter: str,
+    lines_above: int,
+    label: str,
+    scratch: Scratch,
+    swallows_rows: Callable[[list[str]], bool],
+) -> Span:
     """The same rows on the same line numbers, as regular comma-separated text."""
     failures = []
     # R and MySQL write a quote inside a field as \".
@@ -39,6 +47,10 @@ def rewrite(span: Span, delimiter: str, lines_above: int, label: str, scratch: S
                 ):
                     writer.writerow(() if record.blank else record.cells)
                     next_line = record.line + 1 + sum(cell.count("\n") for cell in record.cells)
+                    if next_line > record.line + 1 and swallows_rows(record.cells):
+                        raise lone_quotes(
+                            f"line {lines_above + next_line:,} of {format_path(label)}", next_line - record.line
+                        )
             except csv.Error:
                 failures.append(lines_above + next_line + 1)
             output.detach()

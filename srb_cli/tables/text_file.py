@@ -4,28 +4,28 @@ import codecs
 import os
 import re
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 
 from srb_cli.common import limits
-from srb_cli.common.errors import InputError, counted, format_path, quoted
+from srb_cli.common.errors import InputError, counted, format_path, listed
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import ReadOptions
 from srb_cli.common.scratch import Scratch
-from srb_cli.tables import cells, decoding, dialect, records
+from srb_cli.tables import cells, decoding, dialect, headers, margins, numbers, quotes, records
 from srb_cli.tables.columns import Mapper, Piece, Source
 from srb_cli.tables.names import distinct_names
 from srb_cli.tables.records import Span
 from srb_cli.tables.rewriting import line_too_long, rewrite
+from srb_cli.tables.styles import Evidence
 from srb_cli.tables.text_piece import TextLayout, TextPiece
-from srb_cli.tables.words import BLANKS, Markers
+from srb_cli.tables.words import Markers
 
 HEAD_BYTES = 2**18
 HEAD_LINES = 50
 LARGEST_PIECE = 15 * 2**20
-TOTALS = re.compile(r"(grand |sub ?)?totals?( g[ée]n[ée]ral)?:?|totale?|all|sum|summe|gesamt(ergebnis)?", re.I)
-ROW_COUNT = re.compile(r"\([0-9]+ rows?( affected)?\)")
 
 
 class TextFile(Source):
@@ -33,74 +33,84 @@ class TextFile(Source):
 
     def __init__(self, path: str, label: str, options: ReadOptions, scratch: Scratch, notices: Notices) -> None:
         self.label, self._scratch = label, scratch
-        self.path = path = decoding.to_utf8(path, label, options.encoding, scratch)
+        path, encoding = decoding.to_utf8(path, label, options.encoding, scratch)
+        self.path = path
         mark, lines, whole = _read_head(path, label, options.skip_rows or 0)
-        self._dialect = found = dialect.detect([decoding.decode(line) for line in lines], options, label, whole=whole)
-        self._span = Span(path, mark + sum(map(len, lines[: found.first_data_line])), os.path.getsize(path))
-        self._line_bytes = sum(map(len, lines)) / len(lines)
+        found = dialect.detect([decoding.decode(line) for line in lines], options, label, whole=whole)
+        self._lines_above, self._line_bytes = found.first_data_line, sum(map(len, lines)) / len(lines)
         self._spans: list[Span] | None = None
+        self.delimiter = found.delimiter
+        self.choices = {
+            "delimiter": found.delimiter,
+            "encoding": encoding if encoding != "utf-8" or decoding.is_utf8(b"".join(lines)) else "cp1252",
+            "skip_rows": found.title_lines,
+            "header": found.header is not None,
+        }
+        markers = Markers.of(options, typed=False)
+        self._report(found, b"".join(lines), options, notices)
+        span = Span(path, mark + sum(map(len, lines[: found.first_data_line])), os.path.getsize(path))
+        self._span, footer = margins.without_footer(span, self._line_bytes, found, markers, label, notices)
+        rows = [row for row in found.sample if row not in footer] if footer else found.sample
 
         headings = found.header or [""] * found.width
         names = distinct_names(headings, notices)
-        markers = Markers.of(options, typed=False)
-        columns = dict(zip(names, list(zip(*found.sample, strict=True)) or [()] * len(names), strict=True))
+        columns = dict(zip(names, list(zip(*rows, strict=True)) or [()] * len(names), strict=True))
         samples = {name: cells.present(column, markers) for name, column in columns.items()}
         self.kinds = {name: cells.infer_kind(sample) for name, sample in samples.items()}
-        styles = cells.infer_styles(samples, self.kinds, options.decimal, found.delimiter)
-        seen = Counter(cell for name in names if len(samples[name]) < len(found.sample) for cell in columns[name])
+        self.evidence = {name: Evidence.of(sample, self.kinds[name]) for name, sample in samples.items()}
+        seen = Counter(cell for name in names if len(samples[name]) < len(rows) for cell in columns[name])
         usual_marker = next((cell for cell, _ in seen.most_common() if cell and cell in markers.in_numbers), None)
-        self._layout = TextLayout(label, found.delimiter, tuple(names), styles, markers, usual_marker)
+        # A row of one column, or of numbered ones, may equal the header by right.
+        distinct = found.header and found.width > 1 and not any(map(numbers.is_number, found.header))
+        header_line = decoding.decode(lines[found.header_line]).encode() if distinct else b""
+        self._layout = TextLayout(
+            label, found.delimiter, tuple(names), {}, markers, usual_marker, found.numeric, header_line
+        )
 
         self.bystanders = {}
         for place, (name, heading) in enumerate(zip(names, headings, strict=True)):
-            if not heading and not samples[name] and found.sample:
+            if not heading and not samples[name] and rows:
                 del self.kinds[name]
             elif not heading and place == 0 and found.header:
                 self.bystanders[name] = "row names"
-        self._report(b"".join(lines), options, notices)
-        self._leave_out_footer(notices)
 
-    def _report(self, head: bytes, options: ReadOptions, notices: Notices) -> None:
+    def adopt(self, styles: Mapping[str, cells.Style]) -> None:
+        """The table settles these, from the evidence of all its files."""
+        self._layout = replace(self._layout, styles=dict.fromkeys(self._layout.names, cells.Style()) | dict(styles))
+
+    def _report(self, found: dialect.Dialect, head: bytes, options: ReadOptions, notices: Notices) -> None:
         label = format_path(self.label)
         if not decoding.is_utf8(head):
             # Western words have an accent here and there; in other code pages every letter is past ASCII.
             tell = notices.warn if re.search(rb"[\x80-\xff]{4}", head) else notices.note
             tell("encoding", f"{label} is not UTF-8 and is read as Windows-1252; --encoding names another.")
-        if self._dialect.title_lines:
-            skipped = counted(self._dialect.title_lines, "line")
+        if found.title_lines:
+            skipped = counted(found.title_lines, "line")
             notices.note("title_lines", f"Skipped {skipped} above the table in {label}; --skip-rows overrides this.")
-        if self._dialect.header is None and options.header is None:
+        for row in found.subheadings:
+            notices.note(
+                "second_header",
+                f"Skipped a row of units or labels under the header of {label}: {listed(filter(None, row), 4)}.",
+            )
+        if found.header and options.header is None:
+            if found.numeric and all(numbers.is_number(found.header[place]) for place in found.numeric):
+                notices.note(
+                    "numbers_as_names",
+                    f"The first row of {label} is taken for names: {listed(found.header, 4)}. "
+                    "If it is data, pass --no-header.",
+                )
+            elif not found.numeric and headers.recurring(found.header, found.sample)[0]:
+                notices.warn(
+                    "doubtful_header",
+                    f"The first row of {label} is taken for names, but some recur as values: "
+                    f"{listed(found.header, 4)}. Pass --header to confirm this, or --no-header if that row is data.",
+                )
+        if found.header is None and options.header is None:
             notices.warn(
                 "no_header",
                 f"The first row of {label} looks like data, so its columns are called column_1, column_2 and so on. "
                 "Pass --no-header to confirm this, or --header if that row holds the names.",
             )
-
-    def _leave_out_footer(self, notices: Notices) -> None:
-        """A spreadsheet's last row may add up the others, and would then swamp the fit. A database counts its rows."""
-        start = max(self._span.start, self._span.end - int(50 * self._line_bytes))
-        lines = records.read_span(replace(self._span, start=start)).splitlines(keepends=True)
-        padding = (self._layout.delimiter + ' "\r\n').encode()
-        last = next((place for place in reversed(range(len(lines))) if lines[place].strip(padding)), 0)
-        word = decoding.decode(lines[last].lstrip(padding).split(padding[:1])[0]).strip(BLANKS + '"') if last else ""
-        above = replace(self._span, end=start + sum(map(len, lines[:last])))
-        if ROW_COUNT.fullmatch(word):
-            self._span = above
-        if not TOTALS.fullmatch(word) or any(word.encode() in line for line in lines[:last]):
-            return
-        if sum(word in row for row in self._dialect.sample) <= 1:
-            self._span = above
-            notices.warn(
-                "totals_row",
-                f"The last row of {format_path(self.label)} is labelled {quoted(word)} and is left out as a row of "
-                "totals. If it is data, give it another label.",
-            )
-
-    def report_style(self, name: str, notices: Notices) -> None:
-        for remark in self._layout.styles[name].remarks:
-            notices.note("number_style", f"In {quoted(name)}, {remark}.")
-        for doubt in self._layout.styles[name].doubts:
-            notices.warn("doubtful_values", f"In {quoted(name)}, {doubt}.")
 
     def pieces(self, columns: int, piece_bytes: int, mapper: Mapper) -> list[Piece]:
         if self._spans is None:
@@ -112,8 +122,11 @@ class TextFile(Source):
     def _cut(self, size: int, mapper: Mapper) -> list[Span]:
         spans = None if self._layout.delimiter == " " else _cut_at_records(self._span, self._layout, size, mapper)
         if spans is None:
-            lines_above = self._dialect.first_data_line
-            self._span = rewrite(self._span, self._layout.delimiter, lines_above, self.label, self._scratch)
+            layout = self._layout
+            swallows = partial(
+                quotes.swallows_rows, delimiter=layout.delimiter, numeric=layout.numeric, markers=layout.markers
+            )
+            self._span = rewrite(self._span, layout.delimiter, self._lines_above, self.label, self._scratch, swallows)
             self._layout, self.path = replace(self._layout, delimiter=","), self._span.path
             spans = _cut_at_records(self._span, self._layout, size, mapper)
         assert spans is not None, "rewritten text is regular"

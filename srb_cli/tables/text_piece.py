@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import csv
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, partial
 
 import numpy as np
@@ -12,7 +14,7 @@ from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.common.deferred import pl
 from srb_cli.common.errors import InputError, counted, format_path
-from srb_cli.tables import cells, decoding, records
+from srb_cli.tables import cells, decoding, dialect, quotes, records
 from srb_cli.tables.columns import Batch, Coded, Kind, Piece, Wanted
 from srb_cli.tables.rewriting import line_too_long
 from srb_cli.tables.words import BLANKS, Markers
@@ -20,6 +22,8 @@ from srb_cli.tables.words import BLANKS, Markers
 END_OF_FILE = "\x1a"
 CUT_SHORT = "Mend or remove it; if the file was cut short, fetch it again."
 UNQUOTED = "Mend it: a value that holds the delimiter needs quotes."
+# Each record's line end, and its number of fields.
+Outline = Callable[[], tuple[Array, Array]]
 
 
 @structure
@@ -33,6 +37,9 @@ class TextLayout:
     markers: Markers
     # The sample's commonest marker: polars takes one a column.
     usual_marker: str | None
+    numeric: tuple[int, ...]
+    # The header's line as it is written, or nothing.
+    heading: bytes
 
 
 @structure
@@ -58,6 +65,11 @@ class TextPiece(Piece):
             line = records.line_number(self.span.path, self.span.start) + lines_inside
             return f"line {line:,} of {format_path(layout.label)}"
 
+        if b'"' in text:
+            self._check_quotes(text, outline, locate)
+        # Where numbers are read, a repeated header is met as a word among them.
+        if layout.heading and Kind.NUMBER not in wanted.values():
+            self._check_heading(text, outline, locate)
         if not wanted:
             return Batch(int(self._check_widths(text, *outline(), locate).sum()), {})
         frame = self._parse(text, wanted)
@@ -77,6 +89,26 @@ class TextPiece(Piece):
             else:
                 columns[name] = layout.markers.drop_numbers(column)
         return Batch(len(kept), columns)
+
+    def _check_quotes(self, text: bytes, outline: Outline, locate: Callable[[int], str]) -> None:
+        layout, (ends, _) = self.layout, outline()
+        if records.count_delimiters(text, "\n") == len(ends):
+            return
+        line_ends, fields = records.count_fields(text, layout.delimiter, quoting=False)
+        last = np.searchsorted(line_ends, ends)
+        first, last = last[:-1] + 1, last[1:]
+        for record in np.flatnonzero((first < last) & (np.minimum(fields[first], fields[last]) >= len(layout.names))):
+            lines = text[ends[record] + 1 : ends[record + 1] + 1].decode().split("\n")
+            with suppress(csv.Error):
+                row = next(dialect.split_records((f"{line}\n" for line in lines), layout.delimiter)).cells
+                if len(row) == len(layout.names) and quotes.swallows_rows(
+                    row, layout.delimiter, layout.numeric, layout.markers
+                ):
+                    raise quotes.lone_quotes(locate(int(record)), len(lines) - 1)
+
+    def _check_heading(self, text: bytes, outline: Outline, locate: Callable[[int], str]) -> None:
+        if (place := text.find(b"\n" + self.layout.heading)) >= 0 and place in (ends := outline()[0]):
+            raise cells.repeated_header(locate(int(np.searchsorted(ends, place))))
 
     def _plainly_whole(self, text: bytes, frame: pl.DataFrame) -> bool:
         """If every row has its last field none is short, and then the count of delimiters shows that none is long."""

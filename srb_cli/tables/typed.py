@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Collection
 from itertools import pairwise
 from typing import Any
 
@@ -11,7 +12,7 @@ from srb_cli.common.deferred import pl
 from srb_cli.common.errors import InputError, format_path, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import ReadOptions
-from srb_cli.tables import cells, dates, words
+from srb_cli.tables import categories, cells, dates, words
 from srb_cli.tables.columns import Batch, Coded, Kind, Mapper, Piece, Source, Wanted
 from srb_cli.tables.names import distinct_names, tidy
 from srb_cli.tables.words import Markers
@@ -37,16 +38,25 @@ class TypedLayout:
     # From the tidied name to the name in the source.
     originals: dict[str, str]
     markers: Markers
-    decimal: str
+    decimal: str | None
+    categories: frozenset[str]
 
 
 class TypedSource(Source):
-    def __init__(self, label: str, kinds: Wanted, options: ReadOptions, notices: Notices) -> None:
+    def __init__(
+        self, label: str, kinds: Wanted, declared: Collection[str], options: ReadOptions, notices: Notices
+    ) -> None:
+        """`declared` are the categories, which are levels even if they are stored as numbers or dates."""
         self.label = label
         originals = dict(zip(distinct_names([tidy(name) for name in kinds], notices), kinds, strict=True))
         self.kinds = {name: kinds[original] for name, original in originals.items()}
+        self.categories = frozenset(name for name, original in originals.items() if original in declared)
+        self.kinds |= {name: Kind.TEXT for name in self.categories if self.kinds[name] in (Kind.NUMBER, Kind.DATE)}
         self.bystanders = {}
-        self.layout = TypedLayout(label, originals, Markers.of(options, typed=True), options.decimal or ".")
+        self.layout = TypedLayout(label, originals, Markers.of(options, typed=True), options.decimal, self.categories)
+
+    def _under_tidy_names(self, orders: dict[str, list[str]]) -> dict[str, list[str]]:
+        return {name: orders[original] for name, original in self.layout.originals.items() if original in orders}
 
 
 def cut_rows(start: int, rows: int, most: int) -> list[tuple[int, int]]:
@@ -76,9 +86,11 @@ class TypedPiece(Piece):
     def _convert(self, values: pl.Series, kind: Kind) -> pl.Series | Coded:
         if kind == Kind.RAW:
             return values
+        if kind == Kind.TEXT and values.name in self.layout.categories and values.dtype.is_numeric():
+            values = values.cast(pl.String)
         own, markers = kind_of(values.dtype), self.layout.markers
         if own == Kind.TEXT or values.null_count() == len(values):
-            style = cells.Style(self.layout.decimal)
+            style = cells.Style(self.layout.decimal or ".", assumed=self.layout.decimal is None)
             return cells.convert(self._as_text(values), kind, style, markers, self._locate)
         if own == Kind.NUMBER:
             if values.dtype == pl.Duration:
@@ -124,12 +136,32 @@ class FramePiece(TypedPiece):
 
 class FrameSource(TypedSource):
     def __init__(self, data: object, options: ReadOptions, notices: Notices) -> None:
-        self._frame = _to_polars(data)
-        super().__init__("the data frame", kinds_of(self._frame.schema), options, notices)
+        self._data, self._frame = data, _to_polars(data)
+        declared = categories.pandas_categories(getattr(data, "schema", None)) if _maker(data) == "pyarrow" else set()
+        if _maker(data) == "pandas":
+            declared = set(self._given_orders())
+        super().__init__("the data frame", kinds_of(self._frame.schema), declared, options, notices)
+
+    def _given_orders(self) -> dict[str, list[str]]:
+        data: Any = self._data
+        if _maker(data) == "pandas" and hasattr(data, "columns"):
+            kinds = data.dtypes.items()
+            return {str(name): categories.spelled(kind.categories) for name, kind in kinds if kind.name == "category"}
+        if _maker(data) == "pyarrow" and hasattr(data, "unify_dictionaries"):
+            return categories.arrow_orders(data)
+        schema = self._frame.schema.items()
+        return {name: categories.spelled(kind.categories) for name, kind in schema if isinstance(kind, pl.Enum)}
+
+    def category_orders(self) -> dict[str, list[str]]:
+        return self._under_tidy_names(self._given_orders())
 
     def pieces(self, columns: int, piece_bytes: int, mapper: Mapper) -> list[Piece]:
         runs = cut_rows(0, self._frame.height, min(piece_bytes, 2**25) // (8 * columns))
         return [FramePiece(self.layout, start, rows, self._frame.slice(start, rows)) for start, rows in runs]
+
+
+def _maker(data: object) -> str:
+    return type(data).__module__.partition(".")[0]
 
 
 def _with_text_levels(frame: Any) -> Any:
@@ -144,7 +176,7 @@ def _with_text_levels(frame: Any) -> Any:
 def _to_polars(data: object) -> pl.DataFrame:
     if isinstance(data, pl.LazyFrame):
         return data.collect()
-    if type(data).__module__.partition(".")[0] == "pandas" and hasattr(data, "columns"):
+    if _maker(data) == "pandas" and hasattr(data, "columns"):
         data = _with_text_levels(data)
     try:
         return data if isinstance(data, pl.DataFrame) else pl.DataFrame(data)  # type: ignore[arg-type]

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import string
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -15,12 +16,12 @@ from srb_cli.tables.columns import Coded
 USUAL_MARKERS = frozenset(["NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", ".", "?", "<NA>", "\\N", "#NULL!"])
 # Among numbers these can only mean "missing". Among labels they may be real: 'None', sodium, Nan.
 NUMBER_MARKERS = frozenset(["na", "Na", "N/a", "NAN", "Nan", "Null", "None", "none", "NONE", "NaT", "#n/a", "n.a."])
-STATA_MARKERS = frozenset(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz")
+# Stata writes them in lower case, and SAS in capitals.
+LETTERED_MARKERS = frozenset(f".{letter}" for letter in string.ascii_letters + "_")
 
-LOGICAL_WORDS = {"true": True, "t": True, "wahr": True, "vrai": True, "verdadero": True}
-LOGICAL_WORDS |= {"false": False, "f": False, "falsch": False, "faux": False, "falso": False}
-TRUTHS = LOGICAL_WORDS | {"yes": True, "y": True, "on": True, "1": True, "1.0": True}
-TRUTHS |= {"no": False, "n": False, "off": False, "0": False, "0.0": False}
+LOGICAL_PAIRS = (("false", "true"), ("f", "t"), ("falsch", "wahr"), ("faux", "vrai"), ("falso", "verdadero"))
+PAIRS = (*LOGICAL_PAIRS, ("no", "yes"), ("n", "y"), ("off", "on"), ("0", "1", "0.0", "1.0"))
+TRUTHS = {word: bool(place % 2) for pair in PAIRS for place, word in enumerate(pair)}
 
 BLANKS = " \t\r\n\0\u00a0\u2009\u202f\u3000\u200b\ufeff"
 
@@ -37,18 +38,25 @@ class Markers:
     @classmethod
     def of(cls, options: ReadOptions, *, typed: bool) -> Markers:
         """A typed source has true nulls, so 'NA' in its text is what it says."""
-        given = {"", *(token.strip(BLANKS) for token in options.na)}
-        in_text = (given if typed else given | USUAL_MARKERS) - set(options.not_na)
-        numbers = (
-            pl.Series(options.na, dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls() if options.na else ()
-        )
-        in_numbers = given | USUAL_MARKERS | NUMBER_MARKERS | STATA_MARKERS
+        tokens = marker_texts(options.na)
+        # A whole number also matches as a column of floats writes it.
+        given = {"", *tokens, *(f"{token}.0" for token in tokens if token.lstrip("-").isdigit())}
+        in_text = (given if typed else given | USUAL_MARKERS) - set(marker_texts(options.not_na))
+        numbers = pl.Series(tokens, dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls() if tokens else ()
+        in_numbers = given | USUAL_MARKERS | NUMBER_MARKERS | LETTERED_MARKERS
         return cls(tuple(sorted(in_text)), tuple(sorted(in_numbers)), tuple(numbers))
 
     def drop_numbers(self, values: pl.Series) -> pl.Series:
         if not self.numbers:
             return values
-        return without(values, values.cast(pl.Float64).is_in(self.numbers))
+        # In single precision, -999.9 is another number.
+        precision = pl.Float32 if values.dtype == pl.Float32 else pl.Float64
+        return without(values, values.cast(precision).is_in(pl.Series(self.numbers).cast(precision).implode()))
+
+
+def marker_texts(tokens: Iterable[object]) -> list[str]:
+    """From Python, a marker may come as a number."""
+    return [token.strip(BLANKS) if isinstance(token, str) else str(token).removesuffix(".0") for token in tokens]
 
 
 def without(values: pl.Series, missing: pl.Series) -> pl.Series:
@@ -90,11 +98,19 @@ def encode_few(cells: Sequence[str], markers: Markers) -> Coded:
     )
 
 
-def parse_booleans(cells: pl.Series) -> pl.Series:
-    return cells.str.to_lowercase().replace_strict(TRUTHS, default=None, return_dtype=pl.Boolean)
+def pair_of(words: Iterable[str]) -> tuple[str, ...] | None:
+    """The one way of spelling false and true that all the words follow. Y, N, 0 and T together are four codes."""
+    lowered = {word.lower() for word in words}
+    return next((pair for pair in PAIRS if lowered and lowered.issubset(pair)), None)
+
+
+def parse_booleans(cells: pl.Series, pair: tuple[str, ...] | None) -> pl.Series:
+    """Null where a cell is not of the pair, which is by default that of the first cell."""
+    pair = pair or pair_of(cells.drop_nulls().head(1)) or PAIRS[0]
+    truths = {word: TRUTHS[word] for word in pair}
+    return cells.str.to_lowercase().replace_strict(truths, default=None, return_dtype=pl.Boolean)
 
 
 def are_logical(words: set[str]) -> bool:
     """Whether lower-case words spell booleans. A column of F alone may be a sex or a grade."""
-    logical = words & LOGICAL_WORDS.keys()
-    return bool(logical) and words <= TRUTHS.keys() and (len(words) > 1 or len(min(words)) > 1)
+    return pair_of(words) in LOGICAL_PAIRS and (len(words) > 1 or len(min(words)) > 1)

@@ -1,0 +1,79 @@
+"""Which of the files in a folder are parts of its table."""
+
+import glob
+import os
+import re
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+
+from srb_cli.common.errors import InputError, format_path
+
+PACKED = r"\.(gz|gzip|zst|zstd|bz2|bzip2|xz)"
+TABLE_NAME = re.compile(
+    rf"\.(csv|tsv|txt|tab|psv|dat|data|parquet|parq|pqt?)({PACKED}|\.zip)*$|^[^.]+({PACKED})?$", re.I
+)
+# What Spark, Hadoop and Dask leave beside the parts.
+BOOKKEEPING = re.compile(r"_SUCCESS|_temporary|_(common_)?metadata|_(started|committed)_[\w-]+|.*\.crc")
+NO_ROWS = re.compile(
+    r"(readme|licen[cs]e).*|.*\.(md|rst|pdf|docx?|html?|png|jpe?g|svg|py|r|sh|sql|ipynb|ya?ml|toml|json|srb|md5|sha256)",
+    re.I,
+)
+# The files of a table that is kept by a log lie at most this deep, not counting `key=value` folders.
+LOG_DEPTH = 4
+
+
+def is_hidden(name: str) -> bool:
+    return name.startswith((".", "_")) and "=" not in name and name not in (os.curdir, os.pardir)
+
+
+def is_table(path: str) -> bool:
+    """By its name or, for Parquet under any other, by its first bytes. A `.bak` or `.tmp` copy is not a part."""
+    name = os.path.basename(path)
+    if is_hidden(name) or NO_ROWS.fullmatch(name):
+        return False
+    if TABLE_NAME.search(name):
+        return True
+    if os.path.isfile(path) and not re.search(r"(~|\.(bak|old|orig|tmp|temp|part|partial|crdownload))$", name, re.I):
+        with suppress(OSError), open(path, "rb") as file:
+            return file.read(4) == b"PAR1"
+    return False
+
+
+def may_hold_rows(path: str) -> bool:
+    name = os.path.basename(path)
+    return not (name.startswith(".") or BOOKKEEPING.fullmatch(name) or NO_ROWS.fullmatch(name))
+
+
+def walk(folder: str, pass_over: Callable[[str], None]) -> Iterator[tuple[str, list[str]]]:
+    """Each folder once, however many links lead to it, with the names of its files."""
+
+    def refuse(error: OSError) -> None:
+        raise InputError(f"{format_path(error.filename)} cannot be read: {error.strerror}.")
+
+    seen = set()
+    for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
+        if (real := os.path.realpath(parent)) in seen:
+            folders.clear()
+            continue
+        seen.add(real)
+        for name in filter(is_hidden, folders):
+            pass_over(os.path.join(parent, name))
+        folders[:] = sorted(name for name in folders if not is_hidden(name))
+        yield parent, names
+
+
+def logged_table(folder: str) -> str | None:
+    """Why the Parquet files in a folder cannot be read as they lie, if they belong to a table that a log keeps."""
+    folder, child, depth = os.path.abspath(folder), "", 0
+    while depth < LOG_DEPTH and folder != os.path.dirname(folder):
+        logs = {"a Delta": "_delta_log", "a Hudi": ".hoodie"}
+        logs |= {"an Iceberg": os.path.join("metadata", "*.metadata.json*")} if child in ("", "data") else {}
+        for kind, log in logs.items():
+            if next(glob.iglob(os.path.join(glob.escape(folder), log)), None):
+                return (
+                    f"{format_path(folder)} is {kind} table. Its files also hold deleted and outdated rows, which only "
+                    "its log tells apart. Export the table to plain Parquet, and pass that."
+                )
+        folder, child = os.path.split(folder)
+        depth += "=" not in child
+    return None
