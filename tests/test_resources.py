@@ -12,6 +12,7 @@ def test_sizes(text, size):
     "files",
     [
         {"jobs/memory.max": "1000000000", "jobs/one/memory.max": "max", "jobs/one/cpu.max": "50000 100000"},
+        {"jobs/memory.max": "2000000000", "jobs/one/memory.high": "1000000000", "cpu.max": "50000 100000"},
         {"memory/memory.limit_in_bytes": "1000000000", "cpu/cpu.cfs_quota_us": "100", "cpu/cpu.cfs_period_us": "100"},
     ],
 )

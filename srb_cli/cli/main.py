@@ -1,5 +1,6 @@
 """The `srb` command: its subcommands, and the one place where an error becomes a message and an exit code."""
 
+import errno
 import gc
 import os
 import signal
@@ -13,6 +14,7 @@ from srb_cli.cli import compare, fit, flags, predict, simulate
 from srb_cli.cli.display import tell
 from srb_cli.cli.signals import Interrupted, catch_signals, delivery, die_of_interrupt, release_signals
 from srb_cli.common.errors import SrbError
+from srb_cli.common.resources import address_limit, format_size
 from srb_cli.common.version import __version__
 
 # The shell's convention for a process that a signal ended.
@@ -69,6 +71,12 @@ def _invoke(arguments: list[str]) -> int:
     return 0
 
 
+def _out_of_memory() -> str:
+    if limit := address_limit():
+        return f"The {format_size(limit)} that ulimit -v allows ran out. Raise it, or lower --memory and --threads."
+    return "The machine ran out of memory. Give srb a smaller budget with --memory."
+
+
 def run(arguments: list[str]) -> int:
     delivery.done = False
     try:
@@ -84,9 +92,10 @@ def run(arguments: list[str]) -> int:
     except BrokenPipeError:
         return CLOSED_PIPE_EXIT
     except MemoryError:
-        tell("error", "The machine ran out of memory. Give srb a smaller budget with --memory.")
+        tell("error", _out_of_memory())
     except OSError as error:
-        tell("error", f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}.")
+        message = f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}."
+        tell("error", _out_of_memory() if error.errno == errno.ENOMEM else message)
     except SystemExit:
         raise
     except BaseException as error:

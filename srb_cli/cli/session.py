@@ -18,7 +18,7 @@ from srb_cli.common.notices import Notice
 from srb_cli.common.options import ResourceOptions, choose
 from srb_cli.common.outputs import Outputs
 from srb_cli.common.progress import Progress
-from srb_cli.common.resources import available_threads
+from srb_cli.common.resources import address_limit, available_threads
 from srb_cli.tables.paths import expand
 
 FILE_FLAGS = ("output", "replicates", "save", "plot")
@@ -103,6 +103,9 @@ def _configure_libraries(threads: int) -> None:
     os.environ.setdefault("POLARS_MAX_THREADS", str(threads))
     # With an allocator of its own, pyarrow would keep what it frees from the passes that follow.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+    if address_limit():
+        # BLAS reserves a buffer for each core of the machine.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", str(threads))
 
 
 def _keep_freed_memory() -> None:

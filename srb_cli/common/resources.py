@@ -12,6 +12,8 @@ from srb_cli.common.errors import InputError, quoted
 CONTROL_GROUPS = Path("/sys/fs/cgroup")
 MEMBERSHIP = Path("/proc/self/cgroup")
 SAFE_SHARE = 0.6
+# What `ulimit -v` counts though it is hardly used: the libraries' code, and each thread's stacks and arenas.
+LIBRARY_SPACE, THREAD_SPACE = 700 * 10**6, 150 * 10**6
 SMALLEST_BUDGET = 10**6
 
 
@@ -49,6 +51,8 @@ def available_threads() -> int:
     for quota, period in [*_settings("", "cpu.max"), *(quota + period for quota, period in first_version)]:
         if quota.isdigit():
             counts.append(math.ceil(int(quota) / int(period)))
+    if limit := address_limit():
+        counts.append((limit - LIBRARY_SPACE) // (2 * THREAD_SPACE))
     return max(1, min(counts))
 
 
@@ -71,5 +75,6 @@ def default_budget() -> int:
     limits = [int(words[0]) for words in settings if words and words[0].isdigit()]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    limits += filter(None, [address_limit()])
+    if limit := address_limit():
+        limits.append(max(limit - LIBRARY_SPACE - THREAD_SPACE * available_threads(), limit // 8))
     return int(SAFE_SHARE * min(limits, default=4 * 10**9))

@@ -101,11 +101,15 @@ def _first_stray(cells: pl.Series, values: pl.Series, kind: Kind, style: Style) 
     if kind == Kind.DATE and not style.short_years:
         strays["has a two-digit year, unlike the first rows"] = dates.short_years(cells)
     if kind == Kind.NUMBER:
-        counted = (values != 0) & values.is_finite()
-        percent = cells.str.contains_any(["%", "\uff05"]).set(~counted.fill_null(False), None)
-        if len(seen := style.percents or set(percent.drop_nulls().head(1))) == 1:
-            strays[f"has {'no' if True in seen else 'a'} percent sign, unlike the first rows"] = percent != min(seen)
-        if cells.str.contains(numbers.CURRENCY).any():
+        percent = cells.str.contains("[%\uff05]")
+        if style.percents != {False} or percent.any():
+            # Zeros and markers are the same with the sign or without.
+            percent = percent.set(~((values != 0) & values.is_finite()).fill_null(False), None)
+            if len(seen := style.percents or set(percent.drop_nulls().head(1))) == 1:
+                fault = f"has {'no' if True in seen else 'a'} percent sign, unlike the first rows"
+                strays[fault] = percent != min(seen)
+        others = [re.escape(sign) for sign in numbers.CURRENCIES if sign not in (style.currencies or ())]
+        if others and cells.str.contains("|".join(others)).any():
             signs = cells.str.extract(numbers.CURRENCY, 0)
             known = signs.drop_nulls().head(1) if style.currencies is None else style.currencies
             strays["is in a currency that the first rows are not"] = ~signs.is_in(list(known))

@@ -18,7 +18,7 @@ def numeric_places(rows: Rows, markers: Markers) -> list[int]:
     return [place for place, cells in enumerate(columns) if 2 * sum(map(is_number, cells)) > len(cells)]
 
 
-def _is_year(cell: str) -> bool:
+def is_year(cell: str) -> bool:
     return re.fullmatch(r"\s*(1[89]|2[01])[0-9]{2}\s*", cell) is not None
 
 
@@ -31,13 +31,13 @@ def is_numbered(cells: list[str], body: Rows, numeric: Sequence[int]) -> bool:
         and (cells[0], counting[0]) in (("0", 1), ("", 0))
     ):
         return len(cells) > 2 or not all(cell.isdigit() for row in body for cell in row)
-    years = [int(cells[place]) for place in numeric if _is_year(cells[place])]
+    years = [int(cells[place]) for place in numeric if is_year(cells[place])]
     body = [row for row in body if row is not cells]
     if not years or len(years) < len(numeric) or len(set(years)) < len(years):
         return False
-    if all(2 * sum(_is_year(row[place]) for row in body) > len(body) for place in numeric):
-        # Such as the first and last year of each row, unless they count on.
-        return len(years) > 2 and all(later == year + 1 for year, later in pairwise(years))
+    if all(5 * sum(is_year(row[place]) for row in body) > len(body) for place in numeric):
+        # Such as the first and last year of each row, or prices of that size, unless they go in even steps.
+        return len(years) > 2 and len({later - year for year, later in pairwise(years)}) == 1
     if len(years) > 1:
         return True
     # One number may be a year by chance, but hardly above a column in which none is whole.

@@ -15,9 +15,9 @@ from srb_cli.tables.words import BLANKS, Markers
 
 TAIL_BYTES = 2**14
 TOTALS = re.compile(r"(grand |sub ?)?totals?( g[ée]n[ée]ral)?:?|totale?|all|sum|summe|gesamt(ergebnis)?", re.I)
+CREDIT = re.compile(r"(data )?(source|(foot)?note|quelle|fuente|fonte|anmerkung)(s|n|en|\(s\))? ?:|©", re.I)
 REMARK = re.compile(
-    r"\([0-9]+ rows?( affected)?\)$|[0-9]+ rows? (selected|in set)|#(?!N)|\*+ ?\w|©|copyright\b|[-_=]{3,}$"
-    r"|(data )?(source|(foot)?note|quelle|fuente|fonte|anmerkung)(s|n|en|\(s\))? ?:",
+    rf"{CREDIT.pattern}|\([0-9]+ rows?( affected)?\)$|[0-9]+ rows? (selected|in set)|#(?!N)|\*+ ?\w|copyright\b|[-_=]{{3,}}$",
     re.I,
 )
 
@@ -53,6 +53,8 @@ def without_footer(
 class _Tail:
     def __init__(self, lines: Sequence[bytes], dialect: Dialect, markers: Markers) -> None:
         self.lines, self.dialect, self.missing = lines, dialect, markers.in_numbers
+        # The first cells of the sample's upper half, which no footer reaches.
+        self.labels = {row[0].strip(BLANKS) for row in dialect.sample[: len(dialect.sample) // 2 + 1]}
 
     def record(self, place: int) -> Record:
         try:
@@ -76,6 +78,8 @@ class _Tail:
     def _may_be_row(self, cells: list[str]) -> bool:
         """A row that is cut short or mistyped counts, so that it is reported and not dropped."""
         numeric, first = self.dialect.numeric, next(filter(None, cells))
+        if CREDIT.match(first) and not any(map(CREDIT.match, self.labels)):
+            return False
         if len(cells) == self.dialect.width and _fits(cells, numeric, self.missing):
             return True
         if REMARK.match(first) or (self.dialect.delimiter == " " and REMARK.match(" ".join(cells))):
@@ -88,13 +92,13 @@ class _Tail:
         first, alone = cells[0], not any(cells[1:])
         if REMARK.match(" ".join(cells).strip()):
             return True
-        if self.dialect.width == 1 or any(first == row[0].strip(BLANKS) for row in self.dialect.sample):
+        if self.dialect.width == 1 or first in self.labels:
             return False
         if self.record(place - 1).blank:
             return True
         # Without a gap above, only a sentence will do: a label alone may be a row with nothing else in it.
         whole = self.lines[place].endswith((b"\n", b"\r"))
-        longest = max((row[0].count(" ") for row in self.dialect.sample if len(row) > 1 and any(row[1:])), default=0)
+        longest = max((label.count(" ") for label in self.labels), default=0)
         return alone and first.count(" ") > (0 if 0 in self.dialect.numeric else longest + 1 if whole else len(first))
 
 
@@ -103,6 +107,5 @@ def _has_number(cells: Sequence[str], numeric: Collection[int]) -> bool:
 
 
 def _fits(cells: Sequence[str], numeric: Collection[int], missing: Collection[str]) -> bool:
-    if not numeric:
-        return sum(map(bool, cells)) > 1
-    return _has_number(cells, numeric) and all(is_number(cells[place]) or cells[place] in missing for place in numeric)
+    readable = all(is_number(cells[place]) or cells[place] in missing for place in numeric)
+    return readable and (_has_number(cells, numeric) or any(cells[1:]))

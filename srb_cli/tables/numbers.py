@@ -9,7 +9,8 @@ from srb_cli.common.deferred import pl
 
 PLAIN = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 INFINITE = r"[-+]?(?i:inf|infinity)"
-CURRENCY = r"(?:US\$|[RAC]?\$|[€£¥₹₩₽₺₪]|USD|EUR|GBP|CHF|JPY|kr\.?|zł)"
+CURRENCIES = ("US$", "R$", "A$", "C$", *"$€£¥₹₩₽₺₪", "USD", "EUR", "GBP", "CHF", "JPY", "kr.", "kr", "zł")
+CURRENCY = f"(?:{'|'.join(map(re.escape, CURRENCIES))})"
 DECORATED = (
     rf"^(?P<open>\()?(?P<sign>[-+])? ?(?:{CURRENCY} *(?P<inner>[-+(])? ?)?"
     r"(?P<digits>[.,]?[0-9](?:[0-9.,' ]*[0-9])?\.?)(?P<exponent>[eE][-+]?[0-9]+)?"

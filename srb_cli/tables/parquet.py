@@ -63,7 +63,9 @@ def _unwrapped(microseconds: pl.Series, milliseconds: pl.Series) -> pl.Series:
     return (microseconds.to_physical() - (coarse > 2**63 // 1000) * excess).cast(microseconds.dtype)
 
 
-def _damaged(label: str, error: BaseException) -> InputError:
+def _damaged(label: str, error: BaseException) -> Exception:
+    if isinstance(error, MemoryError):
+        return error
     reason = str(error).splitlines()[0] if str(error) else type(error).__name__
     return InputError(f"{format_path(label)} is damaged or cut short ({reason}). Fetch or save it again.")
 

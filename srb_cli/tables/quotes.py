@@ -30,6 +30,6 @@ def swallows_rows(cells: Sequence[str], delimiter: str, numeric: Collection[int]
 
 def lone_quotes(place: str, lines: int) -> InputError:
     return InputError(
-        f"Two lone quotes join {lines:,} rows into one value, down to {place}. Remove them, or write a quote that "
+        f"Two lone quotes join {lines:,} rows into one value, from {place}. Remove them, or write a quote that "
         'stands for itself as """".'
     )

@@ -49,7 +49,7 @@ def rewrite(
                     next_line = record.line + 1 + sum(cell.count("\n") for cell in record.cells)
                     if next_line > record.line + 1 and swallows_rows(record.cells):
                         raise lone_quotes(
-                            f"line {lines_above + next_line:,} of {format_path(label)}", next_line - record.line
+                            f"line {lines_above + record.line + 1:,} of {format_path(label)}", next_line - record.line
                         )
             except csv.Error:
                 failures.append(lines_above + next_line + 1)

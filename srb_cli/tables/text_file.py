@@ -94,7 +94,8 @@ class TextFile(Source):
             )
         if found.header and options.header is None:
             if found.numeric and all(numbers.is_number(found.header[place]) for place in found.numeric):
-                notices.note(
+                alike = any(headers.is_year(row[place]) for row in found.sample for place in found.numeric)
+                (notices.warn if alike and len(found.numeric) < 3 else notices.note)(
                     "numbers_as_names",
                     f"The first row of {label} is taken for names: {listed(found.header, 4)}. "
                     "If it is data, pass --no-header.",

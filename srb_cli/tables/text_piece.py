@@ -65,14 +65,15 @@ class TextPiece(Piece):
             line = records.line_number(self.span.path, self.span.start) + lines_inside
             return f"line {line:,} of {format_path(layout.label)}"
 
-        if b'"' in text:
+        frame = self._parse(text, wanted) if wanted else None
+        # With a row for each line, no value holds a line break.
+        if b'"' in text and (frame is None or records.count_delimiters(text, "\n") != frame.height + 1):
             self._check_quotes(text, outline, locate)
         # Where numbers are read, a repeated header is met as a word among them.
         if layout.heading and Kind.NUMBER not in wanted.values():
             self._check_heading(text, outline, locate)
-        if not wanted:
+        if frame is None:
             return Batch(int(self._check_widths(text, *outline(), locate).sum()), {})
-        frame = self._parse(text, wanted)
         kept = np.arange(frame.height)
         if not self._plainly_whole(text, frame):
             filled = self._check_widths(text, *outline(), locate)
@@ -92,8 +93,6 @@ class TextPiece(Piece):
 
     def _check_quotes(self, text: bytes, outline: Outline, locate: Callable[[int], str]) -> None:
         layout, (ends, _) = self.layout, outline()
-        if records.count_delimiters(text, "\n") == len(ends):
-            return
         line_ends, fields = records.count_fields(text, layout.delimiter, quoting=False)
         last = np.searchsorted(line_ends, ends)
         first, last = last[:-1] + 1, last[1:]

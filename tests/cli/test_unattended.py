@@ -76,6 +76,21 @@ def test_a_full_disk_replaces_no_file(tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old", "old"]
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
+def test_a_file_larger_than_the_address_space(tmp_path):
+    # Sparse, so it costs no disk. Mapping it would fail, and reading a span of it must not.
+    with open(tmp_path / "large.csv", "wb") as file:
+        file.write(b"x,y\n1,2\n")
+        file.truncate(2**33)
+    code = (
+        "import resource; from srb_cli.tables.records import *; resource.setrlimit(resource.RLIMIT_AS, (2**32,) * 2);"
+        "span = Span('large.csv', 4, 8); print(read_span(span), survey(span, ',', 4).first_record[0]);"
+        "from srb_cli.common.resources import default_budget; print(default_budget() < 0.55 * 2**32)"
+    )
+    process = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
+    assert process.stdout == "b'1,2\\n' 8\nTrue\n", process.stderr
+
+
 def test_quiet_and_strict(srb):
     assert srb("fit", FLIGHTS, "--family", "logistic", "--strict").errors.startswith("note: ")
     assert srb("fit", FLIGHTS, "--family", "logistic", "--strict", "--quiet")[::2] == (0, "")

@@ -1,3 +1,5 @@
+import errno
+import os
 import pickle
 import sys
 from collections import Counter
@@ -79,6 +81,17 @@ def test_a_worker_that_cannot_see_the_files(folder, address):
             srb_cli.fit(folder, scheduler=address)
     finally:
         on_workers(address, "import os; os.access = os.real")
+
+
+@pytest.mark.parametrize(("code", "words"), [(errno.EIO, "Input/output"), (errno.ETIMEDOUT, "timed out")])
+def test_a_read_error_on_a_worker(folder, address, code, words):
+    fail = f"def fail(*_):\n    raise OSError({code}, {os.strerror(code)!r})\n"
+    on_workers(address, f"{fail}import srb_cli.tables.records as r; r.real, r.read_span = r.read_span, fail")
+    try:
+        with pytest.raises(srb_cli.SrbError, match=f"worker failed to read .*{words}"):
+            srb_cli.fit(folder, scheduler=address)
+    finally:
+        on_workers(address, "import srb_cli.tables.records as r; r.read_span = r.real")
 
 
 def test_a_worker_killed_in_the_middle_changes_nothing(folder, monkeypatch):

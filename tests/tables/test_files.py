@@ -45,7 +45,7 @@ def test_every_part_of_a_folder_is_read_or_named(tmp_path):
         "header.csv": rows(),
     }
     others = dict.fromkeys(["f.xlsx", "_old.csv", "_temporary/0/g.csv", "notes.md"], rows(9)) | {"empty.csv": ""}
-    write_files(tmp_path, parts | others | {"a.parquet.bak": parquet(1), "empty.csv.gz": gzip.compress(b"")})
+    write_files(tmp_path, parts | others | {"a.parquet.bak": parquet(1), "void.csv.gz": gzip.compress(b"")})
     assert read_table(tmp_path)["x"] == [1, 2, 3, 4, 5]
     notices = notices_of(tmp_path)
     (warning,) = notices.warnings

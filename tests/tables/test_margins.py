@@ -81,7 +81,7 @@ def test_text_without_a_header(saved):
 def test_rows_between_lone_quotes(saved, delimiter, end, marks, gap):
     labels = ["k", "l", marks[0], *["k"] * (gap - 1), marks[1], *"klklkl"]
     lines = ["x,item,y", *(f"{row},{label},{row}" for row, label in enumerate(labels))]
-    with pytest.raises(srb_cli.InputError, match=f"lone quotes join {gap + 1} rows .* line {gap + 4} "):
+    with pytest.raises(srb_cli.InputError, match=f"lone quotes join {gap + 1} rows .* line 4 "):
         read_table(saved(end.join(lines).replace(",", delimiter)))
 
 
