@@ -17,7 +17,8 @@ TAIL_BYTES = 2**14
 TOTALS = re.compile(r"(grand |sub ?)?totals?( g[ée]n[ée]ral)?:?|totale?|all|sum|summe|gesamt(ergebnis)?", re.I)
 CREDIT = re.compile(r"(data )?(source|(foot)?note|quelle|fuente|fonte|anmerkung)(s|n|en|\(s\))? ?:|©", re.I)
 REMARK = re.compile(
-    rf"{CREDIT.pattern}|\([0-9]+ rows?( affected)?\)$|[0-9]+ rows? (selected|in set)|#(?!N)|\*+ ?\w|copyright\b|[-_=]{{3,}}$",
+    rf"{CREDIT.pattern}|\([0-9]+ rows?( affected)?\)$|[0-9]+ rows? (selected|in set)"
+    r"|#(?!N)|\*+ ?\w|copyright\b|[-_=]{3,}$",
     re.I,
 )
 

@@ -72,7 +72,7 @@ def test_a_full_disk_replaces_no_file(tmp_path):
         "fit", FLIGHTS, "--save", "model.srb", "--replicates", "replicates.csv", cwd=tmp_path, preexec_fn=fill_disk
     )
     assert process.returncode == 1
-    assert process.stderr.startswith(b"error: Writing 'replicates.csv' failed")
+    assert process.stderr.splitlines()[-1].startswith(b"error: Writing 'replicates.csv' failed")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old", "old"]
 
 
