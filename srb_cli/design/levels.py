@@ -104,24 +104,30 @@ def _spell(label: str) -> str:
 
 
 def _are_truths(labels: Iterable[str]) -> bool:
-    """Whether there is one word for true and one for false, so that merging joins nothing but letter cases."""
-    words = {label.lower().removesuffix(".0") if label[:1].isdigit() else label.lower() for label in labels}
-    return (
-        words <= TRUTHS.keys() and len({TRUTHS[word] for word in words}) == len(words) and any(map(str.isalpha, words))
-    )
+    """Whether they are of one pair, or at least one word for each truth, so that merging joins no different codes."""
+    words = {label.lower() for label in labels}
+    if not (words <= TRUTHS.keys() and any(map(str.isalpha, words))):
+        return False
+    return pair_of(words) is not None or len({TRUTHS[word] for word in words}) == len(words)
 
 
 def merge_levels(name: str, pieces: Sequence[PieceLevels], declared: bool, notices: Notices) -> Levels:
     counts: Counter[str] = Counter()
+    written: set[str | None] = set()
     for labels, rows in pieces:
         counts.update(
             {str(label): count for label, count in zip(labels, rows.tolist(), strict=True) if label and count}
         )
+        written.update(label for label in labels if not isinstance(label, NumberLabel))
         if len(counts) > limits.TERMS:
             raise too_many_levels(name)
     if _are_truths(counts):
         return _merge_truths(counts)
     values = {label: value for label in counts if (value := _number(label)) is not None}
+    # A number that one file stores as such is the 01 or the 1.10 that another writes, if there is only one.
+    texts = Counter(value for label, value in values.items() if label in written)
+    for label in [label for label, value in values.items() if label not in written and texts[value] == 1]:
+        del counts[label], values[label]
     if not declared:
         _question_numbers(name, list(counts), len(values), notices)
     if len(values) == len(counts):

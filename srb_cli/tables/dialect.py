@@ -19,6 +19,9 @@ from srb_cli.tables.words import BLANKS, Markers
 
 DELIMITERS = "\t;|, "
 RULE = re.compile(r"[ :+]*---[- :+]*")
+CREDIT = re.compile(r"(data )?(source|(foot)?note|quelle|fuente|fonte|anmerkung)(s|n|en|\(s\))? ?:|©", re.I)
+ROW = re.compile(r'[\t;|,] *"?[-.0-9]|[0-9]"?[\t;|,]')
+MOST_REMARKS = 200
 TRIAL_LINES = 120
 SAMPLE_ROWS = 2000
 MOST_SUBHEADINGS = 3
@@ -82,9 +85,10 @@ def detect(lines: Sequence[str], options: ReadOptions, label: str, *, whole: boo
     # Comments above the table are blanked, as they may outnumber the trial lines or hold odd quotes.
     comments = next((place for place, line in enumerate(lines[skipped:]) if not line.startswith("#")), 0)
     hidden = skipped + (max(comments - 1, 0) if options.skip_rows is None else 0)
+    table = _above_remarks(lines[hidden:])
     try:
-        delimiter = delimiter or _choose_delimiter(lines[hidden : hidden + TRIAL_LINES])
-        records = list(islice(split_records(lines[hidden:], delimiter), SAMPLE_ROWS))
+        delimiter = delimiter or _choose_delimiter(table[:TRIAL_LINES])
+        records = list(islice(split_records(table, delimiter), SAMPLE_ROWS))
     except csv.Error as error:
         raise InputError(f"{format_path(label)} cannot be read as a table ({error}). Check its quotes.") from None
     if not whole and len(records) > 2:
@@ -118,6 +122,24 @@ def detect(lines: Sequence[str], options: ReadOptions, label: str, *, whole: boo
         tuple(numeric),
         subheadings,
     )
+
+
+def _above_remarks(lines: Sequence[str]) -> Sequence[str]:
+    """A long footer may outnumber the rows of a small table, and would then decide its delimiter and its width."""
+    for place in range(4, min(len(lines), TRIAL_LINES)):
+        if CREDIT.match(text := lines[place].strip('"\r\n')) or RULE.fullmatch(text):
+            rows = [line for line in lines[:place] if line.strip()][-4:]
+            for delimiter in DELIMITERS.strip(" "):
+                counts = {row.count(delimiter) for row in rows}
+                later = sum(line.count(delimiter) in counts or bool(ROW.search(line)) for line in lines[place:])
+                if (
+                    len(rows) == 4
+                    and len(counts) == 1
+                    and 0 not in counts
+                    and 4 * later < min(len(lines) - place, 4 * place)
+                ):
+                    return lines[:place] if len(lines) - place < MOST_REMARKS else lines
+    return lines
 
 
 def _usual_width(records: Sequence[Record]) -> int:
@@ -188,6 +210,11 @@ def _find_start(records: Sequence[Record], width: int, options: ReadOptions) -> 
         above = [place for place in above if place > max(gaps, default=-1)]
     else:
         above = above[:5]
+    numbered = data is not None and headers.is_numbered(records[data].cells, body, numeric)
+    years = data is not None and numbered and headers.is_year(records[data].cells[numeric[0]])
+    if data is not None and years and all(filled(records[place]) < filled(records[data]) for place in above):
+        # What stands above a row of years, with fewer cells, is a title.
+        return data, True
     if above or data is None:
         place = max(above, key=lambda place: min(filled(records[place]), used), default=first)
         if data is None and options.header is None:
@@ -195,8 +222,7 @@ def _find_start(records: Sequence[Record], width: int, options: ReadOptions) -> 
             recurring, telling = headers.recurring(records[place].cells, below)
             return place, 2 * recurring <= telling
         return place, True
-    numbered = headers.is_numbered(records[data].cells, body, numeric)
-    if data > 0 and filled(records[data - 1]) > 1 and not records[data - 1].comment and not numbered:
+    if data > 0 and filled(records[data - 1]) > 1 and not records[data - 1].comment:
         return data - 1, True
     return data, bool(options.header) or numbered
 

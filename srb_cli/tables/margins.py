@@ -8,14 +8,13 @@ from dataclasses import replace
 from srb_cli.common.errors import counted, format_path, listed, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.tables import decoding, records
-from srb_cli.tables.dialect import Dialect, Record, split_records
+from srb_cli.tables.dialect import CREDIT, Dialect, Record, split_records
 from srb_cli.tables.numbers import is_number
 from srb_cli.tables.records import Span
 from srb_cli.tables.words import BLANKS, Markers
 
 TAIL_BYTES = 2**14
 TOTALS = re.compile(r"(grand |sub ?)?totals?( g[ée]n[ée]ral)?:?|totale?|all|sum|summe|gesamt(ergebnis)?", re.I)
-CREDIT = re.compile(r"(data )?(source|(foot)?note|quelle|fuente|fonte|anmerkung)(s|n|en|\(s\))? ?:|©", re.I)
 REMARK = re.compile(
     rf"{CREDIT.pattern}|\([0-9]+ rows?( affected)?\)$|[0-9]+ rows? (selected|in set)"
     r"|#(?!N)|\*+ ?\w|copyright\b|[-_=]{3,}$",
@@ -28,7 +27,7 @@ def without_footer(
 ) -> tuple[Span, list[list[str]]]:
     """The span of the rows, and the cells of the lines that were cut from its end."""
     start = max(span.start, span.end - int(50 * row_bytes) - TAIL_BYTES)
-    lines = records.read_span(replace(span, start=start)).splitlines(keepends=True)
+    lines = _join_quoted(records.read_span(replace(span, start=start)).splitlines(keepends=True))
     tail = _Tail(lines, dialect, markers)
     end = tail.footer_start()
     if cut := [decoding.decode(line).strip(BLANKS + dialect.delimiter) for line in lines[end:]]:
@@ -49,6 +48,16 @@ def without_footer(
         )
     rows = replace(span, end=start + sum(map(len, lines[:end])))
     return rows, [tail.record(place).cells for place in range(end, len(lines))]
+
+
+def _join_quoted(lines: list[bytes]) -> list[bytes]:
+    """A remark may be one quoted cell of several lines. The end of the file is outside quotes, so pair from there."""
+    odd = [place for place, line in enumerate(lines) if line.count(b'"') % 2]
+    for last, first in zip(odd[::-2], odd[-2::-2], strict=False):
+        if not (first and lines[first].startswith(b'"') and CREDIT.match(decoding.decode(lines[first][1:]))):
+            break
+        lines[first : last + 1] = [b"".join(lines[first : last + 1])]
+    return lines
 
 
 class _Tail:

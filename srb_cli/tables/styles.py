@@ -27,6 +27,7 @@ class Evidence:
     zero_percents: frozenset[bool] = frozenset()
     currencies: frozenset[str] = frozenset()
     leading_zero: str | None = None
+    shortest: int = 0
     has_words: bool = False
     day_first: bool | None = None
     short_year: str | None = None
@@ -46,6 +47,7 @@ class Evidence:
 
     def _weigh_numbers(self, cells: Sequence[str]) -> None:
         self.leading_zero = next((cell for cell in cells if cell[0] == "0" and cell[1:] and cell.isdigit()), None)
+        self.shortest = min(map(len, cells), default=0)
         if self.plain:
             self.decimal = "." if any("." in cell and numbers.possible_marks(cell) == "." for cell in cells) else None
             self.percents, self.zero_percents = frozenset([False] * any(map(float, cells))), frozenset([False])

@@ -193,6 +193,21 @@ class Table:
                     "If they are codes, pass --categorical.",
                 )
 
+    def question_padding(self, name: str) -> None:
+        """For keys that are never listed, such as clusters: warn if one file writes 01 where another has 1."""
+        texts = {file.label: file.evidence[own_names[name]] for file, own_names in self._texts if name in own_names}
+        padded = {label: evidence.leading_zero for label, evidence in texts.items() if evidence.leading_zero}
+        for label, code in list(padded.items())[:1]:
+            for source, own in ((part.source, part.own_names.get(name, "")) for part in self._parts):
+                short = source.label not in texts or texts[source.label].shortest < len(code)
+                if short and source.label not in padded and source.kinds.get(own) == Kind.NUMBER:
+                    self._notices.warn(
+                        "padded_codes",
+                        f"{quoted(name)} has codes such as {quoted(code)} in {format_path(label)}, but no leading "
+                        f"zeros in {format_path(source.label)}, so they do not match. Write them in one way.",
+                    )
+                    return
+
     @cached_property
     def category_orders(self) -> dict[str, list[str]]:
         """The levels of each pandas, polars or Arrow category in its own order, from the first file that has one."""

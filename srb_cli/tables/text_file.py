@@ -100,6 +100,12 @@ class TextFile(Source):
                     f"The first row of {label} is taken for names: {listed(found.header, 4)}. "
                     "If it is data, pass --no-header.",
                 )
+            elif len(found.numeric) > 1 and _only_years_first(found):
+                notices.warn(
+                    "doubtful_header",
+                    f"The row under the header of {label} is read as data, but holds only years, unlike the rest. "
+                    "If it labels the columns, remove it, or make it the header with --skip-rows.",
+                )
             elif not found.numeric and headers.recurring(found.header, found.sample)[0]:
                 notices.warn(
                     "doubtful_header",
@@ -134,6 +140,15 @@ class TextFile(Source):
         if any(span.end - span.start > size + limits.LINE_BYTES for span in spans):
             raise line_too_long(self.label)
         return spans
+
+
+def _only_years_first(found: dialect.Dialect) -> bool:
+    first, *others = ([row[place] for place in found.numeric] for row in found.sample)
+    return (
+        all(map(headers.is_year, first))
+        and len(others) > 2
+        and not any(headers.is_year(cell) for row in others for cell in row)
+    )
 
 
 def _cut_at_records(whole: Span, layout: TextLayout, size: int, mapper: Mapper) -> list[Span] | None:

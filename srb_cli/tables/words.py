@@ -19,7 +19,8 @@ NUMBER_MARKERS = frozenset(["na", "Na", "N/a", "NAN", "Nan", "Null", "None", "no
 # Stata writes them in lower case, and SAS in capitals.
 LETTERED_MARKERS = frozenset(f".{letter}" for letter in string.ascii_letters + "_")
 
-LOGICAL_PAIRS = (("false", "true"), ("f", "t"), ("falsch", "wahr"), ("faux", "vrai"), ("falso", "verdadero"))
+# False and true take turns. As in R, T and F are short for TRUE and FALSE.
+LOGICAL_PAIRS = (("false", "true", "f", "t"), ("falsch", "wahr"), ("faux", "vrai"), ("falso", "verdadero"))
 PAIRS = (*LOGICAL_PAIRS, ("no", "yes"), ("n", "y"), ("off", "on"), ("0", "1", "0.0", "1.0"))
 TRUTHS = {word: bool(place % 2) for pair in PAIRS for place, word in enumerate(pair)}
 

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pytest
 
 import srb_cli
+from srb_cli.common.notices import Notices
 from tests.support import warning_codes
 from tests.tables.reading import notices_of, opened, read_table, write_files
 
@@ -84,7 +85,18 @@ def test_text_in_one_file_and_numbers_in_another(tmp_path, order):
     result = srb_cli.fit(files)
     assert (terms(result), warning_codes(result)) == (["x"], ["mixed_types"])
     result = srb_cli.fit(files, categorical="x")
-    assert (terms(result), warning_codes(result)) == (["x[1]", "x[02]", "x[3]"], ["similar_levels"])
+    assert (terms(result), warning_codes(result)) == (["x[02]", "x[3]"], [])
+    assert result.coefficients[0].estimate == pytest.approx(frame(1, 2)["y"][::2].mean())
+
+
+def test_codes_that_only_one_file_pads(tmp_path):
+    write_files(tmp_path, {"a.csv": column(*["01", "10"] * 9), "b.csv": column(*["1", "10"] * 9)})
+    result = srb_cli.fit(tmp_path, categorical="x")
+    assert (terms(result), warning_codes(result)) == (["x[1]", "x[10]"], ["similar_levels"])
+    with opened(tmp_path, notices := Notices()) as table:
+        table.question_padding("x")
+        table.question_padding("y")
+    assert [warning.code for warning in notices.warnings] == ["padded_codes"]
 
 
 @pytest.mark.parametrize(
@@ -92,6 +104,7 @@ def test_text_in_one_file_and_numbers_in_another(tmp_path, order):
     [
         (["Y", "N", "0", "T"], ["N", "T", "Y"]),
         (["on", "off", "no"], ["off", "on"]),
+        (["T", "F", "true", "FALSE"], ["TRUE"]),
         (["F", "N"], ["N"]),
         (["T", "F", "1"], ["F", "T"]),
         (["yes", "YES", "yes", "No"], ["yes"]),

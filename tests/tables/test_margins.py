@@ -24,12 +24,19 @@ def saved(tmp_path):
         '\n"Revised, see the notes"\n1) Without Wales\n',
         "# end of export\r\n",
         "(12 rows)\n",
+        '\n"Notes: one\ntwo"\n',
+        pytest.param('"---"\n' + "A caveat of some words\n" * 80, id="long"),
         "\nDisclaimer\n\n* estimated\n",
     ],
 )
 def test_a_footer_is_skipped_and_named(saved, table, footer):
     assert read_table(saved(table + footer))["x"] == list(range(12))
     assert [note.code for note in notices_of(saved(table + footer)).notes] == ["footer"]
+
+
+def test_a_source_above_the_table_is_no_footer(saved):
+    details = "Site,Leeds\nOwner,us\nKind,trial\nState,done\nSource: survey\n\n"
+    assert read_table(saved(details + LABELLED))["x"] == list(range(12))
 
 
 def test_totals_above_a_footer(saved):
@@ -56,9 +63,13 @@ def test_a_mistyped_first_row_is_no_header(saved, first):
 
 
 @pytest.mark.parametrize("header", ["k,2019,2021", "k,2020,2010", ",1990,2000"])
-@pytest.mark.parametrize("title", ["", "Harvests\n\n"])
+@pytest.mark.parametrize("title", ["", "Harvests\n\n", "Harvests,by year,\n"])
 def test_years_as_names(saved, header, title):
     assert read_table(saved(title + LABELLED.replace("k,x,y", header)))[header[-9:-5]] == list(range(12))
+
+
+def test_years_under_a_header(saved):
+    assert notices_of(saved(LABELLED.replace("\n", "\n,2019,2021\n", 1))).warnings[0].code == "doubtful_header"
 
 
 def test_years_as_values(saved):
