@@ -1,5 +1,6 @@
 """The `srb` command: its subcommands, and the one place where an error becomes a message and an exit code."""
 
+import errno
 import gc
 import os
 import signal
@@ -11,8 +12,9 @@ import typer
 
 from srb_cli.cli import compare, fit, flags, predict, simulate
 from srb_cli.cli.display import tell
-from srb_cli.cli.signals import Interrupted, catch_signals
+from srb_cli.cli.signals import Interrupted, catch_signals, delivery, die_of_interrupt, release_signals
 from srb_cli.common.errors import SrbError
+from srb_cli.common.resources import address_limit, format_size
 from srb_cli.common.version import __version__
 
 # The shell's convention for a process that a signal ended.
@@ -69,7 +71,14 @@ def _invoke(arguments: list[str]) -> int:
     return 0
 
 
+def _out_of_memory() -> str:
+    if limit := address_limit():
+        return f"The {format_size(limit)} that ulimit -v allows ran out. Raise it, or lower --memory and --threads."
+    return "The machine ran out of memory. Give srb a smaller budget with --memory."
+
+
 def run(arguments: list[str]) -> int:
+    delivery.done = False
     try:
         return _invoke(arguments)
     except SrbError as error:
@@ -77,14 +86,16 @@ def run(arguments: list[str]) -> int:
         return error.exit_code
     except (Interrupted, KeyboardInterrupt) as error:
         number = getattr(error, "number", signal.SIGINT)
-        tell("error", f"Stopped by {signal.Signals(number).name}. No output file was replaced.")
+        state = "The outputs were already complete" if delivery.done else "No output file was replaced"
+        tell("error", f"Stopped by {signal.Signals(number).name}. {state}.")
         return SIGNAL_EXIT + number
     except BrokenPipeError:
         return CLOSED_PIPE_EXIT
     except MemoryError:
-        tell("error", "The machine ran out of memory. Give srb a smaller budget with --memory.")
+        tell("error", _out_of_memory())
     except OSError as error:
-        tell("error", f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}.")
+        message = f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}."
+        tell("error", _out_of_memory() if error.errno == errno.ENOMEM else message)
     except SystemExit:
         raise
     except BaseException as error:
@@ -98,13 +109,20 @@ def main() -> NoReturn:
     catch_signals()
     # Imports make many objects and no garbage; with the usual threshold, looking for it is a tenth of their time.
     gc.set_threshold(100_000)
-    code = run(sys.argv[1:])
+    try:
+        code = run(sys.argv[1:])
+        release_signals()
+    except Interrupted as error:
+        # It came as the run was ending anyway.
+        code = SIGNAL_EXIT + error.number
     for stream in filter(None, (sys.stdout, sys.stderr)):
         try:
             stream.flush()
         except OSError:
             with suppress(OSError):
                 os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+    if code == SIGNAL_EXIT + signal.SIGINT:
+        die_of_interrupt()
     # Taking the interpreter down costs a tenth of a short run. Only matplotlib has anything to tidy on exit.
     if "matplotlib" in sys.modules:
         sys.exit(code)

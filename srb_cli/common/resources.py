@@ -12,6 +12,8 @@ from srb_cli.common.errors import InputError, quoted
 CONTROL_GROUPS = Path("/sys/fs/cgroup")
 MEMBERSHIP = Path("/proc/self/cgroup")
 SAFE_SHARE = 0.6
+# What `ulimit -v` counts though it is hardly used: the libraries' code, and each thread's stacks and arenas.
+LIBRARY_SPACE, THREAD_SPACE = 700 * 10**6, 150 * 10**6
 SMALLEST_BUDGET = 10**6
 
 
@@ -49,17 +51,30 @@ def available_threads() -> int:
     for quota, period in [*_settings("", "cpu.max"), *(quota + period for quota, period in first_version)]:
         if quota.isdigit():
             counts.append(math.ceil(int(quota) / int(period)))
+    if limit := address_limit():
+        counts.append((limit - LIBRARY_SPACE) // (2 * THREAD_SPACE))
     return max(1, min(counts))
+
+
+def address_limit() -> int | None:
+    """What `ulimit -v` allows, if it is set."""
+    with suppress(ImportError):
+        import resource
+
+        return min((limit for limit in resource.getrlimit(resource.RLIMIT_AS) if limit > 0), default=None)
+    return None
 
 
 def default_budget() -> int:
     """A safe share of the tightest memory limit."""
-    settings = [*_settings("", "memory.max"), *_settings("memory", "memory.limit_in_bytes")]
+    settings = [
+        *_settings("", "memory.max"),
+        *_settings("", "memory.high"),
+        *_settings("memory", "memory.limit_in_bytes"),
+    ]
     limits = [int(words[0]) for words in settings if words and words[0].isdigit()]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(ImportError):
-        import resource
-
-        limits += [limit for limit in resource.getrlimit(resource.RLIMIT_AS) if limit > 0]
+    if limit := address_limit():
+        limits.append(max(limit - LIBRARY_SPACE - THREAD_SPACE * available_threads(), limit // 8))
     return int(SAFE_SHARE * min(limits, default=4 * 10**9))
