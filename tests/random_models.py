@@ -1,5 +1,8 @@
 """Seeded random models, each written for srb and for R, and the verdict on their two fits."""
 
+import re
+import warnings
+
 import numpy as np
 import polars as pl
 
@@ -12,6 +15,25 @@ RIGHT_SIDES = [
     "log(size) + sqrt(size) + h", "a + I(a^2) + factor(month)", "0 + g + a", "a + b + copy + c", "a + flag * h",
     "g * h - g:h + abs(b)", "a + b + log1p(size):h", "0 + a:g + h",
 ]  # fmt: skip
+# R learns from incomplete rows too, so for these it is given the others alone.
+LEARNING_SIDES = [
+    "ns(a, df = 3) + g", "bs(size, df = 5) + b", "poly(a, 2) * h", "flag * ns(size, df = 2) + scale(b)",
+    "poly(size, 2, raw = TRUE) + scale(a):h", "bs(log(size), degree = 2, df = 4) + ns(a, df = 2):scale(c)",
+    "0 + ns(size, knots = c(6, 11), Boundary.knots = c(2, 25), intercept = TRUE) + a",
+]  # fmt: skip
+RIGHT_SIDES += [
+    *LEARNING_SIDES,
+    "cut(size, c(0, 5, 10, Inf)) + a", 'relevel(h, "some") * a', "interaction(h, flag) + b",
+    'factor(h, levels = c("yes", "no")) + round(size, 1)', "(size > 8) + I(month %in% c(1, 3)) + log(size, 2)",
+    "is.na(a) + ifelse(is.na(a), 0, a) + pnorm(size, 10, 5)", "a + b %in% h + asinh(size * month %% 3)",
+]  # fmt: skip
+NEW_ROWS = 5
+# Row by row, as one level that the fit did not see stops all of predict().
+PREDICT_IN_R = """{{
+    new <- transform(read.csv("{path}"), h = factor(h, levels(table$h)))
+    one <- function(row) unlist(predict(fit, new[row, ], type = "response", se.fit = TRUE)[1:2])
+    sapply(seq_len(nrow(new)), function(row) tryCatch(one(row), error = function(error) c(NA, NA)))
+}}"""
 R_FAMILIES = {"linear": "gaussian", "gamma": "Gamma", "inverse-gaussian": "inverse.gaussian"}
 TWEEDIE_LINKS = {"log": 0, "identity": 1, "sqrt": 0.5, "inverse": -1}
 
@@ -64,7 +86,8 @@ def random_model(seed, folder):
     blank = pl.Series(random.random(rows) < 0.02)
     pl.DataFrame(columns).with_columns(pl.when(~blank).then("a")).write_csv(path)
 
-    right = str(random.choice(RIGHT_SIDES)) + " + offset(log(years))" * (link == "log" and random.random() < 0.4)
+    side = str(random.choice(RIGHT_SIDES))
+    right = side + " + offset(log(years))" * (link == "log" and random.random() < 0.4)
     formula = f"{'cbind(y, trials - y)' if grouped else 'y'} ~ {right}"
     options = {"family": family, "link": link, "formula": formula}
     if family == "tweedie":
@@ -79,7 +102,38 @@ def random_model(seed, folder):
     if random.random() < 0.3:
         options["weights"] = "weight"
         call += ", weights = weight"
-    return {"path": path, "call": f"{call}, data = table, mustart = mean, maxit = 200)", "options": options}
+    table = "table[!is.na(table$a), ]" if side in LEARNING_SIDES and re.search(r"\ba\b", side) else "table"
+    # Some lie beyond the boundary knots.
+    new = (
+        pl.DataFrame(columns)
+        .head(NEW_ROWS)
+        .with_columns(size=np.quantile(columns["size"], np.linspace(0, 1, NEW_ROWS)))
+    )
+    new.with_columns(pl.col("size") * np.linspace(0.7, 1.1, NEW_ROWS)).write_csv(new_path := folder / f"{seed}-new.csv")
+    return {
+        "path": path,
+        "call": f"{call}, data = {table}, mustart = mean, maxit = 200)",
+        "options": options,
+        "new": new_path,
+        "extra": PREDICT_IN_R.format(path=new_path),
+    }
+
+
+def as_srb_names(term):
+    """srb names reordered levels after their column, and keeps the brackets of a bare condition."""
+    term = re.sub(r"(?:relevel|factor)\((\w+), (?:levels = c\([^()]*\)|[^()]*)\)", r"\1", term)
+    return re.sub(r"^(\w+ > \w+)TRUE", r"(\1)TRUE", term)
+
+
+def predictions_agree(result, case, answer):
+    """To 1e-4 standard errors. Only a row whose terms have no estimate, or R's own NA, may have none."""
+    expected, errors = np.array(answer["extra"], float)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        found = srb_cli.predict(result, case["new"])["prediction"].to_numpy()
+    excused = any(re.search("unseen combination|leaves the family's range", str(each.message)) for each in caught)
+    absent = np.isnan(found) & (excused | np.isnan(expected))
+    return (absent | (np.abs(found - expected) <= 1e-4 * errors)).all()
 
 
 def verdict(case, answer):
@@ -90,7 +144,9 @@ def verdict(case, answer):
         return "no estimate in either" if not answer.get("settled") else f"UNEXPLAINED: {error}"
     if "error" in answer:
         return "R stops with an error"
-    different = differences(result, answer)
+    different = differences(result, answer | {"terms": list(map(as_srb_names, answer["terms"]))})
+    if not different and not predictions_agree(result, case, answer):
+        return "UNEXPLAINED: predictions"
     if not different:
         return "the same"
     model = result.model

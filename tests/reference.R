@@ -1,5 +1,5 @@
 # Fits each case of a JSON file with R, and prints the answers as JSON: Rscript reference.R CASES
-suppressMessages({library(MASS); library(sandwich); library(statmod); library(jsonlite)})
+suppressMessages({library(MASS); library(splines); library(sandwich); library(statmod); library(jsonlite)})
 invisible(Sys.setlocale("LC_COLLATE", "C"))
 
 answer <- function(case) {

@@ -14,12 +14,13 @@ from srb_cli.common.errors import InputError, counted, format_path, listed, quot
 from srb_cli.common.notices import Notices
 from srb_cli.design.basis import Basis
 from srb_cli.design.data import Data
-from srb_cli.design.encoder import Encoder
-from srb_cli.design.levels import Levels, PieceLevels, merge_levels
+from srb_cli.design.encoder import Encoder, note_extrapolation
+from srb_cli.design.first_pass import learn
+from srb_cli.design.levels import Levels, PieceLevels
 from srb_cli.design.loading import Tally, factor_key, load_piece
+from srb_cli.design.ordering import choose_references, settle_levels
 from srb_cli.design.specification import Specification, Variable
 from srb_cli.engine.base import Engine, Store
-from srb_cli.tables import names
 from srb_cli.tables.columns import Kind
 from srb_cli.tables.table import Table, TablePiece
 from srb_cli.tables.words import USUAL_MARKERS
@@ -65,6 +66,7 @@ def plan_pieces(table: Table, specification: Specification) -> list[TablePiece]:
 def read_dataset(
     table: Table, specification: Specification, references: Mapping[str, str], engine: Engine, notices: Notices
 ) -> Dataset:
+    specification = learn(table, specification, engine, notices)
     predictors = specification.predictors
     planned = plan_pieces(table, specification)
     store, tallies = _load(planned, specification, engine)
@@ -74,21 +76,22 @@ def read_dataset(
         missing.update(tally.missing)
         faults.update(tally.faults)
     rows_read, rows_used = sum(tally.rows_read for tally in tallies), sum(tally.rows_used for tally in tallies)
-    by_column = {name: missing[name] for name in specification.wanted if missing[name]}
+    by_column = {name: missing[name] for name in [*specification.wanted, *missing] if missing[name]}
     _refuse_faults(faults)
     if not rows_used:
         raise InputError(_why_no_rows(rows_read, dropped, by_column))
     _check_magnitudes(specification, tallies, rows_used)
     _report_missing(dropped["missing"], rows_used, by_column, notices)
+    note_extrapolation(sum((tally.beyond for tally in tallies), Counter[str]()), notices)
 
     pieces = {factor: [tally.levels[factor_key(place)] for tally in tallies]
               for place, factor in enumerate(predictors.factors)}  # fmt: skip
     levels = {}
     for factor, parts in pieces.items():
         as_text = factor.expression.bare is not None and table.kinds[factor.name] == Kind.TEXT
-        levels[factor] = merge_levels(factor.name, parts, factor.name in specification.declared or not as_text, notices)
+        levels[factor] = settle_levels(factor, parts, factor.name in specification.declared or not as_text, notices)
         _question_levels(factor.name, levels[factor], tallies, table.inferred, notices)
-    _choose_references(levels, references)
+    choose_references(levels, references)
     encoder = Encoder(specification, levels)
     # A label that is no level stands in no row that is used.
     recodes: list[Mapping[str, Array]] = [
@@ -124,6 +127,8 @@ def _refuse_faults(faults: Counter[tuple[str, str]]) -> None:
     # A column's own fault comes before that of an expression in it.
     for (name, fault), count in sorted((+faults).items(), key=lambda item: item[0][1]):
         cure = "Mend them, or leave them out with --where" + (" or --na inf" if fault == "infinite" else "")
+        if "as.numeric(" in name:
+            cure += "; as.numeric() reads text as digits, and as.numeric(factor(x)) numbers its levels"
         raise InputError(f"{quoted(name)} is {fault} in {counted(count, 'row')}. {cure}.")
 
 
@@ -173,17 +178,3 @@ def _question_levels(name: str, levels: Levels, tallies: list[Tally], inferred: 
             )
     elif not inferred and (markers := sorted(USUAL_MARKERS.intersection(levels.labels))):
         notices.note("marker_as_level", f"{listed(markers)} in {quoted(name)} is kept as a level; --na would drop it.")
-
-
-def _choose_references(levels: dict[Variable, Levels], references: Mapping[str, str]) -> None:
-    by_name = {factor.name: factor for factor in levels}
-    for name, label in references.items():
-        found = names.matches(name, by_name)
-        if len(found) != 1:
-            raise InputError(
-                f"--reference names {quoted(name)}, which is not a categorical predictor. "
-                + (f"Those are {listed(by_name)}; " if by_name else "")
-                + "--categorical makes a number column one."
-            )
-        factor = by_name[found[0]]
-        levels[factor] = levels[factor].starting_with(levels[factor].require(str(label), factor.name, "--reference"))

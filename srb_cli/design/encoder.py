@@ -12,12 +12,14 @@ import numpy as np
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.common.deferred import pl
+from srb_cli.common.errors import counted, quoted
+from srb_cli.common.notices import Notices
 from srb_cli.design.blocks import Block, Recipe, Run
 from srb_cli.design.layout import Layout, lay_out
 from srb_cli.design.levels import Levels
 from srb_cli.design.loading import Tally, factor_key, load_piece
 from srb_cli.design.specification import Predictors, Specification, Term, Variable
-from srb_cli.formula.expressions import Expression, parse_expression
+from srb_cli.formula.expressions import Expression
 from srb_cli.tables.columns import Batch, Coded, Kind, Piece, Wanted
 
 # The parts that a column can play beside the predictors.
@@ -27,7 +29,7 @@ ROLES = ("response", "weights", "trials", "counts", "clusters")
 class Encoded(NamedTuple):
     # In the layout's own columns, uncentred. A response of levels is left in the codes of the tally's labels.
     block: Block
-    # The places of its rows in the batch. The tally counts the others.
+    # The places of its rows in the batch. The tally counts the others, and in `beyond` the extrapolated ones.
     rows: Array
     tally: Tally
     # By factor, the labels that the fit did not see.
@@ -92,7 +94,10 @@ class Encoder:
         return {
             "columns": specification.wanted,
             "variables": [
-                {"expression": each.expression.text, "levels": self.levels[each].labels if each.categorical else None}
+                {
+                    "expression": each.expression.to_document(),
+                    "levels": self.levels[each].labels if each.categorical else None,
+                }
                 for each in places
             ],
             "terms": [
@@ -102,22 +107,22 @@ class Encoder:
                 }
                 for term in predictors.terms
             ],
-            "offsets": [offset.text for offset in predictors.offsets],
+            "offsets": [offset.to_document() for offset in predictors.offsets],
             "names": self.layout.names,
-            "roles": {role: expression and expression.text for role, expression in numbers.items()}
-            | {"response": response and [response.expression.text, response.categorical]}
+            "roles": {role: expression and expression.to_document() for role, expression in numbers.items()}
+            | {"response": response and [response.expression.to_document(), response.categorical]}
             | {"clusters": specification.clusters},
         }
 
     @classmethod
     def from_document(cls, document: Mapping[str, Any]) -> Encoder:
         """Format 1 has no roles."""
-
-        def read(text: str) -> Expression:
-            return parse_expression(text, "The model")
-
+        read = Expression.from_document
         entries, stored = document["variables"], document.get("roles", {})
-        variables = [Variable(read(each["expression"]), each["levels"] is not None) for each in entries]
+        variables = [
+            Variable(expression := read(each["expression"]), each["levels"] is not None, expression.basis())
+            for each in entries
+        ]
         terms = tuple(
             Term(
                 tuple(variables[place] for place in term["variables"]),
@@ -142,6 +147,17 @@ class Encoder:
             if variable.categorical
         }
         return cls(specification, levels).narrowed(ROLES)
+
+
+def note_extrapolation(beyond: Mapping[str, int], notices: Notices) -> None:
+    """`beyond` is the sum of the tallies'."""
+    for name, rows in beyond.items():
+        if rows:
+            notices.note(
+                "beyond_knots",
+                f"{quoted(name)} is extrapolated beyond its boundary knots in {counted(rows, 'row')}, as in R: ns() "
+                "goes on in a straight line, and bs() as its last polynomial.",
+            )
 
 
 def _column(value: str | float | Array, rows: int) -> pl.Series | Coded | Array:

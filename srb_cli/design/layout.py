@@ -84,7 +84,9 @@ def _term_columns(term: Term, levels: Mapping[Variable, Levels]) -> list[tuple[s
     # Blocks store all the cells for one column of a basis, and then those for the next.
     strides = [math.prod(len(levels[factor].labels) for factor in term.factors), 1]
     for variable in term.variables:
-        labels = levels[variable].labels if variable.categorical else range(1, len(variable.basis) + 1)
+        # As in R, a basis of one column goes without a number.
+        numbered = range(1, len(variable.basis) + 1) if variable.basis[1:] else ()
+        labels = levels[variable].labels if variable.categorical else numbered
         names: list[str | None] = [f"{variable.name}[{label}]" for label in labels] or [variable.name]
         if variable.categorical and variable not in term.fully_coded:
             names[0] = None

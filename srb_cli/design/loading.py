@@ -13,8 +13,10 @@ from srb_cli.common import limits
 from srb_cli.common.arrays import Array
 from srb_cli.common.deferred import pl
 from srb_cli.common.errors import InputError, quoted
+from srb_cli.design.admission import admit
 from srb_cli.design.specification import Specification, Variable
-from srb_cli.design.values import Values, label_texts
+from srb_cli.design.values import label_texts
+from srb_cli.design.variables import Variables
 from srb_cli.engine.base import Chunk
 from srb_cli.formula.expressions import Expression
 from srb_cli.tables.columns import Coded, Kind, Piece
@@ -33,6 +35,8 @@ class Tally:
     markers: dict[str, tuple[str, ...]] = field(default_factory=dict)
     # Rows with a value that cannot be used, by variable and fault.
     faults: Counter[tuple[str, str]] = field(default_factory=Counter)
+    # By spline, the rows used that lie beyond its boundary knots.
+    beyond: Counter[str] = field(default_factory=Counter)
     # By the chunk's key for a variable: its labels, and the rows with each.
     levels: dict[str, tuple[list[str | None], Array]] = field(default_factory=dict)
     centres: Array = field(default_factory=lambda: np.zeros(0))
@@ -70,6 +74,7 @@ class _Loader:
         self.admitted: Array | slice = slice(None)
         self.rows = self._admit()
         self.missing = np.zeros(self.rows, bool)
+        self.lacking: dict[str, Array] = {}
         self.faults: dict[tuple[str, str], Array] = {}
 
     def _plain_columns(self) -> dict[str, int]:
@@ -88,37 +93,22 @@ class _Loader:
             and self.specification.wanted[name] == Kind.NUMBER
         }
 
-    def _read(self, names: list[str]) -> Values:
-        return Values(self.piece.read({name: self.specification.wanted[name] for name in names}))
+    def _read(self, names: list[str]) -> Variables:
+        return Variables(self.piece.read({name: self.specification.wanted[name] for name in names}))
 
     def _admit(self) -> int:
-        specification = self.specification
-        admitted = np.ones(self.tally.rows_read, bool)
-        if specification.where is not None:
-            from srb_cli.formula import row_filter
-
-            admitted &= row_filter.passing_rows(specification.where, specification.where_columns, self.values.batch)
-            self.tally.dropped["where"] = int((~admitted).sum())
-        for expression in specification.multiples.values():
-            zero = admitted & (self.values.numbers(expression) == 0)
-            if expression is specification.trials and self.response and not self.response.categorical:
-                # Events without trials stay, to be reported.
-                zero &= ~(self.values.numbers(self.response.expression) > 0)
-            self.tally.dropped["zero_weight"] += int(zero.sum())
-            admitted &= ~zero
+        admitted = admit(self.specification, self.values, self.tally.dropped)
         if not admitted.all():
             self.admitted = np.flatnonzero(admitted)
         return int(np.count_nonzero(admitted))
 
     def load(self, threads: int) -> tuple[Chunk, Tally]:
         specification, values = self.specification, self.values
-        used = {name: None for variable in specification.variables for name in variable.expression.names}
-        for name in used.keys() - self.plain.keys():
-            self._count_missing(name, values)
-        for variable in specification.variables:
-            bare = variable.expression.bare
-            if not (bare and (variable.categorical or bare in self.plain)):
-                self._check_finite(variable.expression, values)
+        for expression, categorical in ((each.expression, each.categorical) for each in specification.variables):
+            if expression.bare not in self.plain:
+                self._count_missing(expression, values)
+                if not (expression.bare and categorical):
+                    self._check_finite(expression, values)
 
         chunk = {"numbers": self._numbers(threads)}
         coded = {factor_key(place): factor for place, factor in enumerate(self.predictors.factors)}
@@ -149,6 +139,9 @@ class _Loader:
             tally.dropped["undefined"] += int((rows & complete).sum())
             complete &= ~rows
         tally.rows_used = int(np.count_nonzero(complete))
+        for variable in self.predictors.variables:
+            if (beyond := values.beyond_knots(variable.expression)) is not None:
+                tally.beyond[variable.name] = int((beyond[self.admitted] & complete).sum())
         if tally.rows_used < self.rows:
             chunk = {key: array.compress(complete, axis=-1) for key, array in chunk.items()}
             tally.squares[self.first :] = [_sum_of_squares(column) for column in chunk["numbers"]]
@@ -162,18 +155,20 @@ class _Loader:
     def _floats(self, numbers: Array) -> Array:
         return np.array(numbers[self.admitted], np.float64)
 
-    def _count_missing(self, name: str, values: Values) -> None:
-        if (missing := values.missing(name)) is not None:
-            self.missing |= missing[self.admitted]
-            self.tally.missing[name] = int(missing[self.admitted].sum())
-        if isinstance(column := values.batch.columns[name], Coded) and column.markers:
-            self.tally.markers[name] = column.markers
+    def _count_missing(self, expression: Expression, values: Variables) -> None:
+        for name, missing in values.lacking(expression):
+            self.lacking[name] = self.lacking.get(name, False) | missing[self.admitted]
+            self.missing |= self.lacking[name]
+            self.tally.missing[name] = int(self.lacking[name].sum())
+        for name in expression.names:
+            if isinstance(column := values.batch.columns[name], Coded) and column.markers:
+                self.tally.markers[name] = column.markers
 
-    def _check_finite(self, expression: Expression, values: Values) -> None:
+    def _check_finite(self, expression: Expression, values: Variables) -> None:
         numbers = values.numbers(expression)
         if numbers.dtype.kind == "f" and not np.isfinite(numbers.sum()):
             fault = "infinite" if expression.bare else "infinite or undefined"
-            self.faults[expression.label, fault] = ~np.isfinite(numbers[self.admitted])
+            self.faults[expression.label, fault] = ~np.isfinite(np.atleast_2d(numbers)).all(axis=0)[self.admitted]
 
     def _numbers(self, threads: int) -> Array:
         terms = self.predictors.dense_terms
@@ -190,11 +185,11 @@ class _Loader:
             mapper = executor.map if threads > 1 and groups[1:] else map
             for doubtful in mapper(partial(self._store_plain, dense), groups):
                 for name, values in doubtful.items():
-                    self._count_missing(name, values)
+                    self._count_missing(Expression.of_name(name), values)
                     self._check_finite(Expression.of_name(name), values)
         return dense
 
-    def _store_plain(self, dense: Array, names: list[str]) -> dict[str, Values]:
+    def _store_plain(self, dense: Array, names: list[str]) -> dict[str, Variables]:
         """The columns in which some value is not finite."""
         values = self._read(names) if self.piece.columnar else self.values
         with np.errstate(all="ignore"):

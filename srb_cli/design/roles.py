@@ -1,5 +1,7 @@
 """From the options and a table's columns to a specification: which column plays which part."""
 
+import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
@@ -35,6 +37,7 @@ def specify(table: Table, options: ModelOptions, notices: Notices) -> Specificat
         return Expression.of_name(roles[role]) if role in roles else None
 
     trials, offsets, intercept = column("trials"), [], options.intercept
+    as_levels = False
     products: list[tuple[Variable, ...]]
     if options.formula is None:
         response, chosen = _response_and_predictors(table, options, taken)
@@ -43,6 +46,14 @@ def specify(table: Table, options: ModelOptions, notices: Notices) -> Specificat
         from srb_cli.formula.parsing import parse_formula
 
         formula = parse_formula(options.formula, lambda name: table.resolve(name, "--formula"), others)
+        if formula.absorbed:
+            raise InputError("--formula cannot absorb the fixed effects after |. Add them as terms, as in + C(firm).")
+        if formula.summed and not trials and re.search("^(quasi.?)?binomial|logi|probit", options.family, re.I):
+            raise InputError(
+                f"In --formula, the response {quoted(formula.response.text)} is a sum to R, but two counts to patsy. "
+                "Write cbind(events, failures), or I(a + b) for the sum."
+            )
+        as_levels = formula.response_as_levels
         if trials and formula.trials:
             raise InputError("--trials and cbind() each give the number of trials. Keep one.")
         response, products, offsets = formula.response, formula.products, formula.offsets
@@ -72,7 +83,7 @@ def specify(table: Table, options: ModelOptions, notices: Notices) -> Specificat
 
         where, where_columns = row_filter.prepare(where, lambda name: table.resolve(name, "--where"), table.kind)
 
-    outcome = typed(Variable(response, False))
+    outcome = typed(Variable(response, as_levels))
     if options.event is not None and not outcome.categorical and response.bare and not _is_number(options.event):
         outcome = replace(outcome, categorical=True)
     specification = Specification(
@@ -133,5 +144,7 @@ def _check_predictors(predictors: Predictors, response: Expression) -> None:
         raise InputError("The model has neither predictors nor an intercept. Name some with -x.")
     if len(predictors.terms) > limits.TERMS:
         raise InputError(f"The model has more terms than the limit of {limits.TERMS:,}. Choose fewer with -x.")
+    if twice := [name for name, count in Counter(each.name for each in predictors.factors).items() if count > 1]:
+        raise InputError(f"--formula orders the levels of {listed(twice)} in two ways. Write it alike in each term.")
     if any(variable.expression == response for variable in predictors.variables):
         raise InputError(f"{quoted(response.label)} is both the response and a predictor. Leave it out of one.")

@@ -1,12 +1,12 @@
 """A model's columns and terms, as far as they are known before the rows are read."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
 
 from srb_cli.common.classes import structure
-from srb_cli.formula.expressions import Expression
+from srb_cli.formula.expressions import Expression, Tree
 from srb_cli.tables.columns import Kind
 
 
@@ -16,6 +16,8 @@ class Variable:
     categorical: bool
     # The columns of a basis, such as a spline's, each an expression that holds what was learnt for it.
     basis: tuple[Expression, ...] = field(default=(), compare=False)
+    # The call of relevel() or Treatment() that chooses the first level.
+    reference: Tree | None = None
 
     @property
     def name(self) -> str:
@@ -136,3 +138,15 @@ class Specification:
         numbers = [Variable(expression, False) for expression in self.multiples.values()]
         clusters = [Variable(Expression.of_name(name), True) for name in self.clusters]
         return list(dict.fromkeys([*filter(None, [self.response]), *self.predictors.variables, *numbers, *clusters]))
+
+    def rewritten(self, change: Callable[[Variable], Variable]) -> "Specification":
+        def number(expression: Expression) -> Expression:
+            return change(Variable(expression, False)).expression
+
+        terms = tuple(
+            Term(tuple(map(change, term.variables)), frozenset(map(change, term.fully_coded)))
+            for term in self.predictors.terms
+        )
+        predictors = Predictors(terms, tuple(map(number, self.predictors.offsets)))
+        response, trials = self.response and change(self.response), self.trials and number(self.trials)
+        return replace(self, predictors=predictors, response=response, trials=trials)

@@ -1,12 +1,16 @@
 """R's formulas: the response, the terms, the offsets, and fixest's fixed effects after a bar."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, quoted
 from srb_cli.design.specification import Variable
 from srb_cli.formula.algebra import FLAG, Algebra, Terms
 from srb_cli.formula.expressions import Expression, from_node
+from srb_cli.formula.grouping import all_levels, is_plain_factor, makes_levels
+from srb_cli.formula.learning import next_lessons
+from srb_cli.formula.signatures import BASES
 from srb_cli.formula.syntax import COMPARISON_SIGNS, Node, parse, render, too_deep
 from srb_cli.formula.tokens import no_instruments, split_at, tokenize
 
@@ -27,11 +31,11 @@ class Formula:
     absorbed: list[tuple[Expression, ...]]
     # The response is a + b: a sum to R, but events and failures to patsy.
     summed: bool
+    # The response is wrapped in factor().
+    response_as_levels: bool
 
 
-def parse_formula(
-    text: str, resolve: Resolver, others: Callable[[set[str]], Sequence[str]], *, absorbing: bool = False
-) -> Formula:
+def parse_formula(text: str, resolve: Resolver, others: Callable[[set[str]], Sequence[str]]) -> Formula:
     """`others` gives the columns that `.` stands for, given those that have another part in the formula."""
     tokens = tokenize(text, FLAG)
     sides = split_at(tokens, "~")
@@ -41,19 +45,18 @@ def parse_formula(
         raise InputError(f"{FLAG} {quoted(text)} needs a response, one ~ and predictors, as in 'y ~ a + b'.")
     left, right = root.parts
     try:
-        response, trials = _read_response(left, resolve)
+        outcome, trials = _read_response(left, resolve)
+        response = outcome.expression
         absorbed = []
         if right.is_infix("|"):
             right, effects = right.parts
             absorbed = _read_absorbed([effects], FLAG, resolve)
-        if absorbed and not absorbing:
-            raise InputError(f"{FLAG} cannot absorb the fixed effects after |. Add them as terms, as in + C(firm).")
         taken = [response, *filter(None, [trials]), *(part for effect in absorbed for part in effect)]
         terms = _RightSide(resolve, lambda: others({name for expression in taken for name in expression.names}))
         products, offsets, intercept = terms.read(right)
     except RecursionError:
         raise too_deep(FLAG) from None
-    return Formula(response, trials, products, offsets, intercept, absorbed, left.is_infix("+"))
+    return Formula(response, trials, products, offsets, intercept, absorbed, left.is_infix("+"), outcome.categorical)
 
 
 def parse_absorbed(text: str, flag: str, resolve: Resolver) -> list[tuple[Expression, ...]]:
@@ -85,14 +88,31 @@ def _read_absorbed(sums: list[Node], flag: str, resolve: Resolver) -> list[tuple
     return list(effects.values())
 
 
-def _read_response(node: Node, resolve: Resolver) -> tuple[Expression, Expression | None]:
+def _read_outcome(node: Node, resolve: Resolver) -> Variable:
+    """R takes a factor's first level for failure, and all the others for the event."""
+    variable = _read_variable(node, resolve)
+    expression, tree = variable.expression, variable.reference or variable.expression.tree
+    if tree[0] in BASES:
+        raise InputError(f"In {FLAG}, {quoted(expression.text)} gives several columns. It cannot be the response.")
+    if not makes_levels(tree):
+        return variable
+    if tree[0] == "relevel" and tree[2][0] == "string":
+        first = tree[2][1]
+    elif tree[0] in ("factor", "cut") and not any(next_lessons(tree)) and (listed := all_levels(tree, ())):
+        first = listed[0]
+    else:
+        raise InputError(f"In {FLAG}, {quoted(expression.text)} cannot be the response. Write a condition, as y > 3.")
+    return Variable(Expression.of_tree(f"{expression.label}!={first!r}", ("NotEq", tree, ("string", first))), True)
+
+
+def _read_response(node: Node, resolve: Resolver) -> tuple[Variable, Expression | None]:
     if not node.is_call("cbind"):
-        return from_node(node, FLAG, resolve), None
+        return _read_outcome(node, resolve), None
     if len(node.parts) != 2:
         raise InputError(f"In {FLAG}, write a binomial response as cbind(events, failures).")
     counts = [part.parts[0] if part.kind == "argument" else part for part in node.parts]
     total = Node("operator", "+", tuple(Node("operator", "(", (count,)) for count in counts))
-    return from_node(counts[0], FLAG, resolve), from_node(total, FLAG, resolve)
+    return Variable(from_node(counts[0], FLAG, resolve), False), from_node(total, FLAG, resolve)
 
 
 class _RightSide:
@@ -126,13 +146,22 @@ class _RightSide:
         if node.is_call("offset") and len(node.parts) == 1:
             return [self._bit(from_node(node.parts[0], FLAG, self._resolve))]
         _check_term(node)
-        if node.is_call(*AS_LEVELS):
-            if len(node.parts) != 1:
-                raise InputError(f"In {FLAG}, {node.text}() takes one column. Choose its first level with --reference.")
-            return [self._bit(Variable(from_node(node.parts[0], FLAG, self._resolve), True))]
         if node.kind == "operator":
             node = Node("operator", "(", (node,))
-        return [self._bit(Variable(from_node(node, FLAG, self._resolve), False))]
+        return [self._bit(_read_variable(node, self._resolve))]
+
+
+def _read_variable(node: Node, resolve: Resolver) -> Variable:
+    """A column that is only made into levels, or given a reference, is still that column."""
+    expression = from_node(node, FLAG, resolve, whole_term=True)
+    tree = expression.tree
+    if is_plain_factor(tree) and node.kind == "function" and node.parts[0].kind != "argument":
+        return replace(_read_variable(node.parts[0], resolve), categorical=True)
+    if tree[0] in ("relevel", "treatment"):
+        inner = tree[1][1] if is_plain_factor(tree[1]) else tree[1]
+        if inner[0] == "name" and not any(next_lessons(tree)):
+            return Variable(Expression.of_name(inner[1]), True, reference=tree)
+    return Variable(expression, False)
 
 
 def _places(term: int) -> list[int]:
@@ -149,7 +178,7 @@ def _check_term(node: Node) -> None:
             f"{FLAG} has {quoted(f'({render(node)})')}, and srb does not fit random effects such as (1 | g). Use "
             "fixed effects, as in + C(g), or --cluster g; write I(a | b) for 'a or b'."
         )
-    if node.kind in ("number", "string"):
+    if node.kind in ("number", "string", "truth"):
         raise InputError(
             f"{FLAG} cannot use {quoted(node.text)} as a term. Put arithmetic inside I(), and an unusual name in "
             "`backticks`."

@@ -82,9 +82,6 @@ def render(node: Node, rename: Callable[[str], str] = str) -> str:
         return spell(rename(node.text)) if node.kind == "name" else node.text
     if node.text == "(":
         return f"({parts[0]})"
-    if node.is_infix("*", "/") and node.parts[1].is_infix("%%"):
-        # So that the text means the same under either table of precedence.
-        parts[1] = f"({parts[1]})"
     return node.text.join(parts) if parts[1:] else node.text + parts[0]
 
 

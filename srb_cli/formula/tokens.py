@@ -11,8 +11,9 @@ from srb_cli.common.errors import InputError, quoted
 BARE_NAME = r"(?:[^\W\d]|\.[^\W\d])[\w.]*"
 TOKEN = re.compile(
     r"(?P<blank>\s+)|`(?P<backticked>(?:[^`]|``)+)`|(?P<string>'[^']*'|\"[^\"]*\")"
-    r"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    rf"|(?P<function>{BARE_NAME})(?=\s*\()|(?P<name>{BARE_NAME})"
+    r"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)(?:L\b)?"
+    r"|Q\(\s*(?P<patsy_quoted>'[^']+'|\"[^\"]+\")\s*\)"
+    rf"|(?P<function>(?:\w+::)?{BARE_NAME})(?=\s*\()|(?P<name>{BARE_NAME})"
     r"|(?P<operator>%in%|\*\*|%/?%|[<>=!]=|&&|\|\||[-+*/^()<>=!&|~:,.])"
 )
 SPELLINGS = {"^": "**", "&&": "&", "||": "|"}
@@ -48,7 +49,7 @@ def tokenize(text: str, flag: str, known: Collection[str] = ()) -> list[Token]:
         raise InputError(f"{flag} is longer than the limit of {limits.EXPRESSION_CHARACTERS:,} characters. Shorten it.")
     squeezed = _squeezed(text)
     unusual = {name: _any_spelling(name) for name in known if set(name) & set("[(:") and _squeezed(name) in squeezed}
-    tokens, place = list[Token](), 0
+    tokens, place, open_lists = list[Token](), 0, 0
     while place < len(text):
         # The bracket after a function is its own, as in exp(Intercept).
         candidates = () if tokens and tokens[-1].kind == "function" else unusual
@@ -58,16 +59,27 @@ def tokenize(text: str, flag: str, known: Collection[str] = ()) -> list[Token]:
             tokens.append(Token("name", name))
             place = ends[name]
             continue
+        in_argument = bool(tokens) and tokens[-1].is_operator("=", ",")
+        if (text[place] == "[" and in_argument) or (text[place] == "]" and open_lists):
+            # A list of Python's, as in knots=[25, 40], is R's c().
+            opening = text[place] == "["
+            tokens += [Token("function", "c"), Token("operator", "(")] if opening else [Token("operator", ")")]
+            place, open_lists = place + 1, open_lists + (1 if opening else -1)
+            continue
         match = TOKEN.match(text, place)
         if match is None:
             raise _unreadable(text, place, flag)
         kind, place = str(match.lastgroup), match.end()
         if kind == "backticked":
             tokens.append(Token("name", match[kind].replace("``", "`")))
+        elif kind == "patsy_quoted":
+            tokens.append(Token("name", match[kind][1:-1]))
         elif kind == "name" and match[0] in TRUTH_VALUES:
-            tokens.append(Token("number", TRUTH_VALUES[match[0]]))
+            # Beside an operator it is a number, also in the term's name.
+            argument = in_argument or (len(tokens) > 1 and tokens[-2].kind == "function")
+            tokens.append(Token("truth", match[0].upper()) if argument else Token("number", TRUTH_VALUES[match[0]]))
         elif kind != "blank":
-            tokens.append(Token(kind, SPELLINGS.get(match[0], match[0])))
+            tokens.append(Token(kind, SPELLINGS.get(match[kind], match[kind])))
     return tokens
 
 

@@ -21,7 +21,7 @@ TERMS_IN_R = """answer <- function(text) {
 
 
 def read(text):
-    return parse_formula(text, str, lambda taken: [name for name in "abcd" if name not in taken], absorbing=True)
+    return parse_formula(text, str, lambda taken: [name for name in "abcd" if name not in taken])
 
 
 def random_side(chance, depth):
@@ -42,7 +42,7 @@ def test_random_formulas_expand_as_in_r(ask_r):
         products = [tuple(Variable(each.expression, True) for each in product) for product in formula.products]
         terms = code_terms(products, True)[1:]
         assert ([term.name for term in terms], formula.intercept) == (answer["terms"], answer["intercept"]), text
-        assert [{each.name for each in term.unreduced} for term in terms] == list(map(set, answer["full"])), text
+        assert [{each.name for each in term.fully_coded} for term in terms] == list(map(set, answer["full"])), text
 
 
 def random_arithmetic(chance, depth):
@@ -64,9 +64,6 @@ def test_arithmetic_has_the_precedence_of_r(ask_r):
     for text, answer in zip(texts, map(number, answers), strict=True):
         expression = from_tokens(tokenize(text, "--formula"), "--formula", str)
         assert expression.evaluate({"x": pl.Series([2.0])}, 1)[0] == pytest.approx(answer, nan_ok=True), text
-        assert parse_expression(expression.text, "The model").evaluate({"x": pl.Series([2.0])}, 1)[0] == pytest.approx(
-            answer, nan_ok=True
-        )
 
 
 def test_a_stored_remainder_keeps_the_meaning_that_it_was_fitted_with():

@@ -1,0 +1,85 @@
+"""The values of a model's expressions on one batch of rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from srb_cli.common.arrays import Array
+from srb_cli.common.deferred import pl
+from srb_cli.design.values import Values, label_texts
+from srb_cli.formula import curves
+from srb_cli.formula.computed import Computed, either
+from srb_cli.formula.evaluation import Evaluator
+from srb_cli.formula.expressions import Expression, Tree
+from srb_cli.tables import dates, words
+from srb_cli.tables.columns import Batch, Coded
+
+
+class _Columns(dict[str, Computed]):
+    """Each is converted when it is first asked for."""
+
+    def __init__(self, batch: Batch) -> None:
+        self._batch = batch
+
+    def __missing__(self, name: str) -> Computed:
+        column = self._batch.columns[name]
+        if not isinstance(column, np.ndarray | Coded) and column.dtype == pl.String:
+            column = words.encode(column)
+        if isinstance(column, Coded) and (isinstance(column.labels, list) or column.labels.dtype == pl.String):
+            labels = label_texts(column.labels)
+            present = np.array([label is not None for label in labels], bool)
+            places = np.where(present, present.cumsum() - 1, np.nan)
+            computed = Computed(places[column.codes], None, [label for label in labels if label is not None])
+        elif isinstance(column, np.ndarray):
+            computed = Computed(np.asarray(column, np.float64), truth=column.dtype.kind == "b")
+        else:
+            series = self._batch.series(name)
+            numbers = dates.in_days(series) if series.dtype == pl.Datetime else series.cast(pl.Float64)
+            computed = Computed(numbers.to_numpy(), truth=series.dtype == pl.Boolean)
+        self[name] = computed._replace(missing=either([np.isnan(computed.values)]))
+        return self[name]
+
+
+class Variables(Values):
+    def __init__(self, batch: Batch) -> None:
+        super().__init__(batch)
+        self._evaluator = Evaluator(_Columns(batch).__getitem__, batch.height)
+
+    def computed(self, tree: Tree) -> Computed:
+        return self._evaluator.value(tree)
+
+    def numbers(self, expression: Expression) -> Array:
+        return super().numbers(expression) if expression.bare else self.computed(expression.tree).values
+
+    def coded(self, expression: Expression) -> Coded:
+        if expression.bare:
+            return super().coded(expression)
+        computed = self.computed(expression.tree)
+        if computed.truth:
+            computed = computed._replace(labels=["FALSE", "TRUE"])
+        if computed.labels is None:
+            return words.encode(pl.Series(computed.values))
+        return Coded(computed.codes(), [*computed.labels, None])
+
+    def lacking(self, expression: Expression) -> Iterator[tuple[str, Array]]:
+        """The rows in which it has no value, by the column that is missing there, or else by its own text."""
+        if expression.bare:
+            if (missing := self.missing(expression.bare)) is not None:
+                yield expression.bare, missing
+        elif (missing := self.computed(expression.tree).missing) is not None:
+            unexplained = missing
+            for name in expression.names:
+                if (own := self.missing(name)) is not None:
+                    yield name, own & missing
+                    unexplained = unexplained & ~own
+            if unexplained.any():
+                yield expression.text, unexplained
+
+    def beyond_knots(self, expression: Expression) -> Array | None:
+        """The rows in which a spline is extrapolated."""
+        if expression.tree[0] not in ("ns", "bs"):
+            return None
+        (low, high), values = curves.spline_of(expression.tree).boundary, self.computed(expression.tree[1]).values
+        return either([(values < low) | (values > high)])

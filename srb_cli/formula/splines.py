@@ -1,0 +1,90 @@
+"""The columns of R's bs() and ns(), as polynomials between the knots."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from srb_cli.common.arrays import Array
+
+TILE_VALUES = 2**16
+
+
+class Spline(NamedTuple):
+    natural: bool
+    degree: int
+    intercept: bool
+    # Sorted. Inner knots may repeat, and lie below the upper boundary.
+    knots: tuple[float, ...]
+    boundary: tuple[float, float]
+
+    @property
+    def width(self) -> int:
+        return len(self.knots) + self.degree + self.intercept - 2 * self.natural
+
+    def columns(self, values: Array) -> Array:
+        """One product for each tile: the coefficients, by the powers of each value within its own interval.
+
+        The powers are 0 in all other intervals, so a column is exactly 0 where R's is. Aliasing depends on that.
+        """
+        origins, widths, coefficients = _polynomials(self)
+        columns = np.empty((self.width, len(values)))
+        intervals = np.arange(len(origins), dtype=np.min_scalar_type(len(origins)))[:, None]
+        step = max(TILE_VALUES // coefficients.shape[1], 256)
+        for start in range(0, len(values), step):
+            tile = values[start : start + step]
+            own = (tile >= origins[1:, None]).sum(axis=0, dtype=intervals.dtype)
+            distance = (tile - origins.take(own)) / widths.take(own)
+            powers = np.empty((self.degree + 1, len(origins), len(tile)))
+            powers[0] = own == intervals
+            for power in range(self.degree):
+                np.multiply(powers[power], distance, out=powers[power + 1])
+            np.matmul(coefficients, powers.reshape(-1, len(tile)), out=columns[:, start : start + step])
+        return columns
+
+
+@lru_cache(64)
+def _polynomials(spline: Spline) -> tuple[Array, Array, Array]:
+    """Each interval's origin and unit, and the coefficients by column, power and interval.
+
+    The first and the last interval lie beyond the boundary, where bs() goes on as it was and ns() in a straight line.
+    """
+    order, (low, high) = spline.degree + 1, spline.boundary
+    knots = np.array([*[low] * order, *spline.knots, *[high] * order])
+    starts = np.flatnonzero(np.diff(knots))
+    starts = np.array([starts[0], *starts, starts[-1]])
+    origins, widths = np.append(knots[starts[:-1]], high), np.diff(knots)[starts]
+    coefficients = np.zeros((len(knots) - order, order, len(starts)))
+    for interval, start in enumerate(starts.tolist()):
+        own = _on_interval(knots, spline.degree, start, origins[interval], widths[interval])
+        coefficients[start - spline.degree : start + 1, :, interval] = own
+    coefficients = coefficients[int(not spline.intercept) :]
+    if spline.natural:
+        curvatures = coefficients[:, 2, [0, -1]]
+        coefficients[:, 2:, [0, -1]] = 0
+        return origins, widths, _complement(curvatures) @ coefficients.reshape(len(coefficients), -1)
+    return origins, widths, coefficients.reshape(len(coefficients), -1)
+
+
+def _on_interval(knots: Array, degree: int, start: int, origin: float, width: float) -> Array:
+    """The B-splines that are not 0 after a knot, by the recurrence of Cox (1972) and de Boor (1972)."""
+    splines = np.eye(1, degree + 1)
+    for reached in range(1, degree + 1):
+        lower, splines = splines, np.zeros((reached + 1, degree + 1))
+        for place, polynomial in enumerate(lower):
+            left, right = knots[start - reached + 1 + place], knots[start + 1 + place]
+            raised = np.append(0, polynomial[:-1]) * width
+            splines[place] += ((right - origin) * polynomial - raised) / (right - left)
+            splines[place + 1] += ((origin - left) * polynomial + raised) / (right - left)
+    return splines
+
+
+def _complement(constraints: Array) -> Array:
+    """Rows orthogonal to the columns given. The reflections have LINPACK's signs, which decide R's columns."""
+    rotation = np.eye(len(constraints))
+    for place in range(constraints.shape[1]):
+        axis = (rotation @ constraints[:, place])[place:]
+        axis /= np.linalg.norm(axis) * (-1 if axis[0] < 0 else 1)
+        axis[0] += 1
+        rotation[place:] -= np.outer(axis, axis @ rotation[place:]) / axis[0]
+    return rotation[constraints.shape[1] :]
