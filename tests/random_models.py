@@ -77,11 +77,12 @@ def random_model(seed, folder):
     """The case for R, with srb's keywords under `options`."""
     random = np.random.default_rng(seed)
     family = list(FAMILIES)[seed % len(FAMILIES)]
+    parent = family.removeprefix("quasi")
     link, rows = str(random.choice(FAMILIES[family].links)), int(random.choice([60, 200, 1000, 4000]))
     columns = _predictors(random, rows)
     signal = 0.4 * np.tanh((columns["a"] - columns["a"].mean()) / columns["a"].std()) + 0.4 * (columns["g"] == "l")
-    grouped = family == "binomial" and random.random() < 0.5
-    columns["mean"], columns["y"] = _response(random, family, signal, columns["trials"] if grouped else 1)
+    grouped = parent == "binomial" and random.random() < 0.5
+    columns["mean"], columns["y"] = _response(random, parent, signal, columns["trials"] if grouped else 1)
     path = folder / f"{seed}.csv"
     blank = pl.Series(random.random(rows) < 0.02)
     pl.DataFrame(columns).with_columns(pl.when(~blank).then("a")).write_csv(path)

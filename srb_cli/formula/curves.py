@@ -10,6 +10,7 @@ from srb_cli.formula.trees import Tree
 MOST_COLUMNS = 500
 HIGHEST_SPLINE_DEGREE = 10
 HIGHEST_DEGREE = 25
+LEAST_REPEATS = 8
 
 
 def spline_degree(settings: Settings) -> int:
@@ -42,7 +43,16 @@ def width(tree: Tree) -> int:
 
 
 def columns(tree: Tree, values: Array) -> Array:
-    """A row for each column."""
+    """A row for each column. Whole numbers in a short range, such as ages, are computed once each."""
+    if len(values) > LEAST_REPEATS and not (values[:LEAST_REPEATS] % 1).any():
+        low, high = values.min(), values.max()
+        if high - low < len(values) / LEAST_REPEATS and max(-low, high) < 2**52 and (values == np.rint(values)).all():
+            table = _columns(tree, np.arange(low, high + 1))
+            return table.take((values - low).astype(np.intp), axis=1, mode="clip")
+    return _columns(tree, values)
+
+
+def _columns(tree: Tree, values: Array) -> Array:
     if tree[0] in ("ns", "bs"):
         return spline_of(tree).columns(values)
     if tree[0] == "poly":
