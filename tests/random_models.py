@@ -151,7 +151,8 @@ def verdict(case, answer):
     if not different:
         return "the same"
     model = result.model
-    if model.family == "negative-binomial":
+    # At a theta so large, rounding is all that is left of R's likelihood.
+    if model.family == "negative-binomial" and not (model.theta is None and answer["theta"] > 1e12):
         as_good = model.log_likelihood >= answer["log_likelihood"] - 1e-4
     else:
         as_good = model.deviance <= answer["deviance"] * (1 + 1e-7)

@@ -8,6 +8,7 @@ import numpy as np
 
 from srb_cli.common.arrays import Array
 from srb_cli.common.deferred import pl
+from srb_cli.common.errors import InputError, quoted
 from srb_cli.design.values import Values, label_texts
 from srb_cli.formula import curves
 from srb_cli.formula.computed import Computed, either
@@ -61,6 +62,8 @@ class Variables(Values):
             computed = computed._replace(labels=["FALSE", "TRUE"])
         if computed.labels is None:
             return words.encode(pl.Series(computed.values))
+        if "" in computed.labels:
+            raise InputError(f"{quoted(expression.text)} has a level with an empty name. Name it, or write NA.")
         return Coded(computed.codes(), [*computed.labels, None])
 
     def lacking(self, expression: Expression) -> Iterator[tuple[str, Array]]:

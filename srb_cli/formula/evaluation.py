@@ -54,8 +54,9 @@ class Evaluator:
         if operation == "In":
             return _is_in(first, constants(tree[2]))
         if operation == "ifelse":
-            test, yes, no = operands
-            return _choose(test, yes._replace(truth=no.truth) if tree[2] == NOT_AVAILABLE else yes, no, tree[3])
+            branches = zip(operands[1:], tree[2:], strict=True)
+            truth = all(value.truth or branch == NOT_AVAILABLE for value, branch in branches)
+            return _choose(*operands)._replace(truth=truth)
         if operation in COMPARISONS and first.labels is not None:
             operands = _on_shared_labels(operands)
         values = np.asarray(OPERATIONS[operation](*(operand.values for operand in operands)))
@@ -87,9 +88,8 @@ def _on_shared_labels(operands: Sequence[Computed]) -> list[Computed]:
     ]
 
 
-def _choose(test: Computed, yes: Computed, no: Computed, otherwise: Tree) -> Computed:
+def _choose(test: Computed, yes: Computed, no: Computed) -> Computed:
     """What the other branch holds does not matter, be it missing or undefined."""
-    truth = yes.truth and (no.truth or otherwise == NOT_AVAILABLE)
     if yes.labels is not None or no.labels is not None:
         yes, no = _on_shared_labels([yes, no])
     unknown, chosen = np.isnan(test.values), test.values != 0
@@ -97,7 +97,7 @@ def _choose(test: Computed, yes: Computed, no: Computed, otherwise: Tree) -> Com
     for branch, rows in ((yes, chosen & ~unknown), (no, ~chosen)):
         missing.append(None if branch.missing is None else branch.missing & rows)
     values = np.where(unknown, np.nan, np.where(chosen, yes.values, no.values))
-    return Computed(values, either(missing), yes.labels, truth)
+    return Computed(values, either(missing), yes.labels)
 
 
 def _is_in(operand: Computed, table: list[Constant]) -> Computed:

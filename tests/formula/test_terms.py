@@ -1,5 +1,7 @@
 """Every function of the formula language against R: the columns, the rows used, and the columns of new rows."""
 
+import zipfile
+
 import numpy as np
 import polars as pl
 import pytest
@@ -49,6 +51,7 @@ PREDICTABLE = [
     "I(region < 'o') + I(patchy != 'east')", "as.numeric(flag) + as.integer(3 * gappy)", "I(a * month %% 3)",
     "round(cents, 2) + round(cents * 2) + round(cents * 100, digits = -1)", "log(b, 3) + floor(log(b, base = 2))",
     "asinh(a) + pnorm(a, sd = 2) + qnorm(b / 20) + sin(2 * pi * b / 12)", "pmin(a, b, 3) + pmax(gappy, -Inf)",
+    "ifelse(a > 3, flag & b > 5, NA) - 1",
     "tanh(a) + sign(a - 3) + expm1(b / 9) + qlogis(b / 20) + trunc(gappy) + atan(b)",
 ]  # fmt: skip
 # R would learn these again from the new rows. It is asked for the rows of the table instead.
@@ -81,14 +84,15 @@ def answers(ask_r, path):
     return dict(zip(PREDICTABLE + RELEARNT, ask_r(IN_R, cases), strict=True))
 
 
-def stored_columns(result, frame, folder):
+def encoded(result, frame, folder):
     result.save(folder / "model.srb")
     encoder = read_model(folder / "model.srb").encoder.narrowed()
     columns = {
         name: encode(frame[name].cast(str).str.replace("true", "TRUE")) if kind == Kind.TEXT else frame[name]
         for name, kind in encoder.specification.wanted.items()
     }
-    return encoder.encode(Batch(frame.height, columns)).block.matrix.to_array()[encoder.layout.stored].T
+    rows = encoder.encode(Batch(frame.height, columns))
+    return rows.block.matrix.to_array()[encoder.layout.stored].T, rows
 
 
 @pytest.mark.parametrize("side", PREDICTABLE + RELEARNT)
@@ -100,7 +104,7 @@ def test_a_term_is_the_same_as_in_r(answers, path, tmp_path, side):
         level = ours[:-1].partition(")[" if ")[" in ours else "[")[2] if ":" not in ours else ""
         assert theirs.replace(" ", "").endswith(level)
     new, expected = (NEW, answer["new"]) if side in PREDICTABLE else (TABLE[50:55], answer["new"][50:55])
-    np.testing.assert_allclose(stored_columns(result, new, tmp_path), expected, 1e-9, 1e-11)
+    np.testing.assert_allclose(encoded(result, new, tmp_path)[0], expected, 1e-9, 1e-11)
 
 
 def fit(formula, table=TABLE, **options):
@@ -166,8 +170,9 @@ def test_rows_without_a_value_are_counted_by_their_cause():
     assert result.data.missing_by_column == {"gappy": undecided, "cut(b,c(0,4,8))": (TABLE["b"] > 8).sum()}
 
 
-def test_rows_beyond_the_boundary_knots_are_counted():
+def test_rows_beyond_the_boundary_knots_are_counted(tmp_path):
     result = fit("real ~ ns(a, df = 3, Boundary.knots = c(2, 4))")
+    assert encoded(result, NEW, tmp_path)[1].tally.beyond == {"ns(a,df=3,Boundary.knots=c(2,4))": 4}
     (note,) = [note.message for note in result.notes if note.code == "beyond_knots"]
     assert f"in {(~TABLE['a'].is_between(2, 4)).sum()} rows" in note
 
@@ -199,9 +204,29 @@ def test_rows_beyond_the_boundary_knots_are_counted():
         ("real ~ as.numeric(region)", r"as.numeric\(factor"),
         ("real ~ ifelse(a > 3, log(gappy), 0)", "undefined in"),
         ("real ~ interaction(firm, round(b^2), sep = '')", "sep"),
+        ("real ~ ifelse(a > 3, region, '')", "empty name"),
+        ("real ~ a | firm", "absorb"),
         ("events + trials ~ a", "cbind"),
     ],
 )
 def test_what_is_refused(formula, message):
     with pytest.raises(srb_cli.InputError, match=message):
         fit(formula, family="binomial" if "events" in formula else "linear")
+
+
+def test_a_curve_is_one_term_to_a_test(fit_in_r, path):
+    extra = "{b <- coef(fit)[7:9]; c(b %*% solve(vcov(fit)[7:9, 7:9], b))}"
+    (answer,) = fit_in_r(
+        [{"path": path, "call": "glm(real ~ b + ns(a, df = 3) * kind, gaussian, table)", "extra": extra}]
+    )
+    result = fit("real ~ b + ns(a, df = 3) * kind", tests=["kind:ns(a, df = 3)", "ns(a,df=3):kind"])
+    assert [each.statistic for each in result.tests] == pytest.approx(answer["extra"] * 2, rel=0.05)
+
+
+def test_a_stored_tree_that_cannot_be_computed_is_damage(tmp_path):
+    fit("real ~ ns(a, 3)").save(tmp_path / "whole")
+    with zipfile.ZipFile(tmp_path / "whole") as source, zipfile.ZipFile(tmp_path / "changed", "w") as target:
+        for member in source.namelist():
+            target.writestr(member, source.read(member).replace(b'"name"', b'"system"'))
+    with pytest.raises(srb_cli.InputError, match="damaged"):
+        srb_cli.predict(tmp_path / "changed", NEW)
