@@ -4,6 +4,7 @@ import sys
 from contextlib import closing
 
 from srb_cli.cli import flags
+from srb_cli.cli.applying import ApplyOptions
 from srb_cli.cli.display import is_terminal
 from srb_cli.cli.session import open_session
 from srb_cli.common.classes import structure
@@ -19,31 +20,46 @@ from srb_cli.common.options import (
 EXAMPLES = flags.examples(
     "srb fit data.csv --family logistic --save model.srb",
     "srb predict model.srb new.csv --keep id -o scored.parquet",
+    "srb predict model.srb future.csv --total --by origin --interval response",
 )
 
 
 @structure
 class PredictOptions:
-    PANEL = "Output"
+    PANEL = "Questions"
 
-    level: float | None = flag(None, "Of the intervals.", value="L", shown="the fit's")
-    keep: tuple[str, ...] = flag((), "Input columns to copy to the output.", value="COLS")
-    format: str | None = flag(None, "csv, parquet or json.", value="NAME", shown="the output's extension, else csv")
+    total: bool = flag(False, "Sum the predictions.")
+    by: tuple[str, ...] = flag((), "With --total, a sum for each group.", value="COLS")
+    weights: str | None = flag(None, "With --total, multiply each prediction by this.", value="COL")
+    interval: str = flag("mean", "For the mean, or with the noise of a new response: response.", value="NAME")
+    rate: bool = flag(False, "For a unit of exposure.")
+    keep: tuple[str, ...] = flag((), "Input columns to copy to the output.", value="COLS", panel="Output")
+    format: str | None = flag(
+        None,
+        "csv, parquet or json; with --total also table.",
+        value="NAME",
+        shown="the output's extension, else csv",
+        panel="Output",
+    )
 
 
 @flags.command(
     PredictOptions,
+    ApplyOptions,
     OutputOptions,
     ReadOptions,
     ResourceOptions,
     positional=("model", "data"),
-    without=("plot", "scheduler"),
+    without=("plot",),
 )
 def predict(arguments: flags.Arguments, notices: Notices) -> None:
-    """Predict the mean, with its interval, for each row of a table."""
-    with open_session(arguments, ("csv", "parquet", "json")) as session:
+    """Predict each row of a table, or the totals of its groups, with intervals."""
+    with open_session(arguments, ("csv", "parquet", "json", *["table"] * arguments["total"])) as session:
         from srb_cli.inference.model_file import read_model
+        from srb_cli.inference.prediction import PLACE
+        from srb_cli.report.finding_pages import write_totals
         from srb_cli.report.formats import write_frames
+        from srb_cli.report.page import Page
         from srb_cli.runs.scoring import stream_predictions
 
         on_terminal = arguments["output"] in (None, "-") and is_terminal(sys.stdout)
@@ -54,5 +70,10 @@ def predict(arguments: flags.Arguments, notices: Notices) -> None:
         with session.progress(wanted=not on_terminal) as progress, session.outputs.open("--output") as file:
             frames = stream_predictions(saved, data, arguments, progress, notices, typed=session.format != "csv")
             with closing(frames):
-                write_frames(frames, file, session.format)
+                if session.format == "table":
+                    (totals,) = frames
+                    write_totals(page := Page(on_terminal), totals, arguments["level"] or saved.level)
+                    file.write(page.render())
+                else:
+                    write_frames((frame.drop(PLACE, strict=False) for frame in frames), file, session.format)
         session.warnings, session.notes = notices.warnings, notices.notes

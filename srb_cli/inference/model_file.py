@@ -1,6 +1,7 @@
 """The saved model: a zip of one JSON document and plain NumPy arrays. It holds no training row and no pickle."""
 
 import json
+import math
 import os
 import zipfile
 import zlib
@@ -18,6 +19,7 @@ from srb_cli.glm.families import FAMILIES
 from srb_cli.glm.fitting import Fit
 from srb_cli.glm.links import LINKS
 from srb_cli.glm.model import Model
+from srb_cli.inference.stored_degrees import StoredDegrees
 
 FORMAT_NAME = "srb model"
 FORMAT_VERSION = 2
@@ -56,6 +58,20 @@ class SavedModel:
     # The fields of StoredDegrees, as columns.
     degrees: Array
     details: Details | None
+    residual_degrees: float = math.inf
+
+    @property
+    def means_have_intervals(self) -> bool:
+        """Absorbed effects have no replicates, and every mean holds some."""
+        return not getattr(self, "absorbed", None)
+
+    def require_details(self, purpose: str) -> Details:
+        if self.details is None:
+            raise InputError(
+                f"The model was saved by an earlier srb, in format 1, which lacks what {purpose} needs. "
+                "Fit it again with --save."
+            )
+        return self.details
 
     def by_cell(self, values: Array) -> Array:
         """From the layout's columns to a block's."""
@@ -85,6 +101,7 @@ def capture(
 
     crossed = np.array([len(layout.predictors.terms[number].factors) > 1 for number in layout.terms])
     unseen = fit.aliases[:, crossed].any(axis=1)
+    model_variances = details.dispersion * (fit.covariance_factor[fit.finite] ** 2).sum(axis=1)
     return SavedModel(
         fit.model,
         summary.response,
@@ -95,8 +112,9 @@ def capture(
         by_column(deviations),
         fit.aliases[~unseen].T[kept],
         np.vstack([fit.recessions, fit.aliases[unseen]]).T[kept],
-        by_column(degrees, fit.finite),
+        by_column(StoredDegrees.with_unseen_variances(degrees, model_variances), fit.finite),
         details,
+        float(fit.residual_degrees),
     )
 
 
@@ -108,6 +126,7 @@ def write_model(saved: SavedModel, file: BinaryIO) -> None:
         "family": saved.model.family.name,
         "family_parameters": vars(saved.model.family),
         "details": saved.details and saved.details._asdict(),
+        "residual_degrees": saved.residual_degrees if math.isfinite(saved.residual_degrees) else None,
         "link": saved.model.link.name,
         "response": saved.response,
         "event": saved.event,
@@ -181,4 +200,5 @@ def _from_document(document: dict[str, Any], arrays: list[Array]) -> SavedModel:
         undetermined,
         degrees,
         details,
+        max(float(document.get("residual_degrees") or math.inf), 1),
     )

@@ -1,143 +1,132 @@
-"""Predicted means with their intervals, a batch of rows at a time."""
+"""Predictions with their intervals, a piece of the table at a time."""
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
 
 from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
 from srb_cli.common.deferred import pl
-from srb_cli.common.errors import InputError, counted, listed, quoted
+from srb_cli.common.errors import InputError, listed
 from srb_cli.common.notices import Notices
+from srb_cli.design.blocks import Block
 from srb_cli.engine.base import Engine
-from srb_cli.inference.intervals import check_resamples, tails
+from srb_cli.inference.applied import Applied, for_unit_exposure, select, with_roles
+from srb_cli.inference.intervals import tails
 from srb_cli.inference.model_file import SavedModel
-from srb_cli.inference.roots import interpolate, neighbours
+from srb_cli.inference.new_rows import PRIVATE, Census, Reader, in_turn, model_columns, strays
+from srb_cli.inference.noise import Noise
+from srb_cli.inference.roots import interpolate
+from srb_cli.inference.row_intervals import Ends
 from srb_cli.inference.stored_degrees import StoredDegrees
-from srb_cli.linalg.coded import CodedColumns
-from srb_cli.linalg.matrix import Matrix
-from srb_cli.tables.columns import Batch, Kind
+from srb_cli.inference.student import critical_score, to_student
+from srb_cli.tables.columns import Kind, Piece
 from srb_cli.tables.table import Table
 
 OUTPUTS = ("prediction", "ci_low", "ci_high")
-TILE_VALUES = 2**18
+TILE_ROWS = 2**14
 # Makes the pieces of a narrow table short, since text and results take more room than its numbers.
 LEAST_WIDTH = 64
+PLACE = f"{PRIVATE}place"
 
 
+@structure
 class Predictor:
-    def __init__(self, saved: SavedModel, level: float, engine: Engine, notices: Notices) -> None:
-        self.saved, self.level, self.engine, self.notices = saved, level, engine, notices
-        self.encoder = saved.encoder.narrowed()
-        self.estimates, deviations, self.aliases, self.undetermined = map(
-            saved.by_cell, (saved.estimates, saved.deviations, saved.aliases, saved.undetermined)
-        )
-        self.reflected = self.estimates[:, None] - deviations
-        self.degrees = StoredDegrees(*saved.by_cell(saved.degrees).T)
-        self.counts = Counter[str]()
-        self.missing = Counter[str]()
-        self.unseen: dict[str, dict[str, None]] = {}
-        check_resamples(deviations.shape[1], {f"--level {level:.10g}": (1 - level) / 2}, notices)
+    applied: Applied
+    reader: Reader
+    # None if the model has no intervals for its means.
+    ends: Ends | None
+    degrees: StoredDegrees
+    level: float
+    noise: Noise | None
 
-    def frames(self, table: Table, keep: Sequence[str], *, typed: bool) -> Iterator[pl.DataFrame]:
-        """A row for each row of the table. With `typed`, kept columns of a text table become numbers where safe."""
-        own = {name: table.resolve(name, "which the model needs") for name in self.encoder.specification.wanted}
-        wanted = {own[name]: kind for name, kind in self.encoder.specification.wanted.items()}
-        kept = dict.fromkeys(table.resolve_all(keep, "--keep"), Kind.RAW)
-        if clash := [name for name in kept if name in OUTPUTS]:
-            raise InputError(f"--keep names {listed(clash)}, which is a column of the output. Rename it in the table.")
-        table.note_styles(wanted)
-        types = {name: _safe_type(table, name) for name in kept if typed and table.inferred}
-        pieces = table.pieces(wanted | kept, LEAST_WIDTH)
-        for piece in self.engine.workplace.progress.track(pieces, len(pieces)):
-            batch = piece.read(wanted)
-            results = self._predict(Batch(batch.height, {name: batch.columns[own[name]] for name in own}))
-            copies = piece.read(kept) if kept else batch
-            columns = [copies.series(name).alias(name) for name in kept]
-            columns = [each.cast(types[each.name], strict=False) if types else each for each in columns]
-            yield pl.DataFrame([*columns, *map(partial(pl.Series, nan_to_null=True), OUTPUTS, results)])
-        if not pieces:
-            yield pl.DataFrame(schema=dict.fromkeys(kept, pl.String) | dict.fromkeys(OUTPUTS, pl.Float64))
-        self._report()
-
-    def _predict(self, batch: Batch) -> Array:
-        self.counts["rows"] += batch.height
-        block, rows, tally, unseen = self.encoder.encode(batch)
-        self.counts.update(tally.dropped)
-        self.missing.update(tally.missing)
-        for name, labels in unseen.items():
-            self.unseen[name] = dict.fromkeys([*self.unseen.get(name, ()), *labels][:4])
-        matrix, offset = block.matrix, np.zeros(len(rows)) if block.offset is None else block.offset
-        step = max(TILE_VALUES // max(self.reflected.shape[1], self.aliases.shape[1], self.undetermined.shape[1]), 1)
-        tiles = [slice(start, start + step) for start in range(0, len(rows), step)]
+    def predict(self, piece: Piece) -> tuple[pl.DataFrame, Census]:
+        batch, places, census = self.reader.read(piece)
+        encoded = self.applied.encoder.encode(batch)
+        census.take_in(encoded)
         results = np.full((len(OUTPUTS), batch.height), np.nan)
-        done = self.engine.map_here(lambda tile: self._predict_tile(matrix.select(tile), offset[tile]), tiles)
-        for tile, (values, counts) in zip(tiles, done, strict=True):
-            results[:, rows[tile]] = values
-            self.counts.update(counts)
-        return results
+        for start in range(0, len(encoded.rows), TILE_ROWS):
+            tile = slice(start, start + TILE_ROWS)
+            results[:, encoded.rows[tile]] = self._predict_tile(select(encoded.block, tile), census)
+        kept = [batch.series(key).alias(name) for key, (name, kind) in self.reader.columns.items() if kind == Kind.RAW]
+        numbers = map(partial(pl.Series, nan_to_null=True), OUTPUTS, results)
+        return pl.DataFrame([*kept, *numbers, pl.Series(PLACE, places)]), census
 
-    def _predict_tile(self, matrix: Matrix, offset: Array) -> tuple[Array, dict[str, int]]:
-        link, (low, high) = self.saved.model.link, np.array(self.saved.model.predictor_range)
-        with np.errstate(all="ignore"):
-            predictor = matrix.times(self.estimates) + offset
-            resampled = matrix.times(self.reflected)
-            resampled.sort(axis=1)
-            if link.name == "inverse":
-                # The mean jumps at 0, so the interval keeps to the side that the prediction is on.
-                low, high = np.where(predictor > 0, 0.0, -np.inf), np.where(predictor > 0, np.inf, -0.0)
-            outside = (predictor < low) | (predictor > high) | (predictor < self.saved.model.predictor_range[0])
-            places = [neighbours(resampled.shape[1], level) for level in tails(self.level)]
-            pairs = [resampled[:, below : below + 2].T + offset for below, _ in places]
-            unseen = np.zeros(matrix.rows, bool)
+    def _predict_tile(self, block: Block, census: Census) -> Array:
+        applied, matrix = self.applied, block.matrix
+        predictor, unseen = block.predictor(applied.estimates), np.full(matrix.rows, self.ends is None)
+        values = np.full((len(OUTPUTS), matrix.rows), np.nan)
+        values[0] = applied.model.link.inverse(predictor).value
+        if self.ends:
+            *distances, variances = self.ends.find(matrix, self.degrees.matter)
+            pairs = [predictor + distances[:2], predictor + distances[2:]]
             if self.degrees.matter:
-                judgement = self.degrees.judge(matrix, resampled.var(axis=1, ddof=1), self.level)
+                judgement = self.degrees.judge(matrix, variances, self.level)
                 pairs, unseen = list(judgement.ends(predictor, *pairs)), np.isnan(judgement.degrees)
-            ends = []
-            for pair, (_, share) in zip(pairs, places, strict=True):
-                pair = link.inverse(np.minimum(np.maximum(pair, low), high)).value
-                ends.append(np.where(outside, np.nan, interpolate(pair[0], pair[1], share)))
-            values = np.array([link.inverse(predictor).value, np.minimum(*ends), np.maximum(*ends)])
-        undetermined = _strays(matrix, self.undetermined)
+            values[1:] = self._as_means(predictor, pairs, self.ends.shares)
+        if self.noise:
+            values[1:] = self._for_response(self.noise, block, predictor, *values[1:])
+        undetermined = strays(matrix, applied.undetermined)
         values[:, undetermined] = np.nan
         values[~np.isfinite(values)] = np.nan
-        counts = {"undetermined": undetermined, "aliased": _strays(matrix, self.aliases) & ~undetermined}
+        counts = {"undetermined": undetermined, "aliased": strays(matrix, applied.aliases) & ~undetermined}
         counts["range"] = np.isnan(values).any(axis=0) & ~undetermined & ~unseen
-        counts["no_interval"] = unseen & ~undetermined
-        return values, {reason: int(rows.sum()) for reason, rows in counts.items()}
+        counts["no_interval"] = unseen & ~undetermined & bool(self.ends)
+        census.reasons.update({reason: int(rows.sum()) for reason, rows in counts.items()})
+        return values
 
-    def _report(self) -> None:
-        missing = ", ".join(f"{count:,} in {quoted(name)}" for name, count in self.missing.most_common(8))
-        unseen = "; ".join(f"{listed(labels, 3)} in {quoted(name)}" for name, labels in self.unseen.items())
-        messages = {
-            "missing": f"a missing value ({missing}), and so no prediction",
-            "undefined": "a value or a transform that is infinite or undefined, and so no prediction",
-            "unseen": f"a level that the fit did not see ({unseen}), and so no prediction",
-            "undetermined": "a separated term or an unseen combination of levels, and so no prediction",
-            "aliased": "aliased columns that no longer agree; as in R, those left out of the fit count for nothing",
-            "no_interval": "a term that rests on a single row or cluster, and so no interval",
-            "range": "a mean or an interval that leaves the family's range, and so null in its place",
-        }
-        for reason, message in messages.items():
-            if count := self.counts[reason]:
-                verb = "has" if count == 1 else "have"
-                self.notices.warn(
-                    f"predict_{reason}", f"{counted(count, 'row')} of {self.counts['rows']:,} {verb} {message}."
-                )
+    def _as_means(self, predictor: Array, pairs: list[Array], shares: Sequence[float]) -> list[Array]:
+        model = self.applied.model
+        low, high = np.array(model.predictor_range)
+        if model.link.name == "inverse":
+            # The mean jumps at 0, so the interval keeps to the side that the prediction is on.
+            low, high = np.where(predictor > 0, 0.0, -np.inf), np.where(predictor > 0, np.inf, -0.0)
+        outside = (predictor < low) | (predictor > high) | (predictor < model.predictor_range[0])
+        ends = []
+        for pair, share in zip(pairs, shares, strict=True):
+            pair = model.link.inverse(np.minimum(np.maximum(pair, low), high)).value
+            ends.append(np.where(outside, np.nan, interpolate(pair[0], pair[1], share)))
+        return [np.minimum(*ends), np.maximum(*ends)]
+
+    def _for_response(self, noise: Noise, block: Block, predictor: Array, low: Array, high: Array) -> list[Array]:
+        """The response's variance and the mean's add up, each widened as Student's t asks."""
+        mean, sizes, score = noise.model.link.inverse(predictor), noise.sizes(block), critical_score(self.level)
+        widening = (to_student(score, np.array([noise.degrees]))[0] / score) ** 2
+        variances = widening * noise.variances(mean, sizes) + ((high - low) / (2 * score)) ** 2
+        ends = (noise.quantiles(share, mean.value, variances, sizes) for share in tails(self.level))
+        return [np.where(np.isfinite(variances), end, np.nan) for end in ends]
 
 
-def _strays(matrix: Matrix, vectors: Array) -> Array:
-    """The rows in which some combination of columns that should be zero is not."""
-    if not vectors.size:
-        return np.zeros(matrix.rows, bool)
-    parts = [
-        CodedColumns(codes, size, None if values is None else np.abs(values)) for codes, size, values in matrix.coded
-    ]
-    sizes = Matrix(matrix.intercept, np.abs(matrix.numbers), parts).times(np.abs(vectors))
-    return np.asarray((np.abs(matrix.times(vectors)) > 1e-7 * sizes).any(axis=1))
+def predict_rows(
+    saved: SavedModel, table: Table, keep: Sequence[str], condition: str | None, level: float, noise: Noise | None,
+    rate: bool, engine: Engine, notices: Notices, *, typed: bool,
+) -> Iterator[pl.DataFrame]:  # fmt: skip
+    """A row for each row that meets the condition, and in a last column its place in the table.
+
+    With `typed`, kept columns of a text table become numbers where that is safe.
+    """
+    encoder = with_roles(saved, table, ["trials", "weights"] if noise else [], notices)
+    encoder = for_unit_exposure(encoder) if rate else encoder
+    kept = table.resolve_all(keep, "--keep")
+    if clash := [name for name in kept if name in OUTPUTS]:
+        raise InputError(f"--keep names {listed(clash)}, which is a column of the output. Rename it in the table.")
+    columns = model_columns(table, encoder) | {f"{PRIVATE}keep {name}": (name, Kind.RAW) for name in kept}
+    reader, degrees = Reader.of(table, columns, condition), StoredDegrees(*saved.by_cell(saved.degrees).T)
+    ends = Ends.of(saved, level) if saved.means_have_intervals else None
+    predictor = Predictor(Applied.of(saved, encoder), reader, ends, degrees, level, noise)
+    types = {name: _safe_type(table, name) for name in kept if typed and table.inferred}
+    pieces, census = reader.pieces(table, LEAST_WIDTH + encoder.specification.predictors.stored_numbers), Census()
+    for frame, own in in_turn(engine, predictor.predict, pieces):
+        yield frame.cast(types, strict=False).with_columns(frame[PLACE] + census.read)  # type: ignore[arg-type]
+        census += own
+    if not pieces:
+        yield pl.DataFrame(
+            schema=dict.fromkeys(kept, pl.String) | dict.fromkeys(OUTPUTS, pl.Float64) | {PLACE: pl.Int64}
+        )
+    census.report(notices, "no prediction")
 
 
 def _safe_type(table: Table, name: str) -> type[pl.DataType]:

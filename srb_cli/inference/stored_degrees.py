@@ -29,11 +29,26 @@ class StoredDegrees:
             ratios = np.nan_to_num((judgement.errors / errors) ** 2, nan=1, posinf=1)
         return np.column_stack([errors**2, np.nan_to_num(1 / judgement.degrees), ratios - 1, unseen])
 
+    @staticmethod
+    def with_unseen_variances(table: Array, model_variances: Array) -> Array:
+        """No residual shows these, so they are the model's, inflated as much as any that is seen."""
+        table, unseen = table.copy(), table[:, 3] > 0
+        seen = ~unseen & (model_variances > 0)
+        inflation = (table[seen, 0] / model_variances[seen]).max(initial=1)
+        table[unseen, 0] = np.maximum(table[unseen, 0], inflation * model_variances[unseen])
+        return table
+
     @property
     def matter(self) -> bool:
         return bool(self.unseen.any() or student_share(np.array(1 / max(self.reciprocals.max(), 1e-300))))
 
-    def judge(self, answers: Matrix, variances: Array, level: float) -> Judgement:
+    def judge_gradients(self, gradients: Array, variances: Array, level: float) -> Judgement:
+        """An average leans a little on every coefficient, so one without an interval counts by its share alone."""
+        hidden = gradients**2 @ (self.variances * self.unseen)
+        unseen = hidden > MOST_UNSEEN * (variances + hidden)
+        return self.judge(Matrix(False, gradients.T, []), variances + hidden, level, unseen)
+
+    def judge(self, answers: Matrix, variances: Array, level: float, unseen: Array | None = None) -> Judgement:
         """For the answers X beta, whose replicates have these variances.
 
         Each coefficient counts by its share of the variance, as if their errors of estimation all went together. An
@@ -48,16 +63,17 @@ class StoredDegrees:
             excesses = np.minimum(
                 np.maximum(means[1], np.nan_to_num(sums[1] / total)), self._worst(answers, self.excesses)
             )
-            degrees = np.where(self._worst(answers, self.unseen) > MOST_UNSEEN, np.nan, 1 / reciprocals.clip(0))
+            unseen = self._worst(answers, self.unseen) > 0 if unseen is None else unseen
+            degrees = np.where(unseen, np.nan, 1 / reciprocals.clip(0))
         errors, share, nothing = np.sqrt(variances * (1 + excesses.clip(-1))), student_share(degrees), 0 * variances
         reach = share * errors * _quantiles(critical_score(level), degrees)
         return Judgement(errors, degrees, nothing, nothing, 1 - share, reach, reach, nothing)
 
     def _worst(self, answers: Matrix, values: Array) -> Array:
         values = np.where((self.variances > 0) | (self.unseen > 0), values, -1)
-        worst = np.full(answers.rows, values[0] if answers.intercept else -1.0)
-        for numbers, value in zip(answers.numbers, values[int(answers.intercept) :], strict=False):
-            np.maximum(worst, value, out=worst, where=numbers != 0)
+        worst = np.where(answers.numbers.T != 0, values[int(answers.intercept) : answers.dense_width], -1.0).max(
+            axis=1, initial=values[0] if answers.intercept else -1.0
+        )
         for part, span in zip(
             answers.coded, spans(answers.dense_width, [each.size for each in answers.coded]), strict=True
         ):

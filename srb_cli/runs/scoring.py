@@ -4,44 +4,105 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Generator, Mapping
+from importlib.util import find_spec
 from typing import Any
 
 from srb_cli.common.deferred import pl
 from srb_cli.common.notices import Notices
-from srb_cli.common.options import ReadOptions, ResourceOptions, check_share, gather
+from srb_cli.common.options import choose, require
 from srb_cli.common.progress import Progress
-from srb_cli.common.result import Result
-from srb_cli.engine.opening import open_engine
-from srb_cli.inference.model_file import SavedModel, read_model
-from srb_cli.inference.prediction import Predictor
-from srb_cli.tables.table import Table
+from srb_cli.inference.intervals import check_resamples
+from srb_cli.inference.model_file import SavedModel
+from srb_cli.inference.noise import Noise
+from srb_cli.inference.prediction import PLACE, predict_rows
+from srb_cli.inference.totals import find_totals
+from srb_cli.runs.applying import AnyModel, Names, open_table, saved_model, several
 
 
 def predict(
-    model: Result | str | os.PathLike[str], data: object, *, level: float | None = None, keep: str | Sequence[str] = ()
-) -> pl.DataFrame:
-    """The columns in `keep`, then `prediction`, `ci_low` and `ci_high`, with a row for each row of `data`.
+    model: AnyModel,
+    data: object,
+    *,
+    keep: Names = (),
+    total: bool = False,
+    by: Names = (),
+    weights: str | None = None,
+    interval: str = "mean",
+    rate: bool = False,
+    pandas: bool = False,
+    where: Names = (),
+    level: float | None = None,
+    allow: Names = (),
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    skip_rows: int | None = None,
+    header: bool | None = None,
+    na: Names = (),
+    not_na: Names = (),
+    threads: int | None = None,
+    memory: str | int | None = None,
+    scratch: str | os.PathLike[str] | None = None,
+    scheduler: str | None = None,
+) -> Any:
+    """The columns in `keep`, then `prediction`, `ci_low` and `ci_high`, for each row of `data` or each total.
 
-    `model` is a result of `fit` or the path of a saved model, and `level` is by default the fit's. Rows that get no
-    prediction are counted in a UserWarning.
+    `model` is a result of `fit` or `load`, or the path of a saved model. Each keyword is the flag of `srb predict`
+    with that name. The frame is polars', or with `pandas` one of pandas that has the index of `data`. Rows that get
+    no prediction are counted in a UserWarning.
     """
-    saved, notices = model._model if isinstance(model, Result) else read_model(model), Notices()
-    arguments = {"level": level, "keep": [keep] if isinstance(keep, str) else keep}
-    frame = pl.concat(
-        stream_predictions(saved, data, arguments, Progress(), notices, typed=True), how="vertical_relaxed"
+    arguments, notices = dict(locals()), Notices(allow or ())
+    require(
+        not pandas or find_spec("pandas") is not None, "pandas=True needs pandas. Install it with: pip install pandas"
     )
+    frames = stream_predictions(saved_model(model), data, arguments, Progress(), notices, typed=True)
+    frame = pl.concat(frames, how="vertical_relaxed")
     for notice in notices.warnings:
         warnings.warn(notice.message, stacklevel=2)
-    return frame
+    if not pandas:
+        return frame.drop(PLACE, strict=False)
+    converted = frame.drop(PLACE, strict=False).to_pandas()
+    if not total:
+        places = frame[PLACE].to_numpy()
+        converted.index = data.index[places] if hasattr(data, "iloc") else places  # type: ignore[attr-defined]
+    return converted
 
 
 def stream_predictions(
     saved: SavedModel, data: object, arguments: Mapping[str, Any], progress: Progress, notices: Notices, *, typed: bool
 ) -> Generator[pl.DataFrame, None, None]:
-    level = saved.level if arguments["level"] is None else arguments["level"]
-    check_share("--level", level)
-    reading = gather(ReadOptions, arguments)
-    with open_engine(gather(ResourceOptions, arguments), progress) as engine, progress.phase("predict"):
-        table = Table(data, reading, engine, notices)
-        yield from Predictor(saved, level, engine, notices).frames(table, arguments["keep"] or (), typed=typed)
+    """Unless they hold totals, the frames have a last column PLACE."""
+    keep, by, weights, rate = (
+        several(arguments["keep"]),
+        several(arguments["by"]),
+        arguments["weights"],
+        arguments["rate"],
+    )
+    if arguments["total"]:
+        require(not keep, "--keep copies a column to each row, and --total gives groups. Name their columns with --by.")
+    else:
+        require(not by and weights is None, "--by and --weights apply to totals. Add --total.")
+    noise = Noise.of(saved) if choose("--interval", arguments["interval"], ("mean", "response")) == "response" else None
+    with open_table(saved, data, arguments, progress, notices, "predict") as (table, engine, condition, level):
+        check_resamples(saved.deviations.shape[1], {f"--level {level:.10g}": (1 - level) / 2}, notices)
+        _question(saved, noise, arguments["total"], notices)
+        if arguments["total"]:
+            yield find_totals(saved, table, by, weights, condition, level, noise, rate, engine, notices)
+        else:
+            yield from predict_rows(saved, table, keep, condition, level, noise, rate, engine, notices, typed=typed)
+
+
+def _question(saved: SavedModel, noise: Noise | None, total: bool, notices: Notices) -> None:
+    if not saved.means_have_intervals:
+        notices.note(
+            "absorbed_no_interval", "The absorbed effects have no replicates, so predictions have no intervals."
+        )
+    elif noise and saved.details and saved.details.errors != "pooled":
+        together = total and saved.details.errors == "cluster"
+        if together or not (saved.model.binary and noise.kind == "events"):
+            notices.warn(
+                "response_noise",
+                f"--interval response takes the responses to be independent, with the family's variance. The fit's "
+                f"--{saved.details.errors} did not, and if they are not, the interval is too narrow for some.",
+            )

@@ -1,5 +1,6 @@
 import io
 import json
+import re
 import zipfile
 
 import numpy as np
@@ -23,6 +24,13 @@ def rewritten(path, name, content):
     return path
 
 
+def shape(path):
+    """The size of each member, but for the digits of the document's numbers."""
+    with zipfile.ZipFile(path) as archive:
+        sizes = {each.filename: each.file_size for each in archive.infolist()}
+        return sizes | {"model.json": len(re.sub(rb"[0-9]", b"", archive.read("model.json")))}
+
+
 def test_a_file_of_format_version_1_opens_whole():
     found = srb_cli.predict(FIRST, NEW)
     np.testing.assert_allclose(found["prediction"], NEW["from_r"], 1e-7)
@@ -32,7 +40,7 @@ def test_a_file_of_format_version_1_opens_whole():
 def test_the_size_does_not_grow_with_the_rows(tmp_path):
     for rows in (100, 10_000):
         srb_cli.fit(mixed_table(rows), formula="real ~ a + region").save(tmp_path / str(rows))
-    assert (tmp_path / "100").stat().st_size == (tmp_path / "10000").stat().st_size
+    assert shape(tmp_path / "100") == shape(tmp_path / "10000")
 
 
 def test_a_newer_format_is_refused(tmp_path):

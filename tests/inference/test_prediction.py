@@ -73,3 +73,46 @@ def test_many_pieces_stream_in_order(srb, name):
     found = {"csv": pl.read_csv, "parquet": pl.read_parquet, "json": pl.read_json}[name[4:]](name)
     assert found["id"].to_list() == list(range(8000))
     np.testing.assert_allclose(found["prediction"], design(many, ["a", "region"]) @ column(result), 1e-12)
+
+
+@pytest.mark.parametrize("formula", ["real ~ a + region", "real ~ I(a + 1e6) + I(a + b / 1e5) + region"])
+def test_many_rows_get_the_intervals_that_few_do(formula):
+    result, many = srb_cli.fit(TABLE, formula=formula, resamples=200), mixed_table(1500, seed=3)
+    few = pl.concat(srb_cli.predict(result, part) for part in many.iter_slices(500))
+    np.testing.assert_allclose(srb_cli.predict(result, many), few, 0, 1e-6)
+
+
+def test_a_large_fit_gives_normal_intervals():
+    result = srb_cli.fit(mixed_table(51_000), formula="count ~ a + region", family="poisson", resamples=200)
+    rows = design(NEW, ["a", "region"])
+    reaches = np.outer((result.replicates @ rows.T).std(axis=0, ddof=1), [0, -1.959963985, 1.959963985])
+    np.testing.assert_allclose(srb_cli.predict(result, NEW), np.exp((rows @ column(result))[:, None] + reaches), 1e-9)
+
+
+def test_rates_need_no_exposure():
+    result = srb_cli.fit(TABLE, formula="count ~ a", family="poisson", exposure="years")
+    found = srb_cli.predict(result, NEW.select("a"), rate=True)
+    np.testing.assert_allclose(found["prediction"], np.exp(design(NEW, ["a"]) @ column(result)), 1e-12)
+
+
+def test_pandas_keeps_its_index():
+    frame, result = NEW.to_pandas().set_index("positive"), srb_cli.fit(TABLE, formula="real ~ a")
+    found = srb_cli.predict(result, frame, where="b > 5", keep="b", pandas=True)
+    assert found["b"].equals(frame["b"][frame["b"] > 5]) and list(found) == ["b", "prediction", "ci_low", "ci_high"]
+
+
+def test_rows_beyond_the_knots_are_noted(srb):
+    srb_cli.fit(TABLE, formula="real ~ ns(b, df = 3)").save("model.srb")
+    pl.DataFrame({"b": [0.5, 5, 12]}).write_csv("new.csv")
+    assert "boundary knots in 2 rows" in srb("predict", "model.srb", "new.csv").errors
+
+
+def test_the_fits_reading_choices_hold_until_they_are_overruled(tmp_path):
+    saved = srb_cli.fit(TABLE, formula="real ~ a")._model
+    saved.details.reading.update(na=["-999"], decimal=",", skip_rows=3, flagged=["na", "decimal"])
+    (path := tmp_path / "new.csv").write_text("a;b\n1,250;1\n-999;1\n")
+    start, slope = saved.estimates
+    with pytest.warns(UserWarning, match="missing"):
+        assert srb_cli.predict(saved, path)["prediction"].to_list() == [pytest.approx(start + 1.25 * slope), None]
+    found = srb_cli.predict(saved, path, decimal=".", not_na="-999")["prediction"]
+    np.testing.assert_allclose(found, start + slope * np.array([1250, -999]))

@@ -1,0 +1,40 @@
+"""`srb effects`."""
+
+from srb_cli.cli import flags
+from srb_cli.cli.applying import ApplyOptions
+from srb_cli.cli.session import open_session
+from srb_cli.common.classes import structure
+from srb_cli.common.notices import Notices
+from srb_cli.common.options import OutputOptions, ReadOptions, ResourceOptions, flag
+
+EXAMPLES = flags.examples(
+    "srb effects model.srb data.csv --of treated,age --by region",
+    "srb effects model.srb data.csv --at age --at treated=no,yes --plot curves.png",
+)
+
+
+@structure
+class EffectOptions:
+    PANEL = "Questions"
+
+    of: tuple[str, ...] = flag((), "The predictors whose effects are wanted.", value="COLS", shown="all")
+    at: tuple[str, ...] = flag(
+        (), "Means with every row set to each level, or along a grid, or to COL=A,B. Repeatable.", value="COL"
+    )
+    by: tuple[str, ...] = flag((), "An average for each group.", value="COLS")
+    weights: str | None = flag(None, "Weigh the average by this, as for a survey.", value="COL")
+    ratio: bool = flag(False, "Ratios of means. For a number, that of one unit more.")
+    rate: bool = flag(False, "For a unit of exposure.")
+
+
+@flags.command(EffectOptions, ApplyOptions, OutputOptions, ReadOptions, ResourceOptions, positional=("model", "data"))
+def effects(arguments: flags.Arguments, notices: Notices) -> None:
+    """Average each predictor's effect on the mean over the rows of a table, or standardize the mean."""
+    with open_session(arguments) as session:
+        from srb_cli.report.finding_pages import write_effects
+        from srb_cli.runs.effects import run_effects
+
+        with session.progress() as progress:
+            found = run_effects(arguments["model"], arguments["data"], arguments, progress, notices)
+        document = (lambda: {"rows": found._rows()}) if session.format == "csv" else found.to_dict
+        session.deliver(found, document, "rows", write_effects, "finding_plots.draw_effects")

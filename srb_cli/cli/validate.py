@@ -1,0 +1,33 @@
+"""`srb validate`."""
+
+from srb_cli.cli import flags
+from srb_cli.cli.applying import ApplyOptions
+from srb_cli.cli.session import open_session
+from srb_cli.common.classes import structure
+from srb_cli.common.notices import Notices
+from srb_cli.common.options import OutputOptions, ReadOptions, ResourceOptions, flag
+
+EXAMPLES = flags.examples(
+    "srb validate model.srb holdout.parquet --plot lift.png",
+    "srb validate model.srb data.csv --where 'year = 2025' --threshold 0.2",
+)
+
+
+@structure
+class ValidateOptions:
+    PANEL = "Questions"
+
+    bins: int = flag(10, "How many bins of actual against expected.", value="N")
+    threshold: float = flag(0.5, "From this chance on, the confusion table counts a positive.", value="P")
+
+
+@flags.command(ValidateOptions, ApplyOptions, OutputOptions, ReadOptions, ResourceOptions, positional=("model", "data"))
+def validate(arguments: flags.Arguments, notices: Notices) -> None:
+    """See how well a model predicts the responses in a table."""
+    with open_session(arguments) as session:
+        from srb_cli.report.finding_pages import write_validation
+        from srb_cli.runs.validating import run_validation
+
+        with session.progress() as progress:
+            found = run_validation(arguments["model"], arguments["data"], arguments, progress, notices)
+        session.deliver(found, found.to_dict, "metrics", write_validation, "finding_plots.draw_validation")

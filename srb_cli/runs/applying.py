@@ -1,0 +1,84 @@
+"""What `predict`, `effects` and `validate` do first: find the model, and open the table as the fit opened its own."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import fields
+from typing import Any, NamedTuple
+
+from srb_cli.common.errors import InputError
+from srb_cli.common.notices import Notices
+from srb_cli.common.options import ModelOptions, ReadOptions, ResourceOptions, check_share, gather
+from srb_cli.common.progress import Progress
+from srb_cli.common.result import Result
+from srb_cli.engine.base import Engine
+from srb_cli.engine.opening import open_engine
+from srb_cli.inference.model_file import SavedModel, read_model
+from srb_cli.tables.table import Table
+from srb_cli.tables.words import marker_texts
+
+Names = str | Sequence[str]
+AnyModel = Result | SavedModel | str | os.PathLike[str]
+
+
+def load(path: str | os.PathLike[str]) -> SavedModel:
+    """A saved model, read once for many calls of `predict`, `effects` and `validate`."""
+    return read_model(path)
+
+
+def saved_model(model: AnyModel) -> SavedModel:
+    if isinstance(model, Result | SavedModel):
+        return model._model if isinstance(model, Result) else model
+    if not isinstance(model, str | os.PathLike):
+        raise InputError("The model comes first: a result of fit, what load returns, or the path of a saved model.")
+    return read_model(model)
+
+
+def several(names: Names | None) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names or ())
+
+
+class Setting(NamedTuple):
+    table: Table
+    engine: Engine
+    condition: str | None
+    level: float
+
+
+@contextmanager
+def open_table(
+    saved: SavedModel, data: object, arguments: Mapping[str, Any], progress: Progress, notices: Notices, phase: str
+) -> Iterator[Setting]:
+    level = saved.level if arguments["level"] is None else arguments["level"]
+    check_share("--level", level)
+    reading, condition = _reading(saved, arguments, notices), ModelOptions(where=several(arguments["where"])).condition
+    with open_engine(gather(ResourceOptions, arguments), progress) as engine, progress.phase(phase):
+        yield Setting(Table(data, reading, engine, notices), engine, condition, level)
+
+
+def _reading(saved: SavedModel, arguments: Mapping[str, Any], notices: Notices) -> ReadOptions:
+    """What the fit was told holds here too. What it detected is detected afresh, as this is another file."""
+    given, stored = gather(ReadOptions, arguments), saved.details.reading if saved.details else {}
+    names = [each.name for each in fields(ReadOptions) if each.name in stored.get("flagged", stored)]
+    chosen = {each.name: getattr(given, each.name) for each in fields(ReadOptions)}
+    try:
+        taken = {name: stored[name] for name in names if stored[name] is not None and chosen[name] is None}
+        overruled = {*marker_texts(given.na), *marker_texts(given.not_na)}
+        markers = {
+            name: [each for each in marker_texts(stored.get(name, ())) if each not in overruled]
+            for name in ("na", "not_na")
+        }
+        options = gather(ReadOptions, chosen | taken | {name: (*markers[name], *chosen[name]) for name in markers})
+    except (TypeError, AttributeError, LookupError):
+        raise InputError("The model's reading choices are damaged. Fit it again with --save.") from None
+    flags = [
+        f"--{'no-' * (not value)}header" if name == "header" else f"--{name.replace('_', '-')} {value!r}"
+        for name, value in [*taken.items(), *((name, each) for name in markers for each in markers[name])]
+    ]
+    if flags:
+        notices.note(
+            "reading_from_fit", f"The table is read as in the fit, with {' '.join(flags)}. Flags here override that."
+        )
+    return options

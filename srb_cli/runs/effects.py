@@ -1,0 +1,76 @@
+"""`effects`: average slopes, contrasts and standardized means."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from srb_cli.common.notices import Notices
+from srb_cli.common.options import require
+from srb_cli.common.progress import Progress
+from srb_cli.inference.effects import EffectFinder
+from srb_cli.inference.findings import Effects, ModelUsed, RowsUsed
+from srb_cli.inference.intervals import check_resamples
+from srb_cli.runs.applying import AnyModel, Names, open_table, saved_model, several
+
+
+def effects(
+    model: AnyModel,
+    data: object,
+    *,
+    of: Names = (),
+    at: Names | Mapping[str, object] = (),
+    by: Names = (),
+    weights: str | None = None,
+    ratio: bool = False,
+    rate: bool = False,
+    where: Names = (),
+    level: float | None = None,
+    allow: Names = (),
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    skip_rows: int | None = None,
+    header: bool | None = None,
+    na: Names = (),
+    not_na: Names = (),
+    threads: int | None = None,
+    memory: str | int | None = None,
+    scratch: str | os.PathLike[str] | None = None,
+    scheduler: str | None = None,
+) -> Effects:
+    """The predictors' effects on the mean, averaged over the rows of `data`; or with `at`, standardized means.
+
+    `model` is a result of `fit` or `load`, or the path of a saved model. Each keyword is the flag of `srb effects`
+    with that name, and `at` may also be a mapping such as `{"age": [30, 50], "region": None}`.
+    """
+    return run_effects(model, data, dict(locals()), Progress(), Notices(allow or ()))
+
+
+def run_effects(
+    model: AnyModel, data: object, arguments: Mapping[str, Any], progress: Progress, notices: Notices
+) -> Effects:
+    saved, of, at = saved_model(model), several(arguments["of"]), _as_flags(arguments["at"])
+    ratio, rate, resamples = arguments["ratio"], arguments["rate"], saved.deviations.shape[1]
+    require(not (at and of), "--at gives means, and --of gives effects. Keep one; --by gives effects within groups.")
+    require(not (at and ratio), "--at gives means, and --ratio is for effects. Keep one.")
+    saved.require_details("srb effects")
+    with open_table(saved, data, arguments, progress, notices, "effects") as (table, engine, condition, level):
+        check_resamples(resamples, {f"--level {level:.10g}": (1 - level) / 2}, notices)
+        found, means, census = EffectFinder(saved, table, condition, engine, notices).find(
+            of, at, several(arguments["by"]), arguments["weights"], level, ratio=ratio, rate=rate
+        )
+    rows = RowsUsed(table.files, census.read, census.used, census.dropped, condition)
+    used = ModelUsed(saved.model.family.name, saved.model.link.name, saved.response, saved.event)
+    return Effects(rows, used, level, resamples, ratio, rate, found, means, notices.warnings, notices.notes)
+
+
+def _as_flags(at: Names | Mapping[str, Any]) -> Sequence[str]:
+    if not isinstance(at, Mapping):
+        return several(at)
+    return [
+        name if value is None else f"{name}={value}"
+        for name, values in at.items()
+        for value in (values if hasattr(values, "__iter__") and not isinstance(values, str) else [values])
+    ]

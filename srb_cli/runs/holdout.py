@@ -1,0 +1,133 @@
+"""`fit --holdout`: a seeded share of the rows, or of the clusters, is kept from the fit and validates it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from srb_cli.bootstrap.draws import HOLDOUT, stream
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
+from srb_cli.common.deferred import pl
+from srb_cli.common.errors import InputError
+from srb_cli.common.notices import Notices
+from srb_cli.common.options import require
+from srb_cli.common.result import DataSummary
+from srb_cli.design.encoder import Encoder
+from srb_cli.design.specification import Predictors, Specification, Term
+from srb_cli.engine.base import Engine
+from srb_cli.inference.findings import Validation
+from srb_cli.inference.influence import scramble
+from srb_cli.inference.model_file import SavedModel
+from srb_cli.inference.new_rows import first_rows
+from srb_cli.inference.validation import validate_table
+from srb_cli.runs.validating import BINS, THRESHOLD
+from srb_cli.tables.columns import Batch, Kind, Piece, Wanted
+from srb_cli.tables.table import Table
+
+# A column that the table gains. The rows are then told apart as --where does it, and keep their numbers in messages.
+HELD = "srb holdout mark"
+
+
+@structure
+class Split:
+    share: float
+    seed: int
+    # The column whose clusters stay whole.
+    cluster: str | None
+
+    def held(self, batch: Batch, first_row: int) -> Array:
+        if self.cluster is None:
+            return stream((self.seed,), HOLDOUT, first_row).random(batch.height) < self.share
+        keyed = Specification(Predictors((Term(()),), ()), {self.cluster: Kind.TEXT}, clusters=(self.cluster,))
+        block, rows, *_ = Encoder(keyed, {}).encode(batch)
+        assert block.clusters is not None
+        held, salt = np.zeros(batch.height, bool), stream((self.seed,), HOLDOUT).bit_generator.random_raw(1)
+        held[rows] = scramble(block.clusters[0] + salt) < self.share * 2.0**64
+        return held
+
+
+@dataclass
+class _MarkedPiece(Piece):
+    piece: Piece
+    split: Split
+    first_row: int
+
+    def __post_init__(self) -> None:
+        self.rows, self.columnar = self.piece.rows, self.piece.columnar
+        self.label, self.path = getattr(self.piece, "label", ""), getattr(self.piece, "path", None)
+
+    def read(self, wanted: Wanted, limit: int | None = None) -> Batch:
+        batch = keyed = self.piece.read({name: kind for name, kind in wanted.items() if name != HELD}, limit)
+        if HELD not in wanted:
+            return batch
+        if (cluster := self.split.cluster) is not None and wanted.get(cluster) != Kind.TEXT:
+            keyed = self.piece.read({cluster: Kind.TEXT}, limit)
+        return Batch(batch.height, {**batch.columns, HELD: pl.Series(HELD, self.split.held(keyed, self.first_row))})
+
+
+class _MarkedTable(Table):
+    def __init__(self, table: Table, split: Split, engine: Engine) -> None:
+        vars(self).update(vars(table), kinds=table.kinds | {HELD: Kind.BOOLEAN})
+        self._whole, self._split, self._counter = table, split, engine
+
+    def pieces(self, wanted: Wanted, width: int = 0) -> list[Piece]:
+        pieces = self._whole.pieces({name: kind for name, kind in wanted.items() if name != HELD}, width)
+        starts = first_rows(pieces, self._counter) if HELD in wanted and not self._split.cluster else [0] * len(pieces)
+        return [_MarkedPiece(piece, self._split, start) for piece, start in zip(pieces, starts, strict=False)]
+
+
+class Holdout:
+    def __init__(
+        self, table: Table, whole: Specification, condition: str | None, share: float, seed: int, engine: Engine
+    ) -> None:
+        """The fit is to take `table` and `specification` from here."""
+        require(HELD not in table.kinds, f"--holdout needs the name '{HELD}' for itself. Rename that column.")
+        require(
+            not whole.counts or bool(whole.clusters),
+            "--holdout would keep all the rows behind a count on one side, which misleads. Split the table before it "
+            "is counted, and use srb validate.",
+        )
+        self._condition, self._share, self._engine = condition, share, engine
+        self.table = _MarkedTable(table, Split(share, seed, next(iter(whole.clusters), None)), engine)
+        self.specification = replace(
+            whole,
+            wanted=whole.wanted | {HELD: Kind.BOOLEAN},
+            where=_both(whole.where, f'NOT "{HELD}"'),
+            where_columns=whole.where_columns | {HELD: HELD},
+        )
+
+    def validate(
+        self, saved: SavedModel, data: DataSummary, level: float, notices: Notices
+    ) -> tuple[Validation, DataSummary]:
+        """With the fit's count of rows mended, in which the held ones had passed for those that --where left out."""
+        own, condition = Notices(notices.allowed), _both(self._condition, f'"{HELD}"')
+        try:
+            found = validate_table(saved, self.table, condition, level, BINS, THRESHOLD, self._engine, own)
+        except InputError as error:
+            if not str(error).startswith("No rows are left"):
+                raise
+            raise InputError(
+                f"--holdout {self._share:g} leaves no row to validate on. Raise it, or try another --seed."
+            ) from None
+        for tell, told, known in (
+            (notices.warn, own.warnings, notices.warnings),
+            (notices.note, own.notes, notices.notes),
+        ):
+            for notice in [each for each in told if each not in known]:
+                tell(notice.code, f"In the holdout: {notice.message}")
+        held = found.data.rows_read - found.data.rows_dropped.get("where", 0)
+        rows = replace(
+            found.data, rows_read=held, rows_dropped=_changed(found.data.rows_dropped, where=0), where=self._condition
+        )
+        dropped = _changed(data.rows_dropped, where=data.rows_dropped.get("where", 0) - held, holdout=held)
+        return replace(found, data=rows), replace(data, rows_dropped=dropped)
+
+
+def _both(condition: str | None, other: str) -> str:
+    return other if condition is None else f"({condition}) AND {other}"
+
+
+def _changed(dropped: dict[str, int], **counts: int) -> dict[str, int]:
+    return {reason: count for reason, count in (dropped | counts).items() if count or reason not in counts}

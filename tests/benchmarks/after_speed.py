@@ -1,0 +1,112 @@
+"""`srb effects` against the fit and against marginaleffects, and `srb predict` a row, as whole processes."""
+
+import argparse
+import json
+from functools import partial
+from statistics import median
+
+from tests.benchmarks.measuring import (
+    FOLDER,
+    SRB,
+    fit,
+    in_turns,
+    measure,
+    median_ratio,
+    print_header,
+    print_row,
+    workload,
+)
+
+MODELS = {"tall": ("logistic",), "claims": ("poisson", "--exposure", "years")}
+# Sizes that the peer finishes. It has no offset, so it averages the rates of `claims`, which is the same work.
+PEER_SCALES = {"tall": 0.02, "claims": 0.005}
+PEER = """
+import json, sys, time
+import marginaleffects, pandas, statsmodels.api as sm, statsmodels.formula.api as smf
+table = pandas.read_parquet(sys.argv[1])
+names = [name for name in table if name not in ("y", "years")]
+table = table.astype({name: "category" if table[name].dtype.kind not in "if" else float for name in names})
+family = sm.families.Poisson() if "years" in table else sm.families.Binomial()
+model = smf.glm("y ~ " + " + ".join(names), table, family=family).fit()
+started = time.perf_counter()
+found = marginaleffects.avg_slopes(model, variables=names)
+print(json.dumps({"seconds": time.perf_counter() - started, "estimates": dict(zip(found["term"], found["estimate"]))}))
+"""
+
+
+def seconds(runs):
+    return f"{median(run.seconds for run in runs):.2f} s"
+
+
+def saved(name, scale):
+    path, model = workload(name, scale), FOLDER / f"{name}-{scale:g}.srb"
+    return path, model, partial(fit, path, *MODELS[name], "--save", model)
+
+
+def effects(model, path):
+    return measure(SRB, "effects", model, path, "--format", "json")
+
+
+def against_the_fit(arguments):
+    print_header("Table", "Effects", "`fit`", "`effects`", "Ratio", "Memory")
+    for name in MODELS:
+        path, model, fitting = saved(name, arguments.scale)
+        runs = in_turns(arguments.repeats, fit=fitting, effects=partial(effects, model, path))
+        first, ratio = runs["effects"][0], median_ratio(runs["effects"], runs["fit"])
+        print_row(
+            name,
+            len(first.result["effects"]),
+            *map(seconds, runs.values()),
+            f"{ratio:.2f}",
+            f"{first.gigabytes:.2f} GB",
+        )
+
+
+def against_the_peer(arguments):
+    print_header("Table", "Rows", "`avg_slopes` alone", "`effects`, whole", "Ratio", "Largest gap in `tall`, in errors")
+    for name in arguments.peer_tables:
+        path, model, fitting = saved(name, PEER_SCALES[name])
+        rows, ours = fitting().result["data"]["rows_used"], effects(model, path)
+        theirs = json.loads(measure(arguments.peer, "-c", PEER, path).output)
+        slopes = ours.result["effects"] if name == "tall" else []
+        gaps = [abs(each["estimate"] - theirs["estimates"][each["variable"]]) / each["std_error"] for each in slopes]
+        ratio = theirs["seconds"] / ours.seconds
+        print_row(
+            name,
+            f"{rows:,}",
+            f"{theirs['seconds']:.1f} s",
+            seconds([ours]),
+            f"{ratio:.0f}",
+            f"{max(gaps):.0e}" if gaps else "",
+        )
+
+
+def predictions(arguments):
+    """A fit to few rows takes its intervals from the quantiles of the replicates, which is the slower way."""
+    print_header("Rows in the fit", "Rows predicted", "`predict`", "Earlier release", "Ratio")
+    path, output = workload("tall", arguments.scale), FOLDER / "predictions.parquet"
+    for fitted in (path, workload("tall", 0.004)):
+        commands = {}
+        for place, command in enumerate(filter(None, [SRB, arguments.earlier])):
+            model = FOLDER / f"predict-{place}.srb"
+            rows = measure(command, "fit", fitted, "--family", "logistic", "--save", model, "--format", "json").result[
+                "data"
+            ]["rows_used"]
+            commands[str(place)] = partial(measure, command, "predict", model, path, "-o", output)
+        now, *earlier = in_turns(arguments.repeats, **commands).values()
+        compared = [seconds(earlier[0]), f"{median_ratio(now, earlier[0]):.2f}"] if earlier else ["", ""]
+        print_row(f"{rows:,}", f"{round(5e6 * arguments.scale):,}", seconds(now), *compared)
+
+
+if __name__ == "__main__":
+    parts = {"fit": against_the_fit, "peer": against_the_peer, "predict": predictions}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--scale", type=float, default=1)
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--peer", default=FOLDER / "peers/bin/python", help="A Python that has marginaleffects.")
+    parser.add_argument("--peer-tables", nargs="*", default=["tall"], choices=list(PEER_SCALES))
+    parser.add_argument("--earlier", help="The command of an earlier release, to time predict against.")
+    given = parser.parse_args()
+    for part in given.parts:
+        parts[part](given)

@@ -1,0 +1,123 @@
+"""Totals, and intervals for new responses."""
+
+import numpy as np
+import polars as pl
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import srb_cli
+from srb_cli.glm.families import Binomial, Gamma, InverseGaussian, Poisson, Tweedie
+from srb_cli.glm.links import LINKS
+from srb_cli.glm.model import Model
+from srb_cli.inference.noise import Noise
+from tests.dense import design
+from tests.support import column, mixed_table
+
+TABLE, NEW = mixed_table(), mixed_table(90, seed=1)
+
+
+def test_totals_are_those_of_all_replicates_on_all_rows():
+    result = srb_cli.fit(mixed_table(2000), formula="count ~ a + region", family="poisson", exposure="years")
+    found = srb_cli.predict(result, NEW, total=True, by="kind,month")
+    means = np.exp(np.vstack([column(result), 2 * column(result) - result.replicates]) @ design(NEW, ["a", "region"]).T)
+    assert found.select("kind", "month", "rows").rows() == sorted(NEW.group_by("kind", "month").len().rows())
+    rates = srb_cli.predict(result, NEW, total=True, by="kind,month", rate=True)["prediction"]
+    for (kind, month, _, total, error, *ends), rate in zip(found.rows(), rates, strict=True):
+        years = (NEW["years"] * (NEW["kind"] == kind) * (NEW["month"] == month)).to_numpy()
+        sums = means @ years
+        np.testing.assert_allclose([total, rate], [sums[0], sums[0] / years.sum()], 1e-10)
+        assert error == pytest.approx(sums[1:].std(ddof=1), 0.005)
+        # The intervals leave out the remainder's median, which is the same for both ends.
+        low, high = (ends - np.quantile(sums[1:], [0.025, 0.975])) / error
+        assert abs(high - low) < 0.02 and abs(low) < 0.1
+
+
+def test_a_reserve_has_the_prediction_error_of_england_and_verrall():
+    origin, year = (each.ravel() for each in np.mgrid[:10, :10])
+    paid = 500.0 * np.random.default_rng(1).poisson(np.exp(6 + origin / 20 - year / 3))
+    table = pl.DataFrame({"origin": origin, "year": year, "paid": paid})
+    past, future = (table.filter(side).to_pandas() for side in (origin + year < 10, origin + year >= 10))
+    formula = "paid ~ C(origin) + C(year)"
+    fitted = smf.glm(formula, past, family=sm.families.Poisson()).fit(scale="X2")
+    means, rows = fitted.predict(future).to_numpy(), smf.glm(formula, table.to_pandas()).exog[origin + year >= 10]
+    error = np.sqrt(fitted.scale * means.sum() + means @ rows @ fitted.cov_params().to_numpy() @ rows.T @ means)
+    result = srb_cli.fit(past, formula=formula, family="quasipoisson", resamples=4000)
+    ((_, total, found, low, high),) = srb_cli.predict(
+        result, table, where="origin + year >= 10", total=True, interval="response"
+    ).rows()
+    assert total == pytest.approx(means.sum()) and found == pytest.approx(error, 0.06)
+    assert (high - low) / 2 == pytest.approx(stats.t.ppf(0.975, 36) * error, 0.06)
+
+
+def test_a_normal_response_has_the_textbook_interval():
+    few = TABLE.head(25)
+    fitted = smf.wls("real ~ a + b", few.to_pandas(), weights=few["weight"].to_numpy()).fit()
+    expected = fitted.get_prediction(NEW.to_pandas(), weights=NEW["weight"].to_numpy()).conf_int(obs=True)
+    result = srb_cli.fit(few, formula="real ~ a + b", weights="weight", resamples=10_000)
+    found = srb_cli.predict(result, NEW, interval="response").select("ci_low", "ci_high").to_numpy()
+    np.testing.assert_allclose(np.diff(found), np.diff(expected), 0.01)
+    totals = srb_cli.predict(result, NEW.with_row_index(), total=True, by="index", interval="response")
+    np.testing.assert_allclose(totals.select("ci_low", "ci_high"), found, 1e-4)
+
+
+def test_a_binomial_total_counts_events():
+    result = srb_cli.fit(mixed_table(20_000), formula="events ~ a", family="binomial", trials="trials")
+    chances, trials = srb_cli.predict(result, NEW)["prediction"].to_numpy(), NEW["trials"].to_numpy()
+    ((_, total, error, *ends),) = srb_cli.predict(result, NEW, total=True, interval="response").rows()
+    draws = np.random.default_rng(0).binomial(trials, chances, (20_000, len(trials))).sum(axis=1)
+    assert total == pytest.approx(chances @ trials) and error == pytest.approx(draws.std(), 0.08)
+    np.testing.assert_allclose(ends, np.quantile(draws, [0.025, 0.975]), 0, 2)
+
+
+def noise(kind, family):
+    return Noise(Model(family, LINKS["log"]), 1, np.inf, kind)
+
+
+@given(st.floats(0.05, 300), st.floats(1.05, 30), st.integers(2, 60), st.sampled_from([0.025, 0.4, 0.975]))
+def test_the_quantiles_are_scipys(mean, excess, trials, share):
+    for own, expected, size in (
+        (noise("counts", Poisson()), stats.poisson(mean), 1),
+        (noise("counts", Poisson()), stats.nbinom(mean / (excess - 1), 1 / excess), trials),
+        (noise("gamma", Gamma()), stats.gamma(excess, scale=mean), 1),
+        (noise("inverse-gaussian", InverseGaussian()), stats.invgauss(1 / excess, scale=mean), 1),
+        (noise("events", Binomial(grouped=True)), stats.betabinom(trials, mean, excess), trials),
+        (noise("events", Binomial(binary=True)), stats.bernoulli(mean / 301), 1),
+    ):
+        moments = np.array([[expected.mean() / size], [expected.var() / size**2], [size]])
+        with np.errstate(all="ignore"):
+            assert own.quantiles(share, *moments)[0] * size == pytest.approx(expected.ppf(share))
+
+
+@pytest.mark.parametrize(
+    "kind, family, mean, variance",
+    [
+        ("counts", Poisson(), 30, 90),
+        ("compound", Tweedie(1.5), 3, 20),
+        ("gamma", Gamma(), 30, 90),
+        ("inverse-gaussian", InverseGaussian(), 30, 90),
+        *(("events", Binomial(binary=True), mean, variance) for mean, variance in ((30, 12), (30, 60), (97, 2.7))),
+    ],
+)
+def test_drawn_totals_have_their_moments(kind, family, mean, variance):
+    ones = np.ones(50_000)
+    draws = noise(kind, family).draw_totals(np.random.default_rng(0), mean * ones, variance * ones, 100, True)
+    assert draws.mean() == pytest.approx(mean, 0.02) and draws.var() == pytest.approx(variance, 0.05)
+    if kind == "compound":
+        assert (draws == 0).mean() == pytest.approx(np.exp(-0.9), 0.02)
+        found = [
+            noise(kind, family).quantiles(share, *np.array([[mean], [variance], [1.0]]))[0] for share in (0.025, 0.975)
+        ]
+        np.testing.assert_allclose(found, np.quantile(draws, [0.025, 0.975]), 0.03)
+
+
+def test_a_total_that_lacks_rows_says_so():
+    result = srb_cli.fit(TABLE, formula="real ~ a")
+    table = pl.DataFrame({"a": [1.0, None, *[2.0] * 30], "code": ["007", "007", *[None] * 30]})
+    with pytest.warns(UserWarning, match="1 row of 32 has a missing value"):
+        found = srb_cli.predict(result, table, total=True, by="code")
+    assert found.select("code", "rows").rows() == [("007", 1), (None, 30)]
+    np.testing.assert_allclose(found["prediction"], [[1, 1], [30, 60]] @ column(result))
