@@ -12,6 +12,7 @@ from srb_cli.common.options import ModelOptions
 from srb_cli.design.screening import screen
 from srb_cli.design.specification import Predictors, Specification, Variable, code_terms
 from srb_cli.formula.expressions import Expression, parse_expression
+from srb_cli.formula.grouping import uses_of_names
 from srb_cli.tables.columns import Kind
 from srb_cli.tables.table import Table
 
@@ -89,7 +90,7 @@ def specify(table: Table, options: ModelOptions, notices: Notices) -> Specificat
     specification = Specification(
         predictors, {}, outcome, column("weights"), trials, column("counts"), clusters, where, where_columns, declared
     )
-    wanted = wanted_kinds(specification.variables, where_columns.values(), table)
+    wanted = wanted_kinds(specification.variables, where_columns.values(), declared, table)
     if unused := sorted(declared - wanted.keys()):
         notices.warn("unused_option", f"--categorical names {listed(unused)}, which the model does not use.")
     table.note_styles(wanted)
@@ -104,13 +105,22 @@ def _is_number(text: str) -> bool:
     return True
 
 
-def wanted_kinds(variables: Sequence[Variable], filtered: Iterable[str], table: Table) -> dict[str, Kind]:
-    """A column that serves only as levels is read as text, so that codes such as 007 and '3+' survive."""
+def wanted_kinds(
+    variables: Sequence[Variable], filtered: Iterable[str], declared: frozenset[str], table: Table
+) -> dict[str, Kind]:
+    """A column that serves only as levels is read as text, so that codes such as 007 and '3+' survive.
+
+    Inside a function of levels, such as fct_lump_min(), that takes --categorical.
+    """
     wanted = {name: Kind.TEXT for variable in variables for name in variable.expression.names}
     computed = [
-        variable.expression for variable in variables if not (variable.categorical and variable.expression.bare)
+        name
+        for variable in variables
+        if not (variable.categorical and variable.expression.bare)
+        for name, as_levels in uses_of_names(variable.expression.tree)
+        if not (as_levels and name in declared)
     ]
-    for name in [*(name for expression in computed for name in expression.names), *filtered]:
+    for name in [*computed, *filtered]:
         wanted[name] = table.kind(name) if table.kind(name) != Kind.EMPTY else Kind.NUMBER
     return wanted
 

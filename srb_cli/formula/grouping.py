@@ -1,6 +1,6 @@
 """The functions that make levels, and the order in which each puts them."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -10,7 +10,7 @@ from srb_cli.common.errors import InputError, quoted, suggestion
 from srb_cli.formula.computed import Computed, either, label_of, number_in
 from srb_cli.formula.settings import Constant, Settings
 from srb_cli.formula.signatures import LEVEL_MAKERS, settings_of
-from srb_cli.formula.trees import ABSENT, Tree, is_truth
+from srb_cli.formula.trees import ABSENT, Tree, branches, is_truth
 from srb_cli.tables.numbers import is_plain
 
 OTHER = "Other"
@@ -24,6 +24,14 @@ def makes_levels(tree: Tree) -> bool:
 
 def is_plain_factor(tree: Tree) -> bool:
     return tree[0] == "factor" and tree[2:] == (ABSENT, ABSENT)
+
+
+def uses_of_names(tree: Tree, as_levels: bool = False) -> Iterator[tuple[str, bool]]:
+    """Each use of a column, and whether it takes the column's values as mere labels."""
+    if tree[0] == "name":
+        yield tree[1], as_levels
+    for branch in branches(tree):
+        yield from uses_of_names(branch, tree[0] in LEVEL_MAKERS and tree[0] != "cut")
 
 
 def group(tree: Tree, operands: Sequence[Computed]) -> Computed:

@@ -230,3 +230,10 @@ def test_a_stored_tree_that_cannot_be_computed_is_damage(tmp_path):
             target.writestr(member, source.read(member).replace(b'"name"', b'"system"'))
     with pytest.raises(srb_cli.InputError, match="damaged"):
         srb_cli.predict(tmp_path / "changed", NEW)
+
+
+def test_declared_codes_keep_their_spelling_when_pooled(tmp_path):
+    codes = pl.col("month").replace_strict({1: "007", 2: "7", 3: "70", 4: "70"})
+    TABLE.with_columns(code=pl.when(ROW < 3).then(ROW.cast(str)).otherwise(codes)).write_csv(tmp_path / "codes.csv")
+    result = fit("real ~ 0 + fct_lump_min(code, 5)", tmp_path / "codes.csv", categorical="code")
+    assert [name.partition("[")[2] for name in terms(result)] == ["007]", "7]", "70]", "Other]"]
