@@ -45,7 +45,7 @@ def test_a_signal_leaves_nothing_behind(tmp_path, number):
     time.sleep(0.5)
     process.send_signal(number)
     errors = process.communicate(timeout=30)[1]
-    assert process.returncode == 128 + number
+    assert process.returncode == (-number if number == signal.SIGINT else 128 + number)
     assert errors == f"error: Stopped by {number.name}. No output file was replaced.\n"
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
@@ -72,8 +72,23 @@ def test_a_full_disk_replaces_no_file(tmp_path):
         "fit", FLIGHTS, "--save", "model.srb", "--replicates", "replicates.csv", cwd=tmp_path, preexec_fn=fill_disk
     )
     assert process.returncode == 1
-    assert process.stderr.startswith(b"error: Writing 'replicates.csv' failed")
+    assert process.stderr.splitlines()[-1].startswith(b"error: Writing 'replicates.csv' failed")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old", "old"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
+def test_a_file_larger_than_the_address_space(tmp_path):
+    # Sparse, so it costs no disk. Mapping it would fail, and reading a span of it must not.
+    with open(tmp_path / "large.csv", "wb") as file:
+        file.write(b"x,y\n1,2\n")
+        file.truncate(2**33)
+    code = (
+        "import resource; from srb_cli.tables.records import *; resource.setrlimit(resource.RLIMIT_AS, (2**32,) * 2);"
+        "span = Span('large.csv', 4, 8); print(read_span(span), survey(span, ',', 4).first_record[0]);"
+        "from srb_cli.common.resources import default_budget; print(default_budget() < 0.55 * 2**32)"
+    )
+    process = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
+    assert process.stdout == "b'1,2\\n' 8\nTrue\n", process.stderr
 
 
 def test_quiet_and_strict(srb):
@@ -114,7 +129,7 @@ def test_ctrl_c_ends_a_wait_for_input():
     process.stdin.write(FLIGHTS.read_bytes())
     time.sleep(0.2)
     process.send_signal(signal.SIGINT)
-    assert process.wait(timeout=30) == 130
+    assert process.wait(timeout=30) == -signal.SIGINT
 
 
 def test_a_whole_number_may_have_a_point(srb):
