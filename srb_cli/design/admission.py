@@ -6,10 +6,10 @@ import numpy as np
 
 from srb_cli.common.arrays import Array
 from srb_cli.design.specification import Specification
-from srb_cli.design.values import Values
+from srb_cli.design.variables import Variables
 
 
-def admit(specification: Specification, values: Values, dropped: Counter[str]) -> Array:
+def admit(specification: Specification, values: Variables, dropped: Counter[str]) -> Array:
     """Counts the others in `dropped`."""
     admitted, response = np.ones(values.batch.height, bool), specification.response
     if specification.where is not None:

@@ -1,17 +1,15 @@
-"""The values of a model's variables on one batch of rows."""
+"""The values of a model's plain columns on one batch of rows."""
 
 from __future__ import annotations
 
 import datetime
-from collections.abc import Sequence
 
 import numpy as np
 
 from srb_cli.common.arrays import Array
 from srb_cli.common.deferred import pl
-from srb_cli.formula.expressions import Expression
 from srb_cli.tables import dates, words
-from srb_cli.tables.columns import Batch, Coded, Kind
+from srb_cli.tables.columns import Batch, Coded
 
 
 def format_number(value: float) -> str:
@@ -46,7 +44,6 @@ class Values:
 
     def __init__(self, batch: Batch) -> None:
         self.batch = batch
-        self._computed: dict[Expression, Array] = {}
 
     def _operand(self, name: str) -> pl.Series:
         series = self.batch.series(name)
@@ -54,38 +51,17 @@ class Values:
             return dates.in_days(series)
         return series if series.dtype == pl.String else series.cast(pl.Float64)
 
-    def numbers(self, expression: Expression) -> Array:
+    def column_numbers(self, name: str) -> Array:
         """Of any numeric type, and perhaps read-only: no copy is made of a plain column."""
-        if expression.bare:
-            if isinstance(column := self.batch.columns[expression.bare], np.ndarray):
-                return column
-            series = self.batch.series(expression.bare)
-            usable = series.dtype.is_numeric() and not series.null_count()
-            return (series if usable else self._operand(expression.bare)).to_numpy()
-        if expression not in self._computed:
-            operands = {name: self._operand(name) for name in expression.names}
-            self._computed[expression] = expression.evaluate(operands, self.batch.height).to_numpy()
-        return self._computed[expression]
+        if isinstance(column := self.batch.columns[name], np.ndarray):
+            return column
+        series = self.batch.series(name)
+        usable = series.dtype.is_numeric() and not series.null_count()
+        return (series if usable else self._operand(name)).to_numpy()
 
-    def product(self, expressions: Sequence[Expression]) -> Array:
-        result = self.numbers(expressions[0]) if expressions else np.ones(self.batch.height)
-        for expression in expressions[1:]:
-            result = np.multiply(result, self.numbers(expression), dtype=np.float64)
-        return result
-
-    def offset(self, expressions: Sequence[Expression]) -> Array:
-        return sum((self.numbers(expression) for expression in expressions), np.zeros(self.batch.height))
-
-    def coded(self, expression: Expression) -> Coded:
-        if expression.bare:
-            column = self.batch.columns[expression.bare]
-            return column if isinstance(column, Coded) else words.encode(self.batch.series(expression.bare))
-        series = pl.Series(self.numbers(expression)).fill_nan(None)
-        # The kinds were checked against the table already; only whether the result is a truth value matters here.
-        kinds = {
-            name: Kind.TEXT if self._operand(name).dtype == pl.String else Kind.NUMBER for name in expression.names
-        }
-        return words.encode(series.cast(pl.Boolean) if expression.kind(kinds) == Kind.BOOLEAN else series)
+    def column_coded(self, name: str) -> Coded:
+        column = self.batch.columns[name]
+        return column if isinstance(column, Coded) else words.encode(self.batch.series(name))
 
     def missing(self, name: str) -> Array | None:
         """None if no value is."""

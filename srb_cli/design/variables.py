@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -52,11 +52,20 @@ class Variables(Values):
         return self._evaluator.value(tree)
 
     def numbers(self, expression: Expression) -> Array:
-        return super().numbers(expression) if expression.bare else self.computed(expression.tree).values
+        return self.column_numbers(expression.bare) if expression.bare else self.computed(expression.tree).values
+
+    def product(self, expressions: Sequence[Expression]) -> Array:
+        result = self.numbers(expressions[0]) if expressions else np.ones(self.batch.height)
+        for expression in expressions[1:]:
+            result = np.multiply(result, self.numbers(expression), dtype=np.float64)
+        return result
+
+    def offset(self, expressions: Sequence[Expression]) -> Array:
+        return sum((self.numbers(expression) for expression in expressions), np.zeros(self.batch.height))
 
     def coded(self, expression: Expression) -> Coded:
         if expression.bare:
-            return super().coded(expression)
+            return self.column_coded(expression.bare)
         computed = self.computed(expression.tree)
         if computed.truth:
             computed = computed._replace(labels=["FALSE", "TRUE"])
