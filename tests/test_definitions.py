@@ -1,0 +1,114 @@
+"""Figures that no comparison with R would notice a slip in, each against its definition written out."""
+
+import numpy as np
+import polars as pl
+import pytest
+import statsmodels.api as sm
+
+import srb_cli
+from tests.dense import DenseFit, design
+from tests.support import column, mixed_table, terms, warning_codes
+
+TABLE = mixed_table()
+SEPARATED = TABLE.with_columns(pl.col("binary") * (pl.col("region") != "west"))
+
+
+def lengths(result, information):
+    deviations = result.replicates - column(result)[np.isfinite(column(result))]
+    return np.sqrt(np.einsum("ij,jk,ik->i", deviations, information, deviations))
+
+
+def test_the_robust_linear_pivot_is_in_units_of_the_errors_scale():
+    frame = TABLE.with_columns(pl.col("real") * 7)
+    result = srb_cli.fit(frame, formula="real ~ a + region", robust=True, roots="pivot")
+    dense = DenseFit(design(frame, ["a", "region"]), frame["real"], "linear")
+    expected = lengths(result, dense.information) / dense.pool.std()
+    assert result.roots[0].quantile == pytest.approx(np.quantile(expected, 0.95))
+
+
+def test_the_pivot_leaves_out_what_stands_in_for_separated_terms():
+    frame = TABLE.with_columns(pl.col("binary") * (pl.col("region") != "east"))
+    result = srb_cli.fit(frame, formula="binary ~ a + b + region", family="logistic", roots="pivot")
+    rest = frame.filter(pl.col("region") != "east")
+    dense = DenseFit(design(rest, ["a", "b", "region"]), rest["binary"], "logistic")
+    assert terms(result, "ok") == ["a", "b"]
+    expected = lengths(result, np.linalg.inv(dense.inverse[1:3, 1:3]))
+    assert result.roots[0].quantile == pytest.approx(np.quantile(expected, 0.95), 1e-5)
+
+
+def test_aic_counts_separated_terms_and_bic_their_rows():
+    result = srb_cli.fit(SEPARATED, formula="binary ~ a + region", family="logistic")
+    assert terms(result, "separated") == ["region[west]"]
+    assert result.model.aic == pytest.approx(result.model.deviance + 2 * 4)
+    assert result.model.bic == pytest.approx(result.model.deviance + np.log(400) * 4)
+
+
+def test_the_generalized_vif_is_taken_per_column():
+    noise = np.random.default_rng(0).normal(size=(2, 400))
+    frame = TABLE.select("real", "region", north=(pl.col("region") == "north") + noise[0] / 9, west=(pl.col("region") == "west") + noise[1] / 9)
+    correlations = np.corrcoef(design(frame, ["region", "north", "west"])[:, 1:].T)
+    determinants = [np.linalg.det(each) for each in (correlations[:2, :2], correlations[2:, 2:], correlations)]
+    whole = determinants[0] * determinants[1] / determinants[2]
+    singles = np.linalg.inv(correlations).diagonal()[2:]
+    assert whole**0.5 < singles.max() < whole
+    (first, *_) = srb_cli.fit(frame, response="real", max_vif=5).model.pruned
+    assert (first.term, first.vif) == (["north", "west"][singles.argmax()], pytest.approx(singles.max()))
+
+
+def test_variances_are_also_unequal_if_the_robust_error_is_the_smaller():
+    random = np.random.default_rng(0)
+    x = random.normal(size=5000)
+    (warning,) = srb_cli.fit(pl.DataFrame({"x": x, "y": np.exp(-x * x) * random.normal(size=5000)})).warnings
+    assert warning.code == "unequal_variances" and "is 0.4" in warning.message
+
+
+def test_shares_are_a_binomial_response():
+    frame = TABLE.with_columns(share=pl.col("events") / pl.col("trials"))
+    result = srb_cli.fit(frame, formula="share ~ a", family="binomial")
+    expected = sm.GLM(frame["share"].to_numpy(), design(frame, ["a"]), sm.families.Binomial()).fit()
+    np.testing.assert_allclose(column(result), expected.params, 1e-7)
+    assert result.model.event is None and result.model.aic is None and "shares" in [each.code for each in result.notes]
+
+
+def test_repeated_filters_and_offsets_are_combined():
+    result = srb_cli.fit(TABLE, formula="real ~ a", where=["b > 3 OR b < 2", "month > 1"], offset=["years", "b"])
+    rows = TABLE.filter(~pl.col("b").is_between(2, 3), pl.col("month") > 1)
+    expected = np.polyfit(rows["a"], rows["real"] - rows["years"] - rows["b"], 1)[::-1]
+    np.testing.assert_allclose(column(result), expected)
+
+
+def test_a_flag_given_two_values_is_warned_of(srb, tmp_path):
+    TABLE.write_csv(tmp_path / "table.csv")
+    command = ["fit", "table.csv", "-y", "real", "-x", "region", "--format", "json", "--seed", 1]
+    assert srb(*command, "--seed", 1, "--reference", "region=west").result["warnings"] == []
+    result = srb(*command, "--seed", 2, "--reference", "region=west", "--reference", "region=north").result
+    assert [each["code"] for each in result["warnings"]] == ["repeated_flag"] * 2
+    assert (result["bootstrap"]["seed"], result["model"]["references"]) == (2, {"region": "north"})
+    assert "--format json" in srb(*command[:6], "--format", "csv", "--estimate", "region[west]").errors
+
+
+def test_one_large_count_does_not_hide_overdispersion(on_table_in_r):
+    random = np.random.default_rng(1)
+    x = np.append(random.normal(size=99), 25)
+    frame = pl.DataFrame({"x": x, "y": np.append(random.poisson(np.exp(1 + 0.35 * x[:99]) * random.gamma(1, 1, 99)), 20_000)})
+    result = srb_cli.fit(frame, family="negative-binomial")
+    (expected,) = on_table_in_r(frame, "with(MASS::glm.nb(y ~ x, d, init.theta = 1, control = tight), c(theta, coefficients))")
+    np.testing.assert_allclose([result.model.theta, *column(result)], expected, 1e-5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_negative_binomial_reaches_a_boundary_under_the_sqrt_link(seed):
+    from scipy import optimize, stats
+
+    random = np.random.default_rng(seed)
+    x = random.normal(size=100)
+    y = random.poisson(np.maximum(0.3 + 2 * x, 0.02) ** 2 * random.gamma(0.5, 2, 100))
+    result = srb_cli.fit(pl.DataFrame({"x": x, "y": y}), family="negative-binomial", link="sqrt", resamples=200)
+
+    def loss(logarithms):
+        slope, theta = np.exp(logarithms)
+        return -stats.nbinom.logpmf(y, theta, theta / (theta + (slope * (x - x.min())) ** 2)).sum()
+
+    best = optimize.minimize(loss, [0, 0], method="Nelder-Mead", options={"xatol": 1e-7, "fatol": 1e-9})
+    assert "boundary" in warning_codes(result)
+    np.testing.assert_allclose([column(result)[1], result.model.theta], np.exp(best.x), 1e-4)
