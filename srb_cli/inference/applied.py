@@ -77,9 +77,9 @@ def with_roles(
     saved: SavedModel, table: Table, roles: Sequence[str], notices: Notices, needed: Sequence[str] = ()
 ) -> Encoder:
     """With those of the roles that the table has the columns for, and all that are needed."""
-    present = list(needed)
+    present, encoder = list(needed), _with_plain_trials(saved.encoder)
     for role in roles:
-        if has_columns(table, columns := role_columns(saved.encoder, role)):
+        if has_columns(table, columns := role_columns(encoder, role)):
             present.append(role)
         else:
             tell = notices.note if role == "counts" else notices.warn
@@ -87,7 +87,15 @@ def with_roles(
                 f"no_{role}",
                 f"The fit took its {role} from {listed(columns)}. This table cannot, so {STAND_INS[role]}.",
             )
-    return saved.encoder.narrowed(present)
+    return encoder.narrowed(present)
+
+
+def _with_plain_trials(encoder: Encoder) -> Encoder:
+    """The trials of cbind(events, n - events) are n, which is known before the events are."""
+    match encoder.specification.trials and encoder.specification.trials.tree:
+        case ("Add", events, ("Sub", ("name", name), subtracted)) if events == subtracted:
+            return replace(encoder, specification=replace(encoder.specification, trials=Expression.of_name(name)))
+    return encoder
 
 
 def exposure_offsets(encoder: Encoder) -> list[Expression]:

@@ -28,7 +28,13 @@ class ColumnValues:
     def all(self, column: str, extents: Mapping[str, Extent]) -> list[Value]:
         if levels := self.levels.get(column):
             return [self.parse(column, label) for label in levels.labels]
-        return [0.0, 1.0] if self._kinds[column] == Kind.BOOLEAN else extents[column].grid(column)
+        if self._kinds[column] == Kind.BOOLEAN:
+            return [0.0, 1.0]
+        grid = extents[column].grid(column)
+        whole_days = (
+            self._kinds[column] == Kind.DATE and extents[column].values is None and extents[column].spread > 100
+        )
+        return [grid[0], *(round(float(day), 0) for day in grid[1:-1]), grid[-1]] if whole_days else grid
 
     def parse(self, column: str, text: str) -> Value:
         """As the encoder takes it."""

@@ -213,6 +213,7 @@ class Plan:
         extents = self._survey(
             [name for name, values in given.items() if not values and not self._values.levels.get(name)]
         )
+        self._question_labels({name: values for name, values in given.items() if self._kinds[name] == Kind.TEXT})
         given = {name: values or self._values.all(name, extents) for name, values in given.items()}
         if (count := math.prod(map(len, given.values()))) > MOST_SETTINGS:
             raise InputError(
@@ -226,3 +227,12 @@ class Plan:
             for each in self.settings
         ]
         self._set(self.settings)
+
+    def _question_labels(self, given: Mapping[str, list[Value]]) -> None:
+        """A column that the model only compares or lumps takes any text, so a slip would pass for "all others"."""
+        free = [name for name, values in given.items() if values and not self._values.levels.get(name)]
+        for name, extent in self._survey(free).items():
+            if extent.values and (strangers := [value for value in given[name] if value not in extent.values]):
+                self._notices.warn(
+                    "unknown_value", f"No row has {listed(strangers)} in {quoted(name)}. Check the spelling in --at."
+                )

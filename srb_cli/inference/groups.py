@@ -12,7 +12,8 @@ from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, quoted
 from srb_cli.design.encoder import Encoder
 from srb_cli.design.levels import Levels
-from srb_cli.design.values import Values, label_texts
+from srb_cli.design.values import label_texts
+from srb_cli.design.variables import Variables
 from srb_cli.formula.expressions import Expression
 from srb_cli.inference.new_rows import PRIVATE, Columns
 from srb_cli.tables.columns import Batch, Kind
@@ -48,7 +49,7 @@ class Grouping:
         codes = np.zeros(batch.height, np.intp)
         keys: list[Key] = [()] if batch.height else []
         for column, levels in zip(self.columns, self.spellings.values(), strict=True):
-            coded = Values(batch).coded(Expression.of_name(column))
+            coded = Variables(batch).coded(Expression.of_name(column))
             places: dict[str | None, int] = {}
             recode = [places.setdefault(_spell(label, levels), len(places)) for label in label_texts(coded.labels)]
             labels = list(places)

@@ -114,7 +114,7 @@ class Noise:
             events += (reached < share) & (count < trials)
             chance += np.log((trials - count) * (count + first) / ((count + 1) * (trials - count - 1 + second)))
         result[few] = events / trials
-        return np.asarray(result)
+        return np.asarray(np.where(result < 1e-300, 0, result))
 
     def draw_totals(
         self, random: np.random.Generator, means: Array, variances: Array, trials: float, whole: bool

@@ -9,7 +9,7 @@ import numpy as np
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.design.blocks import Block
-from srb_cli.design.values import Values
+from srb_cli.design.variables import Variables
 from srb_cli.formula.expressions import Expression
 from srb_cli.glm.links import Link
 from srb_cli.inference.probes import Evaluator, Probe, Scenarios, View, predictors
@@ -21,7 +21,7 @@ STEP, LEAST_VALUE = 1e-5, 1e-4
 
 
 def numbers_in(batch: Batch, column: str) -> Array:
-    return np.asarray(Values(batch).numbers(Expression.of_name(column)), np.float64)
+    return np.asarray(Variables(batch).numbers(Expression.of_name(column)), np.float64)
 
 
 @structure

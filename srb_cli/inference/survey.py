@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from srb_cli.common.errors import InputError, quoted
-from srb_cli.design.values import Values, label_texts
+from srb_cli.design.values import label_texts
+from srb_cli.design.variables import Variables
 from srb_cli.engine.base import Engine
 from srb_cli.formula.expressions import Expression
 from srb_cli.inference.new_rows import Columns, Reader, in_turn
@@ -64,7 +65,7 @@ def _extents(reader: Reader, columns: Columns, piece: Piece) -> dict[str, Extent
     batch, extents = reader.read(piece)[0], {}
     for name, (_, kind) in columns.items():
         if kind == Kind.TEXT:
-            coded = Values(batch).coded(Expression.of_name(name))
+            coded = Variables(batch).coded(Expression.of_name(name))
             labels = label_texts(coded.labels)
             extents[name] = Extent(values=frozenset(filter(None, (labels[code] for code in np.unique(coded.codes)))))
             continue

@@ -10,7 +10,7 @@ import numpy as np
 from srb_cli.bootstrap.draws import NORMALS, stream
 from srb_cli.common.arrays import Array
 from srb_cli.common.deferred import pl
-from srb_cli.common.errors import InputError, counted, listed
+from srb_cli.common.errors import InputError, counted, listed, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.engine.base import Engine
 from srb_cli.inference.applied import Applied, exposure_columns, role_columns, with_roles
@@ -49,6 +49,12 @@ def find_totals(
             "unweighted_average",
             f"The predictions are added as they are. To multiply each by its {listed(unused)} first, pass --weights.",
         )
+    if (response := saved.encoder.specification.response) and response.expression.tree[0].startswith(("log", "sqrt")):
+        notices.warn(
+            "transformed_total",
+            f"The totals add up {quoted(saved.response)}, as that is what the model predicts. For the "
+            "column's own total, fit it with a log link.",
+        )
     averaging = Averaging(
         Applied.of(saved, encoder), Reader.of(table, columns, condition), grouping, [SetColumns([{}])],
         judge.deviations[:, :SCOUTS].copy(), {}, engine.workplace.ceiling, by_trials=True,
@@ -67,13 +73,14 @@ def find_totals(
                     counts = weights is None and not (encoder.specification.weights and noise.kind == "counts")
                     own[1:] = _with_noise(noise, answers, place, sizes[group], variances[group], counts, level, group)
                 figures.append(own / exposures[group] if rate else own)
-    results = np.array(figures).T
+    results = np.where(np.isfinite(figures), figures, np.nan).T
     if not saved.means_have_intervals:
         results[1:] = np.nan
     elif lacking := int(np.isnan(results).any(axis=0).sum()):
         notices.warn(
             "predict_no_interval",
-            f"No interval holds for {counted(lacking, 'total')}: a single row or cluster decides too much of it.",
+            f"No interval holds for {counted(lacking, 'total')}: a single row or cluster decides too much, "
+            "or the means are too extreme.",
         )
     labels = [
         pl.Series(name, [key[place] for key in whole.keys], pl.String) for place, name in enumerate(grouping.spellings)
