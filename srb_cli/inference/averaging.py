@@ -47,8 +47,9 @@ class Averaging:
     probes: Sequence[Probe]
     scouts: Array
     fixed: Settings
-    # The most that the sums may take.
+    # The most that the sums may take, and how many threads have sums of their own on the way.
     room: int
+    threads: int
     # Whether a row weighs as much as its trials.
     by_trials: bool = False
     # More sums for each group.
@@ -65,7 +66,7 @@ class Averaging:
 
     def bytes_for(self, groups: int) -> int:
         sums = self.averages * (len(self.applied.estimates) + 1)
-        size = 16 * groups * (sums + self.sampled(groups) * (len(self.reader.columns) + 4))
+        size = 8 * groups * ((3 + 2 * self.threads) * sums + 3 * self.sampled(groups) * (len(self.reader.columns) + 4))
         if size > self.room:
             raise InputError(
                 f"{counted(self.averages, 'average')} for each of {counted(groups, 'group')} or more would not fit in "

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from srb_cli.common.arrays import Array
-from srb_cli.common.errors import listed
+from srb_cli.common.errors import listed, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.common.result import existing
 from srb_cli.design.encoder import Encoder
@@ -25,7 +25,7 @@ from srb_cli.inference.new_rows import Census, Reader, has_columns, model_column
 from srb_cli.inference.probes import View
 from srb_cli.inference.slopes import numbers_in
 from srb_cli.inference.survey import Extent, survey
-from srb_cli.tables.columns import Kind
+from srb_cli.tables.columns import Batch, Kind
 from srb_cli.tables.table import Table
 
 DOUBTS = {
@@ -87,9 +87,10 @@ class EffectFinder:
         averaging = Averaging(
             Applied.of(saved, encoder), Reader.of(table, columns, self._condition), grouping, plan.probes,
             judge.deviations[:, :SCOUTS].copy(), fixed, self._engine.workplace.ceiling,
-            extras=partial(_beyond_switches, slopes),
+            self._engine.workplace.threads, extras=partial(_beyond_switches, slopes),
         )  # fmt: skip
         whole = averaging.run(table, self._engine, notices, "averages")
+        self._note_extrapolation(encoder, Batch(1, whole.sample.head(1).to_dict()), plan)
         self._note_switches(
             [name for name, others in zip(slopes, whole.tallies[:, 2:].T, strict=True) if not others.any()]
         )
@@ -137,6 +138,15 @@ class EffectFinder:
         for code in [code for code, groups in doubts.items() if groups.any()]:
             self._doubts[code][name] = None
         return [list(map(existing, row)) for row in figures.tolist()]
+
+    def _note_extrapolation(self, encoder: Encoder, row: Batch, plan: Plan) -> None:
+        curves = [each for each in encoder.specification.predictors.variables if each.basis]
+        for setting in plan.settings if curves else ():
+            beyond = encoder.encode(row, setting).tally.beyond
+            for curve in [each for each in curves if beyond[each.name] and setting.keys() >= {*each.expression.names}]:
+                self._notices.note(
+                    "beyond_knots", f"--at takes {quoted(curve.name)} beyond its boundary knots, as R would."
+                )
 
     def _note_switches(self, switches: list[str]) -> None:
         if switches:

@@ -57,8 +57,8 @@ def find_totals(
         )
     averaging = Averaging(
         Applied.of(saved, encoder), Reader.of(table, columns, condition), grouping, [SetColumns([{}])],
-        judge.deviations[:, :SCOUTS].copy(), {}, engine.workplace.ceiling, by_trials=True,
-        extras=partial(_extras, noise, exposure_columns(encoder) if rate else []),
+        judge.deviations[:, :SCOUTS].copy(), {}, engine.workplace.ceiling, engine.workplace.threads,
+        by_trials=True, extras=partial(_extras, noise, exposure_columns(encoder) if rate else []),
     )  # fmt: skip
     whole = averaging.run(table, engine, notices, "totals")
     rows, sizes, exposures, variances = whole.tallies.T

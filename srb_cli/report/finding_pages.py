@@ -41,7 +41,9 @@ def response_name(model: ModelUsed) -> str:
 def effects_title(found: Effects) -> str:
     subject = f"the {'mean' if found.model.event is None else 'chance'} of {response_name(found.model)}"
     subject += ", for a unit of exposure" * found.rate
-    return f"{'Standardized means:' if found.means else 'Ratios of' if found.ratio else 'Average effects on'} {subject}"
+    if found.means:
+        return f"Standardized {subject.removeprefix('the ')}"
+    return f"{'Ratios of' if found.ratio else 'Average effects on'} {subject}"
 
 
 def effect_name(effect: Effect, ratio: bool) -> str:

@@ -193,6 +193,13 @@ def test_a_slope_does_not_take_in_a_jump():
     assert warning_codes(found) == ["slope_without_jumps"]
 
 
+def test_a_doubtful_value_in_at_is_remarked_on():
+    result = srb_cli.fit(TABLE, formula="real ~ ns(b, df = 2) + I(region == 'west')", resamples=200)
+    sound, doubtful = (srb_cli.effects(result, TABLE, at=at) for at in (["b", "region=east"], ["b=20", "region=wst"]))
+    assert not sound.notes + sound.warnings
+    assert [each.code for each in doubtful.notes + doubtful.warnings] == ["beyond_knots", "unknown_value"]
+
+
 def test_truth_values_and_switches():
     table = TABLE.with_columns(switch=pl.col("flag").cast(int))
     fits = [srb_cli.fit(table, formula=f"binary ~ b + {name}", family="logistic") for name in ("flag", "switch")]
