@@ -18,6 +18,7 @@ def fit(
     link: str | None = None,
     power: float | None = None,
     theta: float | None = None,
+    absorb: Names = (),
     firth: bool = False,
     response: str | None = None,
     predictors: Names = (),

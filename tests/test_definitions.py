@@ -45,7 +45,12 @@ def test_aic_counts_separated_terms_and_bic_their_rows():
 
 def test_the_generalized_vif_is_taken_per_column():
     noise = np.random.default_rng(0).normal(size=(2, 400))
-    frame = TABLE.select("real", "region", north=(pl.col("region") == "north") + noise[0] / 9, west=(pl.col("region") == "west") + noise[1] / 9)
+    frame = TABLE.select(
+        "real",
+        "region",
+        north=(pl.col("region") == "north") + noise[0] / 9,
+        west=(pl.col("region") == "west") + noise[1] / 9,
+    )
     correlations = np.corrcoef(design(frame, ["region", "north", "west"])[:, 1:].T)
     determinants = [np.linalg.det(each) for each in (correlations[:2, :2], correlations[2:, 2:], correlations)]
     whole = determinants[0] * determinants[1] / determinants[2]
@@ -90,9 +95,13 @@ def test_a_flag_given_two_values_is_warned_of(srb, tmp_path):
 def test_one_large_count_does_not_hide_overdispersion(on_table_in_r):
     random = np.random.default_rng(1)
     x = np.append(random.normal(size=99), 25)
-    frame = pl.DataFrame({"x": x, "y": np.append(random.poisson(np.exp(1 + 0.35 * x[:99]) * random.gamma(1, 1, 99)), 20_000)})
+    frame = pl.DataFrame(
+        {"x": x, "y": np.append(random.poisson(np.exp(1 + 0.35 * x[:99]) * random.gamma(1, 1, 99)), 20_000)}
+    )
     result = srb_cli.fit(frame, family="negative-binomial")
-    (expected,) = on_table_in_r(frame, "with(MASS::glm.nb(y ~ x, d, init.theta = 1, control = tight), c(theta, coefficients))")
+    (expected,) = on_table_in_r(
+        frame, "with(MASS::glm.nb(y ~ x, d, init.theta = 1, control = tight), c(theta, coefficients))"
+    )
     np.testing.assert_allclose([result.model.theta, *column(result)], expected, 1e-5)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,10 +13,10 @@ from srb_cli.bootstrap.residuals import Fitted, Residuals
 from srb_cli.bootstrap.schemes import Scheme
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
-from srb_cli.common.deferred import pl
 from srb_cli.common.errors import InputError
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
+from srb_cli.design.keys import Distinct, KeyIndex, crossed
 from srb_cli.engine.summaries import add_up
 from srb_cli.glm.fitting import Fit
 from srb_cli.linalg.sums import GroupSums, Shape, Slots
@@ -31,43 +31,38 @@ SUMS_SHARE = 0.4
 
 @structure
 class Numbering:
-    sorted_keys: Array
+    # The kinds of cluster that are crossed.
+    ways: tuple[int, ...]
+    index: KeyIndex
     numbers: Array
 
-
-@dataclass
-class _Distinct:
-    """A summary: keys in the order of their first rows. Repeats are removed once they may be half of all."""
-
-    parts: list[Array]
-
-    def __iadd__(self, other: "_Distinct") -> "_Distinct":
-        self.parts += other.parts
-        return _Distinct([self.keys()]) if sum(map(len, self.parts)) > 2 * len(self.parts[0]) else self
-
-    def keys(self) -> Array:
-        return pl.Series(np.concatenate(self.parts)).unique(maintain_order=True).to_numpy()
+    def of(self, keys: Array) -> Array:
+        return self.numbers.take(self.index.find(keys))
 
 
-def _distinct_in_block(block: Block) -> _Distinct:
+def _keys(ways: tuple[int, ...], block: Block) -> Array:
     assert block.clusters is not None
-    return _Distinct([_Distinct([block.clusters[0]]).keys()])
+    return crossed(block.clusters[way] for way in ways)
 
 
-def _number_clusters(data: Data) -> Numbering:
-    keys = data.null_design().total(_distinct_in_block).keys()
+def _distinct_in_block(ways: tuple[int, ...], block: Block) -> Distinct:
+    return Distinct.of(_keys(ways, block))
+
+
+def _number_clusters(data: Data, ways: tuple[int, ...]) -> Numbering:
+    keys = data.null_design().total(partial(_distinct_in_block, ways)).keys()
     cure = "pass --robust if each row is its own cluster"
     data.engine.hold("the clusters' numbers", BYTES_PER_CLUSTER * len(keys), cure)
     order = np.argsort(keys)
-    return Numbering(keys[order], order)
+    return Numbering(ways, KeyIndex(keys[order]), order)
 
 
 def _sum_block(fitted: Fitted, numbering: Numbering, first: int, shape: Shape, block: Block) -> GroupSums:
-    assert block.clusters is not None
     count = len(numbering.numbers)
     matrix, weights = block.matrix, fitted.rows(block).scores * math.sqrt(count / (count - 1))
-    keys, members = np.unique(block.clusters[0], return_inverse=True)
-    groups = numbering.numbers[np.searchsorted(numbering.sorted_keys, keys)] - first
+    numbers = numbering.of(_keys(numbering.ways, block))
+    groups, members = (np.arange(count), numbers) if count <= len(numbers) else np.unique(numbers, return_inverse=True)
+    groups = groups - first
     if shape.groups < count:
         inside = (groups >= 0) & (groups < shape.groups)
         rows = np.flatnonzero(inside[members])
@@ -78,11 +73,12 @@ def _sum_block(fitted: Fitted, numbering: Numbering, first: int, shape: Shape, b
 
 
 class ClusterScheme(Scheme):
-    def __init__(self, fit: Fit, residuals: Residuals) -> None:
+    def __init__(self, fit: Fit, residuals: Residuals, ways: tuple[int, ...] = (0,)) -> None:
         super().__init__(fit, residuals)
         data, basis = fit.data, fit.data.basis
-        self._numbering = _number_clusters(data)
+        self._numbering = _number_clusters(data, ways)
         self.units = self.observations = len(self._numbering.numbers)
+        self.way, self.counts = ways[0], [self.units]
         if self.units < 2:
             raise InputError("--cluster needs at least two clusters, and the rows used have one. Name another column.")
         # The sums are made a batch of clusters at a time, each batch in a pass of its own, if they would not fit.
@@ -108,7 +104,7 @@ class ClusterScheme(Scheme):
 
     def scores(self, keys: Array) -> Array:
         """The rows of S for some clusters, a column for each."""
-        numbers = self._numbering.numbers[np.searchsorted(self._numbering.sorted_keys, keys)]
+        numbers = self._numbering.of(keys)
         scores = np.empty((self.fit.data.basis.width, len(keys)))
         for first, sums in self._batches():
             inside = (numbers >= first) & (numbers < first + sums.shape.groups)

@@ -42,6 +42,9 @@ class Fitted:
         return self.model.root_weights(self.rows(block))
 
     def leverages(self, block: Block, rows: Rows) -> Array:
+        return _with_absorbed(block, self.own_leverages(block, rows))
+
+    def own_leverages(self, block: Block, rows: Rows) -> Array:
         assert self.inverse is not None
         return block.per_copy(rows.weights) * block.matrix.quadratic_forms(self.inverse)
 
@@ -49,6 +52,10 @@ class Fitted:
         """Scales X to the rows of S."""
         rows = self.rows(block)
         return _pooled_copies(block, rows.scores * hc2_factors(self.leverages(block, rows)))
+
+
+def _with_absorbed(block: Block, leverages: Array) -> Array:
+    return leverages if block.absorbed_leverages is None else leverages + block.per_copy(block.absorbed_leverages)
 
 
 def _pooled_copies(block: Block, scores: Array) -> Array:
@@ -117,10 +124,10 @@ def _sum_block(
     rows = fitted.model.rows(block, predictor)
     meat = robust_variances = partial_sums = fold = sample = bias_scores = None
     if hat_values is None:
-        leverages = fitted.leverages(block, rows)
+        leverages = fitted.own_leverages(block, rows)
     else:
         leverages, robust_variances = hat_values.measure(matrix, rows, pooled)
-    factors, roots = hc2_factors(leverages), fitted.model.root_weights(rows)
+    factors, roots = hc2_factors(_with_absorbed(block, leverages)), fitted.model.root_weights(rows)
     scores, usable = _pooled_copies(block, rows.scores * factors), slice(None) if factors.min() > 0 else factors > 0
     counts = None if block.counts is None else block.counts[usable]
     if request.sampling:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -32,6 +32,11 @@ class Scheme(ABC):
     meat: Array | None = None
     # The draws' standard deviation.
     scale = 1.0
+    # Whether no unit's own draw gives its covariance, so that there is no classical bootstrap.
+    calibrated_only = False
+    # The clusters of each kind, and whether a covariance that was not positive has been repaired.
+    counts: Sequence[int] = ()
+    repaired = False
 
     def __init__(self, fit: Fit, residuals: Residuals) -> None:
         self.fit, self.residuals = fit, residuals

@@ -181,6 +181,6 @@ class CalibratedFold(Operator):
 
 
 def build_operator(scheme: Scheme, slots: int, fold: str, seed: Seed) -> Operator:
-    if slots >= scheme.units:
+    if slots >= scheme.units and not scheme.calibrated_only:
         return Classical(scheme)
     return PaperFold(scheme, slots) if fold == "paper" else CalibratedFold(scheme, slots, seed)

@@ -36,6 +36,8 @@ class Basis:
     # For each parameter, its place among the layout's names.
     columns: Array
     r_factor: Array | None = None
+    # Whether chunks hold the whitened columns themselves, with absorbed effects and the intercept projected out.
+    projected: bool = False
 
     @classmethod
     def of(cls, layout: Layout, centres: Array) -> "Basis":
@@ -64,7 +66,7 @@ class Basis:
 
     @property
     def _absorbs_codes(self) -> bool:
-        return self.r_factor is not None and len(self.r_factor) > self.dense_size
+        return self.projected or (self.r_factor is not None and len(self.r_factor) > self.dense_size)
 
     @cached_property
     def whitening(self) -> Whitening | None:
@@ -129,7 +131,7 @@ class Basis:
     def to_user(self, parameters: Array) -> Array:
         """Coefficients of the columns as the user knows them, from a vector or from columns of vectors."""
         coefficients = self.unwhiten(parameters)
-        if self.layout.predictors.intercept:
+        if self.layout.predictors.intercept and not self.projected:
             coefficients[0] -= self.dense_centres @ coefficients[: self.dense_size]
         return coefficients
 

@@ -29,6 +29,9 @@ class Block(NamedTuple):
     first_row: int
     # How many rows each stands for. The weights include these.
     counts: Array | None = None
+    # A row here for each absorbed factor. Once the effects are fitted, only the rows' leverages in them are left.
+    absorbed: Array | None = None
+    absorbed_leverages: Array | None = None
 
     def predictor(self, coefficients: Array) -> Array:
         predictor = self.matrix.times(coefficients)
@@ -122,4 +125,6 @@ class Recipe:
                 rows.get("clusters"),
                 run.first_row + start - run.start,
                 counts,
+                rows.get("absorbed"),
+                rows.get("absorbed_leverages"),
             )

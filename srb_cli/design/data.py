@@ -64,6 +64,8 @@ class Data:
         table = max(map(math.prod, combinations(basis.sizes, 2)), default=0)
         rows = min(max(BLOCK_BYTES // (8 * width), FEWEST_BLOCK_ROWS), MOST_BLOCK_ROWS)
         rows = max(rows, min(table // 2, TASK_BYTES // (8 * width)), self.least_block_rows)
+        if basis.projected:
+            return Recipe(False, basis.size, (), None, self.event, rows)
         return Recipe.of(basis.layout, basis.whitening, self.event, rows)
 
     @property
@@ -112,6 +114,23 @@ class Data:
         basis = self.basis
         viewed = basis.r_factor is None and not basis.sizes and rows <= MOST_BLOCK_ROWS
         return replace(self, least_block_rows=rows) if viewed else self
+
+    def in_long_blocks(self, rows: int) -> "Data":
+        """For passes whose summaries are as large as so many rows, as far as the budget allows."""
+        room = self.engine.workplace.piece_bytes // (8 * (self.basis.width + 8))
+        return replace(self, least_block_rows=min(rows, room))
+
+    def rewritten(
+        self, function: Callable[[Chunk, list[Block]], Chunk], *, blocks: bool = True, consume: bool = False
+    ) -> "Data":
+        """The same rows with other arrays, made of each chunk and, if wanted, its blocks."""
+        rewrite = partial(_rewrite, function, self._recipe if blocks else None)
+        return replace(self, store=self.store.derive(rewrite, self._whole_chunks, consume=consume)[0])
+
+    def with_plain_response(self) -> "Data":
+        """For chunks whose response has been rewritten as numbers."""
+        recodes = [{key: each[key] for key in each.keys() - {"response"}} for each in self.recodes]
+        return replace(self, event=None, recodes=list(recodes), counted=False)
 
     @contextmanager
     def sample(self, thinning: Thinning) -> Iterator["Data"]:
@@ -171,6 +190,11 @@ def _sum_over_blocks(
         return add_up(map(function, recipe.blocks(chunk, run) if run.stop else ()))
 
 
+def _rewrite(function: Callable[[Chunk, list[Block]], Chunk], recipe: Recipe | None, chunk: Chunk, run: Run) -> Chunk:
+    with np.errstate(all="ignore"):
+        return function(chunk, [] if recipe is None else list(recipe.blocks(chunk, run))) if run.stop else chunk
+
+
 def _count(block: Block) -> float:
     return block.counted_sum(np.ones(len(block.response)))
 
@@ -181,6 +205,8 @@ def _recoded_sample(recipe: Recipe, thinning: Thinning, chunk: Chunk, run: Run) 
 
 
 def _without(unwanted: Callable[[Block], Array], recipe: Recipe, chunk: Chunk, run: Run) -> Chunk:
+    if not run.stop:
+        return chunk
     kept = ~np.concatenate([unwanted(block) for block in recipe.blocks(chunk, run)])
     chunk = {"origin": np.arange(len(kept), dtype=np.uint32)} | chunk
     return {key: array.compress(kept, axis=-1) for key, array in chunk.items()}

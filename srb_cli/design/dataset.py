@@ -111,7 +111,10 @@ def read_dataset(
 def _load(pieces: list[TablePiece], specification: Specification, engine: Engine) -> tuple[Store, list[Tally]]:
     predictors = specification.predictors
     rows = sum(piece.rows for piece in pieces)
-    engine.expect(rows * (8 * (predictors.stored_numbers + 1) + len(predictors.factors)), specification.where is None)
+    engine.expect(
+        rows * (8 * (predictors.stored_numbers + 1) + len(predictors.factors) + 8 * len(predictors.absorbed)),
+        specification.where is None,
+    )
     store = engine.new_store()
     tallies: list[Tally] = []
     # The first rows that are used choose the centres for all. As that piece is read alone, it may have every thread.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -15,10 +15,13 @@ from srb_cli.common.deferred import pl
 from srb_cli.common.errors import counted, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.design.blocks import Block, Recipe, Run
+from srb_cli.design.fixed_effects import FixedEffects
 from srb_cli.design.layout import Layout, lay_out
 from srb_cli.design.levels import Levels
 from srb_cli.design.loading import Tally, factor_key, load_piece
 from srb_cli.design.specification import Predictors, Specification, Term, Variable
+from srb_cli.design.values import label_texts
+from srb_cli.design.variables import Variables
 from srb_cli.formula.expressions import Expression
 from srb_cli.tables.columns import Batch, Coded, Kind, Piece, Wanted
 
@@ -49,6 +52,8 @@ class _Held(Piece):
 class Encoder:
     specification: Specification
     levels: dict[Variable, Levels]
+    # Once they are fitted.
+    effects: FixedEffects | None = None
 
     @cached_property
     def layout(self) -> Layout:
@@ -64,9 +69,10 @@ class Encoder:
         whole = self.specification
         terms = tuple(term for number, term in enumerate(whole.predictors.terms) if number not in without_terms)
         kept = {role: getattr(whole, role) for role in roles}
-        narrow = Specification(Predictors(terms, whole.predictors.offsets), {}, **kept)
+        narrow = Specification(replace(whole.predictors, terms=terms), {}, **kept)
         wanted = {name: whole.wanted[name] for variable in narrow.variables for name in variable.expression.names}
-        return Encoder(replace(narrow, wanted=wanted), {each: self.levels[each] for each in narrow.predictors.factors})
+        levels = {each: self.levels[each] for each in narrow.predictors.factors}
+        return Encoder(replace(narrow, wanted=wanted), levels, self.effects)
 
     def encode(self, batch: Batch, settings: Mapping[str, str | float | Array] | None = None) -> Encoded:
         """The rows that can be encoded. `settings` replace columns, each by one value or by a number for each row."""
@@ -79,6 +85,19 @@ class Encoder:
             if len(new := np.flatnonzero((recode < 0) & (tally.levels[key][1] > 0))):
                 unseen[factor.name] = [str(tally.levels[key][0][place]) for place in new]
                 known &= recode[chunk[key]] >= 0
+        if self.effects is not None:
+            effects, new_levels, undetermined = self.effects.look_up(chunk.pop("absorbed"))
+            chunk["offset"] = effects + chunk.get("offset", 0)
+            absorbed, values = layout.predictors.absorbed, Variables(piece.batch)
+            for name, parts, lost in zip(layout.predictors.absorbed_names, absorbed, new_levels, strict=True):
+                if lost.any():
+                    unseen[name] = _examples(values, parts, rows[lost])
+            if undetermined.any():
+                # Their levels are known, but no chain of the fit's rows links them.
+                unseen[" and ".join(layout.predictors.absorbed_names)] = _examples(
+                    values, sum(absorbed, ()), rows[undetermined]
+                )
+            known &= ~(new_levels.any(axis=0) | undetermined)
         if unseen:
             chunk, rows = {key: array.compress(known, axis=-1) for key, array in chunk.items()}, rows[known]
             tally.dropped["unseen"], tally.rows_used = len(known) - len(rows), len(rows)
@@ -97,6 +116,7 @@ class Encoder:
                 {
                     "expression": each.expression.to_document(),
                     "levels": self.levels[each].labels if each.categorical else None,
+                    "spellings": self.levels[each].spellings if each.categorical else None,
                 }
                 for each in places
             ],
@@ -108,6 +128,7 @@ class Encoder:
                 for term in predictors.terms
             ],
             "offsets": [offset.to_document() for offset in predictors.offsets],
+            "absorbed": [[part.to_document() for part in each] for each in predictors.absorbed],
             "names": self.layout.names,
             "roles": {role: expression and expression.to_document() for role, expression in numbers.items()}
             | {"response": response and [response.expression.to_document(), response.categorical]}
@@ -115,7 +136,7 @@ class Encoder:
         }
 
     @classmethod
-    def from_document(cls, document: Mapping[str, Any]) -> Encoder:
+    def from_document(cls, document: Mapping[str, Any], effects: FixedEffects | None = None) -> Encoder:
         """Format 1 has no roles."""
         read = Expression.from_document
         entries, stored = document["variables"], document.get("roles", {})
@@ -136,17 +157,23 @@ class Encoder:
         if stored.get("response"):
             roles["response"] = Variable(read(stored["response"][0]), bool(stored["response"][1]))
         specification = Specification(
-            Predictors(terms, tuple(map(read, document["offsets"]))),
+            Predictors(
+                terms,
+                tuple(map(read, document["offsets"])),
+                tuple(tuple(map(read, each)) for each in document.get("absorbed", ())),
+            ),
             {name: Kind(kind) for name, kind in document["columns"].items()},
             clusters=tuple(map(str, stored.get("clusters", ()))),
             **roles,
         )
         levels = {
-            variable: Levels(tuple(map(str, entry["levels"])))
+            variable: Levels(
+                tuple(map(str, entry["levels"])), tuple(map(str, entry["spellings"])) if "spellings" in entry else None
+            )
             for variable, entry in zip(variables, entries, strict=True)
             if variable.categorical
         }
-        return cls(specification, levels).narrowed(ROLES)
+        return cls(specification, levels, effects).narrowed(ROLES)
 
 
 def note_extrapolation(beyond: Mapping[str, int], notices: Notices) -> None:
@@ -158,6 +185,11 @@ def note_extrapolation(beyond: Mapping[str, int], notices: Notices) -> None:
                 f"{quoted(name)} is extrapolated beyond its boundary knots in {counted(rows, 'row')}, as in R: ns() "
                 "goes on in a straight line, and bs() as its last polynomial.",
             )
+
+
+def _examples(values: Variables, parts: Sequence[Expression], rows: Array) -> list[str]:
+    columns = [label_texts(coded.label_series().gather(coded.codes[rows[:20]])) for coded in map(values.coded, parts)]
+    return list(dict.fromkeys(", ".join(map(str, labels)) for labels in zip(*columns, strict=True)))
 
 
 def _column(value: str | float | Array, rows: int) -> pl.Series | Coded | Array:

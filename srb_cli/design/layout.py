@@ -63,7 +63,7 @@ def lay_out(predictors: Predictors, levels: Mapping[Variable, Levels]) -> Layout
         largest = max(zip(predictors.coded_terms, cells, strict=True), key=lambda pair: pair[1].size)
         raise InputError(
             f"The model has more terms than the limit of {limits.TERMS:,}; {quoted(largest[0].name)} alone has "
-            f"{largest[1].size:,} levels. Leave it out, or merge levels."
+            f"{largest[1].size:,} levels. Pass it to --absorb, merge levels, or leave it out."
         )
     columns: list[tuple[str, int, int]] = []
     # The next free place among the dense columns, and among the cells.

@@ -35,16 +35,17 @@ class Levels:
     """The first label is the reference."""
 
     labels: tuple[str, ...]
+    # How the table wrote each, if not as its label: the level 0.5 as 0.50. None if that is unknown, as in format 1.
+    spellings: tuple[str, ...] | None = ()
 
     @cached_property
     def _places(self) -> dict[object, int]:
         """Each label, and its other spellings and its value where no other label shares them."""
-        meanings = [
-            (place, key) for place, label in enumerate(self.labels) for key in {self._plain(label), _number(label)}
-        ]
+        written = self.spellings or self.labels
+        meanings = [(place, key) for place, label in enumerate(written) for key in {self._plain(label), _number(label)}]
         shared = Counter(key for _, key in meanings)
         places: dict[object, int] = {key: place for place, key in meanings if key is not None and shared[key] == 1}
-        return places | {label: place for place, label in enumerate(self.labels)}
+        return places | {label: place for place, label in enumerate(written)}
 
     @cached_property
     def _truths(self) -> dict[bool | None, int]:
@@ -61,7 +62,8 @@ class Levels:
             return -1
         if label in self._places:
             return self._places[label]
-        return self._places.get(_number(label) if isinstance(label, NumberLabel) else self._plain(label), -1)
+        by_value = isinstance(label, NumberLabel) or (self.spellings is None and _number(label) is not None)
+        return self._places.get(_number(label) if by_value else self._plain(label), -1)
 
     def require(self, label: str, name: str, flag: str) -> int:
         """The place of a level that the user typed, in any spelling that fits only one."""
@@ -73,7 +75,11 @@ class Levels:
         return place if place >= 0 else alike[0]
 
     def starting_with(self, place: int) -> "Levels":
-        return Levels((self.labels[place], *self.labels[:place], *self.labels[place + 1 :]))
+        labels, spellings = (
+            (*each[place : place + 1], *each[:place], *each[place + 1 :])
+            for each in (self.labels, self.spellings or ())
+        )
+        return Levels(labels, spellings)
 
     def recode(self, labels: Iterable[str | None]) -> Array:
         labels = list(labels)
@@ -133,7 +139,18 @@ def merge_levels(name: str, pieces: Sequence[PieceLevels], declared: bool, notic
     if len(values) == len(counts):
         values = {_spell(label): value for label, value in values.items()}
         _question_twins(name, values, notices)
-        return Levels(tuple(sorted(values, key=lambda label: (values[label], label))))
+        spellings, alike_in_value = (
+            tuple(sorted(values, key=lambda label: (values[label], label))),
+            Counter(values.values()),
+        )
+        # As in R, a level is named for its number, unless that would lose a code's zeros or digits.
+        names = tuple(
+            label
+            if alike_in_value[values[label]] > 1 or re.match("0[0-9]", label) or len(label) > 15
+            else format_number(float(label))
+            for label in spellings
+        )
+        return Levels(names, () if names == spellings else spellings)
     _question_twins(name, values, notices)
     if len({pair_of([label]) for label in counts}) > 1 and all(label.lower() in TRUTHS for label in counts):
         notices.warn(

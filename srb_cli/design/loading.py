@@ -11,9 +11,9 @@ import numpy as np
 
 from srb_cli.common import limits
 from srb_cli.common.arrays import Array
-from srb_cli.common.deferred import pl
 from srb_cli.common.errors import InputError, quoted
 from srb_cli.design.admission import admit
+from srb_cli.design.keys import crossed, label_keys
 from srb_cli.design.specification import Specification, Variable
 from srb_cli.design.values import label_texts
 from srb_cli.design.variables import Variables
@@ -129,8 +129,11 @@ class _Loader:
         if specification.counts:
             self.faults[specification.counts.label, "not a whole number"] = chunk["counts"] % 1 > 0
         if specification.clusters:
-            keys = [_cluster_keys(values.coded(Expression.of_name(name))) for name in specification.clusters]
+            keys = [label_keys(values.coded(Expression.of_name(name))) for name in specification.clusters]
             chunk["clusters"] = np.array(keys)[:, self.admitted]
+        if absorbed := self.predictors.absorbed:
+            keys = [crossed(label_keys(values.coded(part)) for part in each) for each in absorbed]
+            chunk["absorbed"] = np.array(keys)[:, self.admitted]
 
         tally, complete = self.tally, ~self.missing
         tally.dropped["missing"] = int(np.count_nonzero(self.missing))
@@ -231,15 +234,6 @@ def _sum_of_squares(column: Array) -> float:
 
 def too_many_levels(name: str) -> InputError:
     return InputError(
-        f"{quoted(name)} has more levels than the limit of {limits.TERMS:,} terms. Leave it out with --exclude or, "
-        "if it says which rows belong together, pass it to --cluster."
+        f"{quoted(name)} has more levels than the limit of {limits.TERMS:,} terms. Pass it to --absorb to fit its "
+        "effects without reporting them, to --cluster if it only says which rows belong together, or to --exclude."
     )
-
-
-def _cluster_keys(coded: Coded) -> Array:
-    """A 64-bit hash stands for each label, so that no list of labels need be kept."""
-    typed = coded.label_series()
-    labels = typed.cast(pl.String)
-    if typed.dtype == pl.Datetime:
-        labels = labels.str.replace(r"( 00:00:00)?\.0+$|(\.[0-9]*[1-9])0+$", "${2}")
-    return labels.str.replace(r"^(-?[0-9]+)\.0+$", "${1}").hash(0).to_numpy()[coded.codes]

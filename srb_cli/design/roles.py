@@ -13,6 +13,7 @@ from srb_cli.design.screening import screen
 from srb_cli.design.specification import Predictors, Specification, Variable, code_terms
 from srb_cli.formula.expressions import Expression, parse_expression
 from srb_cli.formula.grouping import uses_of_names
+from srb_cli.tables import names
 from srb_cli.tables.columns import Kind
 from srb_cli.tables.table import Table
 
@@ -30,8 +31,10 @@ def specify(table: Table, options: ModelOptions, notices: Notices) -> Specificat
     declared = frozenset(table.resolve_all(options.categorical, "--categorical"))
     taken = {*roles.values(), *added, *clusters, *table.resolve_all(options.exclude, "--exclude")}
 
+    absorbed = [each for text in options.absorb for each in _read_absorbed(text, table)]
+
     def others(responses: Iterable[str]) -> list[str]:
-        unavailable = {*taken, *responses}
+        unavailable = {*taken, *responses, *(part.bare for each in absorbed for part in each)}
         return screen(table, [name for name in table.kinds if name not in unavailable], declared, notices)
 
     def column(role: str) -> Expression | None:
@@ -41,14 +44,15 @@ def specify(table: Table, options: ModelOptions, notices: Notices) -> Specificat
     as_levels = False
     products: list[tuple[Variable, ...]]
     if options.formula is None:
-        response, chosen = _response_and_predictors(table, options, taken)
+        response, chosen = _response_and_predictors(
+            table, options, taken | {name for each in absorbed for part in each for name in part.names}
+        )
         products = [(Variable(Expression.of_name(name), False),) for name in chosen or others(response.names)]
     else:
         from srb_cli.formula.parsing import parse_formula
 
         formula = parse_formula(options.formula, lambda name: table.resolve(name, "--formula"), others)
-        if formula.absorbed:
-            raise InputError("--formula cannot absorb the fixed effects after |. Add them as terms, as in + C(firm).")
+        absorbed += formula.absorbed
         if formula.summed and not trials and re.search("^(quasi.?)?binomial|logi|probit", options.family, re.I):
             raise InputError(
                 f"In --formula, the response {quoted(formula.response.text)} is a sum to R, but two counts to patsy. "
@@ -70,7 +74,16 @@ def specify(table: Table, options: ModelOptions, notices: Notices) -> Specificat
 
     typed_products = {frozenset(typed_product := tuple(dict.fromkeys(map(typed, product)))): typed_product
                       for product in products}  # fmt: skip
-    predictors = Predictors(code_terms(list(typed_products.values()), intercept), tuple(offsets))
+    absorbed = list({frozenset(each): each for each in absorbed}.values())
+    # Absorbed effects hold an intercept, so the factors are coded as if there were one.
+    terms = code_terms(list(typed_products.values()), intercept or bool(absorbed))
+    predictors = Predictors(terms, tuple(offsets), tuple(absorbed))
+    if absorbed and options.firth:
+        raise InputError("--firth cannot be combined with absorbed effects. Give those factors as terms instead.")
+    for part in (part for each in absorbed for part in each):
+        _kind(table, part)
+        if part == response:
+            raise InputError(f"{quoted(response.label)} is both the response and absorbed. Leave it out of one.")
     _check_predictors(predictors, response)
     for expression in filter(None, [*offsets, column("weights"), column("counts"), trials]):
         if _kind(table, expression) == Kind.TEXT:
@@ -94,7 +107,18 @@ def specify(table: Table, options: ModelOptions, notices: Notices) -> Specificat
     if unused := sorted(declared - wanted.keys()):
         notices.warn("unused_option", f"--categorical names {listed(unused)}, which the model does not use.")
     table.note_styles(wanted)
+    for name in [*clusters, *filter(None, (part.bare for each in absorbed for part in each))]:
+        table.question_padding(name)
     return replace(specification, wanted=wanted)
+
+
+def _read_absorbed(text: str, table: Table) -> list[tuple[Expression, ...]]:
+    """Names with commas between need no backticks, whatever they hold."""
+    if all(names.matches(item, table.kinds) for item in text.split(",")) or names.matches(text, table.kinds):
+        return [(Expression.of_name(name),) for name in table.resolve_all([text], "--absorb")]
+    from srb_cli.formula.parsing import parse_absorbed
+
+    return parse_absorbed(text, "--absorb", lambda name: table.resolve(name, "--absorb"))
 
 
 def _is_number(text: str) -> bool:

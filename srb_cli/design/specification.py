@@ -79,6 +79,12 @@ class Predictors:
 
     terms: tuple[Term, ...]
     offsets: tuple[Expression, ...]
+    # Each absorbed factor is the combinations of some columns' values.
+    absorbed: tuple[tuple[Expression, ...], ...] = ()
+
+    @property
+    def absorbed_names(self) -> list[str]:
+        return ["^".join(part.label for part in each) for each in self.absorbed]
 
     @property
     def intercept(self) -> bool:
@@ -136,7 +142,8 @@ class Specification:
     @cached_property
     def variables(self) -> list[Variable]:
         numbers = [Variable(expression, False) for expression in self.multiples.values()]
-        clusters = [Variable(Expression.of_name(name), True) for name in self.clusters]
+        keyed = [*map(Expression.of_name, self.clusters), *(part for each in self.predictors.absorbed for part in each)]
+        clusters = [Variable(expression, True) for expression in keyed]
         return list(dict.fromkeys([*filter(None, [self.response]), *self.predictors.variables, *numbers, *clusters]))
 
     def rewritten(self, change: Callable[[Variable], Variable]) -> "Specification":

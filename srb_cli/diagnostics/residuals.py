@@ -74,6 +74,12 @@ def check_scheme(
         notices.note("dispersion", f"The standard errors are {factor:#.3g} times R's, as {reason}. {in_r}.")
     if pooled:
         check_pooling(fit, residuals, notices)
+    if scheme.repaired:
+        notices.warn(
+            "covariance_repaired",
+            "The covariance from several kinds of cluster was not positive, as happens with few clusters, so its "
+            "negative eigenvalues are set to 0. Compare the standard errors with those for each kind alone.",
+        )
     if cluster and scheme.units < FEW_CLUSTERS and not plain:
         notices.note(
             "few_clusters",

@@ -11,6 +11,7 @@ from srb_cli.inference.support import Judgement
 
 # In standard errors. It costs a 95% interval about two points of coverage.
 LARGEST_BIAS = 0.4
+FEW_ROWS_PER_LEVEL = 20
 
 
 def check_intervals(names: list[str], judgement: Judgement, unit: str, notices: Notices) -> None:
@@ -22,9 +23,31 @@ def check_intervals(names: list[str], judgement: Judgement, unit: str, notices: 
         )
 
 
+def check_incidental(fit: Fit, judgement: Judgement, notices: Notices) -> None:
+    """Neyman and Scott's (1948) incidental parameters. Slopes come out too large by about one over the rows a level."""
+    share = (
+        fit.absorbed_rank / fit.responses.weight
+        if fit.responses.most_trials.value > 1
+        else fit.absorbed_rank / fit.data.observations
+    )
+    bias = share * np.nanmax(judgement.wald_scores, initial=0)
+    if isinstance(fit.model.family, Binomial) and (share > 1 / FEW_ROWS_PER_LEVEL or bias > LARGEST_BIAS):
+        notices.warn(
+            "incidental_parameters",
+            f"There are only {1 / share:,.0f} rows for each absorbed level, so a binary model's slopes are biased away "
+            f"from 0, by very roughly {share:.0%}, and the intervals do not allow for that. A linear or Poisson model "
+            "has no such bias.",
+        )
+
+
 def check_bias(fit: Fit, residuals: Residuals, names: list[str], judgement: Judgement, notices: Notices) -> None:
     """The first-order bias (Cordeiro and McCullagh, 1991). A thin term's own, half its thinness, is let be."""
-    if fit.firth or residuals.bias_scores is None or not isinstance(fit.model.family, Binomial | Poisson):
+    if (
+        fit.firth
+        or fit.absorbed_rank
+        or residuals.bias_scores is None
+        or not isinstance(fit.model.family, Binomial | Poisson)
+    ):
         return
     whitened = fit.covariance_factor[fit.finite]
     biases = np.abs(whitened @ fit.inverse_factor.times(residuals.bias_scores))

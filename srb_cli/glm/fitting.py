@@ -43,10 +43,13 @@ class Fit:
     # The responses of all rows, with the null model's design.
     null_data: Data
     firth: bool = False
+    # How many parameters the absorbed effects take: finite ones, and infinite.
+    absorbed_rank: int = 0
+    separated_levels: int = 0
 
     @property
     def residual_degrees(self) -> int:
-        return self.data.observations - self.data.basis.size
+        return self.data.observations - self.data.basis.size - self.absorbed_rank
 
     @property
     def pearson_dispersion(self) -> float:

@@ -83,7 +83,14 @@ def compute_statistics(fit: Fit, *, shape_estimated: bool) -> Statistics:
     family, point, data = fit.model.family, fit.solution.point, fit.data
     deviance = max(point.deviance, 0.0)
     log_likelihood = _log_likelihood(fit, deviance)
-    parameters = data.basis.size + len(fit.recessions) + family.estimates_dispersion + shape_estimated
+    parameters = (
+        data.basis.size
+        + fit.absorbed_rank
+        + fit.separated_levels
+        + len(fit.recessions)
+        + family.estimates_dispersion
+        + shape_estimated
+    )
     dispersion = fit.pearson_dispersion if family.estimates_dispersion else 1.0
     aic, bic = (penalty * parameters - 2 * log_likelihood for penalty in (2, math.log(fit.null_data.observations)))
     return Statistics(deviance, _null_deviance(fit), log_likelihood, aic, dispersion, bic)

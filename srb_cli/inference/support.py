@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from srb_cli.bootstrap.clusters import ClusterScheme
 from srb_cli.bootstrap.schemes import PooledScheme, RobustScheme, Scheme
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
@@ -65,6 +66,10 @@ class Support:
         self.degrees, self.variance_ratio = math.inf, 1.0
         self._likelihood: Likelihood | None = None
         self._units: Units | None = None
+        # With several kinds of cluster, the degrees are those of the kind that has the fewest.
+        if multiway := len(scheme.counts) > 1:
+            self.degrees = scheme.units - 1
+        self._multiway = multiway
         if isinstance(scheme, PooledScheme):
             if not (plain or residuals.fixed_variance):
                 self.degrees = fit.residual_degrees
@@ -76,9 +81,9 @@ class Support:
         elif sample and len(sample.chances):
             if isinstance(scheme, RobustScheme):
                 self._units = RowUnits(fit, sample)
-            else:
+            elif isinstance(scheme, ClusterScheme):
                 scale = math.sqrt(scheme.units / (scheme.units - 1))
-                self._units = ClusterUnits(fit, sample, 0, scheme.scores, scale)  # type: ignore[attr-defined]
+                self._units = ClusterUnits(fit, sample, scheme.way, scheme.scores, scale)
 
     def judge(self, whitened: Array, estimates: Array, errors: Array, score: float) -> Judgement:
         """For answers a' beta with rows L^-1 a, their errors in closed form, and the normal score of the level."""
@@ -87,7 +92,8 @@ class Support:
         variances, degrees = errors**2 * self.variance_ratio, np.full(count, float(self.degrees))
         if self._units is not None:
             found = self._units.each(directions)
-            changes, degrees, unseen = np.array([(each.change[0, 0], *each[1:]) for each in found]).T
+            changes, own_degrees, unseen = np.array([(each.change[0, 0], *each[1:]) for each in found]).T
+            changes, degrees = (0 * changes, degrees) if self._multiway else (changes, own_degrees)
             # What the residuals cannot show is taken to be like the rest.
             variances = (variances + changes * lengths**2).clip(0) / (1 - unseen.clip(max=MOST_UNSEEN))
             variances[unseen > MOST_UNSEEN] = degrees[unseen > MOST_UNSEEN] = np.nan
@@ -110,4 +116,6 @@ class Support:
         if self._units is None:
             return JointJudgement(covariance * (self.variance_ratio - 1), self.degrees, False, False)
         change, degrees, unseen = self._units.together(directions)
+        if self._multiway:
+            change, degrees = 0 * change, self.degrees
         return JointJudgement(change, degrees, True, unseen * len(directions) > MOST_UNSEEN)

@@ -1,6 +1,6 @@
 """The steps that `fit` and `compare` share: from a table to a fitted model, and its description."""
 
-import math
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -8,23 +8,25 @@ from typing import Any
 
 from srb_cli.bootstrap.schemes import Scheme
 from srb_cli.common.classes import structure
-from srb_cli.common.errors import InputError, counted, listed, quoted
+from srb_cli.common.errors import InputError, counted, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import BootstrapOptions, ModelOptions, ReadOptions
-from srb_cli.common.result import DataSummary, ModelSummary, PrunedPredictor, existing
+from srb_cli.common.result import AbsorbedFactor, DataSummary, ModelSummary
 from srb_cli.design.data import Data
 from srb_cli.design.dataset import Dataset, plan_pieces, read_dataset
 from srb_cli.design.layout import Layout
+from srb_cli.design.levels import Levels
 from srb_cli.design.roles import specify
 from srb_cli.design.specification import Specification
 from srb_cli.diagnostics.residuals import check_scheme
 from srb_cli.engine.base import Engine
 from srb_cli.glm.collinearity import Pruned, prune
-from srb_cli.glm.families import NegativeBinomial, Tweedie
-from srb_cli.glm.fitting import Fit, firth_advice, fit_model
+from srb_cli.glm.families import NegativeBinomial
+from srb_cli.glm.fitting import Fit, fit_model
 from srb_cli.glm.model import choose_model
 from srb_cli.glm.response import settle_response
 from srb_cli.glm.statistics import compute_statistics
+from srb_cli.runs.description import describe_model, report_fit
 from srb_cli.runs.resampling import check_request
 from srb_cli.tables.table import Table
 
@@ -46,7 +48,7 @@ class Analysis:
         check_scheme(
             scheme,
             self.model_summary.dispersion,
-            next(iter(self.dataset.specification.clusters), None),
+            min(zip(scheme.counts, self.dataset.specification.clusters, strict=True), default=(0, None))[1],
             plain,
             name_row,
             notices,
@@ -80,6 +82,8 @@ def analyse(
             _check_before_reading(table, specification, bootstrap, engine)
         dataset = read_dataset(table, specification, options.reference, engine, notices)
         rows_used, model, event, responses = settle_response(dataset, model, options.event, notices)
+        if options.event is None and dataset.response.categorical:
+            _check_event(table, dataset, event, notices)
     basis = rows_used.basis
     _check_rows_left(dataset, rows_used)
     on_layout(basis.layout)
@@ -90,46 +94,42 @@ def analyse(
         if options.max_vif is not None:
             rows_used, pruned = prune(rows_used, options.max_vif)
         estimate_shape = isinstance(family, NegativeBinomial) and options.theta is None
-        rows_used = replace(rows_used, lasting=lasting)
-        fit = fit_model(rows_used, model, responses, estimate_shape=estimate_shape, firth=options.firth)
+        absorbed: list[AbsorbedFactor] = []
+        if names := specification.predictors.absorbed_names:
+            from srb_cli.absorb.fitting import fit_absorbed
+
+            absorption = fit_absorbed(rows_used, model, responses, estimate_shape=estimate_shape)
+            fit, separated_rows = absorption.fit, absorption.separated_rows
+            absorbed = list(map(AbsorbedFactor, names, absorption.levels, absorption.levels_set_aside))
+            dataset = replace(dataset, encoder=replace(dataset.encoder, effects=absorption.effects))
+        else:
+            rows_used = replace(rows_used, lasting=lasting)
+            fit = fit_model(rows_used, model, responses, estimate_shape=estimate_shape, firth=options.firth)
+            separated_rows = dataset.data.rows - fit.data.rows
         statistics = compute_statistics(fit, shape_estimated=estimate_shape)
 
-    separated_rows = dataset.data.rows - fit.data.rows
-    dropped = dataset.rows_dropped | ({"separated": separated_rows} if separated_rows else {})
-    predictors = specification.predictors
-    reduced = {factor for term in predictors.terms for factor in term.factors if factor not in term.fully_coded}
-    summary = ModelSummary(
-        family=family.name,
-        link=model.link.name,
-        response=dataset.response.name,
-        event=event,
-        deviance=statistics.deviance,
-        null_deviance=existing(statistics.null_deviance),
-        log_likelihood=existing(statistics.log_likelihood),
-        aic=existing(statistics.aic),
-        dispersion=statistics.dispersion,
-        iterations=fit.solution.iterations,
-        power=family.power if isinstance(family, Tweedie) else None,
-        theta=fit.model.family.theta if isinstance(fit.model.family, NegativeBinomial) else None,
-        boundary=fit.solution.on_boundary,
-        weights=specification.weights.label if specification.weights else None,
-        trials=specification.trials.label if specification.trials else None,
-        offsets=[offset.label for offset in predictors.offsets],
-        where=options.condition,
-        references={
-            factor.name: levels.labels[0] for factor, levels in basis.layout.levels.items() if factor in reduced
-        },
-        pruned=[_describe_pruned(each, basis.layout) for each in pruned],
-        formula=options.formula or _formula(dataset, basis.layout, pruned),
-        residual_df=fit.residual_degrees,
-        bic=existing(statistics.bic),
-        counts=specification.counts.label if specification.counts else None,
-        observations=fit.data.observations,
-        firth=options.firth,
-    )
-    _report(fit, summary, separated_rows, notices)
+    summary = describe_model(dataset, fit, statistics, options, event, pruned, absorbed)
+    report_fit(fit, summary, separated_rows, notices)
+    dropped = dataset.rows_dropped | dict(+Counter(separated=dataset.data.rows - fit.data.rows))
     counts = DataSummary(table.files, dataset.rows_read, fit.data.rows, dropped, dataset.missing_by_column)
-    return Analysis(dataset, rows_used, fit, [each.term for each in pruned], counts, summary, {})
+    return Analysis(dataset, rows_used, fit, [each.term for each in pruned], counts, summary, _lasting_choices(table))
+
+
+def _lasting_choices(table: Table) -> dict[str, Any]:
+    """Those that say what the cells mean. How one file was laid out says little of the next, unless it was flagged."""
+    choices = table.reading_choices()
+    return {name: choices[name] for name in choices["flagged"]}
+
+
+def _check_event(table: Table, dataset: Dataset, event: str | None, notices: Notices) -> None:
+    """R would model a category's second level, where srb takes the later in sorted order."""
+    order = table.category_orders.get(dataset.response.expression.bare or "", [])
+    if event is not None and order and Levels(tuple(order)).find(event) == 0 and len(order) > 1:
+        notices.warn(
+            "category_order",
+            f"The model is of {quoted(event)}, the later value of {quoted(dataset.response.name)} in sorted order, "
+            f"though that category lists it first. For {quoted(order[1])}, pass it to --event.",
+        )
 
 
 def _check_before_reading(
@@ -151,62 +151,4 @@ def _check_rows_left(dataset: Dataset, data: Data) -> None:
         raise InputError(
             f"Missing values leave only {counted(data.rows, 'row')} for {counted(data.basis.size, 'term')}: {worst}. "
             "Leave those columns out with --exclude."
-        )
-
-
-def _formula(dataset: Dataset, layout: Layout, pruned: list[Pruned]) -> str:
-    """What -y and -x amount to."""
-    declared, left_out = dataset.specification.declared, {each.term for each in pruned}
-    names = [
-        f"factor({variable.expression.text})" if variable.name in declared else variable.expression.text
-        for number, term in enumerate(layout.predictors.terms)
-        for variable in term.variables
-        if number not in left_out
-    ]
-    right = " + ".join(names if layout.predictors.intercept else ["0", *names])
-    return f"{dataset.response.expression.text} ~ {right or 1}"
-
-
-def _describe_pruned(pruned: Pruned, layout: Layout) -> PrunedPredictor:
-    reason = "constant" if math.isnan(pruned.vif) else "collinear" if math.isinf(pruned.vif) else "vif"
-    return PrunedPredictor(layout.predictors.terms[pruned.term].name, reason, existing(pruned.vif))
-
-
-def _report(fit: Fit, summary: ModelSummary, separated_rows: int, notices: Notices) -> None:
-    layout = fit.data.basis.layout
-    for pruned in summary.pruned:
-        why = f"its VIF is {pruned.vif:.4g}" if pruned.vif else "it is constant" if pruned.reason == "constant" else (
-            "its VIF is infinite"
-        )  # fmt: skip
-        notices.note("pruned", f"--max-vif dropped {quoted(pruned.term)}: {why}.")
-    if fit.aliased:
-        names = listed(layout.names[column] for column in fit.aliased)
-        notices.warn("aliased", f"Left out as aliased, that is, a combination of earlier terms: {names}.")
-    if separated_rows:
-        names = listed(layout.names[column] for column in fit.separated)
-        by_reference = len(fit.separated) > 1 and summary.references
-        notices.warn(
-            "separated",
-            f"Separation: {counted(separated_rows, 'row')} can be predicted perfectly, so no finite estimate exists "
-            f"for {names}. The other terms are fitted to the remaining rows."
-            + (" If a reference level is the cause, --reference picks another." if by_reference else "")
-            + firth_advice(fit.model),
-        )
-    if summary.family == "linear" and fit.responses.few.values == {0.0, 1.0}:
-        notices.note(
-            "linear_probability",
-            f"{quoted(summary.response)} has two values, so this is a linear probability model: its coefficients are "
-            "differences in probability, and want --robust. For odds, pass --family logistic.",
-        )
-    if summary.boundary:
-        notices.warn(
-            "boundary",
-            f"The optimum lies on the boundary: some fitted means are at the end of what the {summary.link} link "
-            "allows. The estimates are that optimum, but standard errors and intervals do not hold there; "
-            "the family's default link has no boundary.",
-        )
-    if summary.family == NegativeBinomial.name and summary.theta is None:
-        notices.warn(
-            "no_overdispersion",
-            "The counts vary no more than Poisson ones, so theta is infinite and this is the Poisson fit.",
         )

@@ -12,7 +12,7 @@ from srb_cli.common.options import BootstrapOptions, ModelOptions, QuestionOptio
 from srb_cli.common.progress import Progress
 from srb_cli.common.result import BootstrapSummary, Result, SigmaStar, Timing
 from srb_cli.diagnostics.residuals import check_rank
-from srb_cli.diagnostics.support import check_bias, check_intervals
+from srb_cli.diagnostics.support import check_bias, check_incidental, check_intervals
 from srb_cli.engine.opening import open_engine
 from srb_cli.inference.anova import likelihood_tests, wald_tests
 from srb_cli.inference.contrasts import Contrasts
@@ -38,6 +38,7 @@ def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress, noti
     with open_engine(gather(ResourceOptions, arguments), progress) as engine:
         analysis = analyse(data, reading, model, bootstrap, engine, notices, contrasts.bind, lasting=refits)
         _check_ratios(analysis, asked, notices)
+        refits = refits and not analysis.model_summary.absorbed
         with progress.phase("prepare"):
             scheme, size = prepare(analysis.fit, bootstrap, notices)
             analysis.check(scheme, plain, notices)
@@ -59,6 +60,7 @@ def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress, noti
         if plain:
             check_rank(operator, notices)
         check_intervals(sampled.names, intervals.judgement, "cluster" if bootstrap.cluster else "row", notices)
+        check_incidental(analysis.fit, intervals.judgement, notices)
         check_bias(analysis.fit, scheme.residuals, sampled.names, intervals.judgement, notices)
 
     check_resamples(bootstrap.resamples, thinnest_tails(asked), notices)
@@ -73,9 +75,7 @@ def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress, noti
     return Result(
         data=analysis.data_summary,
         model=summary,
-        bootstrap=_describe(
-            bootstrap, asked, scheme, size, replicates, next(iter(analysis.dataset.specification.clusters), None)
-        ),
+        bootstrap=_describe(bootstrap, asked, scheme, size, replicates, analysis.dataset.specification.clusters),
         coefficients=coefficient_table(analysis.fit, sampled, intervals, summary.dispersion, asked.exp, pruned),
         roots=[root_quantile(name, values, level) for name, values in roots.items() for level in asked.quantiles],
         estimates=estimates,
@@ -130,11 +130,12 @@ def _describe(
     scheme: Scheme,
     size: Size,
     replicates: Replicates,
-    cluster: str | None,
+    clusters: tuple[str, ...],
 ) -> BootstrapSummary:
     sigma_star = None
     if (scales := replicates.sigma_star) is not None:
         sigma_star = SigmaStar(float(scales.mean()), *map(float, quantiles(scales, tails(asked.level))))
+    counts = dict(zip(clusters, scheme.counts, strict=True))
     gamma = math.log(size.slots) / math.log(scheme.units)
     return BootstrapSummary(
         method=options.method,
@@ -147,10 +148,11 @@ def _describe(
         level=asked.level,
         simultaneous=asked.simultaneous,
         subsample_reason=size.reason,
-        cluster=cluster,
-        clusters=scheme.units if cluster else None,
+        cluster=min(counts, key=counts.__getitem__, default=None),
+        clusters=scheme.units if clusters else None,
         sigma=math.sqrt(scheme.residuals.variance),
         kurtosis=scheme.residuals.kurtosis,
         sigma_star=sigma_star,
         pool=str(options.pool),
+        cluster_counts=counts,
     )

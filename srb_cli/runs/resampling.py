@@ -56,8 +56,10 @@ def choose_scheme(
     if not options.cluster:
         return (PooledScheme if pooled else RobustScheme)(fit, residuals)
     from srb_cli.bootstrap.clusters import ClusterScheme
+    from srb_cli.bootstrap.multiway import MultiwayScheme
 
-    return ClusterScheme(fit, residuals)
+    kinds = len(options.cluster)
+    return ClusterScheme(fit, residuals) if kinds == 1 else MultiwayScheme(fit, residuals, kinds)
 
 
 def settle_size(scheme: Scheme, options: BootstrapOptions, notices: Notices) -> Size:

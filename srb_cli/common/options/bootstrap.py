@@ -8,6 +8,8 @@ ROOTS = ("l2", "max", "max-t", "pivot")
 METHODS = ("srb", "rb")
 FOLDS = ("calibrated", "paper")
 POOLS = ("weighted", "paper")
+# Each combination of them takes its own passes.
+MOST_WAYS = 5
 
 
 @structure
@@ -26,13 +28,20 @@ class BootstrapOptions:
     subsample_size: int | None = flag(None, "b itself.", value="B")
     time_gain: float | None = flag(None, "The b that is this many times as fast as RB.", value="G")
     robust: bool = flag(False, "Allow for unequal variances.")
-    cluster: tuple[str, ...] = flag((), "Allow for rows that belong together.", value="COL")
+    cluster: tuple[str, ...] = flag(
+        (), "Allow for rows that belong together. Repeat it for several kinds.", value="COL"
+    )
     resamples: int = flag(1000, "How many resamples.", "-R", "--resamples", value="N")
     seed: int = flag(0, "The same seed gives the same numbers.", value="N")
 
     def __post_init__(self) -> None:
         make_tuples(self, "cluster")
-        require(len(set(self.cluster)) < 2, "--cluster takes one column. Keep one.")
+        object.__setattr__(self, "cluster", tuple(dict.fromkeys(map(str, self.cluster))))
+        require(len(self.cluster) <= MOST_WAYS, f"--cluster takes at most {MOST_WAYS} columns. Keep the coarsest.")
+        require(
+            len(self.cluster) < 2 or (self.method, self.fold) == ("srb", "calibrated"),
+            "Only the calibrated fold can resample several kinds of cluster. Leave out --method and --fold.",
+        )
         choose("--method", self.method, METHODS)
         choose("--fold", self.fold, FOLDS)
         if self.pool is None:

@@ -27,6 +27,9 @@ class ModelOptions:
     )
     power: float | None = flag(None, "Tweedie's variance power.", value="P")
     theta: float | None = flag(None, "The negative binomial's shape.", value="T", shown="estimated")
+    absorb: tuple[str, ...] = flag(
+        (), "Fixed effects to fit and not report, such as firm,year or firm^year.", value="COLS"
+    )
     firth: bool = flag(False, "Bias-reduced estimates, which are finite under separation too.")
     formula: str | None = flag(None, "As in R: 'y ~ a * b + log(c) + I(d**2) + C(e)'.", value="TEXT")
     intercept: bool = flag(True, "Leave the intercept out.")
@@ -57,7 +60,7 @@ class ModelOptions:
     cluster: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        make_tuples(self, "predictors", "exclude", "categorical", "offset", "cluster", "where")
+        make_tuples(self, "absorb", "predictors", "exclude", "categorical", "offset", "cluster", "where")
         for role in ("response", "weights", "trials", "counts", "offset", "exposure", "cluster"):
             names = value if isinstance(value := getattr(self, role), tuple) else [value]
             require(

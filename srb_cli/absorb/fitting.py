@@ -1,0 +1,243 @@
+"""A fit with absorbed effects, as a fit of the slopes alone: on what the effects leave of their columns."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from srb_cli.absorb.levels import Factors, codes_of, number_levels, set_aside, sum_by_level
+from srb_cli.absorb.leverages import rough_leverages
+from srb_cli.absorb.newton import FINE, Optimum, RunningOffError, Solver, State, projected
+from srb_cli.absorb.projection import Accuracy, ConjugateGradients, Direct, Projection, is_small
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
+from srb_cli.common.errors import InputError, NoEstimateError, counted
+from srb_cli.design.blocks import Block
+from srb_cli.design.data import Data
+from srb_cli.design.fixed_effects import FixedEffects
+from srb_cli.engine.base import Chunk
+from srb_cli.glm import shape
+from srb_cli.glm.convergence import ConvergenceError, Goal
+from srb_cli.glm.families import Gaussian, NegativeBinomial, Poisson
+from srb_cli.glm.fitting import Fit
+from srb_cli.glm.links import LINKS
+from srb_cli.glm.model import Model
+from srb_cli.glm.newton import Solution, solve
+from srb_cli.glm.response import ResponseSummary, summarize_response
+from srb_cli.glm.separation import SeparationError
+from srb_cli.glm.starts import starting_points
+from srb_cli.linalg.cholesky import SingularError
+
+LINEAR = Model(Gaussian(), LINKS["identity"])
+
+
+@structure
+class Absorption:
+    fit: Fit
+    effects: FixedEffects
+    # For each factor: its levels, and those that are fitted perfectly.
+    levels: tuple[int, ...]
+    levels_set_aside: list[int]
+    # The rows that were separated otherwise than by one level.
+    separated_rows: int
+
+
+def fit_absorbed(data: Data, model: Model, responses: ResponseSummary, *, estimate_shape: bool) -> Absorption:
+    data = data.with_basis(data.basis.keeping(data.basis.columns != 0))
+    if not data.basis.size:
+        raise InputError("The model has no predictor beside the absorbed effects. Name one with -x.")
+    data, factors = number_levels(data)
+    fitter = _Fitter(data, factors, replace(model, family=Poisson()) if estimate_shape else model, responses)
+    try:
+        solution = fitter.maximize()
+        if estimate_shape:
+            solution = shape.fit_shape(lambda: fitter.projected, model.link, solution, fitter.with_shape)
+        effects = fitter.effects(solution)
+    except (ConvergenceError, SingularError, SeparationError):
+        raise NoEstimateError(
+            "The fit did not converge. The absorbed factors may be too weakly linked by the rows, or the optimum may "
+            "lie on a boundary. Absorb fewer factors, or use the family's default link."
+        ) from None
+    left = [int((~fitter.single[span]).sum()) for span in fitter.factors.spans]
+    lost = [before - after for before, after in zip(factors.sizes, left, strict=True)]
+    return Absorption(fitter.fit(solution), effects, factors.sizes, lost, fitter.separated_rows)
+
+
+def _carried(model: Model, step: State, threshold: float, block: Block) -> Array:
+    return np.asarray(model.sides(block.response) * step.change(block) > threshold)
+
+
+def _weights(model: Model, state: State, block: Block) -> Array:
+    if model.linear:
+        return block.weigh(np.ones(len(block.response)))
+    return model.rows(block, state.predictor(block)).weights
+
+
+def _unweighted(chunk: Chunk, blocks: list[Block]) -> Chunk:
+    return {"response": chunk["response"], "numbers": chunk["numbers"][:0], "absorbed": chunk["absorbed"]}
+
+
+def _level_sizes(levels: int, block: Block) -> Array:
+    return sum_by_level(levels, block, None)
+
+
+def _project(
+    model: Model,
+    optimum: Optimum,
+    places: Array,
+    mixing: Array,
+    leverages: Callable[[Array, Array], Array],
+    chunk: Chunk,
+    blocks: list[Block],
+) -> Chunk:
+    """The offset takes up all of the predictor that the projected columns do not give."""
+    parts = []
+    for block in blocks:
+        predictor, columns = optimum.state.predictor(block), projected(places, optimum.regressions, block)
+        offset = predictor - optimum.state.slopes[places] @ columns
+        parts.append((mixing @ columns, offset, leverages(codes_of(block), model.rows(block, predictor).weights)))
+    kept = {
+        key: chunk[key] for key in ("response", "weights", "trials", "counts", "clusters", "origin") if key in chunk
+    }
+    joined = [np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)]
+    return kept | dict(zip(("numbers", "offset", "absorbed_leverages"), joined, strict=True))
+
+
+class _Fitter:
+    projected: Data
+
+    def __init__(self, data: Data, factors: Factors, model: Model, responses: ResponseSummary) -> None:
+        self.data, self.factors, self.model = data, factors, model
+        self.levels, self.separated_rows = len(factors.keys), 0
+        self.null_data, self.all_responses = data.null_design(detached=bool(model.distant_edges)), responses
+        # The parameters that were absorbed before any rows were set aside as separated.
+        self.aliased: Array | None = None
+        self._begin()
+
+    def _begin(self) -> None:
+        self.data, self.factors, self.single = set_aside(self.data, self.factors, self.model)
+        if self.single.all():
+            raise NoEstimateError(
+                "The absorbed effects fit every row perfectly, so no slope has an estimate. Absorb fewer factors."
+            )
+        data, factors, levels = self.data, self.factors, len(self.factors.keys)
+        self.equal = data.null_design().rewritten(_unweighted, blocks=False)
+        sizes = self.equal.total(partial(_level_sizes, levels)).astype(np.float64)
+        self.plain: Projection
+        if direct := is_small(data, factors):
+            self.plain = Direct(self.equal, factors, sizes, None)
+            self.rank = self.plain.rank
+        else:
+            from srb_cli.absorb.redundancy import count_redundant
+
+            self.plain, self.rank = (
+                ConjugateGradients(self.equal, factors, sizes),
+                levels - count_redundant(self.equal, factors),
+            )
+        self.solver, self.responses = Solver(data, factors, self.rank, direct), summarize_response(data)
+        self.optimum: Optimum | None = None
+
+    def _start(self) -> tuple[State, float]:
+        """The null model."""
+        effects = np.zeros(len(self.factors.keys))
+        effects[self.factors.spans[0]] = next(starting_points(self.data.null_design(), self.model, self.responses))[0]
+        return State(np.zeros(self.data.basis.width), effects), self.responses.mean
+
+    def maximize(self) -> Solution:
+        while True:
+            try:
+                self.optimum = self.solver.solve(
+                    self.model, *((self.optimum.state, None) if self.optimum else self._start())
+                )
+                return self._project(self.optimum)
+            except RunningOffError as error:
+                if self.aliased is None:
+                    linear = self.solver.solve(LINEAR, State(0 * error.step.slopes, 0 * error.step.effects), None)
+                    self.aliased = ~linear.kept
+                before, self.data = (
+                    self.data.rows,
+                    self.data.without(partial(_carried, self.model, error.step, error.threshold)),
+                )
+                self.separated_rows += before - self.data.rows
+                self._begin()
+
+    def with_shape(self, theta: float, earlier: Solution) -> Solution:
+        self.model = replace(self.model, family=NegativeBinomial(theta) if np.isfinite(theta) else Poisson())
+        return self.maximize()
+
+    def _project(self, optimum: Optimum) -> Solution:
+        data, size = self.data, int(optimum.kept.sum())
+        if not size:
+            raise NoEstimateError(
+                "No slope has an estimate: each predictor is absorbed by the effects, as one that never varies within "
+                "a level is, or is separated. Absorb fewer factors, or name other predictors."
+            )
+        if data.observations <= self.rank + size:
+            raise InputError(
+                f"The model has {counted(self.rank + size, 'term')}, its absorbed levels included, and only "
+                f"{counted(data.observations, 'row')} to fit them. Absorb fewer factors."
+            )
+        with suppress(AttributeError):
+            self.projected.store.close()
+        plain, factor = data.basis.keeping(optimum.kept), np.linalg.cholesky(optimum.information).T
+        if isinstance(optimum.projection, Direct):
+            leverages = optimum.projection.leverages()
+        else:
+            weights = partial(_weights, self.model, optimum.state)
+            leverages = rough_leverages(data, self.factors, self.single, self.rank, weights)
+        mixing = np.linalg.inv(factor).T
+        rows = data.rewritten(partial(_project, self.model, optimum, plain.places, mixing, leverages))
+        self.projected = replace(rows, basis=replace(plain, r_factor=factor, projected=True), least_block_rows=0)
+        start, goal = (
+            factor @ optimum.state.slopes[plain.places],
+            Goal(offset_size=float(np.abs(optimum.state.effects).max())),
+        )
+        return replace(solve(self.projected, self.model, start, goal), iterations=optimum.iterations)
+
+    def effects(self, solution: Solution) -> FixedEffects:
+        """They go with the user's own columns, which are not centred."""
+        assert self.optimum is not None
+        basis, state, factors = self.projected.basis, self.optimum.state, self.factors
+        slopes = basis.unwhiten(solution.estimate)
+        values = state.effects - self.optimum.regressions @ (slopes - state.slopes[basis.stored])
+        values[factors.spans[0]] -= basis.dense_centres @ slopes[: basis.dense_size]
+        direction = np.zeros((len(values), 1))
+        # Otherwise the only such changes move a constant between factors, which changes no row at all.
+        if len(values) - self.rank >= len(factors.sizes):
+            direction = np.random.default_rng(0).standard_normal(direction.shape)
+            right = self.plain.times(direction)
+            direction -= self.plain.solve(
+                right, None, Accuracy(direction.T @ right[:, 0], np.full(1, FINE**1.5), np.zeros(1))
+            )
+        self.equal.store.close()
+        return FixedEffects(factors.sizes, factors.keys, values, direction[:, 0])
+
+    def fit(self, solution: Solution) -> Fit:
+        assert self.optimum is not None
+        basis, dropped = self.data.basis, ~self.optimum.kept
+        aliased = dropped if self.aliased is None else self.aliased & dropped
+        # A column that only the separated rows told apart has no estimate, nor have those that now stand in for it.
+        shares = np.abs(self.optimum.null_vectors[:, ~aliased[dropped]].T)
+        recessions = np.zeros((len(shares), len(basis.layout.names)))
+        recessions[:, basis.columns] = shares > 1e-4 * shares.max(axis=1, keepdims=True, initial=0)
+        columns, responses = sorted(basis.columns[aliased].tolist()), self.all_responses
+        fit = Fit(
+            self.projected,
+            self.model,
+            solution,
+            responses,
+            recessions[:0],
+            recessions,
+            columns,
+            self.null_data,
+            absorbed_rank=self.rank,
+            separated_levels=self.levels - len(self.factors.keys),
+        )
+        if not len(fit.finite):
+            raise NoEstimateError(
+                "Separation leaves no slope with a finite estimate. "
+                "If a reference level is the cause, pick another with --reference."
+            )
+        return fit

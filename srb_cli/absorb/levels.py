@@ -1,0 +1,105 @@
+"""Numbers the absorbed levels, and sets aside those that are fitted perfectly."""
+
+from contextlib import closing
+from functools import partial
+
+import numpy as np
+
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
+from srb_cli.design.blocks import Block
+from srb_cli.design.data import Data
+from srb_cli.design.keys import Distinct, KeyIndex
+from srb_cli.engine.base import Chunk
+from srb_cli.glm.model import Model
+
+# A key, the index that finds it, and a few sums.
+BYTES_PER_LEVEL = 96
+
+
+@structure
+class Factors:
+    """A row's codes count through the levels of all factors, one factor after another."""
+
+    sizes: tuple[int, ...]
+    keys: Array
+
+    @property
+    def spans(self) -> list[slice]:
+        edges = np.cumsum([0, *self.sizes]).tolist()
+        return list(map(slice, edges, edges[1:]))
+
+
+def codes_of(block: Block) -> Array:
+    assert block.absorbed is not None
+    return block.absorbed
+
+
+def sum_by_level(levels: int, block: Block, values: Array | None) -> Array:
+    """D' times the values, or times ones."""
+    codes = codes_of(block)
+    return np.bincount(codes.T.ravel(), None if values is None else np.repeat(values, len(codes)), levels)
+
+
+def _distinct(block: Block) -> tuple[Distinct, ...]:
+    return tuple(map(Distinct.of, codes_of(block)))
+
+
+def _numbered(indexes: list[KeyIndex], spans: list[slice], chunk: Chunk, blocks: list[Block]) -> Chunk:
+    # A row's codes lie side by side, as a sparse matrix wants them.
+    codes = np.empty(chunk["absorbed"].shape, np.int32, "F")
+    for row, (index, span) in enumerate(zip(indexes, spans, strict=True)):
+        codes[row] = index.find(chunk["absorbed"][row]) + span.start
+    return chunk | {"absorbed": codes}
+
+
+def number_levels(data: Data) -> tuple[Data, Factors]:
+    """From keys to codes."""
+    indexes = [KeyIndex(np.sort(each.keys())) for each in data.null_design().in_long_blocks(data.rows).total(_distinct)]
+    factors = Factors(tuple(len(each.keys) for each in indexes), np.concatenate([each.keys for each in indexes]))
+    data.engine.hold("the absorbed levels", BYTES_PER_LEVEL * len(factors.keys))
+    numbered = data.rewritten(partial(_numbered, indexes, factors.spans), blocks=False, consume=True)
+    return numbered.in_long_blocks(len(factors.keys)), factors
+
+
+def touching(levels: Array, block: Block) -> Array:
+    return np.asarray(levels[codes_of(block)].any(axis=0))
+
+
+def _tally(gone: Array, edges: list[float], block: Block) -> Array:
+    """For each level, its rows, and those whose response is not on each edge."""
+    counts = block.counts
+    if gone.any():
+        counts = ~touching(gone, block) * (1.0 if counts is None else counts)
+    away = [(block.response != edge) * (1.0 if counts is None else counts) for edge in edges]
+    return np.array([sum_by_level(len(gone), block, each) for each in (counts, *away)], np.float64)
+
+
+def _renumbered(numbers: Array, chunk: Chunk, blocks: list[Block]) -> Chunk:
+    return chunk | {"absorbed": np.asfortranarray(numbers[chunk["absorbed"]])}
+
+
+def set_aside(data: Data, factors: Factors, model: Model) -> tuple[Data, Factors, Array]:
+    """Leaves out the levels whose responses are all at one end of the range, as their effects are infinite.
+
+    Also marks the levels of a single row. They stay, but say as little of the slopes. Without the rows of either
+    kind, other levels can become like them (Correia, 2015).
+    """
+    single, perfect = np.zeros((2, len(factors.keys)), bool)
+    for marks, edges in ((perfect, model.distant_edges), (single, [])):
+        while edges or marks is single:
+            rows, *away = data.null_design().total(partial(_tally, single | perfect, edges))
+            if not (newly := (rows > 0) & np.any([each == 0 for each in away], axis=0) if edges else rows == 1).any():
+                break
+            marks |= newly
+        if edges:
+            present = rows > 0
+    # A level whose other rows went with single ones has no row left.
+    if not perfect.any():
+        return data, factors, rows == 0
+    with closing((rest := data.without(partial(touching, perfect))).store):
+        rest = rest.rewritten(
+            partial(_renumbered, (np.cumsum(present) - 1).astype(np.int32)), blocks=False, consume=True
+        )
+    sizes = tuple(int(np.count_nonzero(present[span])) for span in factors.spans)
+    return rest, Factors(sizes, factors.keys[present]), (rows == 0)[present]

@@ -1,0 +1,133 @@
+"""A fitted model as the result describes it, and what its user should be told of it."""
+
+import math
+
+from srb_cli.common.errors import counted, listed, quoted
+from srb_cli.common.notices import Notices
+from srb_cli.common.options import ModelOptions
+from srb_cli.common.result import AbsorbedFactor, ModelSummary, PrunedPredictor, existing
+from srb_cli.design.dataset import Dataset
+from srb_cli.design.layout import Layout
+from srb_cli.glm.collinearity import Pruned
+from srb_cli.glm.families import NegativeBinomial, Tweedie
+from srb_cli.glm.fitting import Fit, firth_advice
+from srb_cli.glm.model import choose_model
+from srb_cli.glm.statistics import Statistics
+
+
+def describe_model(
+    dataset: Dataset,
+    fit: Fit,
+    statistics: Statistics,
+    options: ModelOptions,
+    event: str | None,
+    pruned: list[Pruned],
+    absorbed: list[AbsorbedFactor],
+) -> ModelSummary:
+    specification, basis, model = dataset.specification, fit.data.basis, choose_model(options)
+    family = model.family
+    predictors = specification.predictors
+    reduced = {factor for term in predictors.terms for factor in term.factors if factor not in term.fully_coded}
+    return ModelSummary(
+        family=family.name,
+        link=model.link.name,
+        response=dataset.response.name,
+        event=event,
+        deviance=statistics.deviance,
+        null_deviance=existing(statistics.null_deviance),
+        log_likelihood=existing(statistics.log_likelihood),
+        aic=existing(statistics.aic),
+        dispersion=statistics.dispersion,
+        iterations=fit.solution.iterations,
+        power=family.power if isinstance(family, Tweedie) else None,
+        theta=fit.model.family.theta if isinstance(fit.model.family, NegativeBinomial) else None,
+        boundary=fit.solution.on_boundary,
+        weights=specification.weights.label if specification.weights else None,
+        trials=specification.trials.label if specification.trials else None,
+        offsets=[offset.label for offset in predictors.offsets],
+        where=options.condition,
+        references={
+            factor.name: levels.labels[0] for factor, levels in basis.layout.levels.items() if factor in reduced
+        },
+        pruned=[_describe_pruned(each, basis.layout) for each in pruned],
+        formula=options.formula or _formula(dataset, basis.layout, pruned),
+        residual_df=fit.residual_degrees,
+        bic=existing(statistics.bic),
+        counts=specification.counts.label if specification.counts else None,
+        observations=fit.data.observations,
+        firth=options.firth,
+        absorbed=absorbed,
+    )
+
+
+def _formula(dataset: Dataset, layout: Layout, pruned: list[Pruned]) -> str:
+    """What -y and -x amount to."""
+    declared, left_out = dataset.specification.declared, {each.term for each in pruned}
+    names = [
+        f"factor({variable.expression.text})" if variable.name in declared else variable.expression.text
+        for number, term in enumerate(layout.predictors.terms)
+        for variable in term.variables
+        if number not in left_out
+    ]
+    absorbed = " + ".join("^".join(part.text for part in each) for each in layout.predictors.absorbed)
+    right = " + ".join(names if layout.predictors.intercept else ["0", *names])
+    return f"{dataset.response.expression.text} ~ {right or 1}" + (f" | {absorbed}" if absorbed else "")
+
+
+def _describe_pruned(pruned: Pruned, layout: Layout) -> PrunedPredictor:
+    reason = "constant" if math.isnan(pruned.vif) else "collinear" if math.isinf(pruned.vif) else "vif"
+    return PrunedPredictor(layout.predictors.terms[pruned.term].name, reason, existing(pruned.vif))
+
+
+def report_fit(fit: Fit, summary: ModelSummary, separated_rows: int, notices: Notices) -> None:
+    layout = fit.data.basis.layout
+    for pruned in summary.pruned:
+        why = f"its VIF is {pruned.vif:.4g}" if pruned.vif else "it is constant" if pruned.reason == "constant" else (
+            "its VIF is infinite"
+        )  # fmt: skip
+        notices.note("pruned", f"--max-vif dropped {quoted(pruned.term)}: {why}.")
+    if lost := [
+        f"{each.levels_set_aside:,} of {quoted(each.term)}" for each in summary.absorbed if each.levels_set_aside
+    ]:
+        notices.note(
+            "levels_set_aside",
+            f"Some absorbed levels are fitted perfectly, and say nothing of the slopes: {', '.join(lost)}. They have "
+            "a single row, or responses that are all 0 or all 1; those of the second kind are not among the rows used.",
+        )
+    if fit.aliased:
+        names = listed(layout.names[column] for column in fit.aliased)
+        others = "the absorbed effects and earlier terms" if summary.absorbed else "earlier terms"
+        notices.warn("aliased", f"Left out as aliased, that is, a combination of {others}: {names}.")
+    if separated_rows and not len(fit.separated):
+        notices.note(
+            "separated_rows",
+            f"Set aside {counted(separated_rows, 'row')} that the absorbed effects together predict perfectly.",
+        )
+    elif separated_rows:
+        names = listed(layout.names[column] for column in fit.separated)
+        by_reference = len(fit.separated) > 1 and summary.references
+        notices.warn(
+            "separated",
+            f"Separation: {counted(separated_rows, 'row')} can be predicted perfectly, so no finite estimate exists "
+            f"for {names}. The other terms are fitted to the remaining rows."
+            + (" If a reference level is the cause, --reference picks another." if by_reference else "")
+            + ("" if summary.absorbed else firth_advice(fit.model)),
+        )
+    if summary.family == "linear" and fit.responses.few.values == {0.0, 1.0}:
+        notices.note(
+            "linear_probability",
+            f"{quoted(summary.response)} has two values, so this is a linear probability model: its coefficients are "
+            "differences in probability, and want --robust. For odds, pass --family logistic.",
+        )
+    if summary.boundary:
+        notices.warn(
+            "boundary",
+            f"The optimum lies on the boundary: some fitted means are at the end of what the {summary.link} link "
+            "allows. The estimates are that optimum, but standard errors and intervals do not hold there; "
+            "the family's default link has no boundary.",
+        )
+    if summary.family == NegativeBinomial.name and summary.theta is None:
+        notices.warn(
+            "no_overdispersion",
+            "The counts vary no more than Poisson ones, so theta is infinite and this is the Poisson fit.",
+        )
