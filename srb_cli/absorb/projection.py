@@ -149,7 +149,8 @@ class ConjugateGradients(Projection):
             )
             # The squared error is at most the residual's size over the least eigenvalue.
             going = np.array([
-                size > ROUNDING * total and not (size < error * self.least_eigenvalue and spectrum.exceeds(column, size / error))
+                size > ROUNDING * total
+                and not (size < error * self.least_eigenvalue and spectrum.exceeds(column, size / error))
                 for column, size, total, error in zip(live.tolist(), sizes, totals, allowed, strict=True)
             ])  # fmt: skip
             if not going.all():
