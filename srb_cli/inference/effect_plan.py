@@ -68,7 +68,9 @@ class Plan:
         self._layout, self._levels, self._kinds = encoder.layout, encoder.levels, encoder.specification.wanted
         self._predictors, self._survey, self._notices = encoder.specification.predictors, survey, notices
         self._variables = list(dict.fromkeys(each for term in self._predictors.terms for each in term.variables))
-        self._in_offsets = {name for offset in self._predictors.offsets for name in offset.names}
+        # The encoder adds absorbed effects to the offset.
+        offsets = sum(self._predictors.absorbed, self._predictors.offsets)
+        self._in_offsets = {name for offset in offsets for name in offset.names}
         self.columns = list(dict.fromkeys(name for each in self._variables for name in each.expression.names))
         self._values = ColumnValues(encoder)
         self.probes: list[Probe] = []

@@ -99,6 +99,12 @@ class EffectFinder:
             ", ".join(f"{key}={each[key]}" for key in each) for each in plan.shown
         ]
         figures: list[list[list[float | None]]] = [[] for _ in names]
+        # Absorbed effects cancel from a linear model's differences and a log link's ratios, unless they are changed.
+        cancels = not at and saved.model.link.name == ("log" if ratio else "identity")
+        absorbed = {
+            name for parts in encoder.specification.predictors.absorbed for part in parts for name in part.names
+        }
+        entangled = {_name(each) for each in plan.comparisons if each.variable in absorbed}
         with np.errstate(all="ignore"):
             for averages in resample(averaging, whole, judge.deviations):
                 found = (
@@ -107,9 +113,7 @@ class EffectFinder:
                     else (_compare(judge, averages, each, ratio) for each in plan.comparisons)
                 )
                 for name, rows, answers in zip(names, figures, found, strict=True):
-                    rows += self._figures(
-                        name, answers, not at and saved.model.link.name == ("log" if ratio else "identity")
-                    )
+                    rows += self._figures(name, answers, cancels and name not in entangled)
         for code, doubted in self._doubts.items():
             notices.warn(f"effects_{code}", DOUBTS[code].format(listed(doubted, 5)))
         groups = [dict(zip(grouping.spellings, key, strict=True)) for key in whole.keys]
@@ -129,11 +133,11 @@ class EffectFinder:
         others = [name for name in encoder.specification.wanted if name not in names]
         return survey(self._table, model_columns(self._table, encoder, others), self._condition, self._engine)
 
-    def _figures(self, name: str, answers: Answers, level_cancels: bool) -> list[list[float | None]]:
+    def _figures(self, name: str, answers: Answers, absorbed_cancel: bool) -> list[list[float | None]]:
         figures, known = np.column_stack(answers[:5]), ~np.isnan(answers.estimates)
         doubts = {"undetermined": ~known, "aliased": answers.aliased, "no_interval": answers.unsupported}
         doubts["unbounded"] = known & np.isnan(answers.low) & ~answers.unsupported
-        if not (self._saved.means_have_intervals or level_cancels):
+        if not (self._saved.means_have_intervals or absorbed_cancel):
             figures[:, 1:], doubts["absorbed"] = np.nan, known
         for code in [code for code, groups in doubts.items() if groups.any()]:
             self._doubts[code][name] = None

@@ -9,16 +9,10 @@ import numpy as np
 
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
+from srb_cli.design.keys import crossed
 
 # More clusters than this are merged at random into as many larger ones, which estimate the same variance.
 MOST_CLUSTERS = 2**16
-
-
-def scramble(keys: Array) -> Array:
-    """The finalizer of SplitMix64 (Steele, Lea and Flood 2014)."""
-    keys = (keys ^ keys >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
-    keys = (keys ^ keys >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-    return np.asarray(keys ^ keys >> np.uint64(31))
 
 
 @structure
@@ -51,12 +45,8 @@ class Spread(NamedTuple):
 
     @classmethod
     def of(cls, influences: Array, counts: Array, clusters: Array | None) -> Spread:
-        sums = []
-        for ways in _crossings(0 if clusters is None else len(clusters)):
-            keys = np.zeros(len(counts), np.uint64)
-            for way in ways:
-                keys = scramble(keys + clusters[way])  # type: ignore[index]
-            sums.append(ClusterSums.of(keys, influences))
+        keys = [] if clusters is None else list(clusters)
+        sums = [ClusterSums.of(crossed(keys[way] for way in ways), influences) for ways in _crossings(len(keys))]
         return cls(float(counts.sum()), influences**2 @ (1 / counts), tuple(sums))
 
     def variances(self, ways: int) -> tuple[Array, float]:

@@ -15,6 +15,7 @@ from srb_cli.common.errors import InputError, format_path
 from srb_cli.common.result import ModelSummary
 from srb_cli.common.version import __version__
 from srb_cli.design.encoder import ROLES, Encoder
+from srb_cli.design.fixed_effects import FixedEffects
 from srb_cli.glm.families import FAMILIES
 from srb_cli.glm.fitting import Fit
 from srb_cli.glm.links import LINKS
@@ -25,6 +26,7 @@ FORMAT_NAME = "srb model"
 FORMAT_VERSION = 2
 DOCUMENT = "model.json"
 ARRAYS = ("estimates", "deviations", "aliases", "undetermined", "degrees")
+EFFECT_ARRAYS = ("keys", "values", "null_direction")
 LARGEST_DOCUMENT = 2**28
 
 
@@ -63,7 +65,7 @@ class SavedModel:
     @property
     def means_have_intervals(self) -> bool:
         """Absorbed effects have no replicates, and every mean holds some."""
-        return not getattr(self, "absorbed", None)
+        return self.encoder.effects is None
 
     def require_details(self, purpose: str) -> Details:
         if self.details is None:
@@ -119,6 +121,8 @@ def capture(
 
 
 def write_model(saved: SavedModel, file: BinaryIO) -> None:
+    arrays, effects = {name: getattr(saved, name) for name in ARRAYS}, saved.encoder.effects
+    arrays |= {f"absorbed_{name}": getattr(effects, name) for name in EFFECT_ARRAYS if effects}
     document = {
         "format": FORMAT_NAME,
         "format_version": FORMAT_VERSION,
@@ -131,14 +135,15 @@ def write_model(saved: SavedModel, file: BinaryIO) -> None:
         "response": saved.response,
         "event": saved.event,
         "level": saved.level,
+        "absorbed_sizes": effects and list(map(int, effects.sizes)),
         **saved.encoder.to_document(),
     }
     # ZipInfo's fixed date makes the same model the same bytes.
     with zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(DOCUMENT), json.dumps(document, indent=1))
-        for name in ARRAYS:
+        for name, array in arrays.items():
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
-                np.save(member, getattr(saved, name), allow_pickle=False)
+                np.save(member, array, allow_pickle=False)
 
 
 def read_model(path: str | os.PathLike[str]) -> SavedModel:
@@ -160,9 +165,10 @@ def read_model(path: str | os.PathLike[str]) -> SavedModel:
                 raise damaged
             stored = ARRAYS[:-1] if document["format_version"] == 1 else ARRAYS
             arrays = [np.load(archive.open(f"{name}.npy"), allow_pickle=False) for name in stored]
+            effects = _read_effects(archive, document) if document.get("absorbed") else None
         arrays += [np.zeros((len(arrays[0]), 4))] * (len(ARRAYS) - len(stored))
         try:
-            saved = _from_document(document, arrays)
+            saved = _from_document(document, arrays, effects)
             names = saved.encoder.layout.names
         except InputError:
             raise damaged from None
@@ -182,7 +188,20 @@ def read_model(path: str | os.PathLike[str]) -> SavedModel:
     return saved
 
 
-def _from_document(document: dict[str, Any], arrays: list[Array]) -> SavedModel:
+def _read_effects(archive: zipfile.ZipFile, document: dict[str, Any]) -> FixedEffects:
+    sizes = tuple(map(int, document["absorbed_sizes"]))
+    keys, *numbers = (np.load(archive.open(f"absorbed_{name}.npy"), allow_pickle=False) for name in EFFECT_ARRAYS)
+    shapes_fit = all(each.shape == (sum(sizes),) for each in (keys, *numbers)) and len(sizes) == len(
+        document["absorbed"]
+    )
+    if not (
+        shapes_fit and min(sizes) > 0 and keys.dtype == np.uint64 and all(each.dtype.kind == "f" for each in numbers)
+    ):
+        raise ValueError
+    return FixedEffects(sizes, keys, *numbers)
+
+
+def _from_document(document: dict[str, Any], arrays: list[Array], effects: FixedEffects | None) -> SavedModel:
     parameters = {name: value + 0.0 for name, value in document.get("family_parameters", {}).items()}
     details = Details(**document["details"]) if document.get("details") else None
     if details and not (details.dispersion >= 0 and details.variance >= 0 and isinstance(details.reading, dict)):
@@ -193,7 +212,7 @@ def _from_document(document: dict[str, Any], arrays: list[Array]) -> SavedModel:
         document["response"],
         document["event"],
         document["level"],
-        Encoder.from_document(document),
+        Encoder.from_document(document, effects),
         estimates,
         deviations,
         aliases,

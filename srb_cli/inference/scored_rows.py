@@ -11,6 +11,7 @@ from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, counted, listed, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.design.encoder import Encoded
+from srb_cli.design.variables import Variables
 from srb_cli.engine.base import Chunk
 from srb_cli.inference.applied import Applied
 from srb_cli.inference.new_rows import Census, Reader, take
@@ -45,13 +46,14 @@ class Scorer:
             encoded, predictor = self.applied.predictable(batch, census)
             response, labels = self._response(encoded)
         block, (low, high) = encoded.block, self.applied.model.family.means
-        batch = take(batch, encoded.rows)
+        batch, offsets = take(batch, encoded.rows), self.applied.encoder.specification.predictors.offsets
         chunk = {
             "response": response,
             "predictor": predictor,
             "weights": block.weights,
             "counts": block.counts,
-            "offset": block.offset,
+            # Without any absorbed effects, which the null model lacks.
+            "offset": Variables(batch).offset(offsets) if offsets else None,
             "clusters": block.clusters,
             "exposure": np.prod([numbers_in(batch, name) for name in self.exposures], axis=0)
             if self.exposures

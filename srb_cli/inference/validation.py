@@ -218,9 +218,7 @@ def validate_table(
         def total(function: Callable[[Chunk], Summary]) -> Summary:
             return store.total(partial(_quietly, function), [(place, None) for place, _ in tasks])
 
-        passes.null = _fit_null(
-            passes, total, bool(encoder.specification.predictors.offsets) or not saved.means_have_intervals
-        )
+        passes.null = _fit_null(passes, total, bool(encoder.specification.predictors.offsets))
         edges = np.unique(np.concatenate(list(store.each(partial(passes.sample, EDGES / census.used), tasks))))
         totals, histogram, confusion = total(partial(passes.tally, edges, threshold))
         sums = Sums(*totals)

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from srb_cli.bootstrap.draws import HOLDOUT, stream
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
@@ -14,11 +12,11 @@ from srb_cli.common.errors import InputError
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import require
 from srb_cli.common.result import DataSummary
-from srb_cli.design.encoder import Encoder
-from srb_cli.design.specification import Predictors, Specification, Term
+from srb_cli.design.keys import crossed, label_keys
+from srb_cli.design.specification import Specification
+from srb_cli.design.variables import Variables
 from srb_cli.engine.base import Engine
 from srb_cli.inference.findings import Validation
-from srb_cli.inference.influence import scramble
 from srb_cli.inference.model_file import SavedModel
 from srb_cli.inference.new_rows import first_rows
 from srb_cli.inference.validation import validate_table
@@ -40,12 +38,9 @@ class Split:
     def held(self, batch: Batch, first_row: int) -> Array:
         if self.cluster is None:
             return stream((self.seed,), HOLDOUT, first_row).random(batch.height) < self.share
-        keyed = Specification(Predictors((Term(()),), ()), {self.cluster: Kind.TEXT}, clusters=(self.cluster,))
-        block, rows, *_ = Encoder(keyed, {}).encode(batch)
-        assert block.clusters is not None
-        held, salt = np.zeros(batch.height, bool), stream((self.seed,), HOLDOUT).bit_generator.random_raw(1)
-        held[rows] = scramble(block.clusters[0] + salt) < self.share * 2.0**64
-        return held
+        keys = label_keys(Variables(batch).column_coded(self.cluster))
+        salt = stream((self.seed,), HOLDOUT).bit_generator.random_raw(1)
+        return crossed([keys + salt, salt]) < self.share * 2.0**64
 
 
 @dataclass

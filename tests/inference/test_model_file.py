@@ -77,3 +77,24 @@ def test_a_file_of_format_version_2_opens_whole():
     assert found.metrics[2].estimate == pytest.approx(
         new["weight"].dot(new["count"]) / new["weight"].dot(new["from_r"])
     )
+
+
+def test_absorbed_effects_are_saved_and_give_what_dummies_do(tmp_path):
+    table, options = mixed_table(), {"family": "poisson", "exposure": "years"}
+    srb_cli.fit(table, formula="count ~ a + kind | firm + month", **options).save(path := tmp_path / "absorbed.srb")
+    dummies = srb_cli.fit(table, formula="count ~ a + kind + factor(firm) + factor(month)", **options)
+    for asked in ({}, {"total": True, "by": "region"}):
+        found, expected = (srb_cli.predict(model, table, **asked) for model in (path, dummies))
+        np.testing.assert_allclose(found["prediction"], expected["prediction"], 1e-5)
+        assert found["ci_low"].is_null().all()
+    for ratio in (False, True):
+        found, expected = (
+            srb_cli.effects(model, table, of="a,kind", ratio=ratio).to_frame() for model in (path, dummies)
+        )
+        np.testing.assert_allclose(found["estimate"], expected["estimate"], 1e-5)
+        assert found["std_error"].to_list() == (
+            pytest.approx(expected["std_error"].to_list(), 0.1) if ratio else [None, None]
+        )
+    np.testing.assert_allclose(
+        *(srb_cli.validate(model, table).to_frame()["estimate"] for model in (path, dummies)), 1e-4
+    )
