@@ -273,3 +273,12 @@ def test_bad_requests(asked, message):
 def test_format_1_is_to_be_fitted_again(call, asked):
     with pytest.raises(srb_cli.InputError, match="Fit it again"):
         getattr(srb_cli, call)(FIXTURES / "model-v1.srb", TABLE, **asked)
+
+
+def test_a_slope_by_differences_has_the_interval_of_the_plain_one():
+    fits = (
+        srb_cli.fit(TABLE, formula=f"binary ~ {term} + b", family="logistic", resamples=200)
+        for term in ("a", "I(a + 0)")
+    )
+    plain, through = (srb_cli.effects(result, mixed_table(9000), of="a").to_frame()[:, 3:] for result in fits)
+    np.testing.assert_allclose(through, plain, 1e-6)

@@ -121,3 +121,10 @@ def test_a_total_that_lacks_rows_says_so():
         found = srb_cli.predict(result, table, total=True, by="code")
     assert found.select("code", "rows").rows() == [("007", 1), (None, 30)]
     np.testing.assert_allclose(found["prediction"], [[1, 1], [30, 60]] @ column(result))
+
+
+def test_the_rows_behind_a_count_vary_apart():
+    result = srb_cli.fit(TABLE, formula="positive ~ a", family="gamma", link="log", counts="weight")
+    long = NEW.select(pl.exclude("weight").gather(np.repeat(np.arange(90), NEW["weight"])))
+    counted, repeated = (srb_cli.predict(result, each, total=True, interval="response") for each in (NEW, long))
+    np.testing.assert_allclose(counted, repeated, 1e-6)

@@ -130,3 +130,16 @@ def test_responses_that_allow_no_metric():
         srb_cli.validate(
             srb_cli.fit(TABLE, formula="count ~ a", family="poisson"), NEW.with_columns(pl.col("count") - 1)
         )
+
+
+def test_two_ways_of_clustering_combine_as_in_statsmodels():
+    result = srb_cli.fit(TABLE, formula="real ~ a", cluster=["firm", "trials"])
+    table = NEW.with_columns(pl.col("real") + pl.col("firm") % 3 + pl.col("trials") % 3)
+    squares = (table["real"] - srb_cli.predict(result, table)["prediction"]).to_numpy() ** 2
+    mean = sm.OLS(squares, np.ones(300)).fit(
+        cov_type="cluster", cov_kwds={"groups": table.select("firm", "trials").to_numpy()}
+    )
+    found = srb_cli.validate(result, table)
+    assert found.metrics[0].std_error == pytest.approx(mean.bse[0]) and warning_codes(found) == [
+        "few_validation_clusters"
+    ]
