@@ -18,16 +18,14 @@ from tests.benchmarks.measuring import (
 )
 
 MODELS = {"tall": ("logistic",), "claims": ("poisson", "--exposure", "years")}
-# Sizes that the peer finishes. It has no offset, so it averages the rates of `claims`, which is the same work.
-PEER_SCALES = {"tall": 0.02, "claims": 0.005}
+# A size that the peer finishes.
+PEER_SCALE = 0.02
 PEER = """
 import json, sys, time
 import marginaleffects, pandas, statsmodels.api as sm, statsmodels.formula.api as smf
 table = pandas.read_parquet(sys.argv[1])
-names = [name for name in table if name not in ("y", "years")]
-table = table.astype({name: "category" if table[name].dtype.kind not in "if" else float for name in names})
-family = sm.families.Poisson() if "years" in table else sm.families.Binomial()
-model = smf.glm("y ~ " + " + ".join(names), table, family=family).fit()
+names = [name for name in table if name != "y"]
+model = smf.glm("y ~ " + " + ".join(names), table, family=sm.families.Binomial()).fit()
 started = time.perf_counter()
 found = marginaleffects.avg_slopes(model, variables=names)
 print(json.dumps({"seconds": time.perf_counter() - started, "estimates": dict(zip(found["term"], found["estimate"]))}))
@@ -63,22 +61,18 @@ def against_the_fit(arguments):
 
 
 def against_the_peer(arguments):
-    print_header("Table", "Rows", "`avg_slopes` alone", "`effects`, whole", "Ratio", "Largest gap in `tall`, in errors")
-    for name in arguments.peer_tables:
-        path, model, fitting = saved(name, PEER_SCALES[name])
-        rows, ours = fitting().result["data"]["rows_used"], effects(model, path)
-        theirs = json.loads(measure(arguments.peer, "-c", PEER, path).output)
-        slopes = ours.result["effects"] if name == "tall" else []
-        gaps = [abs(each["estimate"] - theirs["estimates"][each["variable"]]) / each["std_error"] for each in slopes]
-        ratio = theirs["seconds"] / ours.seconds
-        print_row(
-            name,
-            f"{rows:,}",
-            f"{theirs['seconds']:.1f} s",
-            seconds([ours]),
-            f"{ratio:.0f}",
-            f"{max(gaps):.0e}" if gaps else "",
-        )
+    if arguments.peer is None:
+        return
+    print_header("Rows of `tall`", "`avg_slopes` alone", "`effects`, whole", "Ratio", "Largest gap, in errors")
+    path, model, fitting = saved("tall", PEER_SCALE)
+    rows, ours = fitting().result["data"]["rows_used"], effects(model, path)
+    theirs = json.loads(measure(arguments.peer, "-c", PEER, path).output)
+    gaps = [
+        abs(each["estimate"] - theirs["estimates"][each["variable"]]) / each["std_error"]
+        for each in ours.result["effects"]
+    ]
+    ratio = theirs["seconds"] / ours.seconds
+    print_row(f"{rows:,}", f"{theirs['seconds']:.1f} s", seconds([ours]), f"{ratio:.0f}", f"{max(gaps):.0e}")
 
 
 def predictions(arguments):
@@ -104,8 +98,7 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--scale", type=float, default=1)
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--peer", default=FOLDER / "peers/bin/python", help="A Python that has marginaleffects.")
-    parser.add_argument("--peer-tables", nargs="*", default=["tall"], choices=list(PEER_SCALES))
+    parser.add_argument("--peer", help="A Python with marginaleffects, statsmodels, pyarrow and polars<2.")
     parser.add_argument("--earlier", help="The command of an earlier release, to time predict against.")
     given = parser.parse_args()
     for part in given.parts:
