@@ -97,6 +97,13 @@ class Basis:
         coded = self.stored[self.dense_width :] - self.layout.dense_width + self.dense_width
         return np.concatenate([np.arange(self.dense_width), coded])
 
+    @property
+    def plain_levels(self) -> Array:
+        """Which parameters are those of a level's dummy, and not of its product with a number."""
+        cells = self.layout.cells if self.sizes else ()
+        plain = np.repeat([False, *(each.multiplier_key is None for each in cells)], [self.dense_width, *self.sizes])
+        return np.asarray(plain[self.places])
+
     def expand(self, parameters: Array) -> Array:
         expanded = np.zeros((self.width, *parameters.shape[1:]))
         expanded[self.places] = parameters

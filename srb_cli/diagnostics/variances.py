@@ -62,10 +62,7 @@ def _likeliest(fit: Fit, suspects: Array, ratios: Array, kurtosis: float, thresh
     """Rare levels have wild ratios by chance alone. Setting them aside here mostly spares the second pass."""
     basis, curvature = fit.data.basis, fit.solution.curvature
     rows = np.full(basis.size, float(fit.data.observations))
-    plain_cells = [cells.multiplier_key is None for cells in basis.layout.cells for _ in range(cells.size)]
-    if basis.sizes:
-        is_level = np.array([False] * basis.dense_width + plain_cells)[basis.places]
-        rows[is_level] *= 2 * curvature.diagonal[is_level] / curvature.weight
+    rows[basis.plain_levels] *= 2 * curvature.diagonal[basis.plain_levels] / curvature.weight
     evidence = (3 * (np.cbrt(ratios) - 1)) ** 2 * rows / max(kurtosis + 2, 1e-3)
     suspects = suspects[evidence[suspects] > threshold**2 / 2]
     return suspects[np.argsort(-evidence[suspects])[:MOST_SUSPECTS]]

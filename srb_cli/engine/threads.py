@@ -12,7 +12,7 @@ from srb_cli.engine.cache import Cache, Entry
 from srb_cli.engine.summaries import Summary
 
 # Square matrices wider than this repay a BLAS thread a core.
-THREADED_ALGEBRA = 500
+THREADED_ALGEBRA = 1000
 
 
 class ThreadEngine(Engine):

@@ -2,7 +2,7 @@
 
 import math
 
-from srb_cli.common.arrays import EPSILON
+from srb_cli.common.arrays import EPSILON, Array
 from srb_cli.common.classes import structure
 from srb_cli.design.data import Data
 from srb_cli.glm.curvature import Curvature
@@ -41,6 +41,8 @@ class Goal:
     # Raise if the first information matrix is ill-conditioned.
     check_rank: bool = False
     offset_size: float = 0.0
+    # For a rough goal, a penalty on each parameter's square.
+    ridge: Array | None = None
 
     def decrement(self, terms: int, dispersion: float, tolerance: float = TOLERANCE) -> float:
         """What counts as converged, rounding aside."""

@@ -18,6 +18,15 @@ def _times_log_ratio(top: Array, bottom: Array) -> Array:
     return top * np.log((top + (top == 0)) / bottom)
 
 
+def _power(values: Array, exponent: float) -> Array:
+    """Of values above 0. NumPy's own takes three times as long, but for a few exponents."""
+    if exponent in (-1, 0, 0.5, 1, 2):
+        return values**exponent
+    if exponent in (-0.5, 1.5):
+        return 1 / np.sqrt(values) if exponent < 0 else values * np.sqrt(values)
+    return np.asarray(np.exp(exponent * np.log(values)))
+
+
 @structure
 class Family(ABC):
     name: ClassVar[str]
@@ -154,13 +163,13 @@ class PowerVariance(Family):
         return (0.0,) if self.power < 2 else ()
 
     def variance(self, mean: Mean) -> Array:
-        return mean.value if self.power == 1 else mean.value**self.power
+        return mean.value if self.power == 1 else _power(mean.value, self.power)
 
     def variance_slope(self, mean: Mean) -> Array:
-        return self.power * mean.value ** (self.power - 1)
+        return self.power * _power(mean.value, self.power - 1)
 
     def kurtosis(self, mean: Mean) -> Array | float:
-        return 6.0 if self.power == 2 else self.power * (2 * self.power - 1) * mean.value ** (self.power - 2)
+        return 6.0 if self.power == 2 else self.power * (2 * self.power - 1) * _power(mean.value, self.power - 2)
 
     def deviance(self, response: Array, mean: Mean) -> Array:
         value, one, two = mean.value, 1 - self.power, 2 - self.power
@@ -170,7 +179,7 @@ class PowerVariance(Family):
             return 2 * ((response - value) / value - np.log(response / value))
         if two == -1:
             return (response - value) ** 2 / (response * value**2)
-        return 2 * (response**two / (one * two) - (response / one - value / two) * value**one)
+        return 2 * (response**two / (one * two) - (response / one - value / two) * _power(value, one))
 
 
 @structure

@@ -242,11 +242,15 @@ class _Fitter:
         if not self.data.basis.size:
             raise InputError("Every predictor is zero in all the rows used. Choose others with -x.")
 
-    def _set_aside(self, error: SeparationError) -> Array:
+    def _set_aside(self, error: SeparationError) -> Array | None:
         """The limit along the direction of recession fits its rows perfectly, and is the plain fit of the others."""
         basis = self.data.basis
         self.null_data = self.null_data or self.data.null_design(detached=True)
-        suspects = self._largest_terms(error.recession.direction[basis.places])
+        direction = error.recession.direction[basis.places]
+        if error.parameters is None:
+            suspects = [basis.names[place] for place in np.flatnonzero(direction)] or basis.names
+        else:
+            suspects = self._largest_terms(direction)
         self.data = self.data.without(error.recession.carries)
         if not self.data.rows:
             raise _complete_separation(suspects, self.model)
@@ -256,6 +260,8 @@ class _Fitter:
             raise _complete_separation(suspects, self.model)
         if dependence.kept.all():
             raise ConvergenceError
+        if error.parameters is None:
+            return None
         plain = basis.unwhiten(error.parameters)
         return self.data.basis.whiten((plain - dependence.vectors @ plain[~dependence.kept])[dependence.kept])
 

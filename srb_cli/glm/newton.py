@@ -38,7 +38,7 @@ class Solution:
 
 def solve(data: Data, model: Model, start: Array, goal: Goal) -> Solution:
     schedule, separation = _Schedule(data, model, goal), SeparationCheck(data, model)
-    point = evaluate(data, model, start, schedule.information(0))
+    point = _penalized(goal, evaluate(data, model, start, schedule.information(0)))
     if not math.isfinite(point.deviance):
         raise ConvergenceError
     previous, taken = math.inf, np.zeros_like(start)
@@ -62,7 +62,9 @@ def solve(data: Data, model: Model, start: Array, goal: Goal) -> Solution:
             separation.check(point.parameters, taken, point.movement)
 
         # 4. Search along the step. These passes also give what the next iteration needs.
-        take = partial(_take, data, model, point, *schedule.next_pass(point, decrement, previous, target, iteration))
+        take = partial(
+            _take, data, model, goal, point, *schedule.next_pass(point, decrement, previous, target, iteration)
+        )
         following = line_search(take, model, goal, point, step, curvature)
 
         # 5. Bring the information up to date.
@@ -77,14 +79,26 @@ def solve(data: Data, model: Model, start: Array, goal: Goal) -> Solution:
         raise ConvergenceError(at_boundary=point.movement is not None and point.movement.reach.value > 0.5)
 
     # Standard errors come from the expected information, as in R.
-    if point.kind is Information.OBSERVED and not model.barrier:
+    if point.kind is Information.OBSERVED and not (model.barrier or goal.rough):
         point = evaluate(data, model, point.parameters, Information.EXPECTED)
         point, curvature = _factorize(data, model, point, step, separation, False)
     return Solution(point, curvature, point.parameters + step, iteration)
 
 
-def _take(data: Data, model: Model, point: Point, kind: Information | None, measured: bool, step: Array) -> Point:
-    return evaluate(data, model, point.parameters + step, kind, step if measured else None)
+def _take(
+    data: Data, model: Model, goal: Goal, point: Point, kind: Information | None, measured: bool, step: Array
+) -> Point:
+    return _penalized(goal, evaluate(data, model, point.parameters + step, kind, step if measured else None))
+
+
+def _penalized(goal: Goal, point: Point) -> Point:
+    if goal.ridge is None:
+        return point
+    pull, information = goal.ridge * point.parameters, point.information
+    information = None if information is None else information + np.diag(goal.ridge)
+    return replace(
+        point, deviance=point.deviance + pull @ point.parameters, score=point.score - pull, information=information
+    )
 
 
 def _with_information(point: Point, earlier: Point) -> Point:

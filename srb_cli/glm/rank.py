@@ -12,6 +12,7 @@ from srb_cli.design.basis import Basis
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.glm.model import Model
+from srb_cli.glm.samples import FIRST_STEP, sample_of
 from srb_cli.linalg.cholesky import (
     InverseCholesky,
     SingularError,
@@ -74,6 +75,11 @@ def plain_gram(block: Block) -> Symmetric:
 def find_dependence(data: Data) -> Dependence:
     """Of columns that depend on each other the last goes, as in R. `data` must not be whitened."""
     basis = data.basis
+    if thinning := sample_of(data, FIRST_STEP):
+        with data.sample(thinning) as sample:
+            gram = basis.square(sample.total(plain_gram)) * (data.rows / sample.rows)
+        if (found := _from_gram(data, gram, sampled=True)) is not None:
+            return found
     gram = basis.square(data.total(plain_gram))
     if (found := _from_gram(data, gram)) is not None:
         return found
@@ -95,7 +101,7 @@ def _residual(vector: Array, block: Block) -> tuple[float, Array]:
     return float(residual @ residual), block.matrix.transposed_times(residual)
 
 
-def _from_gram(data: Data, gram: Array) -> Dependence | None:
+def _from_gram(data: Data, gram: Array, *, sampled: bool = False) -> Dependence | None:
     """X'X cannot tell an aliased column from a nearly aliased one, so its verdict is checked on the rows."""
     basis, order = data.basis, np.argsort(data.basis.columns)
     floors = np.maximum(SUSPECT_PIVOT, _rounding_pivots(basis, gram))
@@ -110,11 +116,15 @@ def _from_gram(data: Data, gram: Array) -> Dependence | None:
     vectors = null_vectors(gram, kept)
     lengths = np.sqrt(gram.diagonal())
     tolerances = _tolerances(basis, lengths, vectors, ~kept)
+    if sampled:
+        # A column that is 0 in the sample need not be in all rows.
+        tolerances = np.maximum(tolerances, 1e-100)
     if count := np.count_nonzero(tolerances):
         # One random mixture tests all the vectors in a single pass.
         mixture = np.random.default_rng(0).uniform(1, 2, count) / tolerances[tolerances > 0]
         square, products = data.total(partial(_residual, basis.expand(vectors[:, tolerances > 0] @ mixture)))
-        if square - np.sum(inverse_factor.times(products[basis.places][kept]) ** 2) > 4 * count:
+        explained = 0 if sampled else np.sum(inverse_factor.times(products[basis.places][kept]) ** 2)
+        if not square - explained <= 4 * count:
             return None
     return Dependence(kept, vectors, lengths)
 

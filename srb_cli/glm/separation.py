@@ -12,7 +12,7 @@ from srb_cli.glm.evaluation import Movement, measure_movement
 from srb_cli.glm.model import Model
 from srb_cli.glm.rank import SUSPECT_PIVOT
 from srb_cli.linalg.cholesky import SingularError, independent_columns, null_vectors
-from srb_cli.linalg.matrix import Symmetric
+from srb_cli.linalg.matrix import Matrix, Symmetric
 
 # A step is suspect if no row goes backward by this share of the farthest forward: at first, and after so many steps.
 FIRST_RATIO, LAST_RATIO, PATIENCE = 0.05, 0.3, 8
@@ -33,11 +33,36 @@ class Recession:
 
 
 class SeparationError(Exception):
-    """The likelihood rises without end along a direction of recession. `parameters` is where the solver stood."""
+    """The likelihood rises without end along a direction. `parameters` is where the solver stood, if it had begun."""
 
-    def __init__(self, recession: Recession, parameters: Array) -> None:
+    def __init__(self, recession: Recession, parameters: Array | None) -> None:
         super().__init__()
         self.recession, self.parameters = recession, parameters
+
+
+def _rows_off_edges(edges: list[float], block: Block) -> Array:
+    cells = Matrix(False, block.matrix.numbers[:0], [part._replace(values=None) for part in block.matrix.coded])
+    return np.array([cells.transposed_times((block.response != edge).astype(np.float64)) for edge in (np.nan, *edges)])
+
+
+def separated_levels(data: Data, model: Model) -> Recession | None:
+    """The commonest kind of separation needs no solver: a level whose responses are all at one end of the range."""
+    basis = data.basis
+    if not (basis.sizes and model.distant_edges and basis.layout.predictors.intercept):
+        return None
+    rows, *others = data.total(partial(_rows_off_edges, model.distant_edges))
+    sides = sum(
+        np.copysign(1, model.link.at(edge)) * (each == 0)
+        for edge, each in zip(model.distant_edges, others, strict=True)
+    )
+    # A level of an interaction, or of a term that is left out, may have no parameter to move it alone.
+    fitted = set(basis.layout.terms[basis.columns].tolist())
+    alone = {
+        term for number, term in enumerate(basis.layout.predictors.terms) if number in fitted and not term.variables[1:]
+    }
+    plain = np.repeat([term in alone for term in basis.layout.predictors.coded_terms], basis.sizes)
+    direction = np.concatenate([np.zeros(basis.dense_width), sides * (plain & (rows > 0))])
+    return Recession(model, direction, 0.5) if direction.any() else None
 
 
 def _gram_of_rest(recession: Recession, block: Block) -> Symmetric:

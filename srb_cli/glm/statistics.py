@@ -10,7 +10,7 @@ from srb_cli.common.classes import structure
 from srb_cli.common.errors import NoEstimateError
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
-from srb_cli.glm.families import Binomial, Family
+from srb_cli.glm.families import Binomial, Family, PowerVariance
 from srb_cli.glm.fitting import Fit, fit_model
 from srb_cli.glm.model import Model
 
@@ -59,6 +59,13 @@ def _deviance_at(model: Model, level: float, block: Block) -> float:
     return block.weighted_sum(model.family.deviance(block.response, model.link.inverse(np.full(1, level))))
 
 
+def _balance(power: float, block: Block) -> tuple[float, float]:
+    """Under a log link, their ratio is the null model's rate."""
+    assert block.offset is not None
+    actual = block.response if power == 1 else block.response * np.exp((1 - power) * block.offset)
+    return block.weighted_sum(actual), block.weighted_sum(np.exp((2 - power) * block.offset))
+
+
 def deviance_of_offset(data: Data, model: Model) -> float:
     return data.total(partial(_deviance_at, model, 0.0))
 
@@ -73,6 +80,10 @@ def _null_deviance(fit: Fit) -> float:
         if model.binary and 1e-6 < share < 1 - 1e-6:
             return -2 * fit.responses.weight * (share * math.log(share) + (1 - share) * math.log1p(-share))
         return data.total(partial(_deviance_at, model, model.link.at(share)))
+    if isinstance(model.family, PowerVariance) and model.link.name == "log" and not fit.firth:
+        actual, expected = data.total(partial(_balance, model.family.power))
+        if 0 < actual < math.inf and 0 < expected < math.inf:
+            return data.total(partial(_deviance_at, model, math.log(actual / expected)))
     try:
         return fit_model(data, model, fit.responses, firth=fit.firth).solution.point.deviance
     except NoEstimateError:

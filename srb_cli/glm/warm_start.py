@@ -11,53 +11,99 @@ from typing import NamedTuple
 import numpy as np
 
 from srb_cli.common.arrays import Array
+from srb_cli.design.basis import Basis
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
-from srb_cli.design.thinning import Thinning
-from srb_cli.glm.convergence import ConvergenceError, Goal, dispersion_at, is_cheap
+from srb_cli.glm.convergence import ConvergenceError, Goal, dispersion_at
 from srb_cli.glm.curvature import Curvature
+from srb_cli.glm.evaluation import Information, evaluate
 from srb_cli.glm.model import Model
 from srb_cli.glm.newton import FRESH_RATIO, SLOW_RATIO, Solution, information_pays, solve
-from srb_cli.glm.separation import SeparationError
-from srb_cli.linalg.cholesky import SingularError
+from srb_cli.glm.rank import well_conditioned
+from srb_cli.glm.samples import FIRST_STEP, LATER_STEP, sample_of
+from srb_cli.glm.separation import SeparationError, separated_levels
+from srb_cli.linalg.cholesky import SingularError, inverse_cholesky
 
-SAMPLE_ROWS_PER_TERM = 60
-FEWEST_SAMPLE_ROWS = 20_000
-# A sample has one row in so many. The first is large, as its information steers the passes over all rows.
-LEAST_STEP, FIRST_STEP, LATER_STEP = 4, 8, 32
-SHORTEST_RUN = 64
+# The size of a level's effect on a log-like scale, for a sample's ridge.
+USUAL_EFFECT = 0.3
+# For all rows, the ridge is left on the levels that have under this share of it in the sample.
+LEFT_RIDGE = 0.01
 
 
 class WarmStart(NamedTuple):
     parameters: Array
     steps: int
+    # Whether the solver will have only to confirm it.
+    arrived: bool = False
+
+
+def _ridge(data: Data, model: Model, start: Array) -> Array | None:
+    """A sample has too few events of a thin level to estimate it, often none. Shrunk, it still has a fair weight."""
+    basis, dispersion = data.basis, 1.0
+    if not (basis.sizes and model.link.logarithmic and basis.layout.predictors.intercept):
+        return None
+    if model.family.estimates_dispersion:
+        dispersion = dispersion_at(data, model, evaluate(data, model, start, None))
+    return basis.plain_levels * dispersion / USUAL_EFFECT**2
 
 
 def solve_warm(data: Data, model: Model, start: Array, goal: Goal, run: int = 0) -> Solution | None:
     """None where a sample would not pay, or leads nowhere. `start` is for the smallest sample."""
-    step = data.rows // max(SAMPLE_ROWS_PER_TERM * data.basis.size, FEWEST_SAMPLE_ROWS)
-    if step < LEAST_STEP or is_cheap(data) or model.linear or model.bounded:
-        return None
-    rough = replace(goal, rough=True, check_rank=True)
-    # Long runs of rows are quicker to fetch, and many make a sample representative.
-    run = run or max(math.isqrt(data.rows) // 8, SHORTEST_RUN)
-    with data.sample(Thinning(min(step, LATER_STEP if goal.rough else FIRST_STEP), run)) as sample:
-        try:
-            first = solve_warm(sample, model, start, rough, run) or solve(sample, model, start, rough)
-        except (SingularError, SeparationError, ConvergenceError):
-            return None
-    curvature = first.curvature.scaled(data.rows / sample.rows)
-    assert first.point.detail is not None
-    # No start that is worth having has a decrement above the residuals' whole sum of squares.
-    hopeless = first.point.detail.pearson * data.rows / sample.rows
-    dispersion = dispersion_at(sample, model, first.point)
-    if (near := _follow_score(data, model, first.estimate, curvature, goal, dispersion, hopeless)) is None:
+    thinning = sample_of(data, LATER_STEP if goal.rough else FIRST_STEP, run)
+    if thinning is None or model.linear or model.bounded:
         return None
     try:
-        solution = solve(data, model, near.parameters, replace(goal, check_rank=False))
+        with data.sample(thinning) as sample:
+            rough = replace(
+                goal, rough=True, check_rank=True, ridge=goal.ridge if goal.rough else _ridge(sample, model, start)
+            )
+            first = solve_warm(sample, model, start, rough, thinning.length) or solve(sample, model, start, rough)
+            growth, dispersion = data.rows / sample.rows, dispersion_at(sample, model, first.point)
+            curvature = _grown(first, growth, rough.ridge, goal, data.basis)
+            suspect = not goal.rough and separated_levels(sample, model) is not None
+    except SingularError:
+        # What the sample cannot tell apart, all rows mostly cannot either.
+        if goal.check_rank and not goal.rough:
+            raise
+        return None
+    except (SeparationError, ConvergenceError):
+        return None
+    if suspect and (recession := separated_levels(data, model)):
+        if goal.check_rank:
+            raise SingularError
+        raise SeparationError(recession, None)
+
+    assert first.point.detail is not None
+    # No start that is worth having has a decrement above the residuals' whole sum of squares.
+    follow = partial(_follow_score, data, model, goal, dispersion, first.point.detail.pearson * growth)
+    if (near := follow(WarmStart(first.estimate, 0), curvature, None)) is None:
+        return None
+    try:
+        # Where the sample's information has not led all the way, that of all rows takes over.
+        if not (near.arrived or goal.rough):
+            point = evaluate(data, model, near.parameters, Information.EXPECTED)
+            if point.information is None:
+                return None
+            if not well_conditioned(data.basis, point.information, factor := inverse_cholesky(point.information)):
+                return None
+            near = follow(near, replace(curvature, inverse_factor=factor, history=[]), point.score) or near
+        checked = goal.check_rank and rough.ridge is not None
+        solution = solve(data, model, near.parameters, replace(goal, check_rank=checked))
     except (ConvergenceError, SingularError):
         return None
     return replace(solution, iterations=near.steps + solution.iterations)
+
+
+def _grown(first: Solution, growth: float, ridge: Array | None, goal: Goal, basis: Basis) -> Curvature:
+    """From a sample's information to that of all rows."""
+    curvature, information = first.curvature.scaled(growth), first.point.information
+    if ridge is None or information is None:
+        return curvature
+    own = information - np.diag(ridge)
+    information = own * growth + np.diag(ridge if goal.rough else ridge * (own.diagonal() < LEFT_RIDGE * ridge))
+    if not well_conditioned(basis, information, factor := inverse_cholesky(information)):
+        raise SingularError
+    return replace(curvature, inverse_factor=factor)
 
 
 def _score(model: Model, coefficients: Array, block: Block) -> Array:
@@ -65,26 +111,38 @@ def _score(model: Model, coefficients: Array, block: Block) -> Array:
 
 
 def _follow_score(
-    data: Data, model: Model, start: Array, curvature: Curvature, goal: Goal, dispersion: float, hopeless: float
+    data: Data,
+    model: Model,
+    goal: Goal,
+    dispersion: float,
+    hopeless: float,
+    start: WarmStart,
+    curvature: Curvature,
+    found: Array | None,
 ) -> WarmStart | None:
-    """Goes on only while the decrement falls fast, so it needs neither the deviance nor step-halving."""
-    basis, target = data.basis, goal.decrement(data.basis.size, dispersion)
-    reached, trial, score, previous = WarmStart(start, 0), WarmStart(start, 0), np.zeros_like(start), math.inf
+    """Goes on only while the decrement falls fast, so it needs neither the deviance nor step-halving.
+
+    `found` is the score at the start, if that is known.
+    """
+    basis, target, fresh = data.basis, goal.decrement(data.basis.size, dispersion), found is not None
+    reached, trial, score, previous = start, start, np.zeros_like(start.parameters), math.inf
     while True:
-        found = data.total(partial(_score, model, basis.expand(trial.parameters)))[basis.places]
+        if found is None or trial is not start:
+            found = data.total(partial(_score, model, basis.expand(trial.parameters)))[basis.places]
+            found = found if goal.ridge is None else found - goal.ridge * trial.parameters
         if not np.isfinite(found).all():
-            return reached if trial.steps else None
+            return None if trial is start else reached
         curvature.update(trial.parameters - reached.parameters, score - found)
         score, step = found, curvature.solve(found)
         decrement = float(score @ step)
-        if not (trial.steps or decrement <= hopeless):
+        if trial is start and not decrement <= hopeless:
             return None
         ratio = decrement / previous
         if not (decrement > 0 and ratio <= SLOW_RATIO):
             return trial if ratio < 1 else reached
         reached, trial, previous = trial, WarmStart(trial.parameters + step, trial.steps + 1), decrement
         # The margin is there since stopping a step too soon costs one more information matrix.
-        if 3 * decrement * (ratio or FRESH_RATIO) <= target or information_pays(
-            data, decrement, ratio, target, dispersion
-        ):
+        if (30 if fresh else 3) * decrement * (ratio or FRESH_RATIO) <= target:
+            return trial._replace(arrived=True)
+        if not fresh and information_pays(data, decrement, ratio, target, dispersion):
             return trial

@@ -94,7 +94,9 @@ def pyfixest(case):
     more = {}
     if "exposure" in case:
         table["offset"], more = frame[case["exposure"]].log().to_numpy(), {"offset": "offset"}
-    model = pyfixest.fepois(formula, table, vcov="iid", lean=True, copy_data=False, store_data=False, **more)
+    model = (pyfixest.feols if case["family"] == "linear" else pyfixest.fepois)(
+        formula, table, vcov="iid", lean=True, copy_data=False, store_data=False, **more
+    )
     return {name: (model.coef()[name], model.se()[name]) for name in numbers}
 
 

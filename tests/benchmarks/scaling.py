@@ -18,7 +18,12 @@ from tests.benchmarks.measuring import (
     workload,
 )
 
-FAMILIES = {"wide": "logistic", "tall": "logistic", "factors": "poisson"}
+FAMILIES = {
+    "wide": ["logistic"],
+    "tall": ["logistic"],
+    "factors": ["poisson"],
+    "claims": ["poisson", "--exposure=years"],
+}
 PLAIN_LOOP = """
 import time, numpy as np
 random = np.random.default_rng(0)
@@ -56,7 +61,7 @@ def resampling():
 
 def threads():
     for name, family in FAMILIES.items():
-        run = partial(fit, workload(name), family, "--threads")
+        run = partial(fit, workload(name), *family, "--threads")
         contrast(f"The fit of `{name}`: one thread / two", partial(run, 1), partial(run, 2), phase("fit"))
 
 
@@ -81,6 +86,20 @@ def clusters():
     contrast("`tall`: 1,000,000 clusters / 50", partial(run, "many"), partial(run, "few"), repeats=3)
 
 
+def panels():
+    def absorbed(path):
+        return partial(fit, path, "linear", "--absorb", "worker,firm,year")
+
+    contrast("`panel`: 2,000,000 rows / 200,000", absorbed(workload("panel")), absorbed(workload("panel", 0.1)))
+    merged = "pl.col('worker', 'firm').str.head(6)"
+    code = f"pl.read_parquet(source).with_columns({merged}).write_parquet(target, row_group_size=250_000)"
+    contrast(
+        "`panel`: 220,000 levels / 22,000",
+        absorbed(workload("panel")),
+        absorbed(derived(workload("panel"), "coarse.parquet", code)),
+    )
+
+
 def prediction():
     fit(workload("tall", 0.2), "logistic", "--save", FOLDER / "model.srb")
     runs = [
@@ -91,7 +110,7 @@ def prediction():
 
 
 def main():
-    parts = {part.__name__: part for part in (resampling, threads, rows, levels, clusters, prediction)}
+    parts = {part.__name__: part for part in (resampling, threads, rows, levels, clusters, panels, prediction)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=", ".join(parts))
     names = parser.parse_args().names or parts

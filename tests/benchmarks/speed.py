@@ -13,6 +13,7 @@ from tests.benchmarks.measuring import (
     SRB,
     as_csv,
     covertype_table,
+    derived,
     fit,
     measure,
     median_ratio,
@@ -29,6 +30,14 @@ FACTOR_PEERS = ["glum", "rustystats", "pyfixest"]
 AGREEMENT = 0.05
 
 
+def poisson_panel():
+    counts = "np.random.default_rng(0).poisson(np.exp(table['y'].to_numpy() / 4))"
+    code = (
+        f"table = pl.read_parquet(source); table.with_columns(y={counts}).write_parquet(target, row_group_size=250_000)"
+    )
+    return derived(workload("panel"), "panel-poisson.parquet", code)
+
+
 def cases(covertype):
     """By name, a function that makes the case; a table is only written when it is needed."""
 
@@ -43,6 +52,8 @@ def cases(covertype):
         "fraud": lambda: case(workload("fraud")),
         "claims": lambda: case(workload("claims"), "poisson", peers=FACTOR_PEERS, exposure="years"),
         "premium": lambda: case(workload("premium"), "tweedie", peers=FACTOR_PEERS[:2], power=1.5, weights="years"),
+        "panel": lambda: case(workload("panel"), "linear", peers=["pyfixest"], absorb="worker,firm,year"),
+        "panel-poisson": lambda: case(poisson_panel(), "poisson", peers=["pyfixest"], absorb="worker,firm,year"),
         "csv": lambda: case(as_csv(workload("tall", 0.2))),
         "flights": lambda: case(ROOT / "sample_data/flights.parquet", response="late", predictors=flights),
     }
@@ -57,7 +68,9 @@ def cases(covertype):
 def srb_flags(case):
     flags = ["-y", case["response"]]
     flags += ["-x", ",".join(case["predictors"])] if "predictors" in case else []
-    return flags + [f"--{name}={case[name]}" for name in ("where", "exposure", "weights", "power") if name in case]
+    return flags + [
+        f"--{name}={case[name]}" for name in ("where", "exposure", "weights", "power", "absorb") if name in case
+    ]
 
 
 def run_case(name, case, repeats):

@@ -86,6 +86,25 @@ def test_a_misleading_sample(samples, flaw):
     fit_as_dense(frame.with_columns(changed[flaw]), "count", "poisson")
 
 
+@pytest.mark.parametrize("exact", [True, False])
+def test_a_column_is_aliased_only_if_it_is_so_beyond_the_sample(samples, exact):
+    frame = mixed_table(ROWS).select("a", "b", "region", "count")
+    copy = pl.col("a") - pl.col("b") + (0 if exact else ~sampled_rows(frame, samples) & (pl.int_range(ROWS) % 999 == 0))
+    result = srb_cli.fit(frame.with_columns(copy=copy), response="count", family="poisson", resamples=20)
+    kept = frame if exact else frame.with_columns(copy=copy)
+    assert terms(result, "aliased") == ["copy"] * exact
+    assert_matches(
+        result, DenseFit(design(kept, [name for name in kept.columns if name != "count"]), frame["count"], "poisson")
+    )
+
+
+def test_a_separated_reference_level_in_a_large_table():
+    frame = mixed_table(ROWS).select("a", "region", "kind", pl.col("binary") | (pl.col("region") == "east").cast(int))
+    result, rest = srb_cli.fit(frame, family="logistic", resamples=20), frame.filter(pl.col("region") != "east")
+    assert terms(result, "ok") == ["a", "kind[q]"] and result.data.rows_used == rest.height
+    assert_matches(result, DenseFit(design(rest, ["a", "region", "kind"]), rest["binary"], "logistic"), [1, 3])
+
+
 def test_separation_is_found_in_a_large_table():
     frame = mixed_table(ROWS).select("a", "b", "region", pl.col("count") * (pl.col("region") != "west"))
     result, rest = srb_cli.fit(frame, family="poisson", resamples=20), frame.filter(pl.col("region") != "west")
