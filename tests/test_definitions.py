@@ -1,11 +1,17 @@
 """Figures that no comparison with R would notice a slip in, each against its definition written out."""
 
+from functools import partial
+
 import numpy as np
 import polars as pl
 import pytest
 import statsmodels.api as sm
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import optimize, special, stats
 
 import srb_cli
+from srb_cli.glm.special import log_rising, log_rising_derivatives
 from tests.dense import DenseFit, design
 from tests.support import column, mixed_table, terms, warning_codes
 
@@ -107,8 +113,6 @@ def test_one_large_count_does_not_hide_overdispersion(on_table_in_r):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_negative_binomial_reaches_a_boundary_under_the_sqrt_link(seed):
-    from scipy import optimize, stats
-
     random = np.random.default_rng(seed)
     x = random.normal(size=100)
     y = random.poisson(np.maximum(0.3 + 2 * x, 0.02) ** 2 * random.gamma(0.5, 2, 100))
@@ -121,3 +125,32 @@ def test_the_negative_binomial_reaches_a_boundary_under_the_sqrt_link(seed):
     best = optimize.minimize(loss, [0, 0], method="Nelder-Mead", options={"xatol": 1e-7, "fatol": 1e-9})
     assert "boundary" in warning_codes(result)
     np.testing.assert_allclose([column(result)[1], result.model.theta], np.exp(best.x), 1e-4)
+
+
+@given(st.floats(0.01, 1e4), st.lists(st.integers(0, 10**7), min_size=1, max_size=5))
+def test_the_gamma_function_terms(start, counts):
+    counts = np.array(counts, float)
+    expected = [
+        each(start + counts) - each(start) for each in (special.gammaln, special.digamma, partial(special.polygamma, 1))
+    ]
+    np.testing.assert_allclose(
+        [log_rising(start, counts), *log_rising_derivatives(start, counts)], expected, 1e-9, 1e-10
+    )
+
+
+@pytest.mark.parametrize("spread", [0, 2.5])
+def test_the_shape_of_a_large_table(spread):
+    random = np.random.default_rng(0)
+    x = random.normal(size=150_000)
+    y = (
+        random.poisson(np.exp(1 + x + random.normal(0, spread, len(x))))
+        if spread
+        else random.binomial(9, special.expit(x / 9))
+    )
+    result = srb_cli.fit(pl.DataFrame({"x": x, "y": y}), family="negative-binomial", resamples=200)
+    family = sm.families.NegativeBinomial(alpha=1 / result.model.theta) if spread else sm.families.Poisson()
+    expected = sm.GLM(y, sm.add_constant(x), family).fit(tol=1e-12)
+    np.testing.assert_allclose(column(result), expected.params, 1e-6)
+    assert (result.model.theta is None) == (not spread)
+    for factor in (0.999, 1.001) if spread else ():
+        assert sm.families.NegativeBinomial(alpha=factor / result.model.theta).loglike(y, expected.mu) < expected.llf

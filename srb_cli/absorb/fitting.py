@@ -20,7 +20,7 @@ from srb_cli.design.fixed_effects import FixedEffects
 from srb_cli.engine.base import Chunk
 from srb_cli.glm import shape
 from srb_cli.glm.convergence import ConvergenceError, Goal
-from srb_cli.glm.families import Gaussian, NegativeBinomial, Poisson
+from srb_cli.glm.families import Gaussian, Poisson
 from srb_cli.glm.fitting import Fit
 from srb_cli.glm.links import LINKS
 from srb_cli.glm.model import Model
@@ -98,11 +98,16 @@ def _project(
         predictor, columns = optimum.state.predictor(block), projected(places, optimum.regressions, block)
         offset = predictor - optimum.state.slopes[places] @ columns
         parts.append((mixing @ columns, offset, leverages(codes_of(block), model.rows(block, predictor).weights)))
-    kept = {
+    kept: Chunk = {
         key: chunk[key] for key in ("response", "weights", "trials", "counts", "clusters", "origin") if key in chunk
     }
     joined = [np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)]
-    return kept | dict(zip(("numbers", "offset", "absorbed_leverages"), joined, strict=True))
+    kept |= dict(zip(("numbers", "offset", "absorbed_leverages"), joined, strict=True))
+    # Back in the table's order, which the resamples depend on.
+    places = np.full(int(chunk["origin"].max()) + 1, -1)
+    places[chunk["origin"]] = np.arange(len(chunk["origin"]))
+    order = places[places >= 0]
+    return {key: array.take(order, axis=-1) for key, array in kept.items()}
 
 
 class _Fitter:
@@ -164,7 +169,7 @@ class _Fitter:
                 self._begin()
 
     def with_shape(self, theta: float, earlier: Solution) -> Solution:
-        self.model = replace(self.model, family=NegativeBinomial(theta) if np.isfinite(theta) else Poisson())
+        self.model = shape.with_theta(self.model, theta)
         return self.maximize()
 
     def _project(self, optimum: Optimum) -> Solution:

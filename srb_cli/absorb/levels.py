@@ -46,11 +46,18 @@ def _distinct(block: Block) -> tuple[Distinct, ...]:
 
 
 def _numbered(indexes: list[KeyIndex], spans: list[slice], chunk: Chunk, blocks: list[Block]) -> Chunk:
+    """In the order of the largest factor's levels, in which the passes miss the processor's cache far less often."""
+    parts = zip(indexes, chunk["absorbed"], spans, strict=True)
+    codes = np.column_stack([index.find(keys) + span.start for index, keys, span in parts])
+    largest = codes[:, int(np.argmax([len(index.keys) for index in indexes]))].astype(np.int64)
+    order = np.sort(largest << 32 | np.arange(len(codes))) & 0xFFFFFFFF
+    others = {"origin": np.arange(len(codes), dtype=np.uint32)} | {
+        key: chunk[key] for key in chunk if key != "absorbed"
+    }
     # A row's codes lie side by side, as a sparse matrix wants them.
-    codes = np.empty(chunk["absorbed"].shape, np.int32, "F")
-    for row, (index, span) in enumerate(zip(indexes, spans, strict=True)):
-        codes[row] = index.find(chunk["absorbed"][row]) + span.start
-    return chunk | {"absorbed": codes}
+    return {key: array.take(order, axis=-1) for key, array in others.items()} | {
+        "absorbed": codes.take(order, axis=0).T
+    }
 
 
 def number_levels(data: Data) -> tuple[Data, Factors]:

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -32,13 +32,18 @@ class Accuracy(NamedTuple):
     of_left: Array
 
 
+@lru_cache(1)
+def _ones(bits: int) -> Array:
+    return np.ones(1 << bits)
+
+
 def dummies(levels: int, block: Block) -> Any:
     """D, on the block's own codes."""
     from scipy.sparse import csr_array
 
     codes, matrix = codes_of(block).T, csr_array((len(block.response), levels))
     # Set directly, as the constructor would check and copy them.
-    matrix.indices, matrix.data = codes.ravel(), np.ones(codes.size)
+    matrix.indices, matrix.data = codes.ravel(), _ones(codes.size.bit_length())[: codes.size]
     matrix.indptr = np.arange(0, codes.size + 1, codes.shape[1], dtype=np.int32)
     return matrix
 

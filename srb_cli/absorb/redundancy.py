@@ -39,6 +39,8 @@ class _Groups:
 
     @classmethod
     def of(cls, first: Array, second: Array, size: int) -> "_Groups":
+        if size * size < len(first):
+            first, second = np.divmod(np.flatnonzero(np.bincount(first * size + second)), size)
         links = first != second
         graph = coo_array((np.ones(np.count_nonzero(links), bool), (first[links], second[links])), (size, size))
         count, groups = connected_components(graph, directed=False)

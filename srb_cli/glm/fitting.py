@@ -14,11 +14,12 @@ from srb_cli.design.data import Data
 from srb_cli.glm import rank, shape
 from srb_cli.glm.boundary import solve_near_boundary
 from srb_cli.glm.convergence import ConvergenceError, Goal
-from srb_cli.glm.families import Binomial, NegativeBinomial, Poisson
+from srb_cli.glm.families import Binomial, Poisson
 from srb_cli.glm.firth import solve_firth
 from srb_cli.glm.model import Model
 from srb_cli.glm.newton import Solution, solve
 from srb_cli.glm.response import ResponseSummary
+from srb_cli.glm.samples import FIRST_STEP, sample_of
 from srb_cli.glm.separation import SeparationError
 from srb_cli.glm.starts import starting_points
 from srb_cli.glm.warm_start import solve_warm
@@ -93,11 +94,13 @@ def fit_model(
     start: Array | None = None,
 ) -> Fit:
     _check_size(data)
-    fitter = _Fitter(data, replace(model, family=Poisson()) if estimate_shape else model, responses)
+    # Heavy tails make a large table's Poisson fit slow, and a poor start.
+    theta = 1.0 if estimate_shape and sample_of(data, FIRST_STEP) else math.inf
+    fitter = _Fitter(data, shape.with_theta(model, theta) if estimate_shape else model, responses)
     try:
         solution = fitter.reduce_bias() if firth else fitter.maximize_from(start)
         if estimate_shape:
-            solution = shape.fit_shape(lambda: fitter.data, model.link, solution, fitter.with_shape)
+            solution = shape.fit_shape(lambda: fitter.data, model.link, solution, fitter.with_shape, theta)
     except (ConvergenceError, SingularError) as error:
         raise _no_convergence(model, isinstance(error, ConvergenceError) and error.at_boundary) from None
     null_data = fitter.null_data or data.null_design()
@@ -277,6 +280,6 @@ class _Fitter:
         return [basis.names[place] for place in np.argsort(-shares) if shares[place] >= shares.max() / 4]
 
     def with_shape(self, theta: float, earlier: Solution) -> Solution:
-        self.model = replace(self.model, family=NegativeBinomial(theta) if math.isfinite(theta) else Poisson())
+        self.model = shape.with_theta(self.model, theta)
         # The way back from a boundary is longer than that from the usual start.
         return self.maximize(None if earlier.on_boundary else earlier.point.parameters)

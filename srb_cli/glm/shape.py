@@ -13,7 +13,9 @@ from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.engine.summaries import Largest
 from srb_cli.glm.convergence import ConvergenceError
+from srb_cli.glm.families import NegativeBinomial, Poisson
 from srb_cli.glm.links import Link
+from srb_cli.glm.model import Model
 from srb_cli.glm.newton import Solution
 from srb_cli.glm.special import log_rising, log_rising_derivatives
 
@@ -29,8 +31,15 @@ MOST_TURNS = 200
 Refit = Callable[[float, Solution], Solution]
 
 
-def fit_shape(data: Callable[[], Data], link: Link, poisson: Solution, refit: Refit) -> Solution:
-    """The answer is the last refit, if there was one. `data` gives the rows in the latest solution's coordinates."""
+def with_theta(model: Model, theta: float) -> Model:
+    return replace(model, family=NegativeBinomial(theta) if math.isfinite(theta) else Poisson())
+
+
+def fit_shape(data: Callable[[], Data], link: Link, first: Solution, refit: Refit, start: float = math.inf) -> Solution:
+    """From the `first` solution, for the shape `start`. The answer is the last refit, if there was one.
+
+    `data` gives the rows in the latest solution's coordinates.
+    """
 
     def likelihoods(solution: Solution, *shapes: float) -> Array:
         coefficients = data().basis.expand(solution.point.parameters)
@@ -48,9 +57,11 @@ def fit_shape(data: Callable[[], Data], link: Link, poisson: Solution, refit: Re
                 return previous, solution
         raise ConvergenceError
 
-    theta, solution = moment_shape(data(), link, poisson.point.parameters), poisson
+    theta, solution = moment_shape(data(), link, first.point.parameters), first
     if math.isfinite(theta):
-        theta, solution = climb(best_shape(data(), link, poisson.point.parameters, theta), poisson)
+        theta = best_shape(data(), link, first.point.parameters, theta if math.isinf(start) else start)
+    if math.isfinite(min(theta, start)):
+        theta, solution = climb(theta, first)
     # One large count that is fitted closely makes a peak of its own, and hides the other rows' overdispersion.
     if not (others := [other for other in OTHER_SHAPES if other < theta / 5]):
         return solution
