@@ -53,6 +53,7 @@ def fit(
     estimates: Names = (),
     tests: Names = (),
     anova: bool = False,
+    holdout: float | None = None,
     show: Names = (),
     allow: Names = (),
     delimiter: str | None = None,

@@ -13,7 +13,18 @@ TABLE = mixed_table().select("a", "region", "real")
 
 
 def test_the_public_names():
-    assert srb_cli.__all__ == ["InputError", "NoEstimateError", "Result", "SrbError", "__version__", "fit", "predict"]
+    assert srb_cli.__all__ == [
+        "InputError",
+        "NoEstimateError",
+        "Result",
+        "SrbError",
+        "__version__",
+        "fit",
+        "predict",
+        "effects",
+        "load",
+        "validate",
+    ]
     assert isinstance(srb_cli.fit(TABLE), srb_cli.Result)
 
 

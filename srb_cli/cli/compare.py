@@ -40,6 +40,7 @@ class CompareOptions:
         "estimates",
         "tests",
         "anova",
+        "holdout",
         "show",
     ),
 )

@@ -10,7 +10,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from srb_cli.cli import compare, fit, flags, predict, simulate
+from srb_cli.cli import compare, effects, fit, flags, predict, simulate, validate
 from srb_cli.cli.display import tell
 from srb_cli.cli.signals import Interrupted, catch_signals, delivery, die_of_interrupt, release_signals
 from srb_cli.common.errors import SrbError
@@ -21,7 +21,14 @@ from srb_cli.common.version import __version__
 SIGNAL_EXIT = 128
 CLOSED_PIPE_EXIT = 141
 
-COMMANDS = {"fit": fit, "predict": predict, "compare": compare, "simulate": simulate}
+COMMANDS = {
+    "fit": fit,
+    "predict": predict,
+    "effects": effects,
+    "validate": validate,
+    "compare": compare,
+    "simulate": simulate,
+}
 
 
 def _show_version(asked: bool) -> None:

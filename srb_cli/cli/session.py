@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
+from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
@@ -61,7 +62,13 @@ class Session:
             from srb_cli.report import plots
 
             with self.outputs.open("--plot") as file:
-                plots.save_picture(getattr(plots, draw), subject, file, extension(self.flags["plot"]))
+                home, _, name = draw.rpartition(".")
+                plots.save_picture(
+                    getattr(import_module(f"srb_cli.report.{home or 'plots'}"), name),
+                    subject,
+                    file,
+                    extension(self.flags["plot"]),
+                )
         if self.format == "table":
             to_file = self.flags["output"] not in (None, "-")
             page = Page(on_terminal=not to_file and is_terminal(sys.stdout))

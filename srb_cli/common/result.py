@@ -10,6 +10,7 @@ from srb_cli.common.version import __version__
 
 if TYPE_CHECKING:
     from srb_cli.common.arrays import Array
+    from srb_cli.inference.findings import Validation
     from srb_cli.inference.model_file import SavedModel
 
 FORMAT_VERSION = 1
@@ -215,6 +216,7 @@ class Result:
     # What --show asked for.
     _shown: tuple[str, ...] = field(repr=False, compare=False)
     anova: list[TermTest] | None = None
+    validation: "Validation | None" = None
     srb_version: str = __version__
 
     def to_dict(self) -> dict[str, Any]:

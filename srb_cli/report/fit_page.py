@@ -18,6 +18,7 @@ DROP_REASONS = {
     "where": "left out by --where",
     "zero_weight": "with no weight",
     "separated": "set aside as separated",
+    "holdout": "held out",
 }
 MOST_LISTED = 12
 MARKS = {"student": "t", "likelihood": "L", None: "!"}
@@ -205,3 +206,8 @@ def write_fit(page: Page, result: Result) -> None:
         f"resample {timing.resample:.2f}",
         label="Time",
     )
+    if result.validation:
+        from srb_cli.report.finding_pages import write_validation
+
+        page.gap()
+        write_validation(page, result.validation, "Holdout validation")

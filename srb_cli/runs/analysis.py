@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from srb_cli.bootstrap.schemes import Scheme
 from srb_cli.common.classes import structure
@@ -30,6 +30,9 @@ from srb_cli.runs.description import describe_model, report_fit
 from srb_cli.runs.resampling import check_request
 from srb_cli.tables.table import Table
 
+if TYPE_CHECKING:
+    from srb_cli.runs.holdout import Holdout
+
 
 @structure
 class Analysis:
@@ -42,6 +45,7 @@ class Analysis:
     model_summary: ModelSummary
     # The choices that the table was read with, as options.
     reading: dict[str, Any]
+    holdout: "Holdout | None" = None
 
     def check(self, scheme: Scheme, plain: bool, notices: Notices) -> None:
         name_row = partial(self.dataset.name_row, self.fit.data)
@@ -65,6 +69,7 @@ def analyse(
     on_layout: Callable[[Layout], None] = lambda _: None,
     *,
     lasting: bool = False,
+    held_share: float | None = None,
 ) -> Analysis:
     """`on_layout` is called once the terms have names, before the fit. With `lasting`, the data can be fitted again."""
     model, progress = choose_model(options), engine.workplace.progress
@@ -77,7 +82,12 @@ def analyse(
         )
     with progress.phase("read"):
         table = Table(data, reading, engine, notices)
-        specification = specify(table, options, notices)
+        specification, holdout = specify(table, options, notices), None
+        if held_share is not None:
+            from srb_cli.runs.holdout import Holdout
+
+            holdout = Holdout(table, specification, options.condition, held_share, bootstrap.seed, engine)
+            table, specification = holdout.table, holdout.specification
         if specification.where is None:
             _check_before_reading(table, specification, bootstrap, engine)
         dataset = read_dataset(table, specification, options.reference, engine, notices)
@@ -112,7 +122,9 @@ def analyse(
     report_fit(fit, summary, separated_rows, notices)
     dropped = dataset.rows_dropped | dict(+Counter(separated=dataset.data.rows - fit.data.rows))
     counts = DataSummary(table.files, dataset.rows_read, fit.data.rows, dropped, dataset.missing_by_column)
-    return Analysis(dataset, rows_used, fit, [each.term for each in pruned], counts, summary, _lasting_choices(table))
+    return Analysis(
+        dataset, rows_used, fit, [each.term for each in pruned], counts, summary, _lasting_choices(table), holdout
+    )
 
 
 def _lasting_choices(table: Table) -> dict[str, Any]:

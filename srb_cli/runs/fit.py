@@ -36,7 +36,9 @@ def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress, noti
     refits, anova = asked.anova and bootstrap.errors == "pooled" and not model.firth, None
 
     with open_engine(gather(ResourceOptions, arguments), progress) as engine:
-        analysis = analyse(data, reading, model, bootstrap, engine, notices, contrasts.bind, lasting=refits)
+        analysis = analyse(
+            data, reading, model, bootstrap, engine, notices, contrasts.bind, lasting=refits, held_share=asked.holdout
+        )
         _check_ratios(analysis, asked, notices)
         refits = refits and not analysis.model_summary.absorbed
         with progress.phase("prepare"):
@@ -62,6 +64,19 @@ def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress, noti
         check_intervals(sampled.names, intervals.judgement, "cluster" if bootstrap.cluster else "row", notices)
         check_incidental(analysis.fit, intervals.judgement, notices)
         check_bias(analysis.fit, scheme.residuals, sampled.names, intervals.judgement, notices)
+        summary, pruned, rows, validation = analysis.model_summary, analysis.pruned_terms, analysis.data_summary, None
+        saved = capture(
+            analysis.fit,
+            analysis.dataset.encoder,
+            replicates.deviations,
+            StoredDegrees.tabulate(sampled.analytic_errors, intervals.judgement),
+            pruned,
+            summary,
+            Details(summary.dispersion, scheme.residuals.variance, bootstrap.errors, analysis.reading),
+            asked.level,
+        )
+        if analysis.holdout:
+            validation, rows = analysis.holdout.validate(saved, rows, asked.level, notices)
 
     check_resamples(bootstrap.resamples, thinnest_tails(asked), notices)
     if plain and size.slots < scheme.units:
@@ -70,10 +85,9 @@ def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress, noti
             "The paper's fold gives the right standard errors only for centred columns in random order, and never "
             "for the intercept. The default fold has no such limit.",
         )
-    summary, pruned = analysis.model_summary, analysis.pruned_terms
     roots = {name: sampled.root(name) for name in asked.roots}
     return Result(
-        data=analysis.data_summary,
+        data=rows,
         model=summary,
         bootstrap=_describe(bootstrap, asked, scheme, size, replicates, analysis.dataset.specification.clusters),
         coefficients=coefficient_table(analysis.fit, sampled, intervals, summary.dispersion, asked.exp, pruned),
@@ -88,16 +102,8 @@ def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress, noti
         _covariance_factor=sampled.covariance_factor,
         _shown=asked.show,
         anova=anova,
-        _model=capture(
-            analysis.fit,
-            analysis.dataset.encoder,
-            replicates.deviations,
-            StoredDegrees.tabulate(sampled.analytic_errors, intervals.judgement),
-            pruned,
-            summary,
-            Details(summary.dispersion, scheme.residuals.variance, bootstrap.errors, analysis.reading),
-            asked.level,
-        ),
+        validation=validation,
+        _model=saved,
         timing=Timing(**progress.seconds, total=progress.elapsed()),
     )
 

@@ -97,6 +97,9 @@ class QuestionOptions:
     )
     tests: tuple[str, ...] = flag((), "A joint test: 'a = b, c = 0', or a term's name.", "--test", value="TEXT")
     anova: bool = flag(False, "A test of each term, given the others.")
+    holdout: float | None = flag(
+        None, "Validate on this share of the rows or clusters, and fit the rest.", value="SHARE"
+    )
     show: tuple[str, ...] = flag(
         (), "The terms to show in tables and pictures.", value="TERMS", shown="all", panel="Output"
     )
@@ -108,3 +111,5 @@ class QuestionOptions:
         for quantile in self.quantiles:
             check_share("--quantile", quantile)
         check_share("--level", self.level)
+        if self.holdout is not None:
+            check_share("--holdout", self.holdout)
