@@ -57,4 +57,4 @@ def fit(arguments: flags.Arguments, notices: Notices) -> None:
             with session.outputs.open("--replicates") as file:
                 frame = pl.DataFrame(dict(zip(names, result.replicates.T, strict=True)))
                 write_frames([frame], file, "parquet" if extension(replicates) in ("parquet", "pq") else "csv")
-        session.deliver(result, result.to_dict, "coefficients", write_fit, "draw_fit")
+        session.deliver(result, result.to_dict, "coefficients", write_fit, "fit_picture.draw_fit")

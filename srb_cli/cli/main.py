@@ -30,10 +30,27 @@ def _show_version(asked: bool) -> None:
         raise typer.Exit
 
 
+def _show_completion(shell: str | None) -> None:
+    if shell is not None:
+        from srb_cli.cli.completion import completion_script
+
+        print(completion_script(shell, typer.main.get_command(_application([]))))
+        raise typer.Exit
+
+
 def srb(
     version: Annotated[
         bool, typer.Option("--version", help="Show the version.", metavar=" ", callback=_show_version, is_eager=True)
     ] = False,
+    completion: Annotated[
+        str | None,
+        typer.Option(
+            help="Print the completion script for bash, zsh or fish.",
+            metavar="SHELL",
+            callback=_show_completion,
+            is_eager=True,
+        ),
+    ] = None,
 ) -> None:
     """Fit a generalized linear model to a table of any size, and see how far its estimates can be trusted."""
 

@@ -6,8 +6,9 @@ import os
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
+from importlib import import_module
 from importlib.util import find_spec
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 
@@ -21,8 +22,12 @@ from srb_cli.common.progress import Progress
 from srb_cli.common.resources import address_limit, available_threads
 from srb_cli.tables.paths import expand
 
+if TYPE_CHECKING:
+    from srb_cli.report.page import Page
+
 FILE_FLAGS = ("output", "replicates", "save", "plot")
-REPORT_FORMATS = ("table", "json", "csv")
+REPORT_FORMATS = ("table", "json", "csv", "markdown", "latex")
+EXTENSIONS = {"pq": "parquet", "md": "markdown", "tex": "latex"}
 PICTURE_FORMATS = ("png", "svg", "pdf")
 STRICT_EXIT = 4
 # From glibc's malloc.h.
@@ -36,7 +41,7 @@ def extension(path: str | None) -> str:
 class Session:
     def __init__(self, flags: Mapping[str, Any], formats: Sequence[str], outputs: Outputs) -> None:
         self.flags, self.outputs = flags, outputs
-        ending = {"pq": "parquet"}.get(extension(flags["output"]), extension(flags["output"]))
+        ending = EXTENSIONS.get(extension(flags["output"]), extension(flags["output"]))
         self.format = choose("--format", flags["format"] or (ending if ending in formats else formats[0]), formats)
         self.warnings: Sequence[Notice] = ()
         self.notes: Sequence[Notice] = ()
@@ -49,26 +54,43 @@ class Session:
         else:
             yield Progress()
 
+    def page(self) -> "Page":
+        """An empty one, of the format asked for."""
+        if self.format == "markdown":
+            from srb_cli.report.markdown_page import MarkdownPage
+
+            return MarkdownPage()
+        if self.format == "latex":
+            from srb_cli.report.latex_page import LatexPage
+
+            return LatexPage()
+        from srb_cli.report.page import Page
+
+        return Page(on_terminal=self.flags["output"] in (None, "-") and is_terminal(sys.stdout))
+
     def deliver(
         self, subject: Any, document: Callable[[], dict[str, Any]], rows: str, write: Callable[..., None], draw: str
     ) -> None:
         """The result in the format asked for, and its picture. CSV is the list `rows` of the JSON document."""
         from srb_cli.report.formats import to_csv, to_json
-        from srb_cli.report.page import Page
 
         self.warnings, self.notes = subject.warnings, subject.notes
         if "--plot" in self.outputs:
             from srb_cli.report import plots
 
             with self.outputs.open("--plot") as file:
-                plots.save_picture(getattr(plots, draw), subject, file, extension(self.flags["plot"]))
-        if self.format == "table":
-            to_file = self.flags["output"] not in (None, "-")
-            page = Page(on_terminal=not to_file and is_terminal(sys.stdout))
-            write(page, subject)
-            # A file is read apart from the standard error of the run that wrote it.
-            for notice in self.warnings if to_file else ():
-                page.say(notice.message, label="Warning")
+                home, _, name = draw.rpartition(".")
+                plots.save_picture(
+                    getattr(import_module(f"srb_cli.report.{home or 'plots'}"), name),
+                    subject,
+                    file,
+                    extension(self.flags["plot"]),
+                )
+        if self.format not in ("json", "csv"):
+            write(page := self.page(), subject)
+            # A file or a document is read apart from the standard error of the run that wrote it.
+            if self.format != "table" or self.flags["output"] not in (None, "-"):
+                page.notices(self.warnings)
             content = page.render()
         else:
             content = to_json(document()) if self.format == "json" else to_csv(document()[rows])

@@ -3,6 +3,9 @@
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
+from srb_cli.common.errors import InputError, quoted, suggestion
+from srb_cli.common.notice_codes import NOTES, WARNINGS
+
 
 @dataclass(frozen=True)
 class Notice:
@@ -23,7 +26,9 @@ class Notices:
 
     def __post_init__(self) -> None:
         codes = [self.allowed] if isinstance(self.allowed, str) else self.allowed
-        self.allowed = {code.strip() for item in codes for code in item.split(",")}
+        self.allowed = {code.strip() for item in codes for code in str(item).split(",")} - {""}
+        if unknown := sorted(self.allowed - {*WARNINGS, *NOTES}):
+            raise InputError(f"--allow {quoted(unknown[0])} is no warning's code. {suggestion(unknown[0], WARNINGS)}")
 
     def warn(self, code: str, message: str) -> None:
         if code in self.allowed:

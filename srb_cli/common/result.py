@@ -193,8 +193,10 @@ def to_document(subject: object) -> dict[str, Any]:
     return {"format_version": FORMAT_VERSION, **to_plain(subject)}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Result:
+    """A fit. It prints as the table of `srb fit`, with its notes and warnings."""
+
     data: DataSummary
     model: ModelSummary
     bootstrap: BootstrapSummary
@@ -226,6 +228,34 @@ class Result:
                 for row in plain["coefficients"]
             ]
         return plain
+
+    def coefficient(self, name: str) -> Coefficient:
+        """The coefficient of this name, such as "hour" or "origin[JFK]". Raises InputError if there is none."""
+        from srb_cli.report.views import find_coefficient
+
+        return find_coefficient(self, name)
+
+    def to_frame(self, *, pandas: bool = False) -> Any:
+        """A frame of polars, or of pandas, with a row for each coefficient and the columns of `--format csv`."""
+        from srb_cli.report.views import coefficient_frame
+
+        return coefficient_frame(self, pandas)
+
+    def covariance(self) -> "Array":
+        """The closed form, over the coefficients whose status is "ok". Its diagonal is `analytic_std_error` squared."""
+        from srb_cli.report.views import covariance
+
+        return covariance(self)
+
+    def __repr__(self) -> str:
+        from srb_cli.report.views import as_text
+
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        from srb_cli.report.views import as_html
+
+        return as_html(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model for `predict`, whole or not at all."""

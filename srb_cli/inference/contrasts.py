@@ -14,6 +14,7 @@ from srb_cli.common.errors import InputError, listed, quoted, suggestion
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import QuestionOptions
 from srb_cli.common.result import Estimate, Hypothesis, existing
+from srb_cli.common.selection import check_selection
 from srb_cli.design.layout import Layout
 from srb_cli.design.specification import Term
 from srb_cli.formula.expressions import Expression, Tree, from_tokens
@@ -48,6 +49,7 @@ class Contrasts:
     def bind(self, layout: Layout) -> None:
         """Read the questions as soon as the terms have names, so that a slip is reported before the fit."""
         options = self._options
+        check_selection(options.show, layout)
         self._names = dict.fromkeys(layout.names)
         self._terms: dict[str, list[str]] = {}
         for name, number in zip(layout.names, layout.terms, strict=True):

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 from rich.cells import cell_len
 
+from srb_cli.common.notices import Notice
 from srb_cli.report.escaping import visible
 
 PLAIN_WIDTH = 80
@@ -43,30 +44,57 @@ def _chop(text: str, width: int) -> list[str]:
 
 
 class Page:
+    """Plain text. A subclass for each kind of markup takes the same calls, and escapes all that it is given."""
+
     def __init__(self, on_terminal: bool = False) -> None:
         self.on_terminal = on_terminal
         self.width = min(shutil.get_terminal_size().columns, WIDEST) if on_terminal else PLAIN_WIDTH
         self._lines: list[tuple[str, str]] = []
 
+    def _add(self, line: str) -> None:
+        self._lines.append((line, ""))
+
+    @staticmethod
+    def _with_marks(header: Sequence[str], rows: Sequence[Sequence[str]], marks: Sequence[str]) -> list[Sequence[str]]:
+        if not marks:
+            return [header, *rows]
+        return [[*row, mark] for row, mark in zip((header, *rows), ("", *marks), strict=True)]
+
     def gap(self) -> None:
-        self._lines.append(("", ""))
+        self._add("")
+
+    def footnote(self, text: str, mark: str = "") -> None:
+        """Under a table, for the rows that carry the mark, or for all."""
+        self.say(f"{mark}: {text}" if mark else text, "dim")
+
+    def notices(self, warnings: Sequence[Notice], notes: Sequence[Notice] = ()) -> None:
+        if warnings or notes:
+            self.gap()
+        for label, notices in (("Note", notes), ("Warning", warnings)):
+            for notice in notices:
+                self.say(notice.message, label=label)
 
     def say(self, text: str, style: str = "", label: str = "") -> None:
         indent = LABEL_WIDTH if label else 0
         lines = textwrap.wrap(visible(text), max(self.width - indent, 20), break_on_hyphens=False)
         self._lines += [((label if not place else "").ljust(indent) + line, style) for place, line in enumerate(lines)]
 
-    def table(self, header: Sequence[str], rows: Sequence[Sequence[str]], dim: Sequence[int] = ()) -> None:
+    def table(
+        self, header: Sequence[str], rows: Sequence[Sequence[str]], dim: Sequence[int] = (), marks: Sequence[str] = ()
+    ) -> None:
         """The first column is names. One that is too long takes lines of its own, and is never cut."""
-        names = [visible(row[0]) for row in (header, *rows)]
-        widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)][1:]
+        lines = [list(map(visible, row)) for row in self._with_marks(header, rows, marks)]
+        names = [row[0] for row in lines]
+        widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)][1:]
         room = min(max(map(cell_len, names)), max(self.width - sum(widths) - 2 * len(widths), NARROWEST_NAMES))
-        for place, (name, row) in enumerate(zip(names, (header, *rows), strict=True)):
+        for place, (name, row) in enumerate(zip(names, lines, strict=True)):
             style = "bold" if not place else "dim" if place - 1 in dim else ""
             if cell_len(name) > room:
                 self._lines += [(part, style) for part in _chop(name, self.width)]
                 name = ""
-            cells = "".join(cell.rjust(width + 2) for cell, width in zip(row[1:], widths, strict=True))
+            cells = "".join(
+                " " * (width + 2 - cell_len(cell)) + cell for cell, width in zip(row[1:], widths, strict=True)
+            )
             self._lines.append(((name + " " * (room - cell_len(name)) + cells).rstrip(), style))
             if not place:
                 self._lines.append(("-" * (room + len(cells)), "dim"))

@@ -1,4 +1,4 @@
-"""Pictures. Matplotlib is the extra `plot`, and is imported by this module alone."""
+"""Pictures. Matplotlib is the extra `plot`, and is imported only when one is asked for."""
 
 import warnings
 from collections.abc import Callable
@@ -11,10 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from srb_cli.common.result import Result
 from srb_cli.report.escaping import visible
 from srb_cli.report.fit_page import title
-from srb_cli.report.page import number, percent
+from srb_cli.report.page import percent
 from srb_cli.report.study_pages import method_name
 from srb_cli.studies.compare import Comparison
 from srb_cli.studies.simulate import Simulation, SimulationRow
@@ -65,40 +64,6 @@ def _log_axis(axes: Axes, which: str) -> None:
     axis.set_major_locator(LogLocator(subs=steps))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
-
-
-def draw_fit(figure: Figure, result: Result) -> None:
-    terms = [each for each in result.coefficients if each.status == "ok"]
-    # The intercept is on a scale of its own, and would flatten the rest.
-    terms = [each for each in terms if each.term != "(Intercept)"] or terms
-    values = np.array([[each.estimate, each.ci_low, each.ci_high, each.std_error] for each in terms])
-    shown = np.sort(np.argsort(-np.abs(values[:, 0]) / values[:, 3].clip(1e-300))[:MOST_TERMS])
-    estimates, low, high, _ = values[shown].T
-    figure.set_size_inches(10, max(3.6, 1.3 + 0.19 * len(shown)))
-    _heading(figure, f"{title(result.model)} ({result.data.rows_used:,} rows)")
-    left, right = figure.subplots(1, 2, width_ratios=(3, 2))
-
-    places, colours = np.arange(len(shown)), np.where((low > 0) | (high < 0), BLUE, GREY).tolist()
-    left.axvline(0, color="black", linewidth=0.8)
-    left.hlines(places, low, high, colours, linewidth=1.8)
-    left.scatter(estimates, places, 16, colours, zorder=3)
-    left.set_yticks(places, [_label(terms[place].term) for place in shown])
-    left.set_ylim(len(shown) - 0.4, -0.6)
-    left.tick_params(axis="y", length=0)
-    kind = f"{percent(result.bootstrap.level)}{' simultaneous' * result.bootstrap.simultaneous} intervals"
-    left.set_title(
-        f"Estimates with {kind}" + f": the {MOST_TERMS} clearest of {len(terms):,}" * (len(terms) > MOST_TERMS)
-    )
-    left.set_xlabel("Coefficient (grey: the interval holds 0)")
-
-    name = result.roots[0].root
-    right.hist(result._root_values[name], 40, color=BLUE, alpha=0.55, edgecolor="white", linewidth=0.4)
-    for root, dashes in zip((root for root in result.roots if root.root == name), ["-", "--", ":", "-."], strict=False):
-        right.axvline(
-            root.quantile, color=ORANGE, linestyle=dashes, label=f"{percent(root.level)}: {number(root.quantile)}"
-        )
-    right.legend(title="Quantile", loc="upper right")
-    right.set(title=f"The root in {result.bootstrap.resamples:,} resamples", xlabel=f"Root {name}", ylabel="Resamples")
 
 
 def draw_comparison(figure: Figure, comparison: Comparison) -> None:

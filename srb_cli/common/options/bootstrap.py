@@ -82,7 +82,7 @@ class QuestionOptions:
     quantiles: tuple[float, ...] = flag((0.95,), "Of the root.", "--quantile", value="Q")
     level: float = flag(0.95, "Of the intervals.", value="L")
     simultaneous: bool = flag(False, "Intervals that hold for all terms at once.")
-    exp: bool = flag(False, "Add odds or rate ratios.")
+    exp: bool = flag(False, "Show ratios: of odds, risks, rates or means.")
     estimates: tuple[str, ...] = flag(
         (), "An interval for a function of the coefficients: 'lift = exp(treated)'.", "--estimate", value="EXPR"
     )

@@ -29,7 +29,9 @@ class ResourceOptions:
 class OutputOptions:
     PANEL = "Output"
 
-    format: str | None = flag(None, "table, json or csv.", value="NAME", shown="the output's extension, else table")
+    format: str | None = flag(
+        None, "table, json, csv, markdown or latex.", value="NAME", shown="the output's extension, else table"
+    )
     output: str | None = flag(None, "Write the result to a file.", "-o", "--output", value="FILE")
     plot: str | None = flag(None, "Draw a picture: PNG, SVG or PDF.", value="FILE")
     quiet: bool = flag(False, "No progress and no notes.")

@@ -1,0 +1,84 @@
+"""`--show`: from what the user wrote to the names of coefficients."""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+from srb_cli.common.errors import InputError, quoted, suggestion
+
+if TYPE_CHECKING:
+    from srb_cli.design.layout import Layout
+    from srb_cli.design.specification import Term
+
+
+def terms_by_column(layout: "Layout") -> "dict[str, Term]":
+    return {name: layout.predictors.terms[number] for name, number in zip(layout.names, layout.terms, strict=True)}
+
+
+def select(wanted: Sequence[str], layout: "Layout") -> list[str]:
+    """In the order asked for. What matches nothing is passed over: --max-vif may have dropped it since the check."""
+    return list(dict.fromkeys(name for _, found in _look_up(wanted, terms_by_column(layout)) for name in found))
+
+
+def check_selection(wanted: Sequence[str], layout: "Layout") -> None:
+    """Called before the fit, so that a slip does not cost one."""
+    terms = terms_by_column(layout) if wanted else {}
+    for text, found in _look_up(wanted, terms):
+        if not found:
+            choices = [*(term.name for term in terms.values()), *(terms if "[" in text else ())]
+            raise InputError(f"--show names {quoted(text)}, which matches no term. {suggestion(text, choices)}")
+
+
+def _look_up(wanted: Sequence[str], terms: "dict[str, Term]") -> Iterator[tuple[str, list[str]]]:
+    for value in map(str, wanted):
+        # A name may itself hold a comma, or a star.
+        if found := _named(value, terms):
+            yield value, found
+            continue
+        for text in [part for part in _split(value, ",") if part] or [value]:
+            yield text, _named(text, terms) or _globbed(text, terms)
+
+
+def _split(text: str, separator: str) -> list[str]:
+    """Not within brackets or backticks, as in poly(age,2)."""
+    parts, depth, quoting = [""], 0, False
+    for character in text:
+        quoting ^= character == "`"
+        depth += 0 if quoting else (character in "([") - (character in ")]")
+        if character == separator and depth <= 0 and not quoting:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return [part.strip() for part in parts]
+
+
+def _loosely(name: str) -> list[str]:
+    """Without letter case, blanks, backticks, a factor's wrapper, or the order of an interaction's variables."""
+    name = re.sub(r"\b(?:C|factor)\(([^()]*)\)", r"\1", name).replace("^", "**")
+    return sorted(re.sub(r"[\s`]", "", part).casefold() for part in _split(name, ":"))
+
+
+def _named(text: str, terms: "dict[str, Term]") -> list[str]:
+    for form in (str, _loosely):
+        key = form(text)
+        found = [name for name, term in terms.items() if key in (form(name), form(term.name))]
+        using = [
+            name
+            for name, term in terms.items()
+            if any(form(column) == key for variable in term.variables for column in variable.expression.names)
+        ]
+        # A variable brings its transforms along, and its interactions only if it is in no other term.
+        chosen = {*found, *(name for name in using if len(terms[name].variables) == 1)} or set(using)
+        if chosen:
+            return [name for name in terms if name in chosen]
+    return [name for name, term in terms.items() if not term.variables and text.casefold() == "intercept"]
+
+
+def _globbed(text: str, terms: "dict[str, Term]") -> list[str]:
+    """Brackets stand for themselves, since every level's name has them."""
+    from fnmatch import fnmatchcase
+
+    pattern = text.casefold().replace("[", "[[]")
+    return [
+        name for name, term in terms.items() if any(fnmatchcase(each.casefold(), pattern) for each in (name, term.name))
+    ]

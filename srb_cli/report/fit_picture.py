@@ -1,0 +1,165 @@
+"""The picture of a fit: its terms, its --estimate answers, and its root."""
+
+import math
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from srb_cli.common.result import Coefficient, Estimate, Result
+from srb_cli.report.fit_page import title
+from srb_cli.report.page import number, percent
+from srb_cli.report.plots import BLUE, GREY, MOST_TERMS, ORANGE, _heading, _label
+from srb_cli.report.terms import figures, is_baseline, model_terms, ratio_figures, ratio_name, shown_coefficients
+
+MOST_ASKED_FOR, MOST_ESTIMATES = 150, 12
+# On one axis, a term that reaches less far than this share of the farthest would look like zero.
+LEAST_REACH = 0.1
+ROW_INCHES, ESTIMATE_INCHES = 0.2, 0.45
+
+
+class Row(NamedTuple):
+    label: str
+    estimate: float
+    # NaN where there is no interval.
+    low: float
+    high: float
+    caption: str
+
+    @property
+    def finite(self) -> list[float]:
+        return [value for value in (self.estimate, self.low, self.high) if math.isfinite(value)]
+
+
+def _row(label: str, answer: Coefficient | Estimate, texts: list[str]) -> Row:
+    estimate, low, high = np.array([answer.estimate, answer.ci_low, answer.ci_high], float).tolist()
+    interval = "no interval" if math.isnan(low) else f"{texts[1]} to {texts[2]}"
+    return Row(_label(label), estimate, low, high, f"{texts[0]}  ({interval})")
+
+
+def _choose_terms(result: Result) -> tuple[list[Coefficient], int]:
+    """Those to draw, and how many there are. Numbers come before levels, and a short list of levels before a long."""
+    terms = model_terms(result)
+    found = [each for each in shown_coefficients(result) if each.status == "ok"]
+    if not result._shown:
+        found = [each for each in found if terms[each.term].variables] or found
+    sizes = Counter(term.name for term in terms.values())
+
+    def rank(each: Coefficient) -> tuple[bool, int, float]:
+        clearness = abs(each.estimate or 0) / each.std_error if each.std_error else 0
+        return bool(terms[each.term].factors), sizes[terms[each.term].name], -clearness
+
+    kept = {each.term for each in sorted(found, key=rank)[: MOST_ASKED_FOR if result._shown else MOST_TERMS]}
+    return [each for each in found if each.term in kept], len(found)
+
+
+def _draw_rows(axes: Axes, rows: list[Row], scales: list[float], colours: list[str], span: tuple[float, float]) -> None:
+    margin = 0.06 * (span[1] - span[0]) or abs(span[0]) or 1
+    left, right = span[0] - margin, span[1] + margin
+    for place, (row, scale, colour) in enumerate(zip(rows, scales, colours, strict=True)):
+        ends = np.clip([row.low / scale, row.high / scale], left, right)
+        axes.plot(ends, [place, place], color=colour, linewidth=1.8, solid_capstyle="butt")
+        for end, drawn, arrow in zip((row.low, row.high), ends, "<>", strict=True):
+            if math.isinf(end):
+                axes.plot(drawn, place, arrow, color=colour, markersize=5, clip_on=False)
+        face = "white" if math.isnan(row.low) else colour
+        axes.plot(row.estimate / scale, place, "o", color=colour, markerfacecolor=face, markersize=4.5, zorder=3)
+    axes.set(xlim=(left, right), ylim=(len(rows) - 0.5, -0.5))
+    axes.set_yticks(range(len(rows)), [row.label for row in rows])
+    captions = axes.secondary_yaxis("right")
+    captions.set_yticks(range(len(rows)), [row.caption for row in rows], fontsize=8.5)
+    for each in (axes, captions):
+        each.tick_params(axis="y", length=0)
+        each.spines[["left", "right"]].set_visible(False)
+    axes.grid(False, axis="y")
+
+
+def _draw_terms(axes: Axes, result: Result, drawn: list[Coefficient], count: int) -> None:
+    """Ratios are placed by their logarithms, which are the coefficients."""
+    terms, exponentiated = model_terms(result), result._exponentiated
+    rows = []
+    for each in drawn:
+        baseline = exponentiated and is_baseline(terms[each.term])
+        rows.append(
+            _row(each.term + ", baseline" * baseline, each, (ratio_figures if exponentiated else figures)(each))
+        )
+    bands = [terms[each.term].name for each in drawn]
+    reaches: dict[str, float] = {}
+    for band, row in zip(bands, rows, strict=True):
+        reaches[band] = max(reaches.get(band, 0), *map(abs, row.finite))
+    shared = min(reaches.values()) >= LEAST_REACH * max(reaches.values())
+    scales = [1 if shared else reaches[band] or 1 for band in bands]
+    values = [0, *(value / scale for row, scale in zip(rows, scales, strict=True) for value in row.finite)]
+    colours = [BLUE if row.low > 0 or row.high < 0 else GREY for row in rows]
+    axes.axvline(0, color="black", linewidth=0.8)
+    _draw_rows(axes, rows, scales, colours, (min(values), max(values)))
+
+    name, null = (ratio_name(result), "1") if exponentiated else ("Coefficient", "0")
+    if not shared:
+        axes.set_xticks([0], [null])
+        shaded = set(list(reaches)[::2])
+        for place, band in enumerate(bands):
+            if band in shaded:
+                axes.axhspan(place - 0.5, place + 0.5, color="#F0F0F0", linewidth=0, zorder=0)
+    elif exponentiated:
+        _ratio_ticks(axes)
+    else:
+        axes.locator_params(axis="x", nbins=5)
+    notes = f"Grey: the interval holds {null}." + " Each stripe has its own scale." * (not shared)
+    axes.set_xlabel(f"{name}{', on a log scale' * exponentiated}\n{notes}")
+    kind = f"{percent(result.bootstrap.level)}{' simultaneous' * result.bootstrap.simultaneous} intervals"
+    axes.set_title(f"Terms, with {kind}" + f": {len(rows)} of {count:,} (--show picks others)" * (len(rows) < count))
+
+
+def _ratio_ticks(axes: Axes) -> None:
+    low, high = axes.get_xlim()
+    if high - low < 1.5:
+        ticks = np.log([tick for tick in MaxNLocator(5).tick_values(math.exp(low), math.exp(high)) if tick > 0])
+    else:
+        unit = math.log(2 if high - low < 5 else 10)
+        ticks = unit * np.asarray(MaxNLocator(6, integer=True).tick_values(low / unit, high / unit))
+    axes.set_xticks([tick for tick in ticks if max(low, -700) <= tick <= min(high, 700)])
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{math.exp(value):.12g}"))
+
+
+def _draw_estimate(axes: Axes, estimate: Estimate) -> None:
+    """With no line at 0 or 1, since only the user knows which value would mean no effect."""
+    row = _row(estimate.name or estimate.expression, estimate, figures(estimate))
+    _draw_rows(axes, [row], [1], [ORANGE], (min(row.finite), max(row.finite)))
+    axes.xaxis.set_major_locator(MaxNLocator(4))
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.10g}"))
+
+
+def _draw_root(axes: Axes, result: Result) -> None:
+    name = result.roots[0].root
+    axes.hist(result._root_values[name], 40, color=BLUE, alpha=0.55, edgecolor="white", linewidth=0.4)
+    for root, dashes in zip((root for root in result.roots if root.root == name), ["-", "--", ":", "-."], strict=False):
+        label = f"{percent(root.level)}: {number(root.quantile)}"
+        axes.axvline(root.quantile, color=ORANGE, linestyle=dashes, label=label)
+    axes.legend(title="Quantile", loc="upper right", frameon=True, edgecolor="none")
+    axes.set(title=f"The root in {result.bootstrap.resamples:,} resamples", xlabel=f"Root {name}", ylabel="Resamples")
+
+
+def draw_fit(figure: Figure, result: Result) -> None:
+    (drawn, count), estimates = _choose_terms(result), result.estimates[:MOST_ESTIMATES]
+    heights = [max(ROW_INCHES * len(drawn), 1.2), *[ROW_INCHES * 1.3] * len(estimates)]
+    inches = max(3.6, 1.5 + heights[0] + ESTIMATE_INCHES * 1.3 * len(estimates) + 0.3 * bool(estimates))
+    figure.set_size_inches(12, inches)
+    _heading(figure, f"{title(result.model)} ({result.data.rows_used:,} rows)")
+    left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(5, 2)).flat
+    first, *others = left.subplots(len(heights), squeeze=False, height_ratios=heights).flat
+    if drawn:
+        _draw_terms(first, result, drawn, count)
+    else:
+        first.set_axis_off()
+        first.set_title("None of the terms asked for has an estimate")
+    for axes, estimate in zip(others, estimates, strict=True):
+        _draw_estimate(axes, estimate)
+    if estimates:
+        some = f": the first {len(estimates)} of {len(result.estimates)}" * (len(estimates) < len(result.estimates))
+        others[0].set_title(f"Estimates, with {percent(result.bootstrap.level)} intervals{some}")
+    # Beside a long list of terms, the histogram keeps its shape.
+    _draw_root(right.add_subplot(right.add_gridspec(2, height_ratios=(3, max(inches - 4.2, 1e-3)))[0]), result)

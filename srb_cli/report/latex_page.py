@@ -1,0 +1,67 @@
+"""A page as LaTeX, to be taken into a document with \\input."""
+
+import re
+from collections.abc import Sequence
+
+from srb_cli.report.escaping import for_latex
+from srb_cli.report.page import Page
+
+PREAMBLE = r"% Needs \usepackage[T1]{fontenc} and \usepackage{booktabs,longtable}."
+# A longer table would run off the foot of the page, and a longer name would push the figures off its side.
+MOST_ROWS = 35
+LONGEST_NAME = 28
+NUMBER = re.compile(r"(< )?(-?)([\d.]+|inf)(?:e([-+]\d+))?")
+
+
+def _figure(cell: str) -> str:
+    """With a true minus sign. A cell may also hold a level's name, so digits are never rewritten."""
+    if not (match := NUMBER.fullmatch(cell)):
+        return for_latex(cell)
+    return "$<$ " * bool(match[1]) + "$-$" * bool(match[2]) + cell[match.start(3) :]
+
+
+def _breakable(text: str) -> str:
+    """Names and paths have no blanks at which a line could end."""
+    return r"\allowbreak{}".join(map(for_latex, re.split(r"(?<=[_:/])(?=\w)", text)))
+
+
+class LatexPage(Page):
+    def __init__(self) -> None:
+        super().__init__()
+        self._add(PREAMBLE)
+        self._add(r"\par\begingroup\small\raggedright")
+
+    def gap(self) -> None:
+        self._add(r"\medskip")
+
+    def say(self, text: str, style: str = "", label: str = "") -> None:
+        if not text:
+            return
+        text = rf"\textbf{{{_breakable(text)}}}" if style == "bold" else _breakable(text)
+        start = rf"\hangindent=6em\makebox[6em][l]{{{for_latex(label)}}}" if label else ""
+        self._add(rf"\noindent{start}{{}}{text}\par")
+
+    def footnote(self, text: str, mark: str = "") -> None:
+        raised = rf"\textsuperscript{{{for_latex(mark)}}} " if mark else ""
+        self._add(rf"\noindent{{\footnotesize {raised}{_breakable(text)}\par}}")
+
+    def table(
+        self, header: Sequence[str], rows: Sequence[Sequence[str]], dim: Sequence[int] = (), marks: Sequence[str] = ()
+    ) -> None:
+        long, wide = len(rows) > MOST_ROWS, any(len(row[0]) > LONGEST_NAME for row in rows)
+        columns = (r"p{0.3\linewidth}" if wide else "l") + "r" * (len(header) - 1) + "@{}l" * bool(marks)
+        self._add(rf"\begin{{longtable}}[l]{{{columns}}}" if long else rf"\noindent\begin{{tabular}}{{{columns}}}")
+        self._add(r"\toprule")
+        self._add(" & ".join(map(for_latex, header)) + r" \\")
+        self._add(r"\midrule" + r"\endhead" * long)
+        for place, (name, *cells) in enumerate(rows):
+            parts = [rf"\raggedright {_breakable(name)}" if wide else for_latex(name), *map(_figure, cells)]
+            if marks and marks[place]:
+                parts.append(rf"\textsuperscript{{{for_latex(marks[place])}}}")
+            # The braces keep booktabs' rule from reading "(Intercept)" as its argument.
+            self._add("{}" + " & ".join(parts) + (r" \tabularnewline" if wide else r" \\"))
+        self._add(r"\bottomrule")
+        self._add(r"\end{longtable}" if long else r"\end{tabular}\par\smallskip")
+
+    def render(self) -> bytes:
+        return super().render() + b"\\endgroup\n"

@@ -1,0 +1,62 @@
+"""What a fit's table and its picture share: which terms they show, and how they name and round them."""
+
+import math
+
+from srb_cli.common.result import Coefficient, Estimate, Result
+from srb_cli.common.selection import select, terms_by_column
+from srb_cli.design.specification import Term
+from srb_cli.report.page import number
+
+LOG_RATIOS = {
+    **dict.fromkeys(("binomial", "quasibinomial"), "Risk ratio"),
+    **dict.fromkeys(("poisson", "quasipoisson", "negative-binomial"), "Rate ratio"),
+}
+NO_RATIO = "exp(estimate)"
+GEOMETRIC = "Ratio of geometric means"
+MOST_RATIO_DIGITS = 15
+
+
+def model_terms(result: Result) -> dict[str, Term]:
+    """The term of the formula that each coefficient belongs to."""
+    return terms_by_column(result._model.encoder.layout)
+
+
+def shown_coefficients(result: Result) -> list[Coefficient]:
+    if not result._shown:
+        return result.coefficients
+    places = {name: place for place, name in enumerate(select(result._shown, result._model.encoder.layout))}
+    return sorted((each for each in result.coefficients if each.term in places), key=lambda each: places[each.term])
+
+
+def is_baseline(term: Term) -> bool:
+    """The intercept, or the levels that stand in for it. Their exponentials are odds or means, and no ratios."""
+    return not term.variables or (len(term.variables) == 1 and bool(term.fully_coded))
+
+
+def ratio_name(result: Result) -> str:
+    model = result.model
+    if model.link == "log":
+        return LOG_RATIOS.get(model.family, "Ratio of means")
+    if model.link == "identity" and all(notice.code != "exp_link" for notice in (*result.warnings, *result.notes)):
+        # The fit has found the response to be a logarithm.
+        return GEOMETRIC
+    return {"logit": "Odds ratio", "cloglog": "Hazard ratio"}.get(model.link, NO_RATIO)
+
+
+def figures(answer: Coefficient | Estimate) -> list[str]:
+    """The estimate and its interval, with enough digits to show the ends apart."""
+    digits = 4
+    if answer.estimate and answer.std_error and math.isfinite(ratio := abs(answer.estimate) / answer.std_error):
+        digits = min(max(math.ceil(math.log10(max(ratio, 1))) + 2, 4), 7)
+    return [number(value, digits) for value in (answer.estimate, answer.ci_low, answer.ci_high)]
+
+
+def ratio_figures(coefficient: Coefficient) -> list[str]:
+    """The ratio for a slope in small units is 1.0000 and something, and that something is the answer."""
+    size = abs(coefficient.estimate or 0)
+    # An exact fit's standard error is rounding, and no reason for more digits.
+    step = max(coefficient.std_error or size, size / 1000) or 1
+    digits = min(max(math.ceil(-math.log10(min(step, 1))) + 2, 4), MOST_RATIO_DIGITS)
+    return [
+        number(value, digits) for value in (coefficient.exp_estimate, coefficient.exp_ci_low, coefficient.exp_ci_high)
+    ]
