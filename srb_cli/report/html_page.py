@@ -18,7 +18,7 @@ class HtmlPage(Page):
             return
         content, look = for_html(text), WARNING if label == "Warning" else STYLES.get(style, "")
         if label:
-            content = f'<b style="flex:0 0 6.5em">{for_html(label)}</b><span>{content}</span>'
+            content = f'<b style="flex:0 0 7em">{for_html(label)}</b><span>{content}</span>'
         self._add(
             f'<div style="display:flex;{look}">{content}</div>' if label else f'<div style="{look}">{content}</div>'
         )

@@ -29,7 +29,7 @@ class LatexPage(Page):
     def __init__(self) -> None:
         super().__init__()
         self._add(PREAMBLE)
-        self._add(r"\par\begingroup\small\raggedright")
+        self._add(r"\par\begingroup\small\raggedright\tabcolsep=4pt")
 
     def gap(self) -> None:
         self._add(r"\medskip")
@@ -51,6 +51,10 @@ class LatexPage(Page):
         long, wide = len(rows) > MOST_ROWS, any(len(row[0]) > LONGEST_NAME for row in rows)
         columns = (r"p{0.3\linewidth}" if wide else "l") + "r" * (len(header) - 1) + "@{}l" * bool(marks)
         self._add(rf"\begin{{longtable}}[l]{{{columns}}}" if long else rf"\noindent\begin{{tabular}}{{{columns}}}")
+        if long:
+            # An unseen row of the widest cells, or the heading would miss its columns until LaTeX is run again.
+            widest = [max(column, key=len) for column in zip(*rows, strict=True)]
+            self._add("{}" + " & ".join(["" if wide else for_latex(widest[0]), *map(_figure, widest[1:])]) + r" \kill")
         self._add(r"\toprule")
         self._add(" & ".join(map(for_latex, header)) + r" \\")
         self._add(r"\midrule" + r"\endhead" * long)
