@@ -1,14 +1,17 @@
-"""The manual names every flag and field, and its links and examples work."""
+"""The manual names every flag, field and code, and its links and examples work."""
 
-import json
 import re
 import shlex
 
+import polars as pl
 import pytest
 import typer
 
+import srb_cli
 from srb_cli.cli.main import COMMANDS, _application
-from tests.support import FIXTURES, ROOT, SAMPLES
+from srb_cli.common.notice_codes import NOTES, WARNINGS
+from tests.report.notice_calls import codes_in_source
+from tests.support import ROOT, SAMPLES, mixed_table
 
 PAGES = [ROOT / "README.md", SAMPLES / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MANUAL = "\n".join(page.read_text() for page in PAGES)
@@ -21,11 +24,56 @@ def test_every_flag_is_documented(name):
     assert len(flags) > 10 and flags <= set(re.findall(r"(?<![\w-])--?[a-zA-Z][a-z-]*", MANUAL))
 
 
+def fields_of(value, path=()):
+    """Each field's path, and its value."""
+    if isinstance(value, list):
+        for item in value:
+            yield from fields_of(item, path)
+    # The keys of these are the user's own names.
+    elif isinstance(value, dict) and not {"missing_by_column", "references", "cluster_counts"} & set(path):
+        for key, item in value.items():
+            yield (*path, key), item
+            yield from fields_of(item, (*path, key))
+
+
 def test_every_json_field_is_documented():
-    result = json.loads((FIXTURES / "result-v1.json").read_text())
-    parts = [part[0] if isinstance(part, list) and part else part for part in result.values()]
-    fields = {*result, *(field for part in parts if isinstance(part, dict) for field in part)}
-    assert fields <= set(re.findall(r"`(\w+)`", (ROOT / "docs/scripting.md").read_text()))
+    table = mixed_table().with_columns(twin=pl.col("a") + pl.col("b") / 100, b=pl.col("b").shift())
+    asked = {"exp": True, "anova": True, "estimates": "lift = exp(a)", "tests": "a"}
+    # Some options exclude others.
+    models = [
+        {"formula": "binary ~ b + twin + a + region", "family": "logistic", "firth": True, "counts": "weight"},
+        {"formula": "events ~ a + b | firm", "family": "binomial", "trials": "trials", "cluster": ["firm", "month"]},
+        {"formula": "count ~ a", "family": "negative-binomial", "exposure": "years", "where": "b > 2"},
+        {"formula": "count ~ a + twin", "family": "tweedie", "power": 1.5, "weights": "weight", "max_vif": 5},
+    ]
+    results = [srb_cli.fit(table, **model, **({} if "max_vif" in model else asked)).to_dict() for model in models]
+    results.append(srb_cli.fit(SAMPLES / "randhie.parquet", resamples=20).to_dict())
+    found = list(fields_of(results))
+    empty = {path for path, _ in found} - {path for path, value in found if value not in (None, [], {})}
+    assert not empty, "Add the option that fills these fields to this test."
+
+    text = (ROOT / "docs/scripting.md").read_text().partition("## The JSON result")[2].partition("\n## ")[0]
+    top, *sections = text.split("\n### ")
+    parts = {name: section for section in sections for name in re.findall(r"`(\w+)`", section.partition("\n")[0])}
+    missing = {".".join(path) for path, _ in found if f"`{path[-1]}`" not in parts.get(path[0], top)}
+    assert not missing, f"docs/scripting.md lacks these fields: {sorted(missing)}"
+
+
+def test_every_note_and_warning_is_listed():
+    source = codes_in_source()
+    kinds = {}
+    for code, kind in source:
+        kinds[code] = "either" if code in kinds else kind
+    places = {code: where for (code, _), where in source.items()}
+    page = dict(re.findall(r"^\| `(\w+)` \| (\w+) \| \S", (ROOT / "docs/messages.md").read_text(), re.M))
+    faults = [f"Remove {code}, which is never given." for code in {*page, *WARNINGS, *NOTES} - set(kinds)]
+    for code, kind in kinds.items():
+        name, codes = ("NOTES", NOTES) if kind == "note" else ("WARNINGS", WARNINGS)
+        if page.get(code) != kind:
+            faults.append(f"docs/messages.md needs the row | `{code}` | {kind} | ... |, for {places[code]}.")
+        if code not in codes:
+            faults.append(f"{name} in srb_cli/common/notice_codes.py needs {code}, for {places[code]}.")
+    assert not faults, "\n".join(faults)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
