@@ -13,7 +13,15 @@ from srb_cli.common.result import Coefficient, Estimate, Result
 from srb_cli.report.fit_page import title
 from srb_cli.report.page import number, percent
 from srb_cli.report.plots import BLUE, GREY, MOST_TERMS, ORANGE, _heading, _label
-from srb_cli.report.terms import figures, is_baseline, model_terms, ratio_figures, ratio_name, shown_coefficients
+from srb_cli.report.terms import (
+    LARGEST_EXPONENT,
+    figures,
+    is_baseline,
+    model_terms,
+    ratio_figures,
+    ratio_name,
+    shown_coefficients,
+)
 
 MOST_ASKED_FOR, MOST_ESTIMATES = 150, 12
 # On one axis, a term that reaches less far than this share of the farthest would look like zero.
@@ -121,7 +129,7 @@ def _ratio_ticks(axes: Axes) -> None:
     else:
         unit = math.log(2 if high - low < 5 else 10)
         ticks = unit * np.asarray(MaxNLocator(6, integer=True).tick_values(low / unit, high / unit))
-    axes.set_xticks([tick for tick in ticks if max(low, -700) <= tick <= min(high, 700)])
+    axes.set_xticks([tick for tick in ticks if low <= tick <= high and abs(tick) <= LARGEST_EXPONENT])
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{math.exp(value):.12g}"))
 
 

@@ -14,6 +14,7 @@ LOG_RATIOS = {
 NO_RATIO = "exp(estimate)"
 GEOMETRIC = "Ratio of geometric means"
 MOST_RATIO_DIGITS = 15
+LARGEST_EXPONENT = 700
 
 
 def model_terms(result: Result) -> dict[str, Term]:
@@ -57,6 +58,12 @@ def ratio_figures(coefficient: Coefficient) -> list[str]:
     # An exact fit's standard error is rounding, and no reason for more digits.
     step = max(coefficient.std_error or size, size / 1000) or 1
     digits = min(max(math.ceil(-math.log10(min(step, 1))) + 2, 4), MOST_RATIO_DIGITS)
+    logarithms = coefficient.estimate, coefficient.ci_low, coefficient.ci_high
+    ratios = coefficient.exp_estimate, coefficient.exp_ci_low, coefficient.exp_ci_high
     return [
-        number(value, digits) for value in (coefficient.exp_estimate, coefficient.exp_ci_low, coefficient.exp_ci_high)
+        # A ratio beyond the range of floats must not pass for an infinite end.
+        f"exp({number(logarithm)})"
+        if logarithm and LARGEST_EXPONENT < abs(logarithm) < math.inf
+        else number(ratio, digits)
+        for logarithm, ratio in zip(logarithms, ratios, strict=True)
     ]

@@ -51,6 +51,11 @@ def test_a_ratio_in_small_units_does_not_round_to_one():
     assert np.log(ratio) == pytest.approx(slope, 0.02) and 1 < low < ratio < high
 
 
+def test_a_ratio_too_large_for_a_float_is_not_shown_as_infinite():
+    result = srb_cli.fit(TABLE.with_columns(pl.col("a") / 1e6), formula="binary ~ a", family="logistic", exp=True)
+    assert rows(result)["a"][0] == f"exp({result.coefficient('a').estimate:.0f})"
+
+
 def test_the_anova_and_the_figures_of_the_fit():
     expected = smf.ols("real ~ a + region", TABLE.to_pandas()).fit()
     test = sm.stats.anova_lm(expected, typ=2).loc["region"]
