@@ -51,23 +51,35 @@ class StoredDegrees:
     def judge(self, answers: Matrix, variances: Array, level: float, unseen: Array | None = None) -> Judgement:
         """For the answers X beta, whose replicates have these variances.
 
-        Each coefficient counts by its share of the variance, as if their errors of estimation all went together. An
-        answer is never taken to be worse than the worst coefficient in it.
+        Each coefficient counts by its share of the variance, as if their errors of estimation all went together, and
+        by more where they cancel. At worst, an answer has one degree fewer than the worst coefficient in it, as the
+        mean of the treated has beside their difference from the others.
         """
+        live = self.variances > 0
+        if (
+            live.any()
+            and not self.unseen.any()
+            and np.ptp(self.reciprocals[live]) == 0
+            and np.ptp(self.excesses[live]) < 1e-9
+        ):
+            # Pooled errors, whose degrees are the same in every direction.
+            degrees = np.full(len(variances), 1 / max(self.reciprocals[live][0], 1e-300))
+            return _judgement(variances, self.excesses[live][0], degrees, level)
         parts = [CodedColumns(codes, size, None if each is None else each**2) for codes, size, each in answers.coded]
         columns = np.column_stack([np.ones(len(self.variances)), self.reciprocals, self.excesses])
         total, *sums = Matrix(answers.intercept, answers.numbers**2, parts).times(columns * self.variances[:, None]).T
         with np.errstate(all="ignore"):
-            means = [np.nan_to_num(each / np.minimum(total, variances)) for each in sums]
-            reciprocals = np.minimum(means[0], self._worst(answers, self.reciprocals))
-            excesses = np.minimum(
-                np.maximum(means[1], np.nan_to_num(sums[1] / total)), self._worst(answers, self.excesses)
-            )
+            means = [
+                np.nan_to_num(each / np.minimum(total, variances) * np.maximum(total / variances, 1)) for each in sums
+            ]
+            worst = self._worst(answers, self.reciprocals).clip(0)
+            fewer = np.maximum(worst / (1 - worst.clip(max=0.5)), worst)
+            reciprocals = np.minimum(means[0], fewer)
+            largest = (1 + self._worst(answers, self.excesses)) * (1 + fewer) / (1 + worst) - 1
+            excesses = np.minimum(np.maximum(means[1], np.nan_to_num(sums[1] / total)), largest)
             unseen = self._worst(answers, self.unseen) > 0 if unseen is None else unseen
             degrees = np.where(unseen, np.nan, 1 / reciprocals.clip(0))
-        errors, share, nothing = np.sqrt(variances * (1 + excesses.clip(-1))), student_share(degrees), 0 * variances
-        reach = share * errors * _quantiles(critical_score(level), degrees)
-        return Judgement(errors, degrees, nothing, nothing, 1 - share, reach, reach, nothing)
+        return _judgement(variances, excesses, degrees, level)
 
     def _worst(self, answers: Matrix, values: Array) -> Array:
         values = np.where((self.variances > 0) | (self.unseen > 0), values, -1)
@@ -81,6 +93,12 @@ class StoredDegrees:
                 worst, values[span][part.codes], out=worst, where=True if part.values is None else part.values != 0
             )
         return worst
+
+
+def _judgement(variances: Array, excesses: Array, degrees: Array, level: float) -> Judgement:
+    errors, share, nothing = np.sqrt(variances * (1 + excesses.clip(-1))), student_share(degrees), 0 * variances
+    reach = share * errors * _quantiles(critical_score(level), degrees)
+    return Judgement(errors, degrees, nothing, nothing, 1 - share, reach, reach, nothing)
 
 
 def _quantiles(score: float, degrees: Array) -> Array:

@@ -155,6 +155,20 @@ def test_simultaneous_intervals_take_each_terms_own_degrees():
     assert 0.05 / 3 * 0.9 < tails[0] < 0.03
 
 
+def test_predictions_from_few_clusters_err_on_the_wide_side():
+    frame = clustered([20] * 30, 3)
+    result = srb_cli.fit(
+        frame,
+        formula="y ~ x + treated",
+        cluster="group",
+        resamples=20_000,
+        estimates=["Intercept + x", "Intercept + x + treated"],
+    )
+    found = srb_cli.predict(result, pl.DataFrame({"x": [1, 1], "treated": [0, 1]}))
+    ratios = (found["ci_high"] - found["ci_low"]).to_numpy() / [each.ci_high - each.ci_low for each in result.estimates]
+    assert (ratios > 0.97).all() and (ratios < 1.4).all(), ratios
+
+
 @given(st.integers(0, 10**6), st.sampled_from([{}, {"robust": True}, {"cluster": "firm"}]), st.booleans())
 def test_a_p_value_agrees_with_its_interval_of_any_kind(seed, errors, simultaneous):
     frame, level = mixed_table(40 + seed % 300, seed), 0.5 + seed % 49 / 100
