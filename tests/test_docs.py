@@ -42,12 +42,13 @@ def test_every_json_field_is_documented():
     # Some options exclude others.
     models = [
         {"formula": "binary ~ b + twin + a + region", "family": "logistic", "firth": True, "counts": "weight"},
+        {"formula": "binary ~ a + b", "family": "logistic", "cluster": "firm", "holdout": 0.3, "where": "a > 1"},
         {"formula": "events ~ a + b | firm", "family": "binomial", "trials": "trials", "cluster": ["firm", "month"]},
         {"formula": "count ~ a", "family": "negative-binomial", "exposure": "years", "where": "b > 2"},
         {"formula": "count ~ a + twin", "family": "tweedie", "power": 1.5, "weights": "weight", "max_vif": 5},
     ]
     results = [srb_cli.fit(table, **model, **({} if "max_vif" in model else asked)).to_dict() for model in models]
-    results.append(srb_cli.fit(SAMPLES / "randhie.parquet", resamples=20).to_dict())
+    results.append(srb_cli.fit(SAMPLES / "randhie.parquet", resamples=20, holdout=0.2).to_dict())
     found = list(fields_of(results))
     empty = {path for path, _ in found} - {path for path, value in found if value not in (None, [], {})}
     assert not empty, "Add the option that fills these fields to this test."
@@ -63,11 +64,12 @@ def test_every_note_and_warning_is_listed():
     source = codes_in_source()
     kinds = {}
     for code, kind in source:
-        kinds[code] = "either" if code in kinds else kind
+        kinds[code] = "unknown" if (code, "unknown") in source else "either" if code in kinds else kind
     places = {code: where for (code, _), where in source.items()}
     page = dict(re.findall(r"^\| `(\w+)` \| (\w+) \| \S", (ROOT / "docs/messages.md").read_text(), re.M))
     faults = [f"Remove {code}, which is never given." for code in {*page, *WARNINGS, *NOTES} - set(kinds)]
     for code, kind in kinds.items():
+        kind = page.get(code, "warning") if kind == "unknown" else kind
         name, codes = ("NOTES", NOTES) if kind == "note" else ("WARNINGS", WARNINGS)
         if page.get(code) != kind:
             faults.append(f"docs/messages.md needs the row | `{code}` | {kind} | ... |, for {places[code]}.")

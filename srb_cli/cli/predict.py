@@ -6,7 +6,7 @@ from contextlib import closing
 from srb_cli.cli import flags
 from srb_cli.cli.applying import ApplyOptions
 from srb_cli.cli.display import is_terminal
-from srb_cli.cli.session import open_session
+from srb_cli.cli.session import PAGES, open_session
 from srb_cli.common.classes import structure
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import (
@@ -36,7 +36,7 @@ class PredictOptions:
     keep: tuple[str, ...] = flag((), "Input columns to copy to the output.", value="COLS", panel="Output")
     format: str | None = flag(
         None,
-        "csv, parquet or json; with --total also table.",
+        "csv, parquet or json; with --total also table, markdown or latex.",
         value="NAME",
         shown="the output's extension, else csv",
         panel="Output",
@@ -54,12 +54,11 @@ class PredictOptions:
 )
 def predict(arguments: flags.Arguments, notices: Notices) -> None:
     """Predict each row of a table, or the totals of its groups, with intervals."""
-    with open_session(arguments, ("csv", "parquet", "json", *["table"] * arguments["total"])) as session:
+    with open_session(arguments, ("csv", "parquet", "json", *PAGES * arguments["total"])) as session:
         from srb_cli.inference.model_file import read_model
         from srb_cli.inference.prediction import PLACE
         from srb_cli.report.finding_pages import write_totals
         from srb_cli.report.formats import write_frames
-        from srb_cli.report.page import Page
         from srb_cli.runs.scoring import stream_predictions
 
         on_terminal = arguments["output"] in (None, "-") and is_terminal(sys.stdout)
@@ -70,10 +69,10 @@ def predict(arguments: flags.Arguments, notices: Notices) -> None:
         with session.progress(wanted=not on_terminal) as progress, session.outputs.open("--output") as file:
             frames = stream_predictions(saved, data, arguments, progress, notices, typed=session.format != "csv")
             with closing(frames):
-                if session.format == "table":
+                if session.format in PAGES:
                     (totals,) = frames
-                    write_totals(page := Page(on_terminal), totals, arguments["level"] or saved.level)
-                    file.write(page.render())
+                    write_totals(page := session.page(), totals, arguments["level"] or saved.level)
+                    file.write(session.finish(page, notices.warnings))
                 else:
                     write_frames((frame.drop(PLACE, strict=False) for frame in frames), file, session.format)
         session.warnings, session.notes = notices.warnings, notices.notes

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 FILE_FLAGS = ("output", "replicates", "save", "plot")
 REPORT_FORMATS = ("table", "json", "csv", "markdown", "latex")
+PAGES = ("table", "markdown", "latex")
 EXTENSIONS = {"pq": "parquet", "md": "markdown", "tex": "latex"}
 PICTURE_FORMATS = ("png", "svg", "pdf")
 STRICT_EXIT = 4
@@ -68,6 +69,12 @@ class Session:
 
         return Page(on_terminal=self.flags["output"] in (None, "-") and is_terminal(sys.stdout))
 
+    def finish(self, page: "Page", warnings: Sequence[Notice]) -> bytes:
+        # A file or a document is read apart from the standard error of the run that wrote it.
+        if self.format != "table" or self.flags["output"] not in (None, "-"):
+            page.notices(warnings)
+        return page.render()
+
     def deliver(
         self, subject: Any, document: Callable[[], dict[str, Any]], rows: str, write: Callable[..., None], draw: str
     ) -> None:
@@ -86,12 +93,9 @@ class Session:
                     file,
                     extension(self.flags["plot"]),
                 )
-        if self.format not in ("json", "csv"):
+        if self.format in PAGES:
             write(page := self.page(), subject)
-            # A file or a document is read apart from the standard error of the run that wrote it.
-            if self.format != "table" or self.flags["output"] not in (None, "-"):
-                page.notices(self.warnings)
-            content = page.render()
+            content = self.finish(page, self.warnings)
         else:
             content = to_json(document()) if self.format == "json" else to_csv(document()[rows])
         with self.outputs.open("--output") as file:

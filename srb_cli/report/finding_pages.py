@@ -29,8 +29,9 @@ METRIC_NAMES = {
 }
 
 
-def as_text(write: Callable[[Page, Any], None], subject: object) -> str:
+def as_text(write: Callable[[Page, Any], None], subject: Effects | Validation) -> str:
     write(page := Page(), subject)
+    page.notices(subject.warnings, subject.notes)
     return page.render().decode().rstrip("\n")
 
 

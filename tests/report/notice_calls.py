@@ -42,6 +42,8 @@ def codes_in_source():
             aliases = {ast.unparse(each.targets[0]): _kinds(each.value, {}) for each in assignments}
             for call in (each for each in ast.walk(function) if isinstance(each, ast.Call)):
                 where = f"{path.relative_to(ROOT)}:{call.lineno}"
-                for kind in _kinds(call.func, aliases):
+                kinds = _kinds(call.func, aliases)
+                # Which of its several codes such a call gives as notes, only running it would tell.
+                for kind in {"unknown"} if len(kinds) > 1 and isinstance(call.args[0], ast.JoinedStr) else kinds:
                     found |= {(code, kind): where for code in _codes(call.args[0], function, module, where)}
     return found

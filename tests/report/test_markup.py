@@ -115,3 +115,13 @@ def test_a_document_has_the_figures_of_the_table_and_its_warnings(srb):
     assert " & ".join(row[:5]) in latex and "Left out as aliased" in latex
     srb("compare", "table.csv", "--repeats", 2, "-R", 100, "-o", "gain.md")
     assert "RB" in from_markdown(Path("gain.md").read_text()).texts
+
+
+@pytest.mark.parametrize(
+    ("command", "cell"),
+    [(["effects"], "a, slope"), (["validate"], "Gini"), (["predict", "--total", "--by", "region"], "*north*")],
+)
+def test_the_commands_after_a_fit_write_markdown(srb, command, cell):
+    mixed_table().select("a", pl.format("*{}*", "region").alias("region"), "real").write_csv("table.csv")
+    srb("fit", "table.csv", "--save", "model.srb")
+    assert cell in from_markdown(srb(*command, "model.srb", "table.csv", "--format", "markdown").output).texts

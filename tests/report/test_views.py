@@ -27,6 +27,10 @@ def test_a_result_prints_as_the_table_of_the_command_with_its_warnings(srb):
     assert "<table" in result._repr_html_() and "Left out as aliased" in result._repr_html_()
 
 
+def test_printed_effects_show_their_warnings(result):
+    assert "Warning    Aliased columns decide" in str(srb_cli.effects(result, TABLE, of="a"))
+
+
 def test_a_coefficient_by_name(result):
     expected = smf.ols("y ~ a + region", TABLE.to_pandas()).fit().params["region[T.west]"]
     assert result.coefficient("region[west]").estimate == pytest.approx(expected)
