@@ -25,13 +25,15 @@ def check_intervals(names: list[str], judgement: Judgement, unit: str, notices: 
 
 def check_incidental(fit: Fit, judgement: Judgement, notices: Notices) -> None:
     """Neyman and Scott's (1948) incidental parameters. Slopes come out too large by about one over the rows a level."""
+    if not (fit.absorbed_rank and isinstance(fit.model.family, Binomial)):
+        return
     share = (
         fit.absorbed_rank / fit.responses.weight
         if fit.responses.most_trials.value > 1
         else fit.absorbed_rank / fit.data.observations
     )
     bias = share * np.nanmax(judgement.wald_scores, initial=0)
-    if isinstance(fit.model.family, Binomial) and (share > 1 / FEW_ROWS_PER_LEVEL or bias > LARGEST_BIAS):
+    if share > 1 / FEW_ROWS_PER_LEVEL or bias > LARGEST_BIAS:
         notices.warn(
             "incidental_parameters",
             f"There are only {1 / share:,.0f} rows for each absorbed level, so a binary model's slopes are biased away "

@@ -17,8 +17,6 @@ DROP_REASONS = {
     "where": "left out by --where",
     "zero_weight": "with no weight",
     "separated": "set aside as separated",
-    "singleton": "alone in an absorbed level",
-    "perfect_fit": "in absorbed levels that are fitted perfectly",
     "holdout": "held out",
 }
 MOST_LISTED = 12

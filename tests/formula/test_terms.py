@@ -205,7 +205,6 @@ def test_rows_beyond_the_boundary_knots_are_counted(tmp_path):
         ("real ~ ifelse(a > 3, log(gappy), 0)", "undefined in"),
         ("real ~ interaction(firm, round(b^2), sep = '')", "sep"),
         ("real ~ ifelse(a > 3, region, '')", "empty name"),
-        ("real ~ a | firm", "absorb"),
         ("events + trials ~ a", "cbind"),
     ],
 )

@@ -68,8 +68,8 @@ def test_the_anova_and_the_figures_of_the_fit():
 
 def test_absorbed_factors_clusters_and_reasons_for_dropping_rows():
     result = srb_cli.fit(TABLE, formula="real ~ a | firm", cluster=["firm", "month"])
-    text = words(replace(result, data=replace(result.data, rows_dropped={"singleton": 2, "a_new_reason": 3})))
-    for part in ("firm (40 levels)", "40 clusters of firm and 4 clusters of month", "2 alone in", "(a new reason)"):
+    text = words(replace(result, data=replace(result.data, rows_dropped={"separated": 2, "a_new_reason": 3})))
+    for part in ("firm (40 levels)", "40 clusters of firm and 4 clusters of month", "2 set aside", "(a new reason)"):
         assert part in text
 
 
