@@ -49,7 +49,7 @@ $(BIN)/python:
 	touch $@
 
 .venv/installed-extras: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[plot,dask,test]'
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[plot,dask,excel,stats,delta,test,test-formats]'
 	touch $@ .venv/installed
 
 $(PEERS)/installed: tests/benchmarks/peers.txt

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from enum import StrEnum
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.common.deferred import pl
+from srb_cli.common.notices import Notices
 
 
 class Kind(StrEnum):
@@ -103,9 +105,15 @@ class Source(ABC):
     inferred = False
     # Columns that their maker declared to be levels.
     categories: frozenset[str] = frozenset()
+    # Columns that are refused if they are used, each with what is wrong with it.
+    unreadable: Mapping[str, str] = MappingProxyType({})
 
     @abstractmethod
     def pieces(self, columns: int, piece_bytes: int, mapper: Mapper) -> list[Piece]: ...
+
+    def report(self, name: str, kind: Kind, notices: Notices) -> None:
+        """Tell the user what it took a decision to read, in a column that is used as this kind."""
+        return
 
     def category_orders(self) -> dict[str, list[str]]:
         """The levels of each category that has an order of its own."""

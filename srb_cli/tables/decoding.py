@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from srb_cli.common.errors import InputError, format_path
 from srb_cli.common.notices import Notices
 from srb_cli.common.scratch import Scratch
+from srb_cli.tables import formats
 from srb_cli.tables.unpacking import contents, steps
 
 # As in a gzipped table inside a zip archive.
@@ -23,13 +24,11 @@ MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 SAVE_AS = "Save the table as CSV or Parquet and pass that file."
-PROGRAMS = {".dta": "Stata", ".sas7bdat": "SAS", ".xpt": "SAS", ".rds": "R", ".rda": "R", ".rdata": "R"}
+PROGRAMS = {".rds": "R", ".rda": "R", ".rdata": "R", ".por": "SPSS, in its portable form"}
 FOREIGN = {
-    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV and pass that file.",
-    b"<stata_dta>": f"a Stata file. {SAVE_AS}",
     b"SQLite format 3": f"an SQLite database. {SAVE_AS}",
-    b"ARROW1": f"an Arrow file. {SAVE_AS}",
-    b"$FL2": f"an SPSS file. {SAVE_AS}",
+    b"FEA1": f"a Feather file of the first version. {SAVE_AS}",
+    b"**COMPRESSED**": f"a SAS CPORT file. {SAVE_AS}",
     b"%PDF": f"a PDF document. {SAVE_AS}",
 }
 
@@ -81,7 +80,7 @@ def unpack(path: str, label: str, scratch: Scratch, notices: Notices) -> str:
         raise InputError(f"{format_path(label)} is a file of {program}. {SAVE_AS}")
     start = first_bytes(path)
     for _ in range(MOST_LAYERS):
-        if (inside := contents(path, start, label, notices)) is None:
+        if formats.recognise(path, start) or (inside := contents(path, start, label, notices)) is None:
             break
         path = _copy(inside, scratch)
         start = first_bytes(path)

@@ -12,10 +12,12 @@ PACKED = r"\.(gz|gzip|zst|zstd|bz2|bzip2|xz)"
 TABLE_NAME = re.compile(
     rf"\.(csv|tsv|txt|tab|psv|dat|data|parquet|parq|pqt?)({PACKED}|\.zip)*$|^[^.]+({PACKED})?$", re.I
 )
+# Such a file beside the parts is often a codebook or a second copy, so in a folder it counts only if there are none.
+OTHER_NAME = re.compile(rf"\.(xls[xmb]?|ods|dta|z?sav|sas7bdat|xpt|arrows?|feather|ipc)({PACKED}|\.zip)*$", re.I)
 # What Spark, Hadoop and Dask leave beside the parts.
 BOOKKEEPING = re.compile(r"_SUCCESS|_temporary|_(common_)?metadata|_(started|committed)_[\w-]+|.*\.crc")
 NO_ROWS = re.compile(
-    r"(readme|licen[cs]e).*|.*\.(md|rst|pdf|docx?|html?|png|jpe?g|svg|py|r|sh|sql|ipynb|ya?ml|toml|json|srb|md5|sha256)",
+    r"(readme|licen[cs]e).*|.*\.(md|rst|pdf|docx?|html?|png|jpe?g|svg|py|r|sh|sql|ipynb|ya?ml|toml|json|srb|sas7bcat|md5|sha256)",
     re.I,
 )
 # The files of a table that is kept by a log lie at most this deep, not counting `key=value` folders.
@@ -23,7 +25,23 @@ LOG_DEPTH = 4
 
 
 def is_hidden(name: str) -> bool:
-    return name.startswith((".", "_")) and "=" not in name and name not in (os.curdir, os.pardir)
+    # Excel keeps a file such as ~$book.xlsx beside one that is open.
+    return name.startswith((".", "_", "~$")) and "=" not in name and name not in (os.curdir, os.pardir)
+
+
+def is_named_as_table(name: str) -> bool:
+    return bool(TABLE_NAME.search(name) or OTHER_NAME.search(name))
+
+
+def parts_among(paths: list[str]) -> set[str]:
+    """Of the files under a folder."""
+    if usual := set(filter(is_table, paths)):
+        return usual
+    return {path for path in paths if OTHER_NAME.search(path) and not is_hidden(os.path.basename(path))}
+
+
+def is_delta(path: str) -> bool:
+    return os.path.isdir(os.path.join(path, "_delta_log"))
 
 
 def is_table(path: str) -> bool:
@@ -41,7 +59,7 @@ def is_table(path: str) -> bool:
 
 def may_hold_rows(path: str) -> bool:
     name = os.path.basename(path)
-    return not (name.startswith(".") or BOOKKEEPING.fullmatch(name) or NO_ROWS.fullmatch(name))
+    return not (name.startswith((".", "~$")) or BOOKKEEPING.fullmatch(name) or NO_ROWS.fullmatch(name))
 
 
 def walk(folder: str, pass_over: Callable[[str], None]) -> Iterator[tuple[str, list[str]]]:
@@ -62,6 +80,14 @@ def walk(folder: str, pass_over: Callable[[str], None]) -> Iterator[tuple[str, l
         yield parent, names
 
 
+def why_not_by_files(folder: str, kind: str) -> str:
+    cure = "Name that folder itself." if "Delta" in kind else "Export the table to plain Parquet, and pass that."
+    return (
+        f"{format_path(folder)} is {kind} table. Its files also hold deleted and outdated rows, which only its log "
+        f"tells apart. {cure}"
+    )
+
+
 def logged_table(folder: str) -> str | None:
     """Why the Parquet files in a folder cannot be read as they lie, if they belong to a table that a log keeps."""
     folder, child, depth = os.path.abspath(folder), "", 0
@@ -70,10 +96,7 @@ def logged_table(folder: str) -> str | None:
         logs |= {"an Iceberg": os.path.join("metadata", "*.metadata.json*")} if child in ("", "data") else {}
         for kind, log in logs.items():
             if next(glob.iglob(os.path.join(glob.escape(folder), log)), None):
-                return (
-                    f"{format_path(folder)} is {kind} table. Its files also hold deleted and outdated rows, which only "
-                    "its log tells apart. Export the table to plain Parquet, and pass that."
-                )
+                return why_not_by_files(folder, kind)
         folder, child = os.path.split(folder)
         depth += "=" not in child
     return None

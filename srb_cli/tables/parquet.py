@@ -16,12 +16,12 @@ import pyarrow.parquet
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.common.deferred import pl, polars_failures
-from srb_cli.common.errors import InputError, format_path
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import ReadOptions
 from srb_cli.common.resources import address_limit
 from srb_cli.tables import arrow, categories
 from srb_cli.tables.columns import Batch, Coded, Kind, Mapper, Piece, Wanted
+from srb_cli.tables.formats import damaged
 from srb_cli.tables.typed import TypedPiece, TypedSource, cut_rows, kinds_of
 from srb_cli.tables.words import Markers
 
@@ -51,7 +51,7 @@ def _scan(path: str) -> pl.LazyFrame:
     return pl.scan_parquet(path, glob=False, hive_partitioning=False)
 
 
-def _readable(kind: Any) -> Any:
+def readable(kind: Any) -> Any:
     """Polars has no decimals of over 38 digits, and panics at them."""
     return pyarrow.float64() if pyarrow.types.is_decimal256(kind) else kind
 
@@ -61,13 +61,6 @@ def _unwrapped(microseconds: pl.Series, milliseconds: pl.Series) -> pl.Series:
     coarse, day = milliseconds.to_physical(), 86_400_000
     excess = (coarse % day != 0).cast(pl.Int64) * (2**64 // 1000) + 2**32 * day * 1000 % 2**64
     return (microseconds.to_physical() - (coarse > 2**63 // 1000) * excess).cast(microseconds.dtype)
-
-
-def _damaged(label: str, error: BaseException) -> Exception:
-    if isinstance(error, MemoryError):
-        return error
-    reason = str(error).splitlines()[0] if str(error) else type(error).__name__
-    return InputError(f"{format_path(label)} is damaged or cut short ({reason}). Fetch or save it again.")
 
 
 @structure
@@ -121,12 +114,12 @@ class ParquetPiece(TypedPiece):
                 )
             return frame
         except polars_failures(pyarrow.ArrowException, OSError) as error:
-            raise _damaged(self.layout.label, error) from None
+            raise damaged(self.layout.label, error) from None
 
     def _through_arrow(self, columns: list[str], rows: int, unit: str) -> pl.DataFrame:
         file = _open(self.path, coerce_int96_timestamp_unit=unit, buffer_size=2**20)
         table = pyarrow.Table.from_batches(list(self._arrow_batches(file, columns, rows)))
-        return pl.DataFrame({name: pl.Series(table[name].cast(_readable(table[name].type))) for name in columns})
+        return pl.DataFrame({name: pl.Series(table[name].cast(readable(table[name].type))) for name in columns})
 
     def _arrow_batches(self, file: Any, columns: list[str], rows: int) -> Iterator[Any]:
         group, skip = 0, self.start
@@ -147,7 +140,7 @@ def _kinds(path: str, schema: Any) -> Wanted:
     try:
         return kinds_of(_scan(path).collect_schema())
     except polars_failures():
-        fields = [field.with_type(_readable(field.type)) for field in schema]
+        fields = [field.with_type(readable(field.type)) for field in schema]
         return kinds_of(pl.DataFrame(pyarrow.schema(fields).empty_table()).schema)
 
 
@@ -181,7 +174,7 @@ class ParquetFile(TypedSource):
             kinds = dict(_kinds(path, file.schema_arrow))
             self._for_polars = not _has_checksums(path, file.metadata) and address_limit() is None
         except polars_failures(pyarrow.ArrowException, OSError) as error:
-            raise _damaged(label, error) from None
+            raise damaged(label, error) from None
         opaque = {column.path for column in file.schema if str(column.logical_type).startswith(OPAQUE)}
         kinds |= dict.fromkeys(opaque & kinds.keys(), Kind.NESTED)
         super().__init__(label, kinds, categories.pandas_categories(file.schema_arrow), options, notices)

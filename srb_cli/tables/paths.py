@@ -68,7 +68,9 @@ def _report(paths: list[str], passed_over: list[str], repeated: list[str], notic
 
 
 def _refuse_logged_tables(paths: list[str], *, alone: bool, notices: Notices) -> None:
-    for folder in dict.fromkeys(os.path.dirname(path) for path in paths if path.endswith(".parquet")):
+    for folder in dict.fromkeys(
+        os.path.dirname(path) for path in paths if path.endswith(".parquet") and not folders.is_delta(path)
+    ):
         if reason := folders.logged_table(folder):
             if not alone:
                 raise InputError(reason)
@@ -111,7 +113,9 @@ class _Search:
         else:
             raise InputError(_not_found(argument))
         for match in matches:
-            yield from sorted(self._tables_in(match)) if os.path.isdir(match) else [match]
+            yield from (
+                sorted(self._tables_in(match)) if os.path.isdir(match) and not folders.is_delta(match) else [match]
+            )
 
     def _glob(self, pattern: str) -> Iterator[str]:
         """The library's own `**` would go round and round a loop of links."""
@@ -125,9 +129,10 @@ class _Search:
                 yield from self._glob(str(PurePath(glob.escape(folder), *below)))
 
     def _tables_in(self, top: str) -> Iterator[str]:
-        for folder, names in folders.walk(top, self.passed_over.setdefault):
-            paths = [os.path.join(folder, name) for name in sorted(names)]
-            yield from (path for path in paths if self._keeps(path, folders.is_table(path)))
+        walked = folders.walk(top, self.passed_over.setdefault)
+        paths = [os.path.join(folder, name) for folder, names in walked for name in sorted(names)]
+        parts = folders.parts_among(paths)
+        return (path for path in paths if self._keeps(path, path in parts))
 
 
 def _is_meant(match: str, pattern: str) -> bool:

@@ -71,6 +71,7 @@ class Witness:
 
     delimiter: str
     columns: Mapping[str, Evidence]
+    true_numbers: bool = False
 
 
 def _marks(evidence: Iterable[Evidence]) -> set[str]:
@@ -102,11 +103,14 @@ def settle(files: Sequence[Witness], decimal: str | None) -> list[dict[str, Styl
                 or (file.delimiter != "," and name in commas)
             )
             mark = decimal or (min(candidates) if len(candidates) == 1 else None if doubtful else ".")
+            if file.true_numbers:
+                # Numbers that a workbook holds as text prove nothing, so a comma in one is never guessed at.
+                mark, candidates = decimal or ".", set()
             style = shared[name]
             settled[name] = replace(
                 style,
                 decimal=mark,
-                assumed=not (decimal or candidates) and file.delimiter != ",",
+                assumed=not (decimal or candidates) and (file.delimiter != "," or file.true_numbers),
                 proven=len(candidates) == 1,
                 day_first=style.day_first if evidence.day_first is None else evidence.day_first,
                 plain=evidence.plain and style.percents != {True},

@@ -62,14 +62,13 @@ class Table:
         files = [] if arguments is None else paths.expand(arguments, notices)
         self.files = [file.path for file in files]
         self._parts = (
-            open_parts(files, options, engine.workplace.scratch, notices)
-            if files
-            else [frame_part(data, options, notices)]
+            open_parts(files, options, engine.workplace, notices) if files else [frame_part(data, options, notices)]
         )
         self.kinds: dict[str, Kind] = {}
         self.bystanders: dict[str, str] = {}
         # Columns that their maker declared to be levels.
         self.categories: set[str] = set()
+        self._unreadable: dict[str, str] = {}
         for part in self._parts:
             self._take_in(part)
         self.kinds |= {name: Kind.TEXT for name in self.categories if self.kinds[name] in (Kind.NUMBER, Kind.DATE)}
@@ -82,6 +81,7 @@ class Table:
     def _take_in(self, part: Part) -> None:
         """Merge a source's columns into the table's, and record its own name for each."""
         source = part.source
+        self.kinds |= {name: kind for name, kind in part.schema.items() if not names.matches(name, self.kinds)}
         unclaimed = self.kinds.keys() - source.kinds.keys()
         for own, kind in source.kinds.items():
             found = names.matches(own, unclaimed)
@@ -90,12 +90,16 @@ class Table:
             self.kinds[name] = min(self.kinds.get(name, kind), kind, key=PRECEDENCE.index)
             if own in source.bystanders:
                 self.bystanders[name] = source.bystanders[own]
+            if own in source.unreadable:
+                self._unreadable[name] = f"Column {quoted(name)} of {source.label} {source.unreadable[own]}."
             if own in source.categories:
                 self.categories.add(name)
 
     def _settle_styles(self) -> None:
         witnesses = [
-            styles.Witness(file.delimiter, {name: file.evidence[own] for name, own in own_names.items()})
+            styles.Witness(
+                file.delimiter, {name: file.evidence[own] for name, own in own_names.items()}, file.true_numbers
+            )
             for file, own_names in self._texts
         ]
         self._styles = styles.settle(witnesses, self._options.decimal)
@@ -124,6 +128,8 @@ class Table:
 
     def kind(self, name: str) -> Kind:
         """A column with no value in the sample is searched for its first ones."""
+        if self.kinds[name] != Kind.NESTED:
+            self._require_readable(name)
         if self.kinds[name] == Kind.EMPTY and self._texts:
             markers = Markers.of(self._options, typed=False)
             for batch in self._batches({name: Kind.TEXT}):
@@ -135,6 +141,10 @@ class Table:
                     self._settle_styles()
                     break
         return self.kinds[name]
+
+    def _require_readable(self, name: str) -> None:
+        if name in self._unreadable:
+            raise InputError(f"{self._unreadable[name]} Convert it, or leave it out.")
 
     def has_words(self, name: str) -> bool:
         """Whether the first rows of some text file have words in this column of numbers."""
@@ -159,6 +169,8 @@ class Table:
 
     def pieces(self, wanted: Wanted, width: int = 0) -> list[Piece]:
         """`width` is how many numbers the reader will make of each row, if more than the columns read."""
+        for name in wanted:
+            self._require_readable(name)
         pieces: list[Piece] = []
         piece_bytes, width = self._engine.workplace.piece_bytes, max(width, len(wanted), 1)
         for part in self._parts:
@@ -177,6 +189,9 @@ class Table:
 
     def note_styles(self, wanted: Wanted) -> None:
         """Tell the user of each way of writing numbers or dates that took a decision to read."""
+        for part in self._parts:
+            for name in filter(part.own_names.__contains__, wanted):
+                part.source.report(part.own_names[name], wanted[name], self._notices)
         for name in [name for name, kind in wanted.items() if kind in (Kind.NUMBER, Kind.DATE)]:
             self.kind(name)
             found = [settled[name] for settled in reversed(self._styles) if name in settled]
@@ -232,6 +247,7 @@ class Table:
         choices: dict[str, Any] = {name: values.pop() if len(values) == 1 else None for name, values in found.items()}
         given = {name: value for name in found if (value := getattr(self._options, name)) is not None}
         given |= {name: tokens for name in ("na", "not_na") if (tokens := marker_texts(getattr(self._options, name)))}
+        given |= {} if self._options.labels else {"labels": False}
         return choices | {"na": [], "not_na": []} | given | {"flagged": sorted(given)}
 
 

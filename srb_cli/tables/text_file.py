@@ -30,6 +30,8 @@ LARGEST_PIECE = 15 * 2**20
 
 class TextFile(Source):
     inferred = True
+    # Whether srb wrote its numbers, from a workbook's, so that their decimal mark is known.
+    true_numbers = False
 
     def __init__(self, path: str, label: str, options: ReadOptions, scratch: Scratch, notices: Notices) -> None:
         self.label, self._scratch = label, scratch
@@ -40,7 +42,7 @@ class TextFile(Source):
         self._lines_above, self._line_bytes = found.first_data_line, sum(map(len, lines)) / len(lines)
         self._spans: list[Span] | None = None
         self.delimiter = found.delimiter
-        self.choices = {
+        self.choices: dict[str, object] = {
             "delimiter": found.delimiter,
             "encoding": encoding if encoding != "utf-8" or decoding.is_utf8(b"".join(lines)) else "cp1252",
             "skip_rows": found.title_lines,

@@ -5,15 +5,14 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Collection
 from itertools import pairwise
-from typing import Any
 
 from srb_cli.common.classes import structure
 from srb_cli.common.deferred import pl
 from srb_cli.common.errors import InputError, format_path, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import ReadOptions
-from srb_cli.tables import categories, cells, dates, words
-from srb_cli.tables.columns import Batch, Coded, Kind, Mapper, Piece, Source, Wanted
+from srb_cli.tables import cells, dates, words
+from srb_cli.tables.columns import Batch, Coded, Kind, Piece, Source, Wanted
 from srb_cli.tables.names import distinct_names, tidy
 from srb_cli.tables.words import Markers
 
@@ -124,61 +123,3 @@ class TypedPiece(Piece):
 
     def _locate(self, row: int) -> str:
         return f"row {self.start + row + 1:,} of {format_path(self.layout.label)}"
-
-
-@structure
-class FramePiece(TypedPiece):
-    frame: pl.DataFrame
-
-    def fetch(self, columns: list[str], rows: int) -> pl.DataFrame:
-        return pl.DataFrame({name: self.frame[name].head(rows) for name in columns})
-
-
-class FrameSource(TypedSource):
-    def __init__(self, data: object, options: ReadOptions, notices: Notices) -> None:
-        self._data, self._frame = data, _to_polars(data)
-        declared = categories.pandas_categories(getattr(data, "schema", None)) if _maker(data) == "pyarrow" else set()
-        if _maker(data) == "pandas":
-            declared = set(self._given_orders())
-        super().__init__("the data frame", kinds_of(self._frame.schema), declared, options, notices)
-
-    def _given_orders(self) -> dict[str, list[str]]:
-        data: Any = self._data
-        if _maker(data) == "pandas" and hasattr(data, "columns"):
-            kinds = data.dtypes.items()
-            return {str(name): categories.spelled(kind.categories) for name, kind in kinds if kind.name == "category"}
-        if _maker(data) == "pyarrow" and hasattr(data, "unify_dictionaries"):
-            return categories.arrow_orders(data)
-        schema = self._frame.schema.items()
-        return {name: categories.spelled(kind.categories) for name, kind in schema if isinstance(kind, pl.Enum)}
-
-    def category_orders(self) -> dict[str, list[str]]:
-        return self._under_tidy_names(self._given_orders())
-
-    def pieces(self, columns: int, piece_bytes: int, mapper: Mapper) -> list[Piece]:
-        runs = cut_rows(0, self._frame.height, min(piece_bytes, 2**25) // (8 * columns))
-        return [FramePiece(self.layout, start, rows, self._frame.slice(start, rows)) for start, rows in runs]
-
-
-def _maker(data: object) -> str:
-    return type(data).__module__.partition(".")[0]
-
-
-def _with_text_levels(frame: Any) -> Any:
-    """Polars would take pandas' categories of numbers for numbers, and its bands and periods for nested values."""
-    frame = frame.copy(deep=False)
-    for name, kind in frame.dtypes.items():
-        if kind.name.startswith(("category", "interval", "period")):
-            frame[name] = frame[name].map(str, na_action="ignore").astype("string")
-    return frame
-
-
-def _to_polars(data: object) -> pl.DataFrame:
-    if isinstance(data, pl.LazyFrame):
-        return data.collect()
-    if _maker(data) == "pandas" and hasattr(data, "columns"):
-        data = _with_text_levels(data)
-    try:
-        return data if isinstance(data, pl.DataFrame) else pl.DataFrame(data)  # type: ignore[arg-type]
-    except (TypeError, ValueError, pl.exceptions.PolarsError) as error:
-        raise InputError(f"The data is neither a path nor a data frame that polars can read: {error}") from None

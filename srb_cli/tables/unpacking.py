@@ -66,12 +66,10 @@ def _zip(path: str, label: str, notices: Notices) -> Iterator[bytes]:
 
 
 def _only_table(names: list[str], label: str, notices: Notices) -> int:
-    if "[Content_Types].xml" in names or "mimetype" in names:
-        raise InputError(f"{format_path(label)} is a workbook. Save the sheet as CSV and pass that file.")
     tables = [name for name in names if folders.may_hold_rows(name)]
-    if len(tables) != 1 or not folders.TABLE_NAME.search(os.path.basename(tables[0])):
+    if len(tables) != 1 or not folders.is_named_as_table(os.path.basename(tables[0])):
         raise InputError(
-            f"{format_path(label)} is a zip archive of {listed(names) or 'nothing'}, not of one CSV or Parquet table. "
+            f"{format_path(label)} is a zip archive of {listed(names) or 'nothing'}, not of one table. "
             "Unpack it, and name the files to read."
         )
     if others := [name for name in names if name != tables[0]]:

@@ -14,6 +14,7 @@ DELIMITER_NAMES |= {"space": " ", "blank": " ", "blanks": " ", "whitespace": " "
 class ReadOptions:
     PANEL = "Reading"
 
+    sheet: str | None = flag(None, "Of a workbook: its name, or its place from 1.", value="NAME", shown="the only one")
     delimiter: str | None = flag(None, "A character, tab or space.", value="CHAR", shown="detected")
     decimal: str | None = flag(None, "The decimal mark, . or ,", value="CHAR", shown="detected")
     encoding: str | None = flag(None, "Such as cp1251.", value="NAME", shown="detected")
@@ -21,8 +22,11 @@ class ReadOptions:
     header: bool | None = flag(None, "The first row is names, though they look like data. / The first row is data.")
     na: tuple[str, ...] = flag((), "One more missing-value marker.", value="TOKEN")
     not_na: tuple[str, ...] = flag((), "A marker that is a real level in text columns.", value="TOKEN")
+    labels: bool = flag(True, "Read the codes of a Stata, SPSS or SAS file, not their value labels.")
 
     def __post_init__(self) -> None:
+        if self.sheet is not None:
+            object.__setattr__(self, "sheet", str(self.sheet))
         make_tuples(self, "na", "not_na")
         if self.delimiter is not None:
             delimiter = DELIMITER_NAMES.get(self.delimiter.lower(), self.delimiter)
