@@ -13,6 +13,7 @@ from typing import BinaryIO, Self
 from srb_cli.common.errors import InputError, SrbError, format_path
 from srb_cli.common.replacing import create_beside, replace_all
 from srb_cli.common.scratch import NO_SPACE
+from srb_cli.common.urls import is_url, without_secrets
 
 STANDARD_OUTPUT = "-"
 DESCRIPTOR_NAMES = {"/dev/stdout": "/dev/fd/1", "/dev/stderr": "/dev/fd/2"}
@@ -27,6 +28,8 @@ class Outputs:
         self._staged: dict[str, str] = {}
         taken = {_identity(path): "an input" for path in inputs}
         for flag, path in self._paths.items():
+            if is_url(path):
+                raise InputError(f"{flag} {format_path(without_secrets(path))} is a URL. Name a local file.")
             if _is_stream(path):
                 continue
             if (owner := taken.setdefault(_identity(path), flag)) != flag:

@@ -90,10 +90,10 @@ def _refuse_features(table: Any, folder: str) -> None:
         )
 
 
-def without_deleted(source: Any, label: str, kept: Any, scratch: Scratch) -> str:
+def without_deleted(path: str, label: str, kept: Any, scratch: Scratch) -> str:
     """A copy of a Parquet file with its live rows alone. Those past the end of `kept` are live."""
     try:
-        reader, start = pyarrow.parquet.ParquetFile(source, coerce_int96_timestamp_unit="us"), 0
+        reader, start = pyarrow.parquet.ParquetFile(path, coerce_int96_timestamp_unit="us"), 0
         with scratch.create() as file, pyarrow.parquet.ParquetWriter(file, reader.schema_arrow) as writer:
             for batch in reader.iter_batches():
                 mask = kept.slice(min(start, len(kept)), len(batch))

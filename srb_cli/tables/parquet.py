@@ -22,6 +22,7 @@ from srb_cli.common.resources import address_limit
 from srb_cli.tables import arrow, categories
 from srb_cli.tables.columns import Batch, Coded, Kind, Mapper, Piece, Wanted
 from srb_cli.tables.formats import damaged
+from srb_cli.tables.remote_files import RangeReader, RemoteFile
 from srb_cli.tables.typed import TypedPiece, TypedSource, cut_rows, kinds_of
 from srb_cli.tables.words import Markers
 
@@ -31,19 +32,24 @@ USUAL_PIECE = 32 * 2**20
 HEADER_WITH_CHECKSUM = re.compile(rb"(?:\x15[\x80-\xff]{0,4}[\x00-\x7f]){4}")
 # These would come as bare bytes, and pass for text.
 OPAQUE = ("Interval", "BSON", "UUID", "Geometry", "Geography")
+Place = str | RemoteFile
 
 
 @lru_cache(maxsize=4)
-def _footer(path: str, _version: tuple[int, ...]) -> Any:
+def _footer(path: Place, _version: tuple[int, ...]) -> Any:
     """Kept, as it grows with the columns times the row groups, and every piece needs it."""
-    return pyarrow.parquet.ParquetFile(path).metadata
+    return pyarrow.parquet.ParquetFile(_readable_from(path)).metadata
 
 
-def _open(path: str, **options: Any) -> Any:
-    status = os.stat(path)
-    footer = _footer(path, (status.st_ino, status.st_size, status.st_ctime_ns))
+def _readable_from(path: Place) -> str | RangeReader:
+    return path if isinstance(path, str) else RangeReader(path)
+
+
+def _open(path: Place, **options: Any) -> Any:
+    status = os.stat(path) if isinstance(path, str) else None
+    footer = _footer(path, (status.st_ino, status.st_size, status.st_ctime_ns) if status else ())
     return pyarrow.parquet.ParquetFile(
-        path, metadata=footer, pre_buffer=False, page_checksum_verification=True, **options
+        _readable_from(path), metadata=footer, pre_buffer=False, page_checksum_verification=True, **options
     )
 
 
@@ -65,7 +71,7 @@ def _unwrapped(microseconds: pl.Series, milliseconds: pl.Series) -> pl.Series:
 
 @structure
 class ParquetPiece(TypedPiece):
-    path: str
+    path: Place
     # The columns that only pyarrow reads right.
     for_arrow: frozenset[str]
     # Plain numbers, and text that is stored as codes.
@@ -101,7 +107,7 @@ class ParquetPiece(TypedPiece):
     def fetch(self, columns: list[str], rows: int) -> pl.DataFrame:
         # Polars would take such names for patterns.
         patterns = any(name == "*" or (name.startswith("^") and name.endswith("$")) for name in columns)
-        if self.for_polars and not patterns and self.for_arrow.isdisjoint(columns):
+        if self.for_polars and isinstance(self.path, str) and not patterns and self.for_arrow.isdisjoint(columns):
             try:
                 return _scan(self.path).select(columns).slice(self.start, rows).collect(engine="in-memory")
             except polars_failures():
@@ -117,7 +123,8 @@ class ParquetPiece(TypedPiece):
             raise damaged(self.layout.label, error) from None
 
     def _through_arrow(self, columns: list[str], rows: int, unit: str) -> pl.DataFrame:
-        file = _open(self.path, coerce_int96_timestamp_unit=unit, buffer_size=2**20)
+        buffer = 2**20 if isinstance(self.path, str) else 2**22
+        file = _open(self.path, coerce_int96_timestamp_unit=unit, buffer_size=buffer)
         table = pyarrow.Table.from_batches(list(self._arrow_batches(file, columns, rows)))
         return pl.DataFrame({name: pl.Series(table[name].cast(readable(table[name].type))) for name in columns})
 
@@ -125,7 +132,11 @@ class ParquetPiece(TypedPiece):
         group, skip = 0, self.start
         while skip >= (count := file.metadata.row_group(group).num_rows):
             group, skip = group + 1, skip - count
-        for batch in file.iter_batches(row_groups=range(group, file.num_row_groups), columns=columns):
+        # Later groups would be fetched only to fill the last batch.
+        stop, held = group, 0
+        while held < skip + rows:
+            stop, held = stop + 1, held + file.metadata.row_group(stop).num_rows
+        for batch in file.iter_batches(row_groups=range(group, stop), columns=columns):
             if len(part := batch.slice(min(skip, len(batch)), rows)):
                 yield part
             skip, rows = max(skip - len(batch), 0), rows - len(part)
@@ -133,15 +144,15 @@ class ParquetPiece(TypedPiece):
                 return
 
 
-def _kinds(path: str, schema: Any) -> Wanted:
+def _kinds(path: Place, schema: Any) -> Wanted:
     kinds = {field.name: kind for field in schema if (kind := arrow.plain_kind(field.type))}
     if len(kinds) == len(schema):
         return kinds
-    try:
-        return kinds_of(_scan(path).collect_schema())
-    except polars_failures():
-        fields = [field.with_type(readable(field.type)) for field in schema]
-        return kinds_of(pl.DataFrame(pyarrow.schema(fields).empty_table()).schema)
+    if isinstance(path, str):
+        with suppress(*polars_failures()):
+            return kinds_of(_scan(path).collect_schema())
+    fields = [field.with_type(readable(field.type)) for field in schema]
+    return kinds_of(pl.DataFrame(pyarrow.schema(fields).empty_table()).schema)
 
 
 def _has_checksums(path: str, footer: Any) -> bool:
@@ -167,12 +178,14 @@ def _plain_columns(file: Any, markers: Markers) -> Wanted:
 
 
 class ParquetFile(TypedSource):
-    def __init__(self, path: str, label: str, options: ReadOptions, notices: Notices) -> None:
-        self.path = self._path = path
+    def __init__(self, path: Place, label: str, options: ReadOptions, notices: Notices) -> None:
+        self._path, self.path = path, path if isinstance(path, str) else None
         try:
             file = _open(path, coerce_int96_timestamp_unit="us")
             kinds = dict(_kinds(path, file.schema_arrow))
-            self._for_polars = not _has_checksums(path, file.metadata) and address_limit() is None
+            self._for_polars = (
+                isinstance(path, str) and not _has_checksums(path, file.metadata) and address_limit() is None
+            )
         except polars_failures(pyarrow.ArrowException, OSError) as error:
             raise damaged(label, error) from None
         opaque = {column.path for column in file.schema if str(column.logical_type).startswith(OPAQUE)}

@@ -2,18 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import field
-from typing import Any
 
 from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import ReadOptions
 from srb_cli.engine.base import Workplace
-from srb_cli.tables import decoding, folders, formats
+from srb_cli.tables import decoding, formats
 from srb_cli.tables.columns import Kind, Source
 from srb_cli.tables.formats import Format
 from srb_cli.tables.frames import FrameSource
-from srb_cli.tables.paths import InputFile, name_all
+from srb_cli.tables.paths import name_all
+from srb_cli.tables.planning import Planned
 from srb_cli.tables.stamps import Stamp
 from srb_cli.tables.words import BLANKS
 
@@ -38,43 +38,19 @@ def frame_part(data: object, options: ReadOptions, notices: Notices) -> Part:
     return Part(source, Stamp(source.label), {})
 
 
-@structure
-class _Planned:
-    path: str
-    stamp: Stamp
-    partition: dict[str, str]
-    schema: dict[str, Kind] = field(default_factory=dict)
-    # Which rows a Delta table has not deleted, if not all.
-    kept: Any = None
-
-
-def _plan(file: InputFile, notices: Notices) -> list[_Planned]:
-    if not folders.is_delta(file.path):
-        return [_Planned(file.path, Stamp.of(file.path), file.partition)]
-    from srb_cli.tables.delta import live_files
-
-    files, schema = live_files(file.path, notices)
-    return [
-        _Planned(each.path, Stamp.of(each.path), file.partition | each.constants, schema, each.kept) for each in files
-    ]
-
-
-def open_parts(files: Sequence[InputFile], options: ReadOptions, workplace: Workplace, notices: Notices) -> list[Part]:
-    # All are stamped before any is read, so that a new export cannot slip in between two of them.
-    planned = [each for file in files for each in _plan(file, notices)]
+def open_parts(planned: Sequence[Planned], options: ReadOptions, workplace: Workplace, notices: Notices) -> list[Part]:
     parts, empty = [], []
     for file in planned:
         with (stamp := file.stamp).reading():
-            source = _open(_plain_file(file, workplace, notices), stamp.label, options, workplace, notices)
+            source = _open_planned(file, options, workplace, notices)
         if source is None and file.schema:
             raise formats.damaged(stamp.label, "it is empty")
         if source is None:
             empty.append(stamp.label)
         else:
             # A copy in the scratch folder is safe from later changes.
-            parts.append(
-                Part(source, stamp if source.path == stamp.path else Stamp(stamp.label), file.partition, file.schema)
-            )
+            in_place = source.path in (stamp.path, None)
+            parts.append(Part(source, stamp if in_place else Stamp(stamp.label), file.partition, file.schema))
     if not parts:
         raise InputError(f"{name_all(empty)} holds no rows. Check the file.")
     if empty:
@@ -84,13 +60,19 @@ def open_parts(files: Sequence[InputFile], options: ReadOptions, workplace: Work
     return parts
 
 
-def _plain_file(file: _Planned, workplace: Workplace, notices: Notices) -> str:
+def _open_planned(file: Planned, options: ReadOptions, workplace: Workplace, notices: Notices) -> Source | None:
     path, label = file.stamp.path if file.stamp.state else file.path, file.stamp.label
+    if file.remote and file.remote.in_place and file.kept is None:
+        from srb_cli.tables.parquet import ParquetFile
+
+        return ParquetFile(file.remote, label, options, notices)
+    if file.remote:
+        path = file.remote.download(workplace.scratch)
     if file.kept is not None:
         from srb_cli.tables.delta import without_deleted
 
-        return without_deleted(path, label, file.kept, workplace.scratch)
-    return decoding.unpack(path, label, workplace.scratch, notices)
+        path = without_deleted(path, label, file.kept, workplace.scratch)
+    return _open(decoding.unpack(path, label, workplace.scratch, notices), label, options, workplace, notices)
 
 
 def _open(path: str, label: str, options: ReadOptions, workplace: Workplace, notices: Notices) -> Source | None:

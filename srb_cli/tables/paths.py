@@ -11,6 +11,7 @@ from urllib.parse import unquote
 from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, format_path, suggestion
 from srb_cli.common.notices import Notices
+from srb_cli.common.urls import is_url, without_secrets
 from srb_cli.tables import folders
 
 MOST_NAMED = 20
@@ -19,8 +20,9 @@ HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 @structure
 class InputFile:
+    # For a URL, this is what may be shown of it.
     path: str
-    partition: dict[str, str]
+    url: str | None = None
 
 
 def expand(arguments: Sequence[str], notices: Notices | None = None) -> list[InputFile]:
@@ -30,7 +32,7 @@ def expand(arguments: Sequence[str], notices: Notices | None = None) -> list[Inp
     repeated = []
     for argument in search.without_bookkeeping(arguments):
         for path in dict.fromkeys(search.find(argument)):
-            if (real := os.path.realpath(path)) in files:
+            if (real := path if is_url(path) else os.path.realpath(path)) in files:
                 repeated.append(path)
             files.setdefault(real, path)
     paths = list(files.values())
@@ -41,16 +43,16 @@ def expand(arguments: Sequence[str], notices: Notices | None = None) -> list[Inp
     if not paths:
         others = f", only {name_all(passed_over)}" if passed_over else ""
         raise InputError(f"{name_all(arguments)} holds no CSV or Parquet file{others}. Name the files.")
-    _report(paths, passed_over, repeated, notices)
-    return [InputFile(path, _partition(path)) for path in paths]
+    report(paths, passed_over, repeated, notices)
+    return [InputFile(without_secrets(path), path if is_url(path) else None) for path in paths]
 
 
 def name_all(paths: Sequence[str]) -> str:
     more = f" and {len(paths) - MOST_NAMED:,} more" if paths[MOST_NAMED:] else ""
-    return ", ".join(map(format_path, paths[:MOST_NAMED])) + more
+    return ", ".join(format_path(without_secrets(path)) for path in paths[:MOST_NAMED]) + more
 
 
-def _report(paths: list[str], passed_over: list[str], repeated: list[str], notices: Notices) -> None:
+def report(paths: list[str], passed_over: list[str], repeated: list[str], notices: Notices) -> None:
     if doubtful := [path for path in passed_over if folders.may_hold_rows(path)]:
         notices.warn("files_passed_over", f"Passed over {name_all(doubtful)}. To read one, name it as well.")
     if harmless := [path for path in passed_over if not folders.may_hold_rows(path)]:
@@ -68,9 +70,8 @@ def _report(paths: list[str], passed_over: list[str], repeated: list[str], notic
 
 
 def _refuse_logged_tables(paths: list[str], *, alone: bool, notices: Notices) -> None:
-    for folder in dict.fromkeys(
-        os.path.dirname(path) for path in paths if path.endswith(".parquet") and not folders.is_delta(path)
-    ):
+    local = [path for path in paths if path.endswith(".parquet") and not (is_url(path) or folders.is_delta(path))]
+    for folder in dict.fromkeys(map(os.path.dirname, local)):
         if reason := folders.logged_table(folder):
             if not alone:
                 raise InputError(reason)
@@ -100,11 +101,9 @@ class _Search:
         if argument == "-":
             yield argument
             return
-        if re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", argument):
-            raise InputError(
-                f"{format_path(argument)} is a URL, and srb reads local files only. "
-                "Download it first, or pipe it in: curl -sL URL | srb fit -"
-            )
+        if is_url(argument):
+            yield _checked_url(argument)
+            return
         argument = os.path.expanduser(argument)
         if os.path.exists(argument):
             matches = [argument]
@@ -135,6 +134,18 @@ class _Search:
         return (path for path in paths if self._keeps(path, path in parts))
 
 
+def _checked_url(url: str) -> str:
+    """Nothing is fetched until the table is opened."""
+    scheme, _, rest = url.strip().partition("://")
+    scheme = {"s3a": "s3", "gcs": "gs"}.get(scheme.lower(), scheme.lower())
+    shown = format_path(without_secrets(url))
+    if scheme not in ("http", "https", "s3", "gs"):
+        raise InputError(f"{shown} cannot be fetched: srb reads s3://, gs://, https:// and http://. Download it first.")
+    if scheme in ("s3", "gs") and ("?" in rest or not re.fullmatch(r"[\w.-]+", rest.partition("/")[0])):
+        raise InputError(f"Write {shown} as {scheme}://BUCKET/PATH, with keys and settings in the environment.")
+    return f"{scheme}://{rest}"
+
+
 def _is_meant(match: str, pattern: str) -> bool:
     """A wildcard passes over what a folder would hide, and a last `*` over notes and scripts."""
     spelled = list(filter(folders.is_hidden, PurePath(pattern).parts))
@@ -145,8 +156,10 @@ def _is_meant(match: str, pattern: str) -> bool:
     return not (pattern.endswith("*") and (folders.NO_ROWS.fullmatch(name) or name.endswith(".crc")))
 
 
-def _partition(path: str) -> dict[str, str]:
-    """The `key=value` folders directly above a file."""
+def partition(path: str) -> dict[str, str]:
+    """The `key=value` folders directly above a file. On the web, such a step may be a token."""
+    if path.startswith(("http://", "https://")):
+        return {}
     pairs = []
     for folder in reversed(PurePath(path).parts[:-1]):
         key, equals, value = folder.partition("=")

@@ -19,6 +19,13 @@ def _state(path: str) -> tuple[int, ...] | None:
     return (status.st_size, status.st_mtime_ns, status.st_ino) if stat.S_ISREG(status.st_mode) else None
 
 
+def changed(label: str) -> InputError:
+    return InputError(
+        f"{format_path(label)} was changed or removed while srb was reading it. Run again once whatever writes it has "
+        "finished."
+    )
+
+
 @structure
 class Stamp:
     """A file as it was when the run began. Without a state, as for a pipe, nothing is checked."""
@@ -41,10 +48,7 @@ class Stamp:
         # Another machine may have a copy of its own, of which only the size is known.
         known = len(self.state) if platform.node() == self.machine else 1
         if (_state(self.path) or ())[:known] != self.state[:known]:
-            raise InputError(
-                f"{format_path(self.label)} was changed or removed while srb was reading it. Run again once whatever "
-                "writes it has finished."
-            )
+            raise changed(self.label)
 
     @contextmanager
     def reading(self) -> Iterator[None]:

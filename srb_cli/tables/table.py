@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 from typing import TYPE_CHECKING, Any, cast
 
 from srb_cli.common.deferred import pl
@@ -13,7 +14,7 @@ from srb_cli.common.errors import InputError, format_path, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import ReadOptions
 from srb_cli.engine.base import Engine
-from srb_cli.tables import cells, names, paths, styles
+from srb_cli.tables import cells, names, paths, planning, styles
 from srb_cli.tables.columns import Batch, Kind, Piece, Wanted
 from srb_cli.tables.parts import Part, frame_part, open_parts
 from srb_cli.tables.stamps import Stamp
@@ -59,8 +60,8 @@ class Table:
         self._engine, self._notices, self._options = engine, notices, options
         self._markers = Markers.of(options, typed=True)
         arguments = path_arguments(data)
-        files = [] if arguments is None else paths.expand(arguments, notices)
-        self.files = [file.path for file in files]
+        files = [] if arguments is None else planning.plan(paths.expand(arguments, notices), notices)
+        self.files = [name for name, _ in groupby(file.table or file.path for file in files)]
         self._parts = (
             open_parts(files, options, engine.workplace, notices) if files else [frame_part(data, options, notices)]
         )
@@ -247,7 +248,7 @@ class Table:
         choices: dict[str, Any] = {name: values.pop() if len(values) == 1 else None for name, values in found.items()}
         given = {name: value for name in found if (value := getattr(self._options, name)) is not None}
         given |= {name: tokens for name in ("na", "not_na") if (tokens := marker_texts(getattr(self._options, name)))}
-        given |= {} if self._options.labels else {"labels": False}
+        given |= {} if self._options.labels is None else {"labels": self._options.labels}
         return choices | {"na": [], "not_na": []} | given | {"flagged": sorted(given)}
 
 

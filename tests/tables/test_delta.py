@@ -61,7 +61,7 @@ def test_what_cannot_be_read_is_refused(tmp_path):
     with pytest.raises(srb_cli.InputError, match="Name that folder itself"):
         read_table(tmp_path / "*.parquet")
     next(tmp_path.glob("*.parquet")).unlink()
-    with pytest.raises(srb_cli.InputError, match="part-.*cannot be read"), opened(tmp_path):
+    with pytest.raises(srb_cli.InputError, match=r"part-.*cannot be read"), opened(tmp_path):
         pass
     features = {"readerFeatures": ["later"], "writerFeatures": ["later"]}
     commit(tmp_path, {"protocol": {"minReaderVersion": 3, "minWriterVersion": 7, **features}})

@@ -77,7 +77,7 @@ def test_loops_of_links_end(tmp_path, pattern):
 
 def test_partitions_of_a_windows_path(monkeypatch):
     monkeypatch.setattr(paths, "PurePath", PureWindowsPath)
-    assert paths._partition("C:\\sales/year=2024\\month=1/a.csv") == {"year": "2024", "month": "1"}
+    assert paths.partition("C:\\sales/year=2024\\month=1/a.csv") == {"year": "2024", "month": "1"}
 
 
 @pytest.mark.parametrize("pattern", ["", "data/k=1", "**/*.parquet"])

@@ -22,7 +22,7 @@ class ReadOptions:
     header: bool | None = flag(None, "The first row is names, though they look like data. / The first row is data.")
     na: tuple[str, ...] = flag((), "One more missing-value marker.", value="TOKEN")
     not_na: tuple[str, ...] = flag((), "A marker that is a real level in text columns.", value="TOKEN")
-    labels: bool = flag(True, "Read the codes of a Stata, SPSS or SAS file, not their value labels.")
+    labels: bool | None = flag(None, "Value labels are levels (the default). / Read the codes, not their value labels.")
 
     def __post_init__(self) -> None:
         if self.sheet is not None:
