@@ -1,5 +1,7 @@
 """A Delta table: its log names the live Parquet files, which are then read like any others."""
 
+from __future__ import annotations
+
 from typing import Any
 from urllib.parse import unquote
 
@@ -7,11 +9,11 @@ import pyarrow
 import pyarrow.parquet
 
 from srb_cli.common.classes import structure
+from srb_cli.common.deferred import pl
 from srb_cli.common.errors import InputError, format_path, listed
 from srb_cli.common.notices import Notices
 from srb_cli.common.scratch import Scratch
-from srb_cli.tables import arrow, formats
-from srb_cli.tables.columns import Kind
+from srb_cli.tables import formats
 
 # Any other feature may change what the files mean.
 UNDERSTOOD = {
@@ -30,8 +32,8 @@ class LiveFile:
     kept: Any
 
 
-def live_files(folder: str, notices: Notices) -> tuple[list[LiveFile], dict[str, Kind]]:
-    """The files of the latest version, oldest first, and the table's columns."""
+def live_files(folder: str, notices: Notices) -> tuple[list[LiveFile], dict[str, Any]]:
+    """The files of the latest version, oldest first, and the Arrow type of each column."""
     deltalake = formats.library("delta", folder, "a Delta table")
     try:
         table = deltalake.DeltaTable(folder)
@@ -71,13 +73,13 @@ def live_files(folder: str, notices: Notices) -> tuple[list[LiveFile], dict[str,
     if not files:
         raise InputError(f"The Delta table {format_path(folder)} holds no rows. Check it.")
     notices.note("delta_version", f"Read version {table.version():,} of the Delta table {format_path(folder)}.")
-    return files, {field.name: _kind(field.type) for field in schema}
+    return files, dict(zip(schema.names, schema.types, strict=True))
 
 
-def _kind(kind: Any) -> Kind:
-    if pyarrow.types.is_nested(kind):
-        return Kind.NESTED
-    return arrow.plain_kind(kind) or (Kind.NUMBER if pyarrow.types.is_decimal(kind) else Kind.TEXT)
+def constant(value: str, kind: Any, rows: int) -> pl.Series:
+    """A column that a file lacks, in the type that the table gives it."""
+    single = pyarrow.array([value]).cast(kind) if value else pyarrow.nulls(1, kind)
+    return pl.Series(single).new_from_index(0, rows)
 
 
 def _refuse_features(table: Any, folder: str) -> None:

@@ -16,11 +16,11 @@ from srb_cli.common.notices import Notices
 from srb_cli.common.options import ReadOptions
 from srb_cli.common.resources import address_limit
 from srb_cli.common.scratch import Scratch
-from srb_cli.tables import arrow, categories, formats
-from srb_cli.tables.columns import Kind, Mapper, Piece
+from srb_cli.tables import categories, formats
+from srb_cli.tables.columns import Mapper, Piece
 from srb_cli.tables.names import distinct_names
-from srb_cli.tables.parquet import USUAL_PIECE, readable
-from srb_cli.tables.typed import TypedPiece, TypedSource, cut_rows, kind_of
+from srb_cli.tables.parquet import USUAL_PIECE, arrow_kind, readable
+from srb_cli.tables.typed import TypedPiece, TypedSource, cut_rows
 
 END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
 
@@ -33,18 +33,6 @@ def _reader(path: str, label: str, places: Sequence[int] = ()) -> Iterator[Any]:
             yield pyarrow.ipc.open_file(file, options=options)
     except polars_failures(pyarrow.ArrowException, OSError, UnicodeError) as error:
         raise formats.damaged(label, error) from None
-
-
-def _kind(kind: Any) -> Kind:
-    if plain := arrow.plain_kind(kind):
-        return plain
-    if pyarrow.types.is_nested(kind) or pyarrow.types.is_interval(kind) or hasattr(kind, "storage_type"):
-        return Kind.NESTED
-    return kind_of(pl.Series(pyarrow.array([], _plain_type(kind))).dtype)
-
-
-def _plain_type(kind: Any) -> Any:
-    return readable(kind.value_type if pyarrow.types.is_dictionary(kind) else kind)
 
 
 @structure
@@ -71,7 +59,7 @@ class FeatherFile(TypedSource):
         with _reader(path, label) as reader:
             self._schema = schema = reader.schema
             names = distinct_names(schema.names, notices)
-            kinds = dict(zip(names, map(_kind, schema.types), strict=True))
+            kinds = dict(zip(names, map(arrow_kind, schema.types), strict=True))
         self._places = {name: place for place, name in enumerate(names)}
         with _reader(path, label, [0]) as reader:
             self._batches = [reader.get_batch(place).num_rows for place in range(reader.num_record_batches)]

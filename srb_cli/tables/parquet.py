@@ -23,7 +23,7 @@ from srb_cli.tables import arrow, categories
 from srb_cli.tables.columns import Batch, Coded, Kind, Mapper, Piece, Wanted
 from srb_cli.tables.formats import damaged
 from srb_cli.tables.remote_files import RangeReader, RemoteFile
-from srb_cli.tables.typed import TypedPiece, TypedSource, cut_rows, kinds_of
+from srb_cli.tables.typed import TypedPiece, TypedSource, cut_rows, kind_of, kinds_of
 from srb_cli.tables.words import Markers
 
 # Small row groups are joined up to this size, and oversized ones are cut down to it.
@@ -144,6 +144,17 @@ class ParquetPiece(TypedPiece):
                 return
 
 
+def arrow_kind(kind: Any) -> Kind:
+    """Polars is asked only of plain types, as it panics at some others."""
+    if plain := arrow.plain_kind(kind):
+        return plain
+    if pyarrow.types.is_dictionary(kind):
+        return arrow_kind(kind.value_type)
+    if pyarrow.types.is_nested(kind) or pyarrow.types.is_interval(kind) or hasattr(kind, "storage_type"):
+        return Kind.NESTED
+    return kind_of(pl.Series(pyarrow.nulls(0, readable(kind))).dtype)
+
+
 def _kinds(path: Place, schema: Any) -> Wanted:
     kinds = {field.name: kind for field in schema if (kind := arrow.plain_kind(field.type))}
     if len(kinds) == len(schema):
@@ -151,8 +162,7 @@ def _kinds(path: Place, schema: Any) -> Wanted:
     if isinstance(path, str):
         with suppress(*polars_failures()):
             return kinds_of(_scan(path).collect_schema())
-    fields = [field.with_type(readable(field.type)) for field in schema]
-    return kinds_of(pl.DataFrame(pyarrow.schema(fields).empty_table()).schema)
+    return {field.name: arrow_kind(field.type) for field in schema}
 
 
 def _has_checksums(path: str, footer: Any) -> bool:

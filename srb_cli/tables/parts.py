@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import field
+from typing import Any
 
 from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError
@@ -9,7 +10,7 @@ from srb_cli.common.notices import Notices
 from srb_cli.common.options import ReadOptions
 from srb_cli.engine.base import Workplace
 from srb_cli.tables import decoding, formats
-from srb_cli.tables.columns import Kind, Source
+from srb_cli.tables.columns import Source
 from srb_cli.tables.formats import Format
 from srb_cli.tables.frames import FrameSource
 from srb_cli.tables.paths import name_all
@@ -27,8 +28,8 @@ class Part:
     stamp: Stamp
     # The values that its folders give it.
     partition: dict[str, str]
-    # The columns of the Delta table that it belongs to.
-    schema: dict[str, Kind] = field(default_factory=dict)
+    # The Arrow type of each column of the Delta table that it belongs to.
+    schema: dict[str, Any] = field(default_factory=dict)
     # From the table's name for a column to the source's.
     own_names: dict[str, str] = field(default_factory=dict)
 

@@ -10,7 +10,6 @@ from srb_cli.common.classes import structure
 from srb_cli.common.notices import Notices
 from srb_cli.common.urls import is_url
 from srb_cli.tables import folders, paths
-from srb_cli.tables.columns import Kind
 from srb_cli.tables.paths import InputFile
 from srb_cli.tables.stamps import Stamp
 
@@ -24,8 +23,8 @@ class Planned:
     stamp: Stamp
     partition: dict[str, str]
     remote: RemoteFile | None = None
-    # Of a Delta table: its columns, and which of this file's rows it has not deleted, if not all.
-    schema: dict[str, Kind] = field(default_factory=dict)
+    # Of a Delta table: its columns' Arrow types, and which of this file's rows it has not deleted, if not all.
+    schema: dict[str, Any] = field(default_factory=dict)
     kept: Any = None
     # What the result lists it as, if not as itself.
     table: str | None = None

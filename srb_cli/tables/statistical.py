@@ -64,7 +64,8 @@ def open_statistical(
         about = read(metadataonly=True)[1]
         known = dict(about.value_labels)
         if options.labels is not False and kind == Format.SAS and (catalog := _catalog(label)):
-            known = library.read_sas7bcat(catalog, **settings)[1].value_labels
+            listed = library.read_sas7bcat(catalog, **settings)[1].value_labels
+            known = {name.upper().rstrip("."): labels for name, labels in listed.items()}
             notices.note("value_labels", f"The value labels of {format_path(label)} are from {format_path(catalog)}.")
         survey, rows = Survey(_label_names(about, kind) if options.labels is not False else {}, known), 0
         schema = _table({name: [] for name in about.column_names}, about, kind).schema

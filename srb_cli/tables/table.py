@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
 from typing import TYPE_CHECKING, Any, cast
@@ -17,7 +16,7 @@ from srb_cli.engine.base import Engine
 from srb_cli.tables import cells, names, paths, planning, styles
 from srb_cli.tables.columns import Batch, Kind, Piece, Wanted
 from srb_cli.tables.parts import Part, frame_part, open_parts
-from srb_cli.tables.stamps import Stamp
+from srb_cli.tables.table_piece import TablePiece
 from srb_cli.tables.words import Markers, marker_texts
 
 if TYPE_CHECKING:
@@ -26,33 +25,6 @@ if TYPE_CHECKING:
 SAMPLE_VALUES = 2000
 # Where files disagree on a column, the first of these prevails, so that a file with words among numbers is reported.
 PRECEDENCE = (Kind.NESTED, Kind.NUMBER, Kind.DATE, Kind.TEXT, Kind.BOOLEAN, Kind.EMPTY)
-
-
-@dataclass
-class TablePiece(Piece):
-    """A source's piece under the table's names, with the values that its folders give it."""
-
-    piece: Piece
-    own_names: dict[str, str]
-    partition: dict[str, str]
-    markers: Markers
-    label: str
-    path: str | None
-    stamp: Stamp
-
-    def __post_init__(self) -> None:
-        self.rows, self.columnar = self.piece.rows, self.piece.columnar
-
-    def read(self, wanted: Wanted, limit: int | None = None) -> Batch:
-        stored = {name: self.own_names[name] for name in wanted if name in self.own_names}
-        with self.stamp.reading():
-            batch = self.piece.read({own: wanted[name] for name, own in stored.items()}, limit)
-        columns = {name: batch.columns[own] for name, own in stored.items()}
-        for name in wanted.keys() - stored.keys():
-            values = pl.repeat(self.partition[name], batch.height, dtype=pl.String, eager=True).alias(name)
-            place = f"in the path {format_path(self.label)}"
-            columns[name] = cells.convert(values, wanted[name], cells.Style(), self.markers, lambda _: place)  # noqa: B023
-        return Batch(batch.height, columns)
 
 
 class Table:
@@ -82,7 +54,10 @@ class Table:
     def _take_in(self, part: Part) -> None:
         """Merge a source's columns into the table's, and record its own name for each."""
         source = part.source
-        self.kinds |= {name: kind for name, kind in part.schema.items() if not names.matches(name, self.kinds)}
+        for name in [name for name in part.schema if not names.matches(name, self.kinds)]:
+            from srb_cli.tables.parquet import arrow_kind
+
+            self.kinds[name] = arrow_kind(part.schema[name])
         unclaimed = self.kinds.keys() - source.kinds.keys()
         for own, kind in source.kinds.items():
             found = names.matches(own, unclaimed)
@@ -184,7 +159,7 @@ class Table:
                         f"{format_path(source.label)} has no column {quoted(name)}, which other files have. "
                         "Leave that file out, or the column with --exclude."
                     )
-            shared = (part.own_names, part.partition, self._markers, source.label, source.path, part.stamp)
+            shared = (part.own_names, part.partition, self._markers, source.label, source.path, part.stamp, part.schema)
             pieces += [TablePiece(piece, *shared) for piece in own]
         return pieces
 

@@ -3,7 +3,7 @@
 import csv
 import datetime
 import io
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -11,9 +11,11 @@ from srb_cli.common.errors import InputError, SrbError, counted, format_path, li
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import ReadOptions
 from srb_cli.common.scratch import Scratch
-from srb_cli.tables import formats, names, sheet_checks
+from srb_cli.tables import formats, names, numbers, sheet_checks
 from srb_cli.tables.arrow import LARGEST_WHOLE
+from srb_cli.tables.columns import Kind
 from srb_cli.tables.text_file import TextFile
+from srb_cli.tables.words import BLANKS
 
 
 class Sheet(TextFile):
@@ -22,11 +24,14 @@ class Sheet(TextFile):
     def __init__(self, path: str, label: str, options: ReadOptions, scratch: Scratch, notices: Notices) -> None:
         sheet = _load(path, label, options.sheet, notices)
         with scratch.create() as file, io.TextIOWrapper(file, "utf-8", newline="") as text:
-            _write(sheet.iter_rows(), text, options.decimal or ".")
+            pointed: dict[int, str | None] = {}
+            rows = sheet.iter_rows()
+            _write(rows if options.decimal else _watch_points(rows, pointed), text, options.decimal or ".")
         super().__init__(file.name, label, replace(options, delimiter=",", encoding=None), scratch, notices)
         # The copy's own dialect says nothing of the user's files.
         self.choices |= {"delimiter": None, "encoding": None}
         self.evidence = {name: replace(evidence, decimal=None) for name, evidence in self.evidence.items()}
+        self._doubtful = {name: pointed.get(place) for place, name in enumerate(self._layout.names)}
         sheet_checks.report(path, sheet.name, label, notices)
         merged = [first for first, last in sheet.merged_cell_ranges or () if self._lines_above <= first[0] < last[0]]
         if merged:
@@ -36,6 +41,26 @@ class Sheet(TextFile):
                 f"{min(merged)[0] + 1:,} on. Only the top row has the value, and the others count as missing. "
                 "Unmerge them, and fill the value down.",
             )
+
+    def report(self, name: str, kind: Kind, notices: Notices) -> None:
+        if kind == Kind.NUMBER and (example := self._doubtful[name]):
+            raise InputError(
+                f"Column {quoted(name)} of {format_path(self.label)} has numbers stored as text, and {quoted(example)} "
+                "could have a decimal mark or a thousands separator. Pass --decimal , or --decimal ."
+            )
+
+
+def _watch_points(rows: Iterable[list[Any]], pointed: dict[int, str | None]) -> Iterator[list[Any]]:
+    """Records for each column a text such as 1.400, or None once another text shows that its point is decimal."""
+    for row in rows:
+        for place, cell in enumerate(row):
+            if isinstance(cell, str) and "." in cell and pointed.get(place, "") is not None:
+                marks = numbers.possible_marks(cell.strip(BLANKS))
+                if marks == ".":
+                    pointed[place] = None
+                elif len(marks) > 1:
+                    pointed.setdefault(place, cell)
+        yield row
 
 
 def _load(path: str, label: str, asked: str | None, notices: Notices) -> Any:

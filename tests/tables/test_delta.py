@@ -36,6 +36,10 @@ def test_partitions_keep_their_type_and_place(tmp_path):
     table = read_table(folder)
     assert list(table) == list(columns)
     assert sorted(zip(*table.values(), strict=True)) == list(zip(*columns.values(), strict=True))
+    model = srb_cli.fit({"x": [0, 1, 3, 5], "z": [1.0, 2, 2, 5]})
+    assert (
+        srb_cli.predict(model, folder, keep=list(columns)).sort("x")[list(columns)].to_dict(as_series=False) == columns
+    )
 
 
 def test_a_deletion_vector(tmp_path):

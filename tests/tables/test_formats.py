@@ -130,6 +130,14 @@ def test_stata_times_in_any_display_format(tmp_path):
     assert values == ["1961-01-01 00:00:00", "1960-01-02 00:00:00.500000", "13.0"]
 
 
+def test_sas_labels_come_from_the_catalog_beside_the_table(tmp_path):
+    """haven wrote the table, and ReadStat the catalog."""
+    assert read_table(SAVED / "sas") == {"arm": ["placebo", "drug", "drug", "placebo"], "y": [1, 2, 3, 5]}
+    alone = shutil.copy(SAVED / "sas" / "arms.sas7bdat", tmp_path)
+    assert read_table(alone)["arm"] == [1, 2, 2, 1]
+    assert [notice.code for notice in notices_of(alone).warnings] == ["labels_not_found"]
+
+
 def test_a_transport_file_of_two_tables(tmp_path):
     content = (SAVED / "haven.xpt").read_bytes()
     (tmp_path / "t.xpt").write_bytes(content + content[240:])

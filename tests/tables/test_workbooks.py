@@ -57,6 +57,14 @@ def test_numbers_stored_as_text_do_not_change_true_ones(book):
     assert (table["x"], table["t"]) == ([1.234, 2.345, 3.456, 4.567], [1.5, 2.25, 3.5, 4.5])
 
 
+def test_a_point_in_text_is_not_guessed_at(book):
+    path = book(rows := [["x", "y"], ["1.400", 1], [719, 3], ["2.227", 2], [80.5, 5]])
+    with pytest.raises(srb_cli.InputError, match=r"'1\.400' could have"):
+        srb_cli.fit(path)
+    assert read_table(path, decimal=",")["x"] == [1400, 719, 2227, 80.5]
+    assert srb_cli.fit(book([*rows, ["1.25", 4]]), resamples=2).data.rows_used == 5
+
+
 def test_a_fault_is_placed_by_its_row(book):
     with pytest.raises(srb_cli.InputError, match=r"'x', line 8 of .*book.xlsx.*'3O'"):
         read_table(book([[], ["A title\nof two lines"], *ROWS, ["3O", 1], *ROWS[1:]]))
