@@ -6,49 +6,32 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
-import pyarrow
-import pyarrow.compute
-
+from srb_cli.common.classes import structure
 from srb_cli.common.deferred import pl
 from srb_cli.common.errors import InputError, format_path, listed, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import ReadOptions
 from srb_cli.tables import numbers, words
-from srb_cli.tables.arrow import LARGEST_WHOLE
 from srb_cli.tables.columns import Batch, Coded, Kind, Mapper, Piece, Wanted
 from srb_cli.tables.names import tidy
 from srb_cli.tables.parquet import ParquetFile
 from srb_cli.tables.words import Markers
 
 Labels = dict[Any, str]
-# More than anyone lists with --na.
-MOST_UNLABELLED = 100
 
 
 def _spell(code: object) -> str:
     return code if isinstance(code, str) else str(code).removesuffix(".0")
 
 
+@structure
 class Survey:
-    """What all the rows show: which codes occur, and which columns hold fractions."""
+    """By column: its codes with their labels, or the name of the labels that it lacks, and the codes that occur."""
 
-    def __init__(self, references: dict[str, str], known: dict[str, Labels]) -> None:
-        """Each column refers to a set of labels by name."""
-        self.labels = labels = {name: known[each] for name, each in references.items() if each in known}
-        self.lost = {name: each for name, each in references.items() if each not in known}
-        self.codes: dict[str, set[Any]] = {name: set() for name in labels}
-        self.fractional: set[str] = set()
-
-    def add(self, table: Any) -> None:
-        for name, column in zip(table.column_names, table.columns, strict=True):
-            if pyarrow.types.is_floating(column.type):
-                values = column.drop_null().to_numpy()
-                if not ((abs(values) < LARGEST_WHOLE) & (values == values.round())).all():
-                    self.fractional.add(name)
-            if name in self.labels:
-                seen = set(pyarrow.compute.unique(column).drop_null().to_pylist()) - {""}
-                others = list((seen | self.codes[name]) - self.labels[name].keys())[:MOST_UNLABELLED]
-                self.codes[name] = ((seen | self.codes[name]) & self.labels[name].keys()) | set(others)
+    labels: dict[str, list[tuple[Any, str]]]
+    lost: dict[str, str]
+    codes: dict[str, list[Any]]
+    fractional: list[str]
 
 
 def _distinct(labels: Labels) -> Labels:
@@ -122,9 +105,7 @@ class LabelledFile(ParquetFile):
         for name, original in originals.items():
             text = self.kinds[name] == Kind.TEXT
             # Missing codes such as .a have labels too.
-            given = {
-                code: word for code, word in survey.labels.get(original, {}).items() if isinstance(code, str) == text
-            }
+            given = {code: word for code, word in survey.labels.get(original, ()) if isinstance(code, str) == text}
             if not given or self.kinds[name] == Kind.DATE:
                 continue
             self._labels[name] = labels = _distinct(

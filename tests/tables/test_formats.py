@@ -14,7 +14,7 @@ import pyreadstat
 import pytest
 
 import srb_cli
-from srb_cli.tables import statistical
+from srb_cli.tables import statistical, statistical_copy
 from tests.support import column, terms, warning_codes
 from tests.tables.reading import notices_of, opened, read_table
 
@@ -24,6 +24,12 @@ TRIAL = pl.read_csv(SAVED / "trial.csv", try_parse_dates=True)
 MODEL = {"formula": "y ~ dose + day + site + arm", "reference": {"arm": "höch"}, "resamples": 20}
 PROGRAMS = ["haven.dta", "foreign.dta", "haven.sav", "haven.zsav", "haven.xpt"]
 PROGRAMS += ["libreoffice.xlsx", "libreoffice.xls", "libreoffice.ods"]
+
+
+@pytest.fixture(autouse=True)
+def copy_here(monkeypatch):
+    """Spares starting a process for each file."""
+    monkeypatch.setattr(statistical, "_copy_apart", statistical_copy.answer)
 
 
 def assert_is_the_trial(data, **options):
@@ -62,7 +68,7 @@ def test_a_file_cut_short_is_refused(name, share, tmp_path):
 @pytest.mark.parametrize("name", PROGRAMS[:5])
 @pytest.mark.parametrize("rows", [5, 8])
 def test_rows_are_copied_in_runs(name, rows, monkeypatch):
-    monkeypatch.setattr(statistical, "CELL_BYTES", 2**26 // 4 // 5 // rows - 100)
+    monkeypatch.setattr(statistical_copy, "CELL_BYTES", 2**26 // 4 // 5 // rows - 100)
     assert read_table(SAVED / name, memory="64MiB")["y"] == TRIAL["y"].to_list()
 
 
@@ -136,6 +142,13 @@ def test_sas_labels_come_from_the_catalog_beside_the_table(tmp_path):
     alone = shutil.copy(SAVED / "sas" / "arms.sas7bdat", tmp_path)
     assert read_table(alone)["arm"] == [1, 2, 2, 1]
     assert [notice.code for notice in notices_of(alone).warnings] == ["labels_not_found"]
+
+
+def test_a_file_that_crashes_the_library(monkeypatch):
+    monkeypatch.undo()
+    assert_is_the_trial(SAVED / "haven.sav")
+    with pytest.raises(srb_cli.InputError, match="damaged"):
+        read_table(SAVED / "damaged.sav")
 
 
 def test_a_transport_file_of_two_tables(tmp_path):

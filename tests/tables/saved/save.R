@@ -1,4 +1,5 @@
 # Saves one made-up table as other programs do. Run in this folder; it needs haven, foreign, openxlsx and LibreOffice.
+# damaged.sav is haven.sav with three bytes changed.
 set.seed(1)
 n <- 24
 arms <- c(placebo = 1, low = 2, "höch" = 3)
