@@ -12,7 +12,7 @@ from srb_cli.common.options import BootstrapOptions, ModelOptions, QuestionOptio
 from srb_cli.common.progress import Progress
 from srb_cli.common.result import BootstrapSummary, Result, SigmaStar, Timing
 from srb_cli.diagnostics.residuals import check_rank
-from srb_cli.diagnostics.support import check_bias, check_intervals
+from srb_cli.diagnostics.support import check_bias, check_incidental, check_intervals
 from srb_cli.engine.opening import open_engine
 from srb_cli.inference.anova import likelihood_tests, wald_tests
 from srb_cli.inference.contrasts import Contrasts
@@ -36,8 +36,11 @@ def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress, noti
     refits, anova = asked.anova and bootstrap.errors == "pooled" and not model.firth, None
 
     with open_engine(gather(ResourceOptions, arguments), progress) as engine:
-        analysis = analyse(data, reading, model, bootstrap, engine, notices, contrasts.bind, lasting=refits)
+        analysis = analyse(
+            data, reading, model, bootstrap, engine, notices, contrasts.bind, lasting=refits, held_share=asked.holdout
+        )
         _check_ratios(analysis, asked, notices)
+        refits = refits and not analysis.model_summary.absorbed
         with progress.phase("prepare"):
             scheme, size = prepare(analysis.fit, bootstrap, notices)
             analysis.check(scheme, plain, notices)
@@ -59,7 +62,21 @@ def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress, noti
         if plain:
             check_rank(operator, notices)
         check_intervals(sampled.names, intervals.judgement, "cluster" if bootstrap.cluster else "row", notices)
+        check_incidental(analysis.fit, intervals.judgement, notices)
         check_bias(analysis.fit, scheme.residuals, sampled.names, intervals.judgement, notices)
+        summary, pruned, rows, validation = analysis.model_summary, analysis.pruned_terms, analysis.data_summary, None
+        saved = capture(
+            analysis.fit,
+            analysis.dataset.encoder,
+            replicates.deviations,
+            StoredDegrees.tabulate(sampled.analytic_errors, intervals.judgement),
+            pruned,
+            summary,
+            Details(summary.dispersion, scheme.residuals.variance, bootstrap.errors, analysis.reading),
+            asked.level,
+        )
+        if analysis.holdout:
+            validation, rows = analysis.holdout.validate(saved, rows, asked.level, notices)
 
     check_resamples(bootstrap.resamples, thinnest_tails(asked), notices)
     if plain and size.slots < scheme.units:
@@ -68,14 +85,11 @@ def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress, noti
             "The paper's fold gives the right standard errors only for centred columns in random order, and never "
             "for the intercept. The default fold has no such limit.",
         )
-    summary, pruned = analysis.model_summary, analysis.pruned_terms
     roots = {name: sampled.root(name) for name in asked.roots}
     return Result(
-        data=analysis.data_summary,
+        data=rows,
         model=summary,
-        bootstrap=_describe(
-            bootstrap, asked, scheme, size, replicates, next(iter(analysis.dataset.specification.clusters), None)
-        ),
+        bootstrap=_describe(bootstrap, asked, scheme, size, replicates, analysis.dataset.specification.clusters),
         coefficients=coefficient_table(analysis.fit, sampled, intervals, summary.dispersion, asked.exp, pruned),
         roots=[root_quantile(name, values, level) for name, values in roots.items() for level in asked.quantiles],
         estimates=estimates,
@@ -88,16 +102,8 @@ def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress, noti
         _covariance_factor=sampled.covariance_factor,
         _shown=asked.show,
         anova=anova,
-        _model=capture(
-            analysis.fit,
-            analysis.dataset.encoder,
-            replicates.deviations,
-            StoredDegrees.tabulate(sampled.analytic_errors, intervals.judgement),
-            pruned,
-            summary,
-            Details(summary.dispersion, scheme.residuals.variance, bootstrap.errors, analysis.reading),
-            asked.level,
-        ),
+        validation=validation,
+        _model=saved,
         timing=Timing(**progress.seconds, total=progress.elapsed()),
     )
 
@@ -130,11 +136,12 @@ def _describe(
     scheme: Scheme,
     size: Size,
     replicates: Replicates,
-    cluster: str | None,
+    clusters: tuple[str, ...],
 ) -> BootstrapSummary:
     sigma_star = None
     if (scales := replicates.sigma_star) is not None:
         sigma_star = SigmaStar(float(scales.mean()), *map(float, quantiles(scales, tails(asked.level))))
+    counts = dict(zip(clusters, scheme.counts, strict=True))
     gamma = math.log(size.slots) / math.log(scheme.units)
     return BootstrapSummary(
         method=options.method,
@@ -147,10 +154,11 @@ def _describe(
         level=asked.level,
         simultaneous=asked.simultaneous,
         subsample_reason=size.reason,
-        cluster=cluster,
-        clusters=scheme.units if cluster else None,
+        cluster=min(counts, key=counts.__getitem__, default=None),
+        clusters=scheme.units if clusters else None,
         sigma=math.sqrt(scheme.residuals.variance),
         kurtosis=scheme.residuals.kurtosis,
         sigma_star=sigma_star,
         pool=str(options.pool),
+        cluster_counts=counts,
     )

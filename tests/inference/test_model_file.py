@@ -1,5 +1,6 @@
 import io
 import json
+import re
 import zipfile
 
 import numpy as np
@@ -23,6 +24,13 @@ def rewritten(path, name, content):
     return path
 
 
+def shape(path):
+    """The size of each member, but for the digits of the document's numbers."""
+    with zipfile.ZipFile(path) as archive:
+        sizes = {each.filename: each.file_size for each in archive.infolist()}
+        return sizes | {"model.json": len(re.sub(rb"[0-9]", b"", archive.read("model.json")))}
+
+
 def test_a_file_of_format_version_1_opens_whole():
     found = srb_cli.predict(FIRST, NEW)
     np.testing.assert_allclose(found["prediction"], NEW["from_r"], 1e-7)
@@ -32,7 +40,7 @@ def test_a_file_of_format_version_1_opens_whole():
 def test_the_size_does_not_grow_with_the_rows(tmp_path):
     for rows in (100, 10_000):
         srb_cli.fit(mixed_table(rows), formula="real ~ a + region").save(tmp_path / str(rows))
-    assert (tmp_path / "100").stat().st_size == (tmp_path / "10000").stat().st_size
+    assert shape(tmp_path / "100") == shape(tmp_path / "10000")
 
 
 def test_a_newer_format_is_refused(tmp_path):
@@ -57,3 +65,36 @@ def test_damage_is_reported_or_harmless(tmp_path_factory, share, cut):
         assert srb_cli.predict(path, NEW).equals(srb_cli.predict(FIRST, NEW))
     except srb_cli.InputError as error:
         assert "damaged" in str(error)
+
+
+def test_a_file_of_format_version_2_opens_whole():
+    """A spline, an exposure, weights, clusters and --na -999. The figures are R's."""
+    model, new = srb_cli.load(FIXTURES / "model-v2.srb"), pl.read_csv(FIXTURES / "model-v2-predictions.csv")
+    np.testing.assert_allclose(srb_cli.predict(model, new)["prediction"], new["from_r"], 1e-7)
+    assert (model.details.dispersion, model.residual_degrees) == (pytest.approx(4.330473484, 1e-6), 74)
+    found = srb_cli.validate(model, pl.concat([new, new.with_columns(a=-999.0)]))
+    assert found.clusters == ["firm"] and found.data.rows_dropped == {"missing": 12}
+    assert found.metrics[2].estimate == pytest.approx(
+        new["weight"].dot(new["count"]) / new["weight"].dot(new["from_r"])
+    )
+
+
+def test_absorbed_effects_are_saved_and_give_what_dummies_do(tmp_path):
+    table, options = mixed_table(), {"family": "poisson", "exposure": "years"}
+    srb_cli.fit(table, formula="count ~ a + kind | firm + month", **options).save(path := tmp_path / "absorbed.srb")
+    dummies = srb_cli.fit(table, formula="count ~ a + kind + factor(firm) + factor(month)", **options)
+    for asked in ({}, {"total": True, "by": "region"}):
+        found, expected = (srb_cli.predict(model, table, **asked) for model in (path, dummies))
+        np.testing.assert_allclose(found["prediction"], expected["prediction"], 1e-5)
+        assert found["ci_low"].is_null().all()
+    for ratio in (False, True):
+        found, expected = (
+            srb_cli.effects(model, table, of="a,kind", ratio=ratio).to_frame() for model in (path, dummies)
+        )
+        np.testing.assert_allclose(found["estimate"], expected["estimate"], 1e-5)
+        assert found["std_error"].to_list() == (
+            pytest.approx(expected["std_error"].to_list(), 0.1) if ratio else [None, None]
+        )
+    np.testing.assert_allclose(
+        *(srb_cli.validate(model, table).to_frame()["estimate"] for model in (path, dummies)), 1e-4
+    )
