@@ -65,6 +65,13 @@ def test_a_point_in_text_is_not_guessed_at(book):
     assert srb_cli.fit(book([*rows, ["1.25", 4]]), resamples=2).data.rows_used == 5
 
 
+def test_a_comma_elsewhere_says_nothing_of_a_workbook(book, tmp_path):
+    (tmp_path / "t.csv").write_text('x,y\n"1,5",1\n"2,5",2\n')
+    assert read_table([book(ROWS), tmp_path / "t.csv"])["x"] == [1.234, 2.345, 3.456, 4.567, 1.5, 2.5]
+    with pytest.raises(srb_cli.InputError, match="'1,400' could have"):
+        read_table(book([*ROWS, ["1,400", 1]]))
+
+
 def test_a_fault_is_placed_by_its_row(book):
     with pytest.raises(srb_cli.InputError, match=r"'x', line 8 of .*book.xlsx.*'3O'"):
         read_table(book([[], ["A title\nof two lines"], *ROWS, ["3O", 1], *ROWS[1:]]))
