@@ -12,7 +12,6 @@ from srb_cli.engine.base import Workplace
 from srb_cli.tables import decoding, formats
 from srb_cli.tables.columns import Source
 from srb_cli.tables.formats import Format
-from srb_cli.tables.frames import FrameSource
 from srb_cli.tables.paths import name_all
 from srb_cli.tables.planning import Planned
 from srb_cli.tables.stamps import Stamp
@@ -35,6 +34,8 @@ class Part:
 
 
 def frame_part(data: object, options: ReadOptions, notices: Notices) -> Part:
+    from srb_cli.tables.frames import FrameSource
+
     source = FrameSource(data, options, notices)
     return Part(source, Stamp(source.label), {})
 
