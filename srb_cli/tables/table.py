@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 from typing import TYPE_CHECKING, Any, cast
 
 from srb_cli.common.deferred import pl
@@ -13,10 +13,10 @@ from srb_cli.common.errors import InputError, format_path, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import ReadOptions
 from srb_cli.engine.base import Engine
-from srb_cli.tables import cells, names, paths, styles
+from srb_cli.tables import cells, names, paths, planning, styles
 from srb_cli.tables.columns import Batch, Kind, Piece, Wanted
 from srb_cli.tables.parts import Part, frame_part, open_parts
-from srb_cli.tables.stamps import Stamp
+from srb_cli.tables.table_piece import TablePiece
 from srb_cli.tables.words import Markers, marker_texts
 
 if TYPE_CHECKING:
@@ -27,49 +27,21 @@ SAMPLE_VALUES = 2000
 PRECEDENCE = (Kind.NESTED, Kind.NUMBER, Kind.DATE, Kind.TEXT, Kind.BOOLEAN, Kind.EMPTY)
 
 
-@dataclass
-class TablePiece(Piece):
-    """A source's piece under the table's names, with the values that its folders give it."""
-
-    piece: Piece
-    own_names: dict[str, str]
-    partition: dict[str, str]
-    markers: Markers
-    label: str
-    path: str | None
-    stamp: Stamp
-
-    def __post_init__(self) -> None:
-        self.rows, self.columnar = self.piece.rows, self.piece.columnar
-
-    def read(self, wanted: Wanted, limit: int | None = None) -> Batch:
-        stored = {name: self.own_names[name] for name in wanted if name in self.own_names}
-        with self.stamp.reading():
-            batch = self.piece.read({own: wanted[name] for name, own in stored.items()}, limit)
-        columns = {name: batch.columns[own] for name, own in stored.items()}
-        for name in wanted.keys() - stored.keys():
-            values = pl.repeat(self.partition[name], batch.height, dtype=pl.String, eager=True).alias(name)
-            place = f"in the path {format_path(self.label)}"
-            columns[name] = cells.convert(values, wanted[name], cells.Style(), self.markers, lambda _: place)  # noqa: B023
-        return Batch(batch.height, columns)
-
-
 class Table:
     def __init__(self, data: object, options: ReadOptions, engine: Engine, notices: Notices) -> None:
         self._engine, self._notices, self._options = engine, notices, options
         self._markers = Markers.of(options, typed=True)
         arguments = path_arguments(data)
-        files = [] if arguments is None else paths.expand(arguments, notices)
-        self.files = [file.path for file in files]
+        files = [] if arguments is None else planning.plan(paths.expand(arguments, notices), notices)
+        self.files = [name for name, _ in groupby(file.table or file.path for file in files)]
         self._parts = (
-            open_parts(files, options, engine.workplace.scratch, notices)
-            if files
-            else [frame_part(data, options, notices)]
+            open_parts(files, options, engine.workplace, notices) if files else [frame_part(data, options, notices)]
         )
         self.kinds: dict[str, Kind] = {}
         self.bystanders: dict[str, str] = {}
         # Columns that their maker declared to be levels.
         self.categories: set[str] = set()
+        self._unreadable: dict[str, str] = {}
         for part in self._parts:
             self._take_in(part)
         self.kinds |= {name: Kind.TEXT for name in self.categories if self.kinds[name] in (Kind.NUMBER, Kind.DATE)}
@@ -82,6 +54,10 @@ class Table:
     def _take_in(self, part: Part) -> None:
         """Merge a source's columns into the table's, and record its own name for each."""
         source = part.source
+        for name in [name for name in part.schema if not names.matches(name, self.kinds)]:
+            from srb_cli.tables.parquet import arrow_kind
+
+            self.kinds[name] = arrow_kind(part.schema[name])
         unclaimed = self.kinds.keys() - source.kinds.keys()
         for own, kind in source.kinds.items():
             found = names.matches(own, unclaimed)
@@ -90,12 +66,16 @@ class Table:
             self.kinds[name] = min(self.kinds.get(name, kind), kind, key=PRECEDENCE.index)
             if own in source.bystanders:
                 self.bystanders[name] = source.bystanders[own]
+            if own in source.unreadable:
+                self._unreadable[name] = f"Column {quoted(name)} of {source.label} {source.unreadable[own]}."
             if own in source.categories:
                 self.categories.add(name)
 
     def _settle_styles(self) -> None:
         witnesses = [
-            styles.Witness(file.delimiter, {name: file.evidence[own] for name, own in own_names.items()})
+            styles.Witness(
+                file.delimiter, {name: file.evidence[own] for name, own in own_names.items()}, file.true_numbers
+            )
             for file, own_names in self._texts
         ]
         self._styles = styles.settle(witnesses, self._options.decimal)
@@ -124,6 +104,8 @@ class Table:
 
     def kind(self, name: str) -> Kind:
         """A column with no value in the sample is searched for its first ones."""
+        if self.kinds[name] != Kind.NESTED:
+            self._require_readable(name)
         if self.kinds[name] == Kind.EMPTY and self._texts:
             markers = Markers.of(self._options, typed=False)
             for batch in self._batches({name: Kind.TEXT}):
@@ -135,6 +117,10 @@ class Table:
                     self._settle_styles()
                     break
         return self.kinds[name]
+
+    def _require_readable(self, name: str) -> None:
+        if name in self._unreadable:
+            raise InputError(f"{self._unreadable[name]} Convert it, or leave it out.")
 
     def has_words(self, name: str) -> bool:
         """Whether the first rows of some text file have words in this column of numbers."""
@@ -159,6 +145,8 @@ class Table:
 
     def pieces(self, wanted: Wanted, width: int = 0) -> list[Piece]:
         """`width` is how many numbers the reader will make of each row, if more than the columns read."""
+        for name in wanted:
+            self._require_readable(name)
         pieces: list[Piece] = []
         piece_bytes, width = self._engine.workplace.piece_bytes, max(width, len(wanted), 1)
         for part in self._parts:
@@ -171,12 +159,15 @@ class Table:
                         f"{format_path(source.label)} has no column {quoted(name)}, which other files have. "
                         "Leave that file out, or the column with --exclude."
                     )
-            shared = (part.own_names, part.partition, self._markers, source.label, source.path, part.stamp)
+            shared = (part.own_names, part.partition, self._markers, source.label, source.path, part.stamp, part.schema)
             pieces += [TablePiece(piece, *shared) for piece in own]
         return pieces
 
     def note_styles(self, wanted: Wanted) -> None:
         """Tell the user of each way of writing numbers or dates that took a decision to read."""
+        for part in self._parts:
+            for name in filter(part.own_names.__contains__, wanted):
+                part.source.report(part.own_names[name], wanted[name], self._notices)
         for name in [name for name, kind in wanted.items() if kind in (Kind.NUMBER, Kind.DATE)]:
             self.kind(name)
             found = [settled[name] for settled in reversed(self._styles) if name in settled]
@@ -232,6 +223,7 @@ class Table:
         choices: dict[str, Any] = {name: values.pop() if len(values) == 1 else None for name, values in found.items()}
         given = {name: value for name in found if (value := getattr(self._options, name)) is not None}
         given |= {name: tokens for name in ("na", "not_na") if (tokens := marker_texts(getattr(self._options, name)))}
+        given |= {} if self._options.labels is None else {"labels": self._options.labels}
         return choices | {"na": [], "not_na": []} | given | {"flagged": sorted(given)}
 
 
