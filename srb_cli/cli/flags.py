@@ -20,7 +20,7 @@ Group = dict[str, tuple[Field[Any], str]]
 
 POSITIONAL = {
     "model": (str, "A file from srb fit --save."),
-    "data": (list[str], "CSV or Parquet files, globs or folders, or - for standard input."),
+    "data": (list[str], "Files (CSV, Parquet, Excel, Stata...), globs, folders, URLs, or - for standard input."),
 }
 
 

@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Iterable
 
+from srb_cli.common.urls import without_secrets
+
 
 class SrbError(Exception):
     """A failure whose message names the cause and the cure."""
@@ -30,7 +32,7 @@ def quoted(text: object, limit: int = 80) -> str:
 
 def format_path(path: object) -> str:
     """A path is shown whole: its end is what tells files apart."""
-    return quoted(path, limit=4096)
+    return quoted(without_secrets(str(path)), limit=4096)
 
 
 def listed(names: Iterable[object], limit: int = 8) -> str:

@@ -74,7 +74,7 @@ def _reading(saved: SavedModel, arguments: Mapping[str, Any], notices: Notices) 
     except (TypeError, AttributeError, LookupError):
         raise InputError("The model's reading choices are damaged. Fit it again with --save.") from None
     flags = [
-        f"--{'no-' * (not value)}header" if name == "header" else f"--{name.replace('_', '-')} {value!r}"
+        f"--{'no-' * (not value)}{name}" if isinstance(value, bool) else f"--{name.replace('_', '-')} {value!r}"
         for name, value in [*taken.items(), *((name, each) for name in markers for each in markers[name])]
     ]
     if flags:

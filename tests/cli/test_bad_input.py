@@ -12,7 +12,7 @@ from tests.support import mixed_table
     [
         ("tabel.csv", "Did you mean 'table.csv'"),
         ("none/*.csv", "No file matches"),
-        ("https://example.invalid/table.csv", "Download it first"),
+        ("ftp://127.0.0.1/table.csv", "Download it first"),
         ("table.csv -y reel", "Did you mean 'real'"),
         ("table.csv --family poison", "Did you mean 'poisson'"),
         ("table.csv -y count -x a --family logistic", "more than two values"),
