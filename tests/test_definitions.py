@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
 import srb_cli
+from srb_cli.design.levels import Levels
 from srb_cli.glm.special import log_rising, log_rising_derivatives
 from tests.dense import DenseFit, design
 from tests.support import column, mixed_table, terms, warning_codes
@@ -154,3 +155,25 @@ def test_the_shape_of_a_large_table(spread):
     assert (result.model.theta is None) == (not spread)
     for factor in (0.999, 1.001) if spread else ():
         assert sm.families.NegativeBinomial(alpha=factor / result.model.theta).loglike(y, expected.mu) < expected.llf
+
+
+@pytest.mark.parametrize(("order", "warned"), [(["control", "case"], True), (["case", "control"], False)])
+def test_a_category_whose_own_order_would_flip_the_event(order, warned):
+    frame = TABLE.select("a", y=pl.col("binary").replace_strict({0: "control", 1: "case"}).cast(pl.Enum(order)))
+    result = srb_cli.fit(frame, family="logistic")
+    assert result.model.event == "control" and ("category_order" in warning_codes(result)) == warned
+    assert not srb_cli.fit(frame, family="logistic", event="control").warnings
+
+
+def test_a_level_is_named_for_its_number_and_found_by_its_spelling(tmp_path):
+    (tmp_path / "fit.csv").write_text("dose,y\n" + "0.50,1\n0.50,2\n1.25,5\n1.25,7\n1.1,9\n1.1,11\n")
+    (tmp_path / "new.csv").write_text("dose,y\n0.50,1\n1.10,1\n1.1,1\n")
+    result = srb_cli.fit(tmp_path / "fit.csv", categorical="dose")
+    assert result.model.references == {"dose": "0.5"}
+    result.save(tmp_path / "model")
+    with pytest.warns(UserWarning, match="'1.10'"):
+        assert srb_cli.predict(tmp_path / "model", tmp_path / "new.csv")["prediction"].to_list() == pytest.approx(
+            [1.5, None, 10]
+        )
+    # Format 1 kept only the names, so it goes by the number.
+    assert Levels(("0.5", "1.25"), None).recode(["0.50", "1.2"]).tolist() == [0, -1]

@@ -96,3 +96,10 @@ def test_the_check_is_quiet_on_data_that_fit_the_model(family):
         }
         frame = pl.DataFrame({"x": x, "level": level, "y": responses[family]})
         assert "unequal_variances" not in warning_codes(srb_cli.fit(frame, family=family, categorical="level"))
+
+
+@pytest.mark.parametrize(("clusters", "signs"), [(11, False), (12, True)])
+def test_webbs_weights_serve_below_twelve_clusters(clusters, signs):
+    frame = mixed_table().with_columns(pl.col("firm") % clusters)
+    result = srb_cli.fit(frame, formula="real ~ 1", cluster="firm", resamples=20_000)
+    assert (len(np.unique(result.replicates.round(11))) <= 2**clusters) == signs

@@ -7,6 +7,7 @@ from tests.support import mixed_table
 TABLE = mixed_table(30_000).with_columns(
     pl.when(pl.col("b") > 1.1).then("a"),
     group=pl.int_range(30_000) * 7 % 9000,
+    store=pl.int_range(30_000) ** 2 // 11 % 1201,
     rare=pl.col("count") * (pl.col("region") != "west"),
 )
 RESPONSES = {
@@ -28,4 +29,7 @@ CASES += [
     _case("binomial", "events", trials="trials", link="log"),
     _case("linear", "real", formula="real ~ a + I(a + 1) + I(b + 1e4) + I((b + 1e4)**2) + kind"),
     _case("linear", "real", max_vif=3),
+    _case("poisson", "rare", firth=True, counts="weight", anova=True),
+    _case("poisson", "count", absorb="firm^kind,trials", cluster=["firm", "store"]),
+    _case("linear", "real", absorb="group,store", robust=True),
 ]

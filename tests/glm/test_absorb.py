@@ -210,3 +210,13 @@ def test_the_index_finds_each_key(keys, other):
     index = KeyIndex(np.array(sorted(keys), np.uint64))
     assert index.find(index.keys).tolist() == list(range(len(keys)))
     assert (int(index.keys[index.find(np.array([other], np.uint64))][0]) == other) == (other in keys)
+
+
+def test_rows_alone_in_a_smaller_factor_give_no_residual(exact):
+    alone = pl.int_range(pl.len()) < 80
+    frame = panel(rows=600, workers=120).with_columns(
+        firm=pl.when(alone).then(pl.int_range(pl.len()) + 99).otherwise("firm")
+    )
+    absorbed, dummies = both(frame, "linear", "x", "worker + firm")
+    assert absorbed.model.absorbed[1].levels_set_aside >= 80
+    assert_same_slopes(absorbed, dummies, 0.01)

@@ -3,6 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
+import statsmodels.api as sm
 from scipy.special import xlogy
 
 import srb_cli
@@ -110,3 +111,20 @@ def test_separation_is_found_in_a_large_table():
     result, rest = srb_cli.fit(frame, family="poisson", resamples=20), frame.filter(pl.col("region") != "west")
     assert terms(result, "separated") == ["region[west]"]
     assert_matches(result, DenseFit(design(rest, ["a", "b", "region"]), rest["count"], "poisson"))
+
+
+def test_thin_levels_of_losses_reach_the_optimum(samples):
+    random = np.random.default_rng(0)
+    zone, years = random.geometric(0.2, 2 * ROWS).clip(max=22), random.uniform(0.1, 1, 2 * ROWS)
+    losses = random.gamma(random.poisson(0.1 * years * np.exp(np.sin(zone))), 100)
+    frame = pl.DataFrame({"zone": zone, "years": years, "y": losses})
+    result = srb_cli.fit(frame, formula="y ~ factor(zone)", family="tweedie", power=1.5, exposure="years", resamples=20)
+
+    def rate(rows):
+        return (losses[rows] / np.sqrt(years[rows])).sum() / np.sqrt(years[rows]).sum()
+
+    rates = np.log([rate(zone == each) for each in range(1, 23)])
+    errors = column(result, "model_std_error")
+    np.testing.assert_allclose(column(result) / errors, np.append(rates[0], rates[1:] - rates[0]) / errors, 0, 2e-5)
+    null = sm.families.Tweedie(var_power=1.5).deviance(losses, years * rate(zone > 0))
+    assert result.model.null_deviance == pytest.approx(null, 1e-10) and samples

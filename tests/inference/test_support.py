@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import optimize, stats
 
 import srb_cli
 from srb_cli.bootstrap import leverage_sample
@@ -209,3 +209,45 @@ def test_the_table_marks_thin_terms(srb, tmp_path):
     lines = srb("fit", "thin.csv", "--formula", "poisson ~ x + level", "--family", "poisson").output.splitlines()
     assert [line.split()[0] for line in lines if line.endswith(" L")] == ["level[rare]"]
     assert any(line.startswith("L: ") and "likelihood" in line for line in lines)
+
+
+def test_a_small_unseen_share_is_made_up_for():
+    """In a mean of 24 groups' means, a group of one row has 1/24 of the weight, and no residual."""
+    sizes = np.array([1, *[2] * 23])
+    frame = pl.DataFrame(
+        {"g": np.repeat([f"g{place}" for place in range(24)], sizes), "y": np.random.default_rng(0).normal(size=47)}
+    )
+    total = " + ".join(f"g[g{place}]" for place in range(24))
+    (estimate,) = srb_cli.fit(frame, formula="y ~ 0 + g", robust=True, estimates=total).estimates
+    seen = (frame.group_by("g").agg(pl.var("y"))["y"].drop_nulls() / 2).sum()
+    reach = stats.t.isf(0.025, 23) * np.sqrt(seen * (1 / sizes).sum() / (1 / sizes[1:]).sum())
+    assert (estimate.df, estimate.ci_high - estimate.estimate) == pytest.approx((23, reach), 1e-6)
+
+
+@pytest.mark.parametrize(("events", "share"), [(30, 1), (64, 0.5), (110, 0)])
+def test_the_likelihood_takes_over_gradually_as_events_get_few(events, share):
+    frame = pl.DataFrame({"y": np.arange(100_000) < events}).cast(pl.Int8)
+    result = srb_cli.fit(frame, formula="y ~ 1", family="poisson")
+    (each,), level = result.coefficients, result.bootstrap.sigma**2 * stats.t.isf(0.025, 99_999) ** 2
+    steps = [optimize.brentq(lambda step: 2 * events * (np.expm1(step) - step) - level, 0, side) for side in (-1, 1)]
+    plain = np.quantile(2 * each.estimate - result.replicates, [0.025, 0.975])
+    np.testing.assert_allclose(
+        ends(result)[0], share * (each.estimate + np.array(steps)) + (1 - share) * plain, 0, 3e-4
+    )
+
+
+def test_one_term_has_the_same_interval_simultaneously():
+    """The replicates of four clusters have short tails, which must not set the critical score."""
+    options = {"formula": "y ~ 1", "cluster": "group", "resamples": 50_000, "level": 0.99}
+    apart, together = (srb_cli.fit(clustered([8] * 4, 0), **options, simultaneous=flag) for flag in (False, True))
+    np.testing.assert_allclose(np.diff(ends(together)), np.diff(ends(apart)), 0.06)
+
+
+def test_the_bias_grows_with_the_dispersion():
+    random = np.random.default_rng(0)
+    frame = pl.DataFrame(random.normal(size=(2000, 30))).with_columns(y=random.poisson(random.gamma(0.02, 50, 2000)))
+    result = srb_cli.fit(frame, family="poisson", resamples=200)
+    (warning,) = [each for each in result.warnings if each.code == "biased"]
+    # That of the intercept is half the terms over the events, times the dispersion.
+    expected = 31 / 2 / frame["y"].sum() * result.bootstrap.sigma**2 / result.coefficients[0].analytic_std_error
+    assert float(warning.message.split("about ")[1].split()[0]) == pytest.approx(expected, 0.25)
