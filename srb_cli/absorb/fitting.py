@@ -85,7 +85,8 @@ def _level_sizes(levels: int, block: Block) -> Array:
 
 def _project(
     model: Model,
-    optimum: Optimum,
+    state: State,
+    regressions: Array,
     places: Array,
     mixing: Array,
     leverages: Callable[[Array, Array], Array],
@@ -95,8 +96,8 @@ def _project(
     """The offset takes up all of the predictor that the projected columns do not give."""
     parts = []
     for block in blocks:
-        predictor, columns = optimum.state.predictor(block), projected(places, optimum.regressions, block)
-        offset = predictor - optimum.state.slopes[places] @ columns
+        predictor, columns = state.predictor(block), projected(places, regressions, block)
+        offset = predictor - state.slopes[places] @ columns
         parts.append((mixing @ columns, offset, leverages(codes_of(block), model.rows(block, predictor).weights)))
     kept: Chunk = {
         key: chunk[key] for key in ("response", "weights", "trials", "counts", "clusters", "origin") if key in chunk
@@ -193,7 +194,9 @@ class _Fitter:
             weights = partial(_weights, self.model, optimum.state)
             leverages = rough_leverages(data, self.factors, self.single, self.rank, weights)
         mixing = np.linalg.inv(factor).T
-        rows = data.rewritten(partial(_project, self.model, optimum, plain.places, mixing, leverages))
+        rows = data.rewritten(
+            partial(_project, self.model, optimum.state, optimum.regressions, plain.places, mixing, leverages)
+        )
         self.projected = replace(rows, basis=replace(plain, r_factor=factor, projected=True), least_block_rows=0)
         start, goal = (
             factor @ optimum.state.slopes[plain.places],

@@ -126,5 +126,9 @@ def test_thin_levels_of_losses_reach_the_optimum(samples):
     rates = np.log([rate(zone == each) for each in range(1, 23)])
     errors = column(result, "model_std_error")
     np.testing.assert_allclose(column(result) / errors, np.append(rates[0], rates[1:] - rates[0]) / errors, 0, 2e-5)
+    weights = np.bincount(zone, np.sqrt(years * np.exp(rates[zone - 1])))[1:]
+    np.testing.assert_allclose(
+        errors**2 / result.model.dispersion, np.append(0, 1 / weights[1:]) + 1 / weights[0], 1e-5
+    )
     null = sm.families.Tweedie(var_power=1.5).deviance(losses, years * rate(zone > 0))
     assert result.model.null_deviance == pytest.approx(null, 1e-10) and samples
