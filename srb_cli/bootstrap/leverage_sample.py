@@ -58,7 +58,7 @@ class Sampling:
     # Infinite for a small table.
     rate: float
     dispersion: float
-    terms: int
+    rows: int
 
     def take(
         self, model: Model, block: Block, rows: Rows, predictor: Array, leverages: Array
@@ -69,8 +69,10 @@ class Sampling:
             variances = whole / rows.weights
             # These links' skews are at most 1, which mostly settles it.
             skews = 1.0 if model.canonical else model.skews(predictor, rows.mean) ** 2
-            change = math.sqrt(self.dispersion * float((variances if model.canonical else variances * skews).max()))
-            if change * math.sqrt(self.terms) / 2 > NEGLIGIBLE_BIAS:
+            changes = variances if model.canonical else variances * skews
+            change = math.sqrt(self.dispersion * float(changes.max()))
+            # By Cauchy's inequality, a bound on the bias if all blocks were like this one.
+            if math.sqrt(self.dispersion * float(whole @ changes) * self.rows / len(whole)) / 2 > NEGLIGIBLE_BIAS:
                 bias_scores = block.matrix.transposed_times(whole * model.link.bend(predictor, rows.mean) / 2)
 
         if self.errors == "pooled" and (model.linear or (change < LEAST_CHANGE and math.isfinite(self.rate))):
@@ -98,9 +100,9 @@ def choose_sampling(fit: Fit, errors: str) -> Sampling:
     data, basis, model = fit.data, fit.data.basis, fit.model
     dispersion = 1.0 if model.binary and not fit.responses.weighted_rows else fit.pearson_dispersion or 1.0
     if data.rows * basis.size <= SMALL_TABLE:
-        return Sampling(errors, math.inf, dispersion, basis.size)
+        return Sampling(errors, math.inf, dispersion, data.rows)
     rate = max(USUAL_ROWS / basis.size, LEAST_RATE * (2 if errors != "pooled" else 1 if model.canonical else 4))
     # Its parts and the whole are alive at once.
     per_rate = 2 * 8 * basis.size * (basis.dense_width + len(basis.sizes) + 6)
     rate = max(min(rate, data.engine.room(PURPOSE) / 2 / per_rate), STARVED_RATE)
-    return Sampling(errors, rate, dispersion, basis.size)
+    return Sampling(errors, rate, dispersion, data.rows)

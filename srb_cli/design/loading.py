@@ -19,6 +19,7 @@ from srb_cli.design.values import label_texts
 from srb_cli.design.variables import Variables
 from srb_cli.engine.base import Chunk
 from srb_cli.formula.expressions import Expression
+from srb_cli.tables import words
 from srb_cli.tables.columns import Coded, Kind, Piece
 
 # Plain columns are read this many bytes at a time, so that a wide piece is never in memory twice.
@@ -213,8 +214,8 @@ class _Loader:
         coded = self.values.coded(variable.expression)
         codes, labels = coded.codes[self.admitted], coded.labels
         if len(labels) > limits.TERMS:
-            present, codes = np.unique(codes, return_inverse=True)
-            labels = coded.label_series().gather(present)
+            used = words.encode(coded.label_series().gather(codes))
+            codes, labels = used.codes, used.labels
             if len(labels) > limits.TERMS and self.strict:
                 raise too_many_levels(variable.name)
         chunk[key] = codes.astype(np.min_scalar_type(len(labels)), copy=False)

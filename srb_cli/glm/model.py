@@ -12,7 +12,7 @@ from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, listed
 from srb_cli.common.options import ModelOptions, check_positive, choose, require
 from srb_cli.design.blocks import Block
-from srb_cli.glm.families import FAMILIES, Binomial, Family, NegativeBinomial, Poisson, Tweedie
+from srb_cli.glm.families import FAMILIES, Binomial, Family, NegativeBinomial, Poisson, PowerVariance, Tweedie
 from srb_cli.glm.links import LINKS, Link, Mean
 from srb_cli.glm.tails import Stranded, find_stranded
 
@@ -102,6 +102,10 @@ class Model:
 
     def scores(self, block: Block, predictor: Array) -> Array:
         """Those of `rows`, with less care near the ends of the range and in a third of the time. Spends `predictor`."""
+        if self.link.name == "log" and isinstance(self.family, PowerVariance) and not self.canonical:
+            ratio = block.weigh(np.exp((1 - self.family.power) * predictor))
+            mean = self.link.mean_in_place(predictor)
+            return np.multiply(np.subtract(block.response, mean, out=mean), ratio, out=mean)
         if not self.canonical:
             return self.rows(block, predictor).scores
         mean = self.link.mean_in_place(predictor)

@@ -14,8 +14,8 @@ from srb_cli.linalg.matrix import Matrix
 # as a share of half its width. Below the first figure that is within the bootstrap's Monte Carlo error.
 BARELY_THIN, THIN = 0.1, 0.15
 # A row whose weight changes by less than this share over a standard error counts as quadratic.
-LEAST_CHANGE = 0.003
-TILE_VALUES = 2**20
+LEAST_CHANGE = 0.01
+TILE_VALUES = 2**19
 # In standard errors: the accuracy of an end, and how far one is looked for.
 TOLERANCE, FARTHEST, MOST_STEPS = 1e-5, 1e4, 60
 
@@ -52,9 +52,10 @@ class Likelihood:
             with np.errstate(all="ignore"):
                 moves = self.sample.block.matrix.times(np.ascontiguousarray(lines[:, some]))
                 powers = np.square(moves)
+                moved = powers > (LEAST_CHANGE / self.skews[:, None]) ** 2
                 found[0] = np.sqrt((self.weights * self.skews**2) @ np.square(powers, out=powers))
                 if (thin := found[0] > BARELY_THIN).any():
-                    line, critical = _Lines(self, moves[:, thin]), criticals[some][thin]
+                    line, critical = _Lines(self, moves, moved & thin, thin), criticals[some][thin]
                     found[1:, thin] = (
                         line.reach(-1, critical),
                         line.reach(1, critical),
@@ -68,10 +69,11 @@ class Likelihood:
 class _Lines:
     """The deviance over the dispersion along several lines, as a list of the rows that each line moves."""
 
-    def __init__(self, likelihood: Likelihood, moves: Array) -> None:
+    def __init__(self, likelihood: Likelihood, moves: Array, moved: Array, thin: Array) -> None:
         (block, predictor, chances), self.model = likelihood.sample, likelihood.fit.model
-        rows, self.lines = np.nonzero(np.abs(moves) > (LEAST_CHANGE / likelihood.skews)[:, None])
-        self.moves, self.predictor, self.count = moves[rows, self.lines], predictor[rows], moves.shape[1]
+        rows, columns = np.divmod(np.flatnonzero(moved), len(thin))
+        self.moves, self.predictor = moves[rows, columns], predictor[rows]
+        self.lines, self.count = (np.cumsum(thin) - 1)[columns], int(thin.sum())
         # The whole information along a line is 1, so what these rows lack of it belongs to the quadratic ones.
         held = self._sum(likelihood.weights[rows] * self.moves**2)
         self.quadratic = (1 - held).clip(0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import string
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -25,6 +26,8 @@ PAIRS = (*LOGICAL_PAIRS, ("no", "yes"), ("n", "y"), ("off", "on"), ("0", "1", "0
 TRUTHS = {word: bool(place % 2) for pair in PAIRS for place, word in enumerate(pair)}
 
 BLANKS = " \t\r\n\0\u00a0\u2009\u202f\u3000\u200b\ufeff"
+# Of so many cells, this share is distinct only if the column has many more labels than a factor may.
+PROBE, LONE_SHARE = 4000, 0.98
 
 
 @structure
@@ -81,9 +84,16 @@ def encode(values: pl.Series) -> Coded:
 
 
 def encode_text(cells: pl.Series, markers: Markers) -> Coded:
-    coded = encode(cells)
-    labels = coded.label_series().str.strip_chars(BLANKS).str.normalize("NFC")
-    labels = labels.str.replace_all("\u00a0", " ", literal=True)
+    probe = cells.gather_every(max(len(cells) // PROBE, 1))
+    # Labels that hardly ever repeat, such as a panel's, would gain nothing from being coded.
+    lone = (
+        len(cells) > 10 * PROBE
+        and probe.n_unique() > LONE_SHARE * len(probe)
+        and cells.head(PROBE).n_unique() > PROBE // 2
+    )
+    coded = Coded(np.arange(len(cells), dtype=np.uint32), cells) if lone else encode(cells)
+    if (labels := coded.label_series()).str.contains("[^!-~]").any():
+        labels = labels.str.strip_chars(BLANKS).str.normalize("NFC").str.replace_all("\u00a0", " ", literal=True)
     missing = labels.is_in(markers.in_text)
     return Coded(coded.codes, without(labels, missing), tuple(marker for marker in labels.filter(missing) if marker))
 
@@ -91,7 +101,9 @@ def encode_text(cells: pl.Series, markers: Markers) -> Coded:
 def encode_few(cells: Sequence[str], markers: Markers) -> Coded:
     """What `encode_text` does, without polars, for the entries of a dictionary."""
     codes = {cell: code for code, cell in enumerate(sorted(set(cells)))}
-    labels = [unicodedata.normalize("NFC", cell.strip(BLANKS)).replace("\u00a0", " ") for cell in codes]
+    labels = list(codes)
+    if re.search("[^!-~]", "".join(labels)):
+        labels = [unicodedata.normalize("NFC", cell.strip(BLANKS)).replace("\u00a0", " ") for cell in codes]
     return Coded(
         np.array([codes[cell] for cell in cells], np.min_scalar_type(len(codes))),
         [None if label in markers.in_text else label for label in labels],

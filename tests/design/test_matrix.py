@@ -12,7 +12,7 @@ from srb_cli.linalg.matrix import Matrix, Symmetric
 @given(
     st.sampled_from([1, 50, 9000]),
     st.sampled_from([0, 1, 4, 40]),
-    st.lists(st.tuples(st.sampled_from([1, 2, 5, 40]), st.booleans()), max_size=3),
+    st.lists(st.tuples(st.sampled_from([1, 2, 5, 40]), st.booleans()), max_size=5),
     st.booleans(),
 )
 def test_every_operation(rows, width, factors, intercept):
