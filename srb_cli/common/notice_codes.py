@@ -21,6 +21,7 @@ WARNINGS = (
     "exp_link",
     "exposure_link",
     "few_clusters",
+    "few_effective_clusters",
     "few_resamples",
     "few_rows",
     "few_validation_clusters",

@@ -27,7 +27,9 @@ def specify(table: Table, options: ModelOptions, notices: Notices) -> Specificat
         if (name := getattr(options, role)) is not None
     }
     added = [table.resolve(name, "--offset") for name in options.offset]
-    clusters = tuple(dict.fromkeys(table.resolve(name, "--cluster") for name in options.cluster))
+    clusters = tuple(_resolve_cluster(name, table) for name in options.cluster)
+    if len(set(clusters)) < len(clusters):
+        raise InputError("--cluster names one column twice. Keep one.")
     declared = frozenset(table.resolve_all(options.categorical, "--categorical"))
     taken = {*roles.values(), *added, *clusters, *table.resolve_all(options.exclude, "--exclude")}
 
@@ -110,6 +112,16 @@ def specify(table: Table, options: ModelOptions, notices: Notices) -> Specificat
     for name in [*clusters, *filter(None, (part.bare for each in absorbed for part in each))]:
         table.question_padding(name)
     return replace(specification, wanted=wanted)
+
+
+def _resolve_cluster(name: str, table: Table) -> str:
+    parts = re.split("[,+^:]", name)
+    if parts[1:] and not names.matches(name, table.kinds) and all(names.matches(each, table.kinds) for each in parts):
+        raise InputError(
+            f"--cluster takes one column, not {quoted(name)}. Repeat the flag for several kinds of cluster; for their "
+            "combinations, add a column that holds those."
+        )
+    return table.resolve(name, "--cluster")
 
 
 def _read_absorbed(text: str, table: Table) -> list[tuple[Expression, ...]]:

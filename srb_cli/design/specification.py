@@ -154,6 +154,9 @@ class Specification:
             Term(tuple(map(change, term.variables)), frozenset(map(change, term.fully_coded)))
             for term in self.predictors.terms
         )
-        predictors = Predictors(terms, tuple(map(number, self.predictors.offsets)))
+        absorbed = tuple(
+            tuple(change(Variable(part, True)).expression for part in each) for each in self.predictors.absorbed
+        )
+        predictors = Predictors(terms, tuple(map(number, self.predictors.offsets)), absorbed)
         response, trials = self.response and change(self.response), self.trials and number(self.trials)
         return replace(self, predictors=predictors, response=response, trials=trials)

@@ -12,6 +12,8 @@ from srb_cli.inference.support import Judgement
 # In standard errors. It costs a 95% interval about two points of coverage.
 LARGEST_BIAS = 0.4
 FEW_ROWS_PER_LEVEL = 20
+# Student's interval is then over 30% wider than the normal one.
+FEW_DEGREES = 5
 
 
 def check_intervals(names: list[str], judgement: Judgement, unit: str, notices: Notices) -> None:
@@ -20,6 +22,13 @@ def check_intervals(names: list[str], judgement: Judgement, unit: str, notices: 
             "singular_scores",
             f"No interval can hold for {listed(lost)}: {'each rests' if lost[1:] else 'it rests'} on a single {unit}, "
             f"as a {unit}'s own level does, and one {unit} cannot show its own error. Other terms are unaffected.",
+        )
+    fewest = judgement.degrees if judgement.fewest is None else judgement.fewest
+    if doubtful := np.flatnonzero((fewest < FEW_DEGREES) & (fewest < judgement.degrees / 3)).tolist():
+        notices.warn(
+            "few_effective_clusters",
+            f"A few clusters decide {listed(names[place] for place in doubtful)}, as when few are treated. "
+            "With several kinds of cluster the intervals are then too narrow. With one --cluster they hold.",
         )
 
 

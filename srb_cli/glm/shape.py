@@ -72,7 +72,7 @@ def fit_shape(data: Callable[[], Data], link: Link, first: Solution, refit: Refi
         second, solution = climb(others[int(np.argmax(heights))], solution)
         if likelihoods(solution, second)[0] > height + STEP_TOLERANCE:
             return solution
-    return refit(theta, solution)
+    return replace(refit(theta, solution), iterations=solution.iterations)
 
 
 def _log_likelihoods(link: Link, coefficients: Array, shapes: tuple[float, ...], block: Block) -> Array:

@@ -11,7 +11,7 @@ from srb_cli.bootstrap.residuals import Fitted
 from srb_cli.common.arrays import Array
 from srb_cli.design.blocks import Block
 from srb_cli.glm.fitting import Fit
-from srb_cli.inference.satterthwaite import TILE_VALUES, Parts, Units, cr2_factors
+from srb_cli.inference.satterthwaite import TILE_VALUES, WHOLE_SHARE, Parts, Units, cr2_factors
 from srb_cli.linalg.matrix import Symmetric
 
 # A large cluster's score is large too, and magnifies the sample's error. With more rows than this share of the
@@ -20,6 +20,9 @@ LARGE_SHARE = 1 / 15
 # How many other large clusters a pass may take along, in case they are asked for later.
 MOST_AHEAD = 100
 NEGLIGIBLE = 1e-12
+# Absorbed effects pass on to the others as much of a cluster's own column as it has of the weight. One that keeps this
+# share of the rest still determines that direction alone.
+NEARLY_WHOLE = 0.95
 
 
 def _informations(fitted: Fitted, way: int, keys: Array, block: Block) -> tuple[Symmetric | None, ...]:
@@ -47,7 +50,9 @@ def _root(gram: Array) -> Array:
 
 
 class ClusterUnits(Units):
-    def __init__(self, fit: Fit, sample: Sample, way: int, scores: Callable[[Array], Array], scale: float) -> None:
+    def __init__(
+        self, fit: Fit, sample: Sample, way: int, scores: Callable[[Array], Array] | None, scale: float
+    ) -> None:
         """`scores` gives those of the clusters with some keys, times `scale`."""
         super().__init__(fit, sample)
         assert sample.block.clusters is not None
@@ -59,6 +64,9 @@ class ClusterUnits(Units):
         self._sizes = self._by_unit(1 / self.chances)
         self._large = (self._sizes > LARGE_SHARE * len(order)) & (self._sizes > np.diff(self.edges))
         self._informations: dict[int, Symmetric] = {}
+        self._wholes = np.full(len(starts), WHOLE_SHARE)
+        if fit.absorbed_rank:
+            self._wholes = (NEARLY_WHOLE * (1 - self._by_unit(self.weights) / self.weights.sum())).clip(0.45)
         self._axes: dict[int, tuple[Array, Array, Array]] = {}
         self._directions: Array | None = None
         self._known: dict[int, Parts] = {}
@@ -108,11 +116,16 @@ class ClusterUnits(Units):
             self._axes = {}
         if new := [unit for unit in units.tolist() if unit not in self._known and unit not in self._axes]:
             self._sum_informations(new)
-            for unit, score in zip(new, self.fit.inverse_factor.times(self._scores(self.keys[new])).T, strict=True):
+            scores = self._scores(self.keys[new]) if self._scores else np.zeros((self.fit.data.basis.size, len(new)))
+            for unit, score in zip(new, self.fit.inverse_factor.times(scores).T, strict=True):
                 self._axes[unit] = (*self._principal_rows(unit), score)
         for unit in set(units.tolist()) - self._known.keys():
             rows, shares, score = self._axes[unit]
-            factors, along, plain = cr2_factors(shares)[:, None], rows @ directions.T, directions @ score
+            factors, along, plain = (
+                cr2_factors(shares, self._wholes[unit])[:, None],
+                rows @ directions.T,
+                directions @ score,
+            )
             seen, adjusted = along * (factors > 0), plain + (rows @ score / shares) @ (along * (factors - 1))
             unseen = ((along - seen) ** 2).sum(axis=0)
             self._known[unit] = Parts(seen.T @ seen, (along * factors).T @ rows, unseen, adjusted / self._scale, plain)

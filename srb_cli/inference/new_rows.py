@@ -69,7 +69,7 @@ class Census:
         messages = {
             "missing": f"a missing value ({missing}), and so {loss}",
             "undefined": f"a value or a transform that is infinite or undefined, and so {loss}",
-            "unseen": f"a level that the fit did not see ({unseen}), and so {loss}",
+            "unseen": f"a level that the fit did not see, or set aside ({unseen}), and so {loss}",
             "undetermined": f"a separated term or an unseen combination of levels, and so {loss}",
             "aliased": "aliased columns that no longer agree; as in R, those left out of the fit count for nothing",
             "no_interval": "a term that rests on a single row or cluster, and so no interval",

@@ -44,8 +44,8 @@ class Parts(NamedTuple):
     plain: Array
 
 
-def cr2_factors(shares: Array) -> Array:
-    return np.where(shares < WHOLE_SHARE, (1 - shares.clip(max=WHOLE_SHARE)) ** -0.5, 0)
+def cr2_factors(shares: Array, whole: float = WHOLE_SHARE) -> Array:
+    return np.where(shares < whole, (1 - shares.clip(max=WHOLE_SHARE)) ** -0.5, 0)
 
 
 class Units(ABC):

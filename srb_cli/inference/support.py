@@ -34,6 +34,8 @@ class Judgement:
     below: Array
     above: Array
     scores: Array
+    # The fewest degrees in any one kind of cluster, where there are several.
+    fewest: Array | None = None
 
     @property
     def kinds(self) -> list[str | None]:
@@ -65,11 +67,11 @@ class Support:
         fit, residuals, sample = scheme.fit, scheme.residuals, None if plain else scheme.residuals.sample
         self.degrees, self.variance_ratio = math.inf, 1.0
         self._likelihood: Likelihood | None = None
-        self._units: Units | None = None
-        # With several kinds of cluster, the degrees are those of the kind that has the fewest.
-        if multiway := len(scheme.counts) > 1:
+        # One for each kind of cluster.
+        self._units: list[Units] = []
+        self._multiway = len(scheme.counts) > 1
+        if self._multiway:
             self.degrees = scheme.units - 1
-        self._multiway = multiway
         if isinstance(scheme, PooledScheme):
             if not (plain or residuals.fixed_variance):
                 self.degrees = fit.residual_degrees
@@ -80,20 +82,26 @@ class Support:
                 self._likelihood = Likelihood(fit, sample, residuals.variance * self.variance_ratio)
         elif sample and len(sample.chances):
             if isinstance(scheme, RobustScheme):
-                self._units = RowUnits(fit, sample)
+                self._units = [RowUnits(fit, sample)]
+            elif self._multiway:
+                # Only their information is asked for.
+                self._units = [ClusterUnits(fit, sample, way, None, 1.0) for way in range(len(scheme.counts))]
             elif isinstance(scheme, ClusterScheme):
                 scale = math.sqrt(scheme.units / (scheme.units - 1))
-                self._units = ClusterUnits(fit, sample, scheme.way, scheme.scores, scale)
+                self._units = [ClusterUnits(fit, sample, 0, scheme.scores, scale)]
 
     def judge(self, whitened: Array, estimates: Array, errors: Array, score: float) -> Judgement:
         """For answers a' beta with rows L^-1 a, their errors in closed form, and the normal score of the level."""
         lengths, count = np.linalg.norm(whitened, axis=1), len(estimates)
         directions = whitened / np.where(lengths > 0, lengths, 1)[:, None]
         variances, degrees = errors**2 * self.variance_ratio, np.full(count, float(self.degrees))
-        if self._units is not None:
-            found = self._units.each(directions)
-            changes, own_degrees, unseen = np.array([(each.change[0, 0], *each[1:]) for each in found]).T
-            changes, degrees = (0 * changes, degrees) if self._multiway else (changes, own_degrees)
+        fewest = degrees
+        if self._units:
+            found = np.array(
+                [[(each.change[0, 0], *each[1:]) for each in kind.each(directions)] for kind in self._units]
+            )
+            changes, fewest, unseen = found[0, :, 0], found[:, :, 1].min(axis=0), found[:, :, 2].max(axis=0)
+            degrees = degrees if self._multiway else fewest
             # What the residuals cannot show is taken to be like the rest.
             variances = (variances + changes * lengths**2).clip(0) / (1 - unseen.clip(max=MOST_UNSEEN))
             variances[unseen > MOST_UNSEEN] = degrees[unseen > MOST_UNSEEN] = np.nan
@@ -109,13 +117,12 @@ class Support:
         below, above = (errors * (student * criticals + likelihood * reach) for reach in (profile.below, profile.above))
         scores = likelihood * to_normal(profile.statistics, degrees) + student * np.where(student > 0, wald, 0)
         share = (1 - likelihood) * (1 - student_share(degrees))
-        return Judgement(errors, degrees, wald, profile.thinness, share, below, above, scores)
+        return Judgement(errors, degrees, wald, profile.thinness, share, below, above, scores, fewest)
 
     def judge_jointly(self, directions: Array, covariance: Array) -> JointJudgement:
         """For answers whose whitened rows are orthonormal, and their covariance in closed form."""
-        if self._units is None:
-            return JointJudgement(covariance * (self.variance_ratio - 1), self.degrees, False, False)
-        change, degrees, unseen = self._units.together(directions)
-        if self._multiway:
-            change, degrees = 0 * change, self.degrees
-        return JointJudgement(change, degrees, True, unseen * len(directions) > MOST_UNSEEN)
+        if not self._units:
+            return JointJudgement(covariance * (self.variance_ratio - 1), self.degrees, self._multiway, False)
+        found = [kind.together(directions) for kind in self._units]
+        unseen = max(each.unseen for each in found) * len(directions) > MOST_UNSEEN
+        return JointJudgement(found[0].change, self.degrees if self._multiway else found[0].degrees, True, unseen)

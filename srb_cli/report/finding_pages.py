@@ -13,7 +13,7 @@ from srb_cli.report.page import Page, number, percent
 LOSSES = {
     "missing": "with a missing value",
     "undefined": "with an undefined value",
-    "unseen": "with a new level",
+    "unseen": "with a level that has no estimate",
     "undetermined": "without a prediction",
     "zero_weight": "with no weight",
     "where": "left out by --where",

@@ -18,7 +18,7 @@ from srb_cli.report.terms import (
 )
 
 MARKS = {"student": "t", "likelihood": "L", None: "!"}
-STATISTICS = {"likelihood ratio": "Chi-square", "Wald": "Chi-square"}
+STATISTICS = {"likelihood ratio": "Chi-square", "Wald": "Statistic"}
 # A p-value from a formula is shown as finely as one from this many resamples.
 USUAL_RESAMPLES = 1000
 
@@ -54,7 +54,7 @@ def _marked_table(
     span = " to ".join(dict.fromkeys(map(_degrees, degrees[:1] + degrees[-1:])))
     meanings = {
         "student": "The intervals use " * (not marked) + f"Student's t, on {span} degrees of freedom.",
-        "likelihood": "A thin term: the interval and p-value come from the likelihood.",
+        "likelihood": "Few rows or events decide this term, so its interval is the likelihood's.",
         None: lacking,
     }
     for kind, meaning in meanings.items():

@@ -89,10 +89,12 @@ def report_fit(fit: Fit, summary: ModelSummary, separated_rows: int, notices: No
     if lost := [
         f"{each.levels_set_aside:,} of {quoted(each.term)}" for each in summary.absorbed if each.levels_set_aside
     ]:
+        ends = " or ".join(f"all {edge:g}" for edge in fit.model.distant_edges)
+        or_constant = f", or responses that are {ends} and are left out" if fit.separated_levels else ""
         notices.note(
             "levels_set_aside",
             f"Some absorbed levels are fitted perfectly, and say nothing of the slopes: {', '.join(lost)}. They have "
-            "a single row, or responses that are all 0 or all 1; those of the second kind are not among the rows used.",
+            f"a single row{or_constant}.",
         )
     if fit.aliased:
         names = listed(layout.names[column] for column in fit.aliased)

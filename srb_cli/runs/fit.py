@@ -58,7 +58,7 @@ def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress, noti
         if refits:
             with progress.phase("fit"):
                 anova = likelihood_tests(analysis.data, analysis.fit, analysis.model_summary.dispersion, notices)
-            _check_dispersion(scheme, notices)
+            _check_dispersion(scheme, analysis.model_summary.dispersion, notices)
         if plain:
             check_rank(operator, notices)
         check_intervals(sampled.names, intervals.judgement, "cluster" if bootstrap.cluster else "row", notices)
@@ -119,14 +119,14 @@ def _check_ratios(analysis: Analysis, asked: QuestionOptions, notices: Notices) 
         )
 
 
-def _check_dispersion(scheme: Scheme, notices: Notices) -> None:
-    """The tests are R's, which take the family's variance on trust."""
-    family, variance, rows = scheme.fit.model.family, scheme.residuals.variance, scheme.fit.residual_degrees
-    if not family.estimates_dispersion and variance > max(OVERDISPERSED, 1 + 3 * math.sqrt(2 / rows)):
+def _check_dispersion(scheme: Scheme, dispersion: float, notices: Notices) -> None:
+    """The tests are R's, with the family's dispersion or Pearson's."""
+    ratio, chance = scheme.residuals.variance / (dispersion or math.nan), 3 * math.sqrt(2 / scheme.fit.residual_degrees)
+    if max(ratio, 1 / (ratio or 1)) > max(OVERDISPERSED, 1 + chance):
         notices.warn(
             "anova_overdispersed",
-            f"The residuals vary {variance:.3g} times as much as the {family.name} family allows, so the p-values of "
-            "--anova are too small. Pass --robust, or a quasi family for F tests.",
+            f"The residuals vary {ratio:.3g} times as much as R's dispersion says, so the p-values of --anova, which "
+            f"are R's, are too {'small' if ratio > 1 else 'large'}. Pass --robust for tests that follow the residuals.",
         )
 
 

@@ -103,6 +103,11 @@ class Holdout:
         except InputError as error:
             if not str(error).startswith("No rows are left"):
                 raise
+            if saved.encoder.effects is not None and saved.encoder.specification.clusters:
+                raise InputError(
+                    "--holdout keeps whole clusters out of the fit, and their absorbed levels then have no effects to "
+                    "predict with. Leave out --cluster for this run, so that single rows are held out."
+                ) from None
             raise InputError(
                 f"--holdout {self._share:g} leaves no row to validate on. Raise it, or try another --seed."
             ) from None

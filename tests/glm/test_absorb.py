@@ -220,3 +220,29 @@ def test_rows_alone_in_a_smaller_factor_give_no_residual(exact):
     absorbed, dummies = both(frame, "linear", "x", "worker + firm")
     assert absorbed.model.absorbed[1].levels_set_aside >= 80
     assert_same_slopes(absorbed, dummies, 0.01)
+
+
+def test_terms_that_are_learnt_from_the_data_go_with_absorbed_effects():
+    absorbed, dummies = both(panel(), "linear", "ns(x, df = 3) + cut(years, 3)", "worker + firm")
+    assert_same_slopes(absorbed, dummies, 1e-6)
+    banded = srb_cli.fit(panel(), formula="linear ~ x | cut(years, 3)")
+    assert column(banded)[0] == pytest.approx(column(srb_cli.fit(panel(), formula="linear ~ x + cut(years, 3)"))[1])
+
+
+@pytest.mark.parametrize("kinds", [["state"], ["state", "year"]])
+@pytest.mark.parametrize("treated", [1, 3, 15])
+def test_a_treatment_given_to_few_states(kinds, treated):
+    state, year = np.divmod(np.arange(600), 20)
+    frame = pl.DataFrame({"state": state, "year": year, "law": (state < treated) * (year > 9) * 1})
+    frame = frame.with_columns(y=np.random.default_rng(0).normal(size=600))
+    result = srb_cli.fit(frame, formula="y ~ law | state + year", cluster=kinds)
+    expected = {1: ["singular_scores"], 3: ["few_effective_clusters"] * (len(kinds) - 1), 15: []}[treated]
+    assert [code for code in warning_codes(result) if code != "covariance_repaired"] == expected
+    assert (result.coefficients[0].p_value is None) == (treated == 1)
+
+
+def test_the_cures_for_clusters_that_cannot_be():
+    with pytest.raises(srb_cli.InputError, match="Leave out --cluster"):
+        srb_cli.fit(panel(), formula="linear ~ x | firm", cluster="firm", holdout=0.3)
+    with pytest.raises(srb_cli.InputError, match="Repeat the flag"):
+        srb_cli.fit(panel(), formula="linear ~ x", cluster="firm,year")
