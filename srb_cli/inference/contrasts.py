@@ -29,6 +29,7 @@ from srb_cli.tables.columns import Kind
 
 NAMED = re.compile(r"\s*([^=<>!()\[\]`\s][^=<>!()\[\]`]*?)\s*=(?!=)\s*(.+)", re.S)
 MOST_REORDERED = 5
+HUGE = 1e300
 # In standard errors.
 GRADIENT_STEP = 1e-4
 
@@ -172,7 +173,9 @@ class Contrasts:
                 "unstable_ratio",
                 f"A denominator in {quoted(text)} cannot be told from 0, so its interval should not be trusted.",
             )
-        low, high = map(float, quantiles(values, tails(self._level)))
+        # An end can be infinite, which no quantile can be interpolated toward.
+        ends = np.array(quantiles(values.clip(-HUGE, HUGE), tails(self._level)))
+        low, high = np.where(np.abs(ends) < HUGE, ends, np.copysign(np.inf, ends)).tolist()
         chance, degrees = existing(two_sided(judgement.wald_scores)[0]), existing(judgement.degrees[0])
         return Estimate(text, estimate, float(plain.std(ddof=1)), low, high, chance, kind, degrees)
 

@@ -50,12 +50,8 @@ class Sampled:
 
 
 def quantiles(values: Array, levels: list[float]) -> list[Array]:
-    """Along the last axis, as NumPy's and R's defaults interpolate. Sorting is quicker than `np.quantile`."""
-    ordered, results = np.sort(values), []
-    for level in levels:
-        below, share = neighbours(ordered.shape[-1], level)
-        results.append(interpolate(ordered[..., below], ordered[..., below + 1], share))
-    return results
+    """Along the last axis, as R's default interpolates."""
+    return list(np.quantile(values, levels, axis=-1))
 
 
 def neighbours(count: int, level: float) -> tuple[int, float]:

@@ -20,17 +20,6 @@ class SingularError(Exception):
         self.parameters = parameters
 
 
-def invert_lower(lower: Array) -> Array:
-    if len(lower) <= PANEL:
-        return np.linalg.inv(lower.T).T
-    half = len(lower) // 2
-    inverse = np.zeros_like(lower)
-    inverse[:half, :half] = top = invert_lower(lower[:half, :half])
-    inverse[half:, half:] = bottom = invert_lower(lower[half:, half:])
-    inverse[half:, :half] = -bottom @ (lower[half:, :half] @ top)
-    return inverse
-
-
 @structure
 class InverseCholesky:
     """The inverse of some L for which L L' is a given matrix.
@@ -104,7 +93,7 @@ def inverse_cholesky(square: Array) -> InverseCholesky:
         raise SingularError from None
     if not lower.diagonal().min(initial=1) ** 2 > SMALLEST_PIVOT:
         raise SingularError
-    inner = invert_lower(lower)
+    inner = np.linalg.inv(lower.T).T
     rest = np.hstack([inner[:, : run.start], -inner @ cross, inner[:, run.start :]])
     rest *= scale
     return InverseCholesky(run, scale[run], rest)

@@ -1,8 +1,7 @@
 """The columns of a categorical term, held as one code a row."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import reduce
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +10,6 @@ from srb_cli.common.arrays import Array
 
 # Factors are looked up and summed over together while their combinations are at most this many.
 MOST_JOINT_CELLS = 2048
-# The same for the tables of pairs, which are large anyway.
-MOST_TABLE_CELLS = 2**15
 
 
 class CodedColumns(NamedTuple):
@@ -86,35 +83,3 @@ def join(parts: Sequence[CodedColumns]) -> list[Joint]:
         else:
             joints.append(Joint(part, slice(place, place + 1), (part.size,)))
     return [joint._replace(cells=joint.cells.widened()) for joint in joints]
-
-
-class Clique(NamedTuple):
-    """Terms under one code, so that a row costs one look-up or one addition for several pairs of them."""
-
-    cells: CodedColumns
-    sizes: tuple[int, ...]
-    # For each pair that it serves: the pair's number among all pairs, and the axes of the other terms.
-    pairs: list[tuple[int, tuple[int, ...]]]
-
-    def tables(self, weights: Array) -> dict[int, Array]:
-        table = self.cells.sum(weights).reshape(self.sizes)
-        return {number: table.sum(axis=others) if others else table for number, others in self.pairs}
-
-    def look_up(self, tables: Sequence[Array]) -> Array:
-        parts = (np.expand_dims(tables[number], others) for number, others in self.pairs)
-        return self.cells.look_up(np.broadcast_to(reduce(np.add, parts), self.sizes).ravel())
-
-
-def cover_pairs(parts: Sequence[CodedColumns]) -> Iterator[Clique]:
-    waiting = {pair: number for number, pair in enumerate(combinations(range(len(parts)), 2))}
-    while waiting:
-        members = list(next(iter(waiting)))
-        cells = parts[members[0]].cross(parts[members[1]])
-        for later in range(members[1] + 1, len(parts)):
-            small = cells.size * parts[later].size <= min(MOST_TABLE_CELLS, len(cells.codes) // 4)
-            if small and cells.values is None and parts[later].values is None and (members[0], later) in waiting:
-                members, cells = [*members, later], cells.cross(parts[later])
-        served = [pair for pair in combinations(members, 2) if pair in waiting]
-        others = [tuple(axis for axis, member in enumerate(members) if member not in pair) for pair in served]
-        sizes = tuple(parts[member].size for member in members)
-        yield Clique(cells, sizes, list(zip(map(waiting.pop, served), others, strict=True)))

@@ -1,6 +1,6 @@
 """A block's rows of the design matrix: dense columns, and codes in place of dummies."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
-from srb_cli.linalg.coded import CodedColumns, Joint, cover_pairs, join
+from srb_cli.linalg.coded import CodedColumns, Joint, join
 from srb_cli.linalg.kernels import SMALL_RESULTS, STRIP, contract, transform, work_space
 
 FEWEST_STRIPS = 4
@@ -84,6 +84,9 @@ class Matrix:
     @cached_property
     def _joints(self) -> list[Joint]:
         return join(self.coded)
+
+    def _pairs(self) -> Iterator[tuple[CodedColumns, CodedColumns]]:
+        return combinations(self.coded, 2)
 
     def tiles(self) -> list[slice]:
         """Runs of rows whose dense part stays in the processor's cache between one operation and the next."""
@@ -190,8 +193,7 @@ class Matrix:
         return gram
 
     def _with_coded(self, dense: Array, weights: Array) -> Symmetric:
-        found = {number: table for each in cover_pairs(self.coded) for number, table in each.tables(weights).items()}
-        tables = tuple(found[number] for number in range(len(found)))
+        tables = tuple(first.cross(second).sum(weights).reshape(first.size, -1) for first, second in self._pairs())
         plain = all(part.values is None for part in self.coded)
         if tables and plain:
             sums = [tables[0].sum(axis=1), *(table.sum(axis=0) for table in tables[: len(self.coded) - 1])]
@@ -228,9 +230,8 @@ class Matrix:
             result += middle.dense[0, 0]
         for joint in self._joints:
             result += joint.cells.weigh(joint.cells.look_up(joint.broadcast(middle.diagonals)))
-        doubled = [2 * table for table in middle.tables]
-        for clique in cover_pairs(self.coded):
-            result += clique.look_up(doubled)
+        for (one, other), table in zip(self._pairs(), middle.tables, strict=True):
+            result += one.cross(other).look_up(2 * table.ravel())
         return result
 
     def to_array(self) -> Array:

@@ -41,6 +41,8 @@ def response_name(model: ModelUsed) -> str:
 
 def effects_title(found: Effects) -> str:
     subject = f"the {'mean' if found.model.event is None else 'chance'} of {response_name(found.model)}"
+    if found.model.event is None and "binomial" in found.model.family:
+        subject = f"the share of {found.model.response}"
     subject += ", for a unit of exposure" * found.rate
     if found.means:
         return f"Standardized {subject.removeprefix('the ')}"

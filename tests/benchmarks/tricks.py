@@ -1,0 +1,86 @@
+"""What each trick for speed gains, as a share of a one-thread run.
+
+A gain of a few percent is lost in the noise of a whole run. So each run times the functions that hold the tricks, once
+as they are and once with the plain way in their place.
+"""
+
+import json
+import sys
+import time
+from collections import Counter
+from dataclasses import dataclass
+from importlib import import_module
+
+from tests.benchmarks.measuring import ROOT, measure, print_header, print_row, workload
+
+TABLES = {
+    "wide": ["--family=logistic"],
+    "tall": ["--family=logistic"],
+    "factors": ["--family=poisson"],
+    "claims": ["--family=poisson", "--exposure=years"],
+    "flights": ["--family=logistic", "-y", "late", "-x", "distance,hour,carrier,origin"],
+}
+# The leverages use the kernels, so the two are taken out in different runs.
+ROUNDS = [[], ["structure", "kernels", "Parquet"], ["float32"]]
+
+
+def one_run(without, arguments):
+    seconds, depth = Counter(), Counter()
+
+    def watch(trick, module, path, plain=None):
+        *owners, name = path.split(".")
+        owner = import_module(f"srb_cli.{module}")
+        owner = getattr(owner, owners[0]) if owners else owner
+        function = plain if plain and trick in without else getattr(owner, name)
+
+        def timed(*given, **keywords):
+            depth[trick] += 1
+            started = time.process_time()
+            try:
+                return function(*given, **keywords)
+            finally:
+                depth[trick] -= 1
+                seconds[trick] += 0 if depth[trick] else time.process_time() - started
+
+        setattr(owner, name, timed)
+
+    watch("structure", "common.classes", "structure", dataclass(frozen=True, eq=False))
+    from srb_cli.cli import main, session
+
+    session._configure_libraries(1)
+    import numpy as np
+
+    watch("kernels", "linalg.kernels", "contract", lambda left, right: left @ right.T)
+    watch("kernels", "linalg.kernels", "transform", lambda mixing, columns, out: np.matmul(mixing, columns, out=out))
+    watch("Parquet", "tables.parquet", "ParquetPiece.read")
+    watch("float32", "bootstrap.hat_values", "HatValues.measure")
+    watch("thin answers", "bootstrap.leverage_sample", "Sampling.take")
+    watch("thin answers", "inference.support", "Support.judge")
+    if "Parquet" in without:
+        import_module("srb_cli.tables.parquet").ParquetPiece._read_plain = lambda *_: {}
+    if "float32" in without:
+        import_module("srb_cli.bootstrap.hat_values").LARGEST_SINGLE = 0
+    assert main.run(["fit", *arguments, "--threads=1", "--quiet", "-o", "/dev/null"]) == 0
+    print(json.dumps(seconds | {"all": time.process_time()}))
+
+
+def main():
+    gains = {}
+    for name, flags in TABLES.items():
+        path = ROOT / "sample_data/flights.parquet" if name == "flights" else workload(name)
+        command = sys.executable, "-m", "tests.benchmarks.tricks"
+        turns = [[measure(*command, ",".join(each), path, *flags).result for each in ROUNDS] for _ in range(5)]
+        usual, *others = (
+            {key: min(run.get(key, 0) for run in runs) for key in runs[0]} for runs in zip(*turns, strict=True)
+        )
+        for tricks, plain in zip(ROUNDS[1:], others, strict=True):
+            for trick in tricks:
+                gains.setdefault(trick, []).append((plain.get(trick, 0) - usual.get(trick, 0)) / usual["all"])
+        gains.setdefault("The cost of judging thin answers", []).append(usual["thin answers"] / usual["all"])
+    print_header("Percent of a run", *TABLES)
+    for trick, shares in gains.items():
+        print_row(trick, *(f"{100 * share:.1f}" for share in shares))
+
+
+if __name__ == "__main__":
+    one_run(sys.argv[1].split(","), sys.argv[2:]) if sys.argv[1:] else main()
