@@ -110,14 +110,13 @@ class Basis:
         return expanded
 
     def expand_square(self, square: Array) -> Symmetric:
-        expanded = np.zeros((self.width, self.width))
-        expanded[np.ix_(self.places, self.places)] = square
-        return Symmetric.split(expanded, self.sizes)
+        return Symmetric.split(square, self.places, self.dense_width, self.sizes)
 
     def square(self, whole: Array | Symmetric) -> Array:
         """The parameters' rows and columns of a matrix such as X'WX."""
-        whole = whole.assemble() if isinstance(whole, Symmetric) else whole
-        return whole.take(self.places, axis=0).take(self.places, axis=1)
+        if isinstance(whole, Symmetric):
+            return whole.of_columns(self.places).assemble()
+        return whole[np.ix_(self.places, self.places)]
 
     def unwhiten(self, parameters: Array) -> Array:
         plain = parameters.copy()

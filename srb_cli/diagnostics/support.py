@@ -3,6 +3,7 @@
 import numpy as np
 
 from srb_cli.bootstrap.residuals import Residuals
+from srb_cli.common.arrays import row_lengths
 from srb_cli.common.errors import counted, listed, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.glm.families import Binomial, Poisson
@@ -60,9 +61,9 @@ def check_bias(fit: Fit, residuals: Residuals, names: list[str], judgement: Judg
         or not isinstance(fit.model.family, Binomial | Poisson)
     ):
         return
-    whitened = fit.covariance_factor[fit.finite]
+    whitened = fit.whitened_terms
     biases = np.abs(whitened @ fit.inverse_factor.times(residuals.bias_scores))
-    biases *= residuals.variance**0.5 / np.linalg.norm(whitened, axis=1)
+    biases *= residuals.variance**0.5 / row_lengths(whitened)
     biased = (biases > LARGEST_BIAS) & (biases > judgement.thinness)
     if biased.any() and not fit.solution.on_boundary:
         worst = int(np.argmax(biases * biased))

@@ -34,8 +34,7 @@ def check_pooling(fit: Fit, residuals: Residuals, notices: Notices) -> None:
     robust = residuals.robust_variances
     if robust is None:
         assert residuals.meat is not None
-        halves = fit.inverse_factor.solve(residuals.meat), fit.inverse_factor.inverse()
-        robust = np.einsum("ij,ij->i", *map(basis.to_user, halves))
+        robust = _robust_variances(fit, residuals.meat)
     pooled = np.einsum("ij,ij->i", fit.covariance_factor, fit.covariance_factor)
     ratios = (robust / (residuals.variance * pooled)).clip(1e-12)
     suspects = fit.finite[np.abs(np.sqrt(ratios[fit.finite]) - 1) > LARGEST_DIFFERENCE]
@@ -56,6 +55,19 @@ def check_pooling(fit: Fit, residuals: Residuals, notices: Notices) -> None:
             f"The residuals do not share one variance: the robust standard error of {quoted(basis.names[worst])} is "
             f"{np.sqrt(ratios[worst]):.2f} times the pooled one. Pass --robust for intervals that allow for this.",
         )
+
+
+def _robust_variances(fit: Fit, meat: Array) -> Array:
+    """The diagonal of F^-1 meat F^-1, in the user's units."""
+    basis = fit.data.basis
+    if basis.r_factor is not None:
+        halves = fit.inverse_factor.solve(meat), fit.inverse_factor.inverse()
+        return np.einsum("ij,ij->i", *map(basis.to_user, halves))
+    variances = fit.inverse_factor.sandwich_diagonal(meat)
+    # Centring changes the intercept alone.
+    first = fit.inverse_factor.transposed_times(fit.covariance_factor[0])
+    variances[0] = first @ meat @ first
+    return variances
 
 
 def _likeliest(fit: Fit, suspects: Array, ratios: Array, kurtosis: float, threshold: float) -> Array:

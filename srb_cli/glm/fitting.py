@@ -72,6 +72,15 @@ class Fit:
         """Times its own transpose, the inverse information in the user's units."""
         return self.data.basis.to_user(self.inverse_factor.to_array().T)
 
+    @cached_property
+    def whitened_terms(self) -> Array:
+        """Its rows for the terms that have an estimate."""
+        return self.of_finite_terms(self.covariance_factor)
+
+    def of_finite_terms(self, values: Array) -> Array:
+        """With no copy where that is all of them, in order, as with thousands of terms a copy is slow."""
+        return values if np.array_equal(self.finite, np.arange(len(values))) else values[self.finite]
+
     @property
     def separated(self) -> Array:
         return np.flatnonzero(self.recessions.any(axis=0))

@@ -95,9 +95,12 @@ def _penalized(goal: Goal, point: Point) -> Point:
     if goal.ridge is None:
         return point
     pull, information = goal.ridge * point.parameters, point.information
-    information = None if information is None else information + np.diag(goal.ridge)
+    if information is not None:
+        np.fill_diagonal(information, information.diagonal() + goal.ridge)
     return replace(
-        point, deviance=point.deviance + pull @ point.parameters, score=point.score - pull, information=information
+        point,
+        deviance=point.deviance + pull @ point.parameters,
+        score=point.score - pull,
     )
 
 

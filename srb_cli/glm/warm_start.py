@@ -69,7 +69,9 @@ def solve_warm(data: Data, model: Model, start: Array, goal: Goal, run: int = 0)
     except (SeparationError, ConvergenceError):
         return None
     if suspect and (recession := separated_levels(data, model)):
-        if goal.check_rank:
+        # Aliased terms must be known first. There are none if the sample told all terms apart with no ridge left.
+        ridge = 0 if rough.ridge is None else rough.ridge
+        if goal.check_rank and (first.curvature.diagonal < (1 + LEFT_RIDGE) * ridge).any():
             raise SingularError
         raise SeparationError(recession, None)
 
@@ -99,8 +101,8 @@ def _grown(first: Solution, growth: float, ridge: Array | None, goal: Goal, basi
     curvature, information = first.curvature.scaled(growth), first.point.information
     if ridge is None or information is None:
         return curvature
-    own = information - np.diag(ridge)
-    information = own * growth + np.diag(ridge if goal.rough else ridge * (own.diagonal() < LEFT_RIDGE * ridge))
+    own, information = information.diagonal() - ridge, information * growth
+    np.fill_diagonal(information, own * growth + (ridge if goal.rough else ridge * (own < LEFT_RIDGE * ridge)))
     if not well_conditioned(basis, information, factor := inverse_cholesky(information)):
         raise SingularError
     return replace(curvature, inverse_factor=factor)

@@ -98,7 +98,11 @@ class ClusterUnits(Units):
         """Orthogonal rows with the cluster's information, and their squared lengths."""
         if self._large[unit]:
             columns = np.flatnonzero((gram := self._informations[unit].assemble()).diagonal())
-            rows = _root(gram[np.ix_(columns, columns)]) @ self.whitener[columns]
+            gram, whitener = gram[np.ix_(columns, columns)], self.whitener[columns]
+            if 2 * len(columns) > whitener.shape[1]:
+                shares, vectors = np.linalg.eigh(whitener.T @ gram @ whitener)
+                return (vectors * np.sqrt(shares.clip(0)))[:, shares > NEGLIGIBLE].T, shares[shares > NEGLIGIBLE]
+            rows = _root(gram) @ whitener
         else:
             own = slice(self.edges[unit], self.edges[unit + 1])
             (matrix, columns), weights = self.matrix.select(own).compacted(), self.weights[own]
@@ -112,13 +116,14 @@ class ClusterUnits(Units):
     def _parts(self, units: Array, directions: Array, picked: slice) -> Parts:
         if directions is not self._directions:
             self._directions, self._known = directions, {}
-        if sum(axes[0].size for axes in self._axes.values()) > 4 * TILE_VALUES:
+        if sum(axes[0].size for axes in self._axes.values()) > 8 * TILE_VALUES:
             self._axes = {}
         if new := [unit for unit in units.tolist() if unit not in self._known and unit not in self._axes]:
             self._sum_informations(new)
             scores = self._scores(self.keys[new]) if self._scores else np.zeros((self.fit.data.basis.size, len(new)))
-            for unit, score in zip(new, self.fit.inverse_factor.times(scores).T, strict=True):
-                self._axes[unit] = (*self._principal_rows(unit), score)
+            axes = self.fit.data.engine.map_here(self._principal_rows, new)
+            for unit, principal, score in zip(new, axes, self.fit.inverse_factor.times(scores).T, strict=True):
+                self._axes[unit] = (*principal, score)
         for unit in set(units.tolist()) - self._known.keys():
             rows, shares, score = self._axes[unit]
             factors, along, plain = (

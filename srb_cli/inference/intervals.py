@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from srb_cli.bootstrap.draws import NORMALS, Seed, stream
-from srb_cli.common.arrays import Array
+from srb_cli.common.arrays import Array, row_lengths
 from srb_cli.common.classes import structure
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import QuestionOptions
@@ -99,7 +99,7 @@ def _simultaneous(
 
 
 def coefficient_intervals(sampled: Sampled, support: Support, questions: QuestionOptions, seed: Seed) -> Intervals:
-    whitened = support.fit.covariance_factor[support.fit.finite]
+    whitened = support.fit.whitened_terms
     judge = partial(support.judge, whitened, sampled.estimates, sampled.analytic_errors)
     if questions.simultaneous:
         return _simultaneous(sampled, judge, questions.level, support.plain, seed)
@@ -118,7 +118,7 @@ def coefficient_table(
         "ci_high": intervals.high,
         "p_value": seen * intervals.p_values,
         "analytic_std_error": sampled.analytic_errors,
-        "model_std_error": math.sqrt(dispersion) * np.linalg.norm(fit.covariance_factor[fit.finite], axis=1),
+        "model_std_error": math.sqrt(dispersion) * row_lengths(fit.whitened_terms),
         "analytic_p_value": two_sided(judgement.wald_scores),
         "df": np.where(np.isinf(judgement.degrees), np.nan, judgement.degrees),
     }

@@ -21,7 +21,7 @@ def joint_test(
     text: str, rows: Array, constants: Array, sampled: Sampled, support: Support, level: float, notices: Notices
 ) -> Hypothesis:
     """Of rows @ beta + constants = 0. The statistic has the closed-form covariance, and the replicates are its null."""
-    whitened = support.fit.covariance_factor[support.fit.finite]
+    whitened = support.fit.whitened_terms
     sizes = np.linalg.norm(scaled := rows * np.linalg.norm(whitened, axis=1), axis=1)
     if not (np.isfinite(sizes).all() and np.isfinite(constants).all() and sizes.all()):
         raise InputError(f"--test {quoted(text)} has a part that does not vary or is undefined. Remove it.")

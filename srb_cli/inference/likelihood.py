@@ -1,5 +1,6 @@
 """Intervals for thin answers: the likelihood ratio, inverted along the line on which the estimates vary with them."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -44,36 +45,43 @@ class Likelihood:
 
     def profile(self, directions: Array, statistics: Array, criticals: Array) -> Profile:
         """`directions` are whitened and of unit length, and `statistics` are the answers over their errors."""
-        fit, step = self.fit, max(TILE_VALUES // len(self.weights), 4)
-        lines = fit.data.basis.expand(fit.inverse_factor.transposed_times(directions.T)) * self.dispersion**0.5
+        fit, matrix = self.fit, self.sample.block.matrix
 
-        def profile_some(start: int) -> Array:
-            some, found = slice(start, start + step), np.zeros((4, len(directions[start : start + step])))
-            with np.errstate(all="ignore"):
-                moves = self.sample.block.matrix.times(np.ascontiguousarray(lines[:, some]))
-                powers = np.square(moves)
-                moved = powers > (LEAST_CHANGE / self.skews[:, None]) ** 2
-                found[0] = np.sqrt((self.weights * self.skews**2) @ np.square(powers, out=powers))
-                if (thin := found[0] > BARELY_THIN).any():
-                    line, critical = _Lines(self, moves, moved & thin, thin), criticals[some][thin]
-                    found[1:, thin] = (
-                        line.reach(-1, critical),
-                        line.reach(1, critical),
-                        line.root(-statistics[some][thin])[0],
-                    )
+        def profile_some(some: slice) -> Array:
+            lines = (
+                fit.data.basis.expand(fit.inverse_factor.transposed_times(directions[some].T)) * self.dispersion**0.5
+            )
+            # A level's line moves few rows but its own.
+            rows = np.flatnonzero(matrix.reach(lines) * self.skews > LEAST_CHANGE)
+            step, found = max(TILE_VALUES // max(len(rows), 1), 1), np.zeros((4, lines.shape[1]))
+            for tile in (slice(start, start + step) for start in range(0, lines.shape[1], step)):
+                with np.errstate(all="ignore"):
+                    found[:, tile] = self._profile(rows, lines[:, tile], statistics[some][tile], criticals[some][tile])
             return found
 
-        return Profile(*np.hstack(list(fit.data.engine.map_here(profile_some, range(0, len(directions), step)))))
+        step = max(math.isqrt(len(directions)), 32)
+        groups = [slice(start, start + step) for start in range(0, len(directions), step)]
+        return Profile(*np.hstack(list(fit.data.engine.map_here(profile_some, groups))))
+
+    def _profile(self, rows: Array, lines: Array, statistics: Array, criticals: Array) -> Array:
+        moves, skews = self.sample.block.matrix.select(rows).times(np.ascontiguousarray(lines)), self.skews[rows]
+        powers, found = np.square(moves), np.zeros((4, len(statistics)))
+        moved = powers > (LEAST_CHANGE / skews[:, None]) ** 2
+        found[0] = np.sqrt((self.weights[rows] * skews**2) @ np.square(powers, out=powers))
+        if (thin := found[0] > BARELY_THIN).any():
+            places, columns = np.divmod(np.flatnonzero(moved & thin), len(thin))
+            line = _Lines(self, rows[places], (np.cumsum(thin) - 1)[columns], moves[places, columns], int(thin.sum()))
+            found[1:3, thin] = [line.reach(side, criticals[thin]) for side in (-1, 1)]
+            found[3, thin] = line.root(-statistics[thin])[0]
+        return found
 
 
 class _Lines:
     """The deviance over the dispersion along several lines, as a list of the rows that each line moves."""
 
-    def __init__(self, likelihood: Likelihood, moves: Array, moved: Array, thin: Array) -> None:
+    def __init__(self, likelihood: Likelihood, rows: Array, lines: Array, moves: Array, count: int) -> None:
         (block, predictor, chances), self.model = likelihood.sample, likelihood.fit.model
-        rows, columns = np.divmod(np.flatnonzero(moved), len(thin))
-        self.moves, self.predictor = moves[rows, columns], predictor[rows]
-        self.lines, self.count = (np.cumsum(thin) - 1)[columns], int(thin.sum())
+        self.lines, self.moves, self.predictor, self.count = lines, moves, predictor[rows], count
         # The whole information along a line is 1, so what these rows lack of it belongs to the quadratic ones.
         held = self._sum(likelihood.weights[rows] * self.moves**2)
         self.quadratic = (1 - held).clip(0)

@@ -103,7 +103,7 @@ def capture(
 
     crossed = np.array([len(layout.predictors.terms[number].factors) > 1 for number in layout.terms])
     unseen = fit.aliases[:, crossed].any(axis=1)
-    model_variances = details.dispersion * (fit.covariance_factor[fit.finite] ** 2).sum(axis=1)
+    model_variances = details.dispersion * (fit.whitened_terms**2).sum(axis=1)
     return SavedModel(
         fit.model,
         summary.response,

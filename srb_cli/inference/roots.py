@@ -7,7 +7,7 @@ from statistics import NormalDist
 import numpy as np
 
 from srb_cli.bootstrap.srb import Operator, Replicates
-from srb_cli.common.arrays import Array
+from srb_cli.common.arrays import Array, row_lengths
 from srb_cli.common.classes import structure
 from srb_cli.common.result import RootQuantile
 
@@ -27,7 +27,7 @@ class Sampled:
     def of(cls, operator: Operator, replicates: Replicates) -> "Sampled":
         finite, names = operator.fit.finite, operator.basis.names
         estimates = operator.basis.to_user(operator.fit.solution.estimate)[finite]
-        deviations, factor = replicates.deviations[finite], operator.covariance_factor[finite]
+        deviations, factor = map(operator.fit.of_finite_terms, (replicates.deviations, operator.covariance_factor))
         return cls([names[place] for place in finite], estimates, deviations, factor, replicates.pivots)
 
     @property
@@ -36,7 +36,7 @@ class Sampled:
 
     @cached_property
     def analytic_errors(self) -> Array:
-        return np.sqrt(np.einsum("ij,ij->i", self.covariance_factor, self.covariance_factor))
+        return row_lengths(self.covariance_factor)
 
     def root(self, name: str) -> Array:
         if name == "pivot":

@@ -72,7 +72,9 @@ class NormalEnds(Ends):
 
     def __init__(self, deviations: Array, level: float, sizes: list[int]) -> None:
         super().__init__(deviations, level)
-        self._covariance = Symmetric.split(np.atleast_2d(np.cov(deviations)), sizes)
+        self._covariance = Symmetric.split(
+            np.atleast_2d(np.cov(deviations)), np.arange(width := len(deviations)), width - sum(sizes), sizes
+        )
         self._errors, self._score = deviations.std(axis=1), critical_score(level)
 
     def find(self, matrix: Matrix, variances: bool) -> Array:

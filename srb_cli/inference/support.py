@@ -7,7 +7,7 @@ import numpy as np
 
 from srb_cli.bootstrap.clusters import ClusterScheme
 from srb_cli.bootstrap.schemes import PooledScheme, RobustScheme, Scheme
-from srb_cli.common.arrays import Array
+from srb_cli.common.arrays import Array, row_lengths
 from srb_cli.common.classes import structure
 from srb_cli.glm.families import Gaussian
 from srb_cli.inference.cluster_units import ClusterUnits
@@ -92,7 +92,7 @@ class Support:
 
     def judge(self, whitened: Array, estimates: Array, errors: Array, score: float) -> Judgement:
         """For answers a' beta with rows L^-1 a, their errors in closed form, and the normal score of the level."""
-        lengths, count = np.linalg.norm(whitened, axis=1), len(estimates)
+        lengths, count = row_lengths(whitened), len(estimates)
         directions = whitened / np.where(lengths > 0, lengths, 1)[:, None]
         variances, degrees = errors**2 * self.variance_ratio, np.full(count, float(self.degrees))
         fewest = degrees

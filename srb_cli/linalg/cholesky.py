@@ -1,4 +1,4 @@
-"""The small dense algebra of the solver, on NumPy alone: importing scipy.linalg would take longer than using it."""
+"""The dense algebra of the solver, mostly on NumPy alone: importing scipy.linalg would take longer than using it."""
 
 from contextlib import suppress
 
@@ -7,7 +7,7 @@ import numpy as np
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 
-PANEL = 64
+PANEL, LARGE = 64, 1200
 # Below this share of its column's length, a Cholesky pivot is rounding error.
 SMALLEST_PIVOT = 1e-14
 
@@ -18,6 +18,15 @@ class SingularError(Exception):
     def __init__(self, parameters: Array | None = None) -> None:
         super().__init__()
         self.parameters = parameters
+
+
+def invert_lower(lower: Array) -> Array:
+    """LAPACK's routine for a triangle does an eighth of the work, which repays scipy's import if that is large."""
+    if len(lower) < LARGE:
+        return np.linalg.inv(lower.T).T
+    from scipy.linalg.lapack import dtrtri
+
+    return np.asarray(dtrtri(lower.T, lower=0, overwrite_c=1)[0].T)
 
 
 @structure
@@ -49,6 +58,14 @@ class InverseCholesky:
         """L^-1 square L^-T, for a symmetric square."""
         return self.times(self.times(square).T)
 
+    def sandwich_diagonal(self, square: Array) -> Array:
+        """The diagonal of the inverse times a symmetric square times the inverse."""
+        products, squares = self.rest @ square, self.scales**2
+        diagonal = np.einsum("ij,ij->j", self.rest, products @ self.rest.T @ self.rest)
+        crossed = np.einsum("ij,ij->j", self.rest[:, self.run], products[:, self.run])
+        diagonal[self.run] += squares * (2 * crossed + squares * square.diagonal()[self.run])
+        return np.asarray(diagonal)
+
     def scaled(self, factor: float) -> "InverseCholesky":
         return InverseCholesky(self.run, self.scales * factor, self.rest * factor)
 
@@ -70,13 +87,18 @@ class InverseCholesky:
 
 def _diagonal_run(square: Array) -> slice:
     """The longest run of columns whose own block is diagonal, if it is long enough to matter."""
-    if np.count_nonzero(square.diagonal(1) == 0) < PANEL:
+    edges = np.r_[0, np.flatnonzero(square.diagonal(1)) + 1, len(square)]
+    start = edges[longest := int(np.argmax(np.diff(edges)))]
+    block, enough = square[start : edges[longest + 1], start : edges[longest + 1]], max(PANEL, len(square) // 20)
+    if len(block) < enough:
         return slice(0, 0)
-    below = np.tril(square != 0, -1)
-    past_last = np.where(below.any(axis=1), len(square) - below[:, ::-1].argmax(axis=1), 0)
-    starts = np.maximum.accumulate(past_last)
-    last = int(np.argmax(np.arange(len(square)) - starts))
-    return slice(int(starts[last]), last + 1)
+    if np.count_nonzero(block) == len(block):
+        return slice(start, start + len(block))
+    # Neighbouring factors, or scattered entries.
+    below = np.tril(block != 0, -1)
+    starts = np.maximum.accumulate(np.where(below.any(axis=1), len(block) - below[:, ::-1].argmax(axis=1), 0))
+    last = int(np.argmax(np.arange(len(block)) - starts))
+    return slice(start + starts[last], start + last + 1) if last + 1 - starts[last] >= enough else slice(0, 0)
 
 
 def inverse_cholesky(square: Array) -> InverseCholesky:
@@ -85,16 +107,18 @@ def inverse_cholesky(square: Array) -> InverseCholesky:
         raise SingularError
     scale, run = 1 / np.sqrt(diagonal), _diagonal_run(square)
     others = np.r_[: run.start, run.stop : len(square)]
-    rows = square[others] * scale * scale[others, None]
+    rows = square[others]
+    rows *= scale
+    rows *= scale[others, None]
     cross = rows[:, run]
     try:
-        lower = np.linalg.cholesky(rows[:, others] - cross @ cross.T)
+        lower = np.linalg.cholesky(rows[:, others] - cross @ cross.T if run.stop else rows)
     except np.linalg.LinAlgError:
         raise SingularError from None
     if not lower.diagonal().min(initial=1) ** 2 > SMALLEST_PIVOT:
         raise SingularError
-    inner = np.linalg.inv(lower.T).T
-    rest = np.hstack([inner[:, : run.start], -inner @ cross, inner[:, run.start :]])
+    inner = invert_lower(lower)
+    rest = np.hstack([inner[:, : run.start], -inner @ cross, inner[:, run.start :]]) if run.stop else inner
     rest *= scale
     return InverseCholesky(run, scale[run], rest)
 

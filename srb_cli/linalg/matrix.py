@@ -24,6 +24,11 @@ def spans(dense_width: int, sizes: Sequence[int]) -> list[slice]:
     return list(map(slice, edges, edges[1:]))
 
 
+def _by_term(places: Array, dense_width: int, sizes: Sequence[int]) -> list[Array]:
+    terms = spans(0, [dense_width, *sizes])
+    return [places[(places >= span.start) & (places < span.stop)] - span.start for span in terms]
+
+
 class Symmetric(NamedTuple):
     """A matrix such as X'WX, in the parts that can be other than zero."""
 
@@ -48,15 +53,34 @@ class Symmetric(NamedTuple):
             whole[first, second], whole[second, first] = table, table.T
         return whole
 
+    def of_columns(self, places: Array) -> "Symmetric":
+        """For some columns, in rising order. That spares assembling the others."""
+        dense, *cells = _by_term(places, len(self.dense), list(map(len, self.diagonals)))
+        return Symmetric(
+            self.dense[np.ix_(dense, dense)],
+            tuple(cross[np.ix_(dense, own)] for cross, own in zip(self.crosses, cells, strict=True)),
+            tuple(diagonal[own] for diagonal, own in zip(self.diagonals, cells, strict=True)),
+            tuple(table[np.ix_(*pair)] for table, pair in zip(self.tables, combinations(cells, 2), strict=True)),
+        )
+
     @classmethod
-    def split(cls, whole: Array, sizes: Sequence[int]) -> "Symmetric":
-        width = len(whole) - sum(sizes)
-        places = spans(width, sizes)
+    def split(cls, square: Array, places: Array, dense_width: int, sizes: Sequence[int]) -> "Symmetric":
+        """From a square over the columns at these places, in rising order. The other columns get 0."""
+        owns, widths = _by_term(places, dense_width, sizes), [dense_width, *sizes]
+        runs = spans(0, list(map(len, owns)))
+
+        def part(first: int, second: int) -> Array:
+            whole = np.zeros((widths[first], widths[second]))
+            whole[np.ix_(owns[first], owns[second])] = square[runs[first], runs[second]]
+            return whole
+
+        coded, diagonal = range(1, len(widths)), np.zeros(sum(widths))
+        diagonal[places] = square.diagonal()
         return cls(
-            whole[:width, :width].copy(),
-            tuple(whole[:width, place].copy() for place in places),
-            tuple(whole[place, place].diagonal().copy() for place in places),
-            tuple(whole[first, second].copy() for first, second in combinations(places, 2)),
+            part(0, 0),
+            tuple(part(0, term) for term in coded),
+            tuple(diagonal[span] for span in spans(dense_width, sizes)),
+            tuple(part(*pair) for pair in combinations(coded, 2)),
         )
 
 
@@ -138,6 +162,21 @@ class Matrix:
     def _sizes(self) -> list[int]:
         return [part.size for part in self.coded]
 
+    def reach(self, coefficients: Array) -> Array:
+        """For each row, a bound on its products with all the columns of a matrix, for the cost of one product."""
+        bounds, constants = np.abs(coefficients).max(axis=1), coefficients[0].copy()
+        for part, span in zip(self.coded, spans(self.dense_width, self._sizes), strict=True):
+            if self.intercept and part.values is None:
+                # What most levels share with each other cancels against the intercept.
+                constants += (usual := np.sort(coefficients[span], axis=0)[part.size // 2])
+                bounds[span], bounds[0] = np.abs(coefficients[span] - usual).max(axis=1), np.abs(constants).max()
+        return self._sizes_of_entries.times(bounds)
+
+    @cached_property
+    def _sizes_of_entries(self) -> "Matrix":
+        coded = [part if part.values is None else part._replace(values=np.abs(part.values)) for part in self.coded]
+        return Matrix(self.intercept, np.abs(self.numbers), coded)
+
     def _add_cells(self, values: Sequence[Array], result: Array) -> None:
         for joint in self._joints:
             result += joint.cells.look_up(joint.broadcast(values))
@@ -200,13 +239,20 @@ class Matrix:
         else:
             sums = self._cell_sums(weights)
         diagonals = sums if plain else [part.sum(part.weigh(weights)) for part in self.coded]
-        crosses = tuple(np.empty((self.dense_width, part.size)) for part in self.coded)
-        for row in range(self.dense_width if self.coded else 0):
-            place = row - self.intercept
-            row_sums = sums if place < 0 else self._cell_sums(self.numbers[place] * weights)
-            for cross, values in zip(crosses, row_sums, strict=True):
-                cross[row] = values
+        by_number = [
+            margin for joint in self._joints for margin in joint.margins(self._number_sums(joint.cells, weights))
+        ]
+        crosses = tuple(np.vstack([*[own] * self.intercept, rest]) for own, rest in zip(sums, by_number, strict=True))
         return Symmetric(dense, crosses, tuple(diagonal.copy() for diagonal in diagonals), tables)
+
+    def _has_few_cells(self, cells: CodedColumns) -> bool:
+        """Products with all the cells are then quicker than a sum or a look-up for each number column."""
+        return cells.size <= min(len(self.numbers), MOST_DUMMIES)
+
+    def _number_sums(self, cells: CodedColumns, weights: Array) -> Array:
+        if self._has_few_cells(cells):
+            return contract(self.numbers, cells.to_array(weights))
+        return np.array([cells.sum(column * weights) for column in self.numbers]).reshape(-1, cells.size)
 
     def quadratic_forms(self, middle: Symmetric) -> Array:
         """x' M x for each row x."""
@@ -215,19 +261,24 @@ class Matrix:
         mixing = middle.dense[:, first:].copy()
         mixing[:first] *= 2
         crosses = [2 * cross.T for cross in middle.crosses]
-        lookups = [np.ascontiguousarray(joint.broadcast(crosses).T) for joint in self._joints]
+        lookups = [(joint.cells, np.ascontiguousarray(joint.broadcast(crosses).T)) for joint in self._joints]
         tiles = self.tiles()
         space = work_space(len(mixing), tiles[0].stop)
         for rows in tiles:
             partial = transform(mixing, self.numbers[:, rows], space[:, : rows.stop - rows.start])
-            for joint, lookup in zip(self._joints, lookups, strict=True):
-                cells = joint.cells.select(rows)
-                partial += cells.weigh(lookup.take(cells.codes, axis=1, mode="wrap"))
+            for whole, lookup in lookups:
+                if not self._has_few_cells(whole):
+                    cells = whole.select(rows)
+                    partial += cells.weigh(lookup.take(cells.codes, axis=1, mode="wrap"))
             np.einsum("ij,ij->j", partial[first:], self.numbers[:, rows], out=result[rows])
             if self.intercept:
                 result[rows] += partial[0]
         if self.intercept:
             result += middle.dense[0, 0]
+        for cells, lookup in lookups:
+            if self._has_few_cells(cells):
+                products = lookup[first:].T @ self.numbers + lookup[:first].sum(axis=0)[:, None]
+                result += cells.weigh(products[cells.codes, np.arange(self.rows)])
         for joint in self._joints:
             result += joint.cells.weigh(joint.cells.look_up(joint.broadcast(middle.diagonals)))
         for (one, other), table in zip(self._pairs(), middle.tables, strict=True):

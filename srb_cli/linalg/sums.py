@@ -106,7 +106,8 @@ class GroupSums:
     def grouping(cls, shape: Shape, matrix: Matrix, weights: Array, groups: Array, members: Array) -> "GroupSums":
         """Row i goes to groups[members[i]]; `groups` holds no value twice."""
         dense = np.array([np.bincount(members, column, len(groups)) for column in matrix.dense(weights)])
-        sums = cls(shape, [(groups, dense.reshape(matrix.dense_width, len(groups)))])
+        in_order = np.array_equal(groups, np.arange(shape.groups)) if len(groups) == shape.groups else False
+        sums = cls(shape, [(slice(None) if in_order else groups, dense.reshape(matrix.dense_width, len(groups)))])
         sums._add_coded(matrix, weights, groups[members])
         return sums
 
@@ -169,8 +170,11 @@ class Slots:
         top = self.dense @ self.dense.T
         if self.sparse is None:
             return top
-        cross, bottom = self.sparse @ self.dense.T, (self.sparse @ self.sparse.T).toarray()
-        return self._in_block_order(self._in_block_order(top, cross).T, self._in_block_order(cross.T, bottom).T)
+        (dense, sparse), cross = self.shape.columns, self.sparse @ self.dense.T
+        pairs, whole = (self.sparse @ self.sparse.T).tocoo(), np.zeros((len(dense) + len(sparse),) * 2)
+        whole[np.ix_(dense, dense)], whole[sparse[pairs.row], sparse[pairs.col]] = top, pairs.data
+        whole[np.ix_(sparse, dense)], whole[np.ix_(dense, sparse)] = cross, cross.T
+        return whole
 
     def project(self, first: int, vectors: Array) -> Array:
         """T' times vectors that have a row for each slot from `first` on."""

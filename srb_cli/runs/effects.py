@@ -35,6 +35,8 @@ def effects(
     header: bool | None = None,
     na: Names = (),
     not_na: Names = (),
+    sheet: str | int | None = None,
+    labels: bool | None = None,
     threads: int | None = None,
     memory: str | int | None = None,
     scratch: str | os.PathLike[str] | None = None,

@@ -33,6 +33,8 @@ def validate(
     header: bool | None = None,
     na: Names = (),
     not_na: Names = (),
+    sheet: str | int | None = None,
+    labels: bool | None = None,
     threads: int | None = None,
     memory: str | int | None = None,
     scratch: str | os.PathLike[str] | None = None,

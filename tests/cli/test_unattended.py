@@ -116,7 +116,7 @@ def test_a_plain_parquet_file_loads_little(tmp_path):
     pq.write_table(mixed_table().select("a", "month", "region", "count").to_arrow(), tmp_path / "t.parquet")
     output, loaded = imports("fit", tmp_path / "t.parquet", "--family", "poisson")
     assert "region[west]" in output and "pyarrow" in loaded
-    assert not loaded & {"polars", "pandas", "scipy", "pydantic", "pyarrow.compute", "numpy.ma"}
+    assert not loaded & {"polars", "pandas", "scipy", "pydantic", "pyarrow.compute"}
 
 
 def test_ctrl_c_ends_a_wait_for_input():

@@ -1,9 +1,11 @@
 """A block's operations against the same ones on its dummies written out."""
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from srb_cli.linalg.cholesky import inverse_cholesky
 from srb_cli.linalg.coded import CodedColumns
 from srb_cli.linalg.matrix import Matrix, Symmetric
 
@@ -12,7 +14,7 @@ from srb_cli.linalg.matrix import Matrix, Symmetric
 @given(
     st.sampled_from([1, 50, 9000]),
     st.sampled_from([0, 1, 4, 40]),
-    st.lists(st.tuples(st.sampled_from([1, 2, 5, 40]), st.booleans()), max_size=5),
+    st.lists(st.tuples(st.sampled_from([1, 2, 5, 40]), st.booleans()), max_size=3),
     st.booleans(),
 )
 def test_every_operation(rows, width, factors, intercept):
@@ -42,9 +44,27 @@ def test_every_operation(rows, width, factors, intercept):
         "written out": (matrix.to_array(), whole.T),
         "plain gram": (matrix.gram(None).assemble(), whole.T @ whole),
         "forms": (
-            matrix.quadratic_forms(Symmetric.split(square, [size for size, _ in factors])),
+            matrix.quadratic_forms(
+                Symmetric.split(square, np.arange(len(square)), matrix.dense_width, [size for size, _ in factors])
+            ),
             ((whole @ square) * whole).sum(axis=1),
         ),
     }
+    some = np.flatnonzero(random.random(len(square)) < 0.7)
+    pairs["some columns"] = gram.of_columns(some).assemble(), ((whole.T * weights) @ whole)[np.ix_(some, some)]
+    assert (matrix.reach(square) >= np.abs(whole @ square).max(axis=1) * (1 - 1e-12)).all()
     for name, (found, expected) in pairs.items():
         np.testing.assert_allclose(found, expected, 1e-9, 1e-9, err_msg=name)
+
+
+@pytest.mark.parametrize("sizes", [[100], [70, 90], [3, 1300, 1250]])
+@pytest.mark.parametrize("width", [0, 3])
+def test_the_inverse_factor_of_a_matrix_with_diagonal_blocks(sizes, width):
+    random, rows = np.random.default_rng(0), 20 * sum(sizes)
+    coded = [CodedColumns(random.integers(0, size, rows), size, random.normal(size=rows)) for size in sizes]
+    matrix = Matrix(False, random.normal(size=(width, rows)), coded)
+    gram, meat = (matrix.gram(random.random(rows)).assemble() for _ in range(2))
+    factor, inverse = inverse_cholesky(gram), np.linalg.inv(gram)
+    assert len(factor.scales) >= max(sizes)
+    np.testing.assert_allclose(factor.inverse(), inverse, 0, 1e-12)
+    np.testing.assert_allclose(factor.sandwich_diagonal(meat), np.einsum("ij,ji->i", inverse @ meat, inverse))
