@@ -25,6 +25,7 @@ bench: .venv/installed $(PEERS)/installed
 
 bench-scaling: .venv/installed
 	$(BENCHMARK).scaling
+	$(BENCHMARK).cliffs
 
 bench-large: .venv/installed-extras
 	$(BENCHMARK).large

@@ -21,7 +21,7 @@ from srb_cli.engine.base import Chunk
 from srb_cli.glm import shape
 from srb_cli.glm.convergence import ConvergenceError, Goal
 from srb_cli.glm.families import Gaussian, Poisson
-from srb_cli.glm.fitting import Fit
+from srb_cli.glm.fit import Fit
 from srb_cli.glm.links import LINKS
 from srb_cli.glm.model import Model
 from srb_cli.glm.newton import Solution, solve

@@ -18,7 +18,7 @@ from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.design.keys import Distinct, KeyIndex, crossed
 from srb_cli.engine.summaries import add_up
-from srb_cli.glm.fitting import Fit
+from srb_cli.glm.fit import Fit
 from srb_cli.linalg.sums import GroupSums, Shape, Slots
 
 FEWEST_FOR_SIGNS = 12

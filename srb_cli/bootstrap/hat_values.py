@@ -4,7 +4,7 @@ import numpy as np
 
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
-from srb_cli.glm.fitting import Fit
+from srb_cli.glm.fit import Fit
 from srb_cli.glm.model import Rows
 from srb_cli.linalg.cholesky import inflation
 from srb_cli.linalg.kernels import contract, transform, work_space

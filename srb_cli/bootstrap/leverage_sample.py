@@ -14,7 +14,7 @@ from srb_cli.bootstrap.draws import SAMPLE, stream
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.design.blocks import Block
-from srb_cli.glm.fitting import Fit
+from srb_cli.glm.fit import Fit
 from srb_cli.glm.model import Model, Rows
 from srb_cli.linalg.matrix import Matrix
 

@@ -9,7 +9,7 @@ from srb_cli.bootstrap.draws import Seed
 from srb_cli.bootstrap.pool import summed_table
 from srb_cli.bootstrap.residuals import Residuals
 from srb_cli.common.arrays import Array
-from srb_cli.glm.fitting import Fit
+from srb_cli.glm.fit import Fit
 
 # As a share of the largest eigenvalue, a negative one that is only rounding.
 NEGLIGIBLE = 1e-9

@@ -16,10 +16,11 @@ from srb_cli.common.classes import structure
 from srb_cli.design.blocks import Block
 from srb_cli.engine.summaries import add
 from srb_cli.engine.vectors import Vector
-from srb_cli.glm.fitting import Fit
+from srb_cli.glm.fit import Fit
 from srb_cli.glm.model import Model, Rows
-from srb_cli.linalg.matrix import Matrix, Symmetric
+from srb_cli.linalg.matrix import Matrix
 from srb_cli.linalg.sums import GroupSums, Shape, Slots
+from srb_cli.linalg.symmetric import Symmetric
 
 # Above this, the model fits a row exactly whatever its response, and its residual is rounding error.
 FULL_LEVERAGE = 1 - 1e-8

@@ -14,7 +14,7 @@ from srb_cli.bootstrap.residuals import Fitted, Residuals
 from srb_cli.common.arrays import Array
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
-from srb_cli.glm.fitting import Fit
+from srb_cli.glm.fit import Fit
 from srb_cli.linalg.sums import GroupSums, Shape, Slots
 
 RowWeights = Callable[[Block], Array]

@@ -8,7 +8,9 @@ import numpy as np
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.design.layout import Layout
-from srb_cli.linalg.matrix import Matrix, Symmetric
+from srb_cli.linalg.cholesky import PANEL
+from srb_cli.linalg.matrix import Matrix
+from srb_cli.linalg.symmetric import Symmetric, spans
 
 
 @structure
@@ -97,6 +99,13 @@ class Basis:
         coded = self.stored[self.dense_width :] - self.layout.dense_width + self.dense_width
         return np.concatenate([np.arange(self.dense_width), coded])
 
+    @cached_property
+    def largest_term(self) -> slice:
+        """The parameters of a term with many cells. No row has two of them."""
+        span = max(spans(self.dense_width, self.sizes), key=lambda span: span.stop - span.start, default=slice(0, 0))
+        start, stop = np.searchsorted(self.places, [span.start, span.stop]).tolist()
+        return slice(start, stop) if stop - start >= PANEL else slice(0, 0)
+
     @property
     def plain_levels(self) -> Array:
         """Which parameters are those of a level's dummy, and not of its product with a number."""
@@ -134,9 +143,9 @@ class Basis:
     def dense_centres(self) -> Array:
         return self.centres[self.stored[: self.dense_size]]
 
-    def to_user(self, parameters: Array) -> Array:
+    def to_user(self, parameters: Array, *, spend: bool = False) -> Array:
         """Coefficients of the columns as the user knows them, from a vector or from columns of vectors."""
-        coefficients = self.unwhiten(parameters)
+        coefficients = parameters if spend and self.r_factor is None else self.unwhiten(parameters)
         if self.layout.predictors.intercept and not self.projected:
             coefficients[0] -= self.dense_centres @ coefficients[: self.dense_size]
         return coefficients

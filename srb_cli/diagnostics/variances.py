@@ -11,7 +11,7 @@ from srb_cli.common.arrays import Array
 from srb_cli.common.errors import quoted
 from srb_cli.common.notices import Notices
 from srb_cli.design.blocks import Block
-from srb_cli.glm.fitting import Fit
+from srb_cli.glm.fit import Fit
 
 LARGEST_DIFFERENCE = 0.25
 FALSE_ALARM_RATE = 0.002

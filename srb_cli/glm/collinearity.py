@@ -11,7 +11,7 @@ from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.glm.rank import SUSPECT_PIVOT
 from srb_cli.linalg.cholesky import independent_columns, inverse_cholesky, null_vectors
-from srb_cli.linalg.matrix import Symmetric
+from srb_cli.linalg.symmetric import Symmetric
 
 
 class Pruned(NamedTuple):

@@ -13,7 +13,7 @@ from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.engine.summaries import Largest
 from srb_cli.glm.model import Model, Rows
-from srb_cli.linalg.matrix import Symmetric
+from srb_cli.linalg.symmetric import Symmetric
 
 # A row this far to its good side may come back to here without that counting as an excursion.
 COMFORT = 3.0

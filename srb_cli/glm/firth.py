@@ -15,7 +15,7 @@ from srb_cli.glm.line_search import MOST_HALVINGS
 from srb_cli.glm.model import Model
 from srb_cli.glm.newton import MOST_ITERATIONS, Solution
 from srb_cli.linalg.cholesky import SingularError, inverse_cholesky
-from srb_cli.linalg.matrix import Symmetric
+from srb_cli.linalg.symmetric import Symmetric
 
 # The most that a step may move a predictor on a log-like scale. Further out, the weights are all but lost.
 LONGEST_MOVE = 3.0

@@ -3,12 +3,10 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from srb_cli.common.arrays import Array
-from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, NoEstimateError, counted, listed
 from srb_cli.design.data import Data
 from srb_cli.glm import rank, shape
@@ -16,6 +14,7 @@ from srb_cli.glm.boundary import solve_near_boundary
 from srb_cli.glm.convergence import ConvergenceError, Goal
 from srb_cli.glm.families import Binomial, Poisson
 from srb_cli.glm.firth import solve_firth
+from srb_cli.glm.fit import Fit
 from srb_cli.glm.model import Model
 from srb_cli.glm.newton import Solution, solve
 from srb_cli.glm.response import ResponseSummary
@@ -23,74 +22,11 @@ from srb_cli.glm.samples import FIRST_STEP, sample_of
 from srb_cli.glm.separation import SeparationError
 from srb_cli.glm.starts import starting_points
 from srb_cli.glm.warm_start import solve_warm
-from srb_cli.linalg.cholesky import InverseCholesky, SingularError
+from srb_cli.linalg.cholesky import SingularError
 
 MOST_WHITENINGS = 3
 # How many p x p matrices are alive at once, at the most.
 SQUARES_HELD = 8
-
-
-@structure
-class Fit:
-    # The rows that were not set aside, and the columns that they determine.
-    data: Data
-    model: Model
-    solution: Solution
-    responses: ResponseSummary
-    # Combinations of the layout's columns that are zero: in all rows, and in the rows that separation left.
-    aliases: Array
-    recessions: Array
-    aliased: list[int]
-    # The responses of all rows, with the null model's design.
-    null_data: Data
-    firth: bool = False
-    # How many parameters the absorbed effects take: finite ones, and infinite.
-    absorbed_rank: int = 0
-    separated_levels: int = 0
-
-    @property
-    def residual_degrees(self) -> int:
-        return self.data.observations - self.data.basis.size - self.absorbed_rank
-
-    @property
-    def pearson_dispersion(self) -> float:
-        assert self.solution.point.detail is not None
-        return self.solution.point.detail.pearson / self.residual_degrees
-
-    @property
-    def coefficients(self) -> Array:
-        """In a block's own columns, at the point where the information was computed."""
-        return self.data.basis.expand(self.solution.point.parameters)
-
-    @property
-    def inverse_factor(self) -> InverseCholesky:
-        """The inverse of L, where L L' is the expected information."""
-        return self.solution.curvature.inverse_factor
-
-    @cached_property
-    def covariance_factor(self) -> Array:
-        """Times its own transpose, the inverse information in the user's units."""
-        return self.data.basis.to_user(self.inverse_factor.to_array().T)
-
-    @cached_property
-    def whitened_terms(self) -> Array:
-        """Its rows for the terms that have an estimate."""
-        return self.of_finite_terms(self.covariance_factor)
-
-    def of_finite_terms(self, values: Array) -> Array:
-        """With no copy where that is all of them, in order, as with thousands of terms a copy is slow."""
-        return values if np.array_equal(self.finite, np.arange(len(values))) else values[self.finite]
-
-    @property
-    def separated(self) -> Array:
-        return np.flatnonzero(self.recessions.any(axis=0))
-
-    @property
-    def finite(self) -> Array:
-        """The parameters that have an estimate, in the user's order. Any others only stand in for separated terms."""
-        columns = self.data.basis.columns
-        order = np.argsort(columns)
-        return order[~np.isin(columns[order], self.separated)]
 
 
 def fit_model(

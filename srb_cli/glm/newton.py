@@ -116,7 +116,7 @@ def _factorize(
 ) -> tuple[Point, Curvature]:
     assert point.information is not None and point.detail is not None
     try:
-        factor = inverse_cholesky(point.information)
+        factor = inverse_cholesky(point.information, data.basis.largest_term)
     except SingularError:
         if point.kind is Information.OBSERVED:
             again = replace(evaluate(data, model, point.parameters, Information.EXPECTED), movement=point.movement)

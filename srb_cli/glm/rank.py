@@ -21,8 +21,8 @@ from srb_cli.linalg.cholesky import (
     inverse_cholesky,
     null_vectors,
 )
-from srb_cli.linalg.matrix import Symmetric
 from srb_cli.linalg.qr import RFactor, r_factor
+from srb_cli.linalg.symmetric import Symmetric
 
 # X'X loses as many digits as the inflation has. Up to this, eight are left.
 LARGEST_INFLATION = 1e8

@@ -12,7 +12,8 @@ from srb_cli.glm.evaluation import Movement, measure_movement
 from srb_cli.glm.model import Model
 from srb_cli.glm.rank import SUSPECT_PIVOT
 from srb_cli.linalg.cholesky import SingularError, independent_columns, null_vectors
-from srb_cli.linalg.matrix import Matrix, Symmetric
+from srb_cli.linalg.matrix import Matrix
+from srb_cli.linalg.symmetric import Symmetric
 
 # A step is suspect if no row goes backward by this share of the farthest forward: at first, and after so many steps.
 FIRST_RATIO, LAST_RATIO, PATIENCE = 0.05, 0.3, 8

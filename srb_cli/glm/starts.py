@@ -12,7 +12,7 @@ from srb_cli.design.data import Data
 from srb_cli.glm.model import Model
 from srb_cli.glm.response import ResponseSummary
 from srb_cli.linalg.cholesky import inverse_cholesky
-from srb_cli.linalg.matrix import Symmetric
+from srb_cli.linalg.symmetric import Symmetric
 
 
 def _typical_mean(model: Model, responses: ResponseSummary) -> float:

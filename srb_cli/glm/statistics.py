@@ -11,7 +11,8 @@ from srb_cli.common.errors import NoEstimateError
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.glm.families import Binomial, Family, PowerVariance
-from srb_cli.glm.fitting import Fit, fit_model
+from srb_cli.glm.fit import Fit
+from srb_cli.glm.fitting import fit_model
 from srb_cli.glm.model import Model
 
 

@@ -86,7 +86,9 @@ def solve_warm(data: Data, model: Model, start: Array, goal: Goal, run: int = 0)
             point = evaluate(data, model, near.parameters, Information.EXPECTED)
             if point.information is None:
                 return None
-            if not well_conditioned(data.basis, point.information, factor := inverse_cholesky(point.information)):
+            if not well_conditioned(
+                data.basis, point.information, factor := inverse_cholesky(point.information, data.basis.largest_term)
+            ):
                 return None
             near = follow(near, replace(curvature, inverse_factor=factor, history=[]), point.score) or near
         checked = goal.check_rank and rough.ridge is not None
@@ -103,7 +105,7 @@ def _grown(first: Solution, growth: float, ridge: Array | None, goal: Goal, basi
         return curvature
     own, information = information.diagonal() - ridge, information * growth
     np.fill_diagonal(information, own * growth + (ridge if goal.rough else ridge * (own < LEFT_RIDGE * ridge)))
-    if not well_conditioned(basis, information, factor := inverse_cholesky(information)):
+    if not well_conditioned(basis, information, factor := inverse_cholesky(information, basis.largest_term)):
         raise SingularError
     return replace(curvature, inverse_factor=factor)
 

@@ -11,7 +11,8 @@ from srb_cli.common.errors import NoEstimateError, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.common.result import TermTest
 from srb_cli.design.data import Data
-from srb_cli.glm.fitting import Fit, fit_model
+from srb_cli.glm.fit import Fit
+from srb_cli.glm.fitting import fit_model
 from srb_cli.glm.statistics import deviance_of_offset
 from srb_cli.inference.joint import joint_test
 from srb_cli.inference.roots import Sampled

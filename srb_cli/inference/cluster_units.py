@@ -10,9 +10,9 @@ from srb_cli.bootstrap.leverage_sample import Sample, select
 from srb_cli.bootstrap.residuals import Fitted
 from srb_cli.common.arrays import Array
 from srb_cli.design.blocks import Block
-from srb_cli.glm.fitting import Fit
+from srb_cli.glm.fit import Fit
 from srb_cli.inference.satterthwaite import TILE_VALUES, WHOLE_SHARE, Parts, Units, cr2_factors
-from srb_cli.linalg.matrix import Symmetric
+from srb_cli.linalg.symmetric import Symmetric
 
 # A large cluster's score is large too, and magnifies the sample's error. With more rows than this share of the
 # sample's, that could add 2% to a variance, so its information is summed over all its rows.

@@ -13,7 +13,7 @@ from srb_cli.common.classes import structure
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import QuestionOptions
 from srb_cli.common.result import Coefficient
-from srb_cli.glm.fitting import Fit
+from srb_cli.glm.fit import Fit
 from srb_cli.inference.likelihood import FARTHEST
 from srb_cli.inference.roots import Sampled, quantiles, share_below
 from srb_cli.inference.student import critical_score, two_sided

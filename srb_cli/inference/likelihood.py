@@ -8,7 +8,7 @@ import numpy as np
 from srb_cli.bootstrap.leverage_sample import Sample
 from srb_cli.common.arrays import Array
 from srb_cli.design.blocks import Block
-from srb_cli.glm.fitting import Fit
+from srb_cli.glm.fit import Fit
 from srb_cli.linalg.matrix import Matrix
 
 # Thinness is one over the root of an answer's effective events. A third of it is how far an interval's ends lean,
@@ -43,13 +43,14 @@ class Likelihood:
         self.skews = np.broadcast_to(fit.model.skews(sample.predictor, rows.mean), len(rows.weights))
         self.weights = rows.weights / sample.chances / dispersion
 
-    def profile(self, directions: Array, statistics: Array, criticals: Array) -> Profile:
-        """`directions` are whitened and of unit length, and `statistics` are the answers over their errors."""
+    def profile(self, directions: Array, lengths: Array, statistics: Array, criticals: Array) -> Profile:
+        """`directions` are whitened, and `statistics` are the answers over their errors."""
         fit, matrix = self.fit, self.sample.block.matrix
 
         def profile_some(some: slice) -> Array:
             lines = (
-                fit.data.basis.expand(fit.inverse_factor.transposed_times(directions[some].T)) * self.dispersion**0.5
+                fit.data.basis.expand(fit.inverse_factor.transposed_times(directions[some].T / lengths[some]))
+                * self.dispersion**0.5
             )
             # A level's line moves few rows but its own.
             rows = np.flatnonzero(matrix.reach(lines) * self.skews > LEAST_CHANGE)

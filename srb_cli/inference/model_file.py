@@ -17,7 +17,7 @@ from srb_cli.common.version import __version__
 from srb_cli.design.encoder import ROLES, Encoder
 from srb_cli.design.fixed_effects import FixedEffects
 from srb_cli.glm.families import FAMILIES
-from srb_cli.glm.fitting import Fit
+from srb_cli.glm.fit import Fit
 from srb_cli.glm.links import LINKS
 from srb_cli.glm.model import Model
 from srb_cli.inference.stored_degrees import StoredDegrees

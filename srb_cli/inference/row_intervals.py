@@ -11,7 +11,8 @@ from srb_cli.inference.new_rows import absolute
 from srb_cli.inference.roots import neighbours
 from srb_cli.inference.student import critical_score
 from srb_cli.linalg.coded import CodedColumns
-from srb_cli.linalg.matrix import Matrix, Symmetric
+from srb_cli.linalg.matrix import Matrix
+from srb_cli.linalg.symmetric import Symmetric
 
 TILE_VALUES = 2**17
 # From so many rows in the fit on, the replicates' quantiles differ from normal ones by little but their own noise.

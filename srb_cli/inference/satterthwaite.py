@@ -13,7 +13,7 @@ import numpy as np
 
 from srb_cli.bootstrap.leverage_sample import MANY_DEGREES, Sample
 from srb_cli.common.arrays import Array
-from srb_cli.glm.fitting import Fit
+from srb_cli.glm.fit import Fit
 
 # Along a direction in which a unit holds more than this share of the information, its residual is always 0.
 WHOLE_SHARE = 1 - 1e-7
@@ -59,7 +59,7 @@ class Units(ABC):
     @cached_property
     def whitener(self) -> Array:
         """From a block's columns."""
-        return self.fit.data.basis.expand(self.fit.inverse_factor.to_array().T)
+        return self.fit.data.basis.expand(self.fit.inverse_factor.transposed())
 
     @abstractmethod
     def _by_unit(self, shares: Array) -> Array: ...

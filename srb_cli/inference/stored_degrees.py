@@ -7,7 +7,8 @@ from srb_cli.common.classes import structure
 from srb_cli.inference.student import critical_score, student_share, to_student
 from srb_cli.inference.support import MOST_UNSEEN, Judgement
 from srb_cli.linalg.coded import CodedColumns
-from srb_cli.linalg.matrix import Matrix, spans
+from srb_cli.linalg.matrix import Matrix
+from srb_cli.linalg.symmetric import spans
 
 
 @structure

@@ -93,10 +93,11 @@ class Support:
     def judge(self, whitened: Array, estimates: Array, errors: Array, score: float) -> Judgement:
         """For answers a' beta with rows L^-1 a, their errors in closed form, and the normal score of the level."""
         lengths, count = row_lengths(whitened), len(estimates)
-        directions = whitened / np.where(lengths > 0, lengths, 1)[:, None]
+        divisors = np.where(lengths > 0, lengths, 1)
         variances, degrees = errors**2 * self.variance_ratio, np.full(count, float(self.degrees))
         fewest = degrees
         if self._units:
+            directions = whitened / divisors[:, None]
             found = np.array(
                 [[(each.change[0, 0], *each[1:]) for each in kind.each(directions)] for kind in self._units]
             )
@@ -110,7 +111,7 @@ class Support:
             statistics, criticals = np.where(estimates == 0, 0 * errors, estimates / errors), to_student(score, degrees)
         profile = Profile(*np.zeros((4, count)))
         if self._likelihood is not None:
-            profile = self._likelihood.profile(directions, statistics, criticals)
+            profile = self._likelihood.profile(whitened, divisors, statistics, criticals)
 
         likelihood = likelihood_share(profile.thinness)
         student, wald = (1 - likelihood) * student_share(degrees), to_normal(np.abs(statistics), degrees)

@@ -20,13 +20,19 @@ class SingularError(Exception):
         self.parameters = parameters
 
 
-def invert_lower(lower: Array) -> Array:
-    """LAPACK's routine for a triangle does an eighth of the work, which repays scipy's import if that is large."""
-    if len(lower) < LARGE:
-        return np.linalg.inv(lower.T).T
-    from scipy.linalg.lapack import dtrtri
+def _inverse_lower(square: Array) -> tuple[Array, Array]:
+    """The inverse of the Cholesky factor, and that factor's diagonal. Spends the square."""
+    if len(square) < LARGE:
+        lower = np.linalg.cholesky(square)
+        return np.linalg.inv(lower.T).T, lower.diagonal()
+    # In place and on the triangle alone, which repays the import.
+    from scipy.linalg.lapack import dpotrf, dtrtri
 
-    return np.asarray(dtrtri(lower.T, lower=0, overwrite_c=1)[0].T)
+    upper, failure = dpotrf(square.T, overwrite_a=1)
+    if failure:
+        raise np.linalg.LinAlgError
+    pivots = upper.diagonal().copy()
+    return dtrtri(upper, overwrite_c=1)[0].T, pivots
 
 
 @structure
@@ -69,9 +75,10 @@ class InverseCholesky:
     def scaled(self, factor: float) -> "InverseCholesky":
         return InverseCholesky(self.run, self.scales * factor, self.rest * factor)
 
-    def to_array(self) -> Array:
-        array = np.concatenate([np.zeros((len(self.scales), self.rest.shape[1])), self.rest])
-        np.fill_diagonal(array[: len(self.scales), self.run], self.scales)
+    def transposed(self) -> Array:
+        array = np.zeros((self.rest.shape[1],) * 2)
+        array[:, len(self.scales) :] = self.rest.T
+        np.fill_diagonal(array[self.run, : len(self.scales)], self.scales)
         return array
 
     def inverse(self) -> Array:
@@ -101,23 +108,23 @@ def _diagonal_run(square: Array) -> slice:
     return slice(start + starts[last], start + last + 1) if last + 1 - starts[last] >= enough else slice(0, 0)
 
 
-def inverse_cholesky(square: Array) -> InverseCholesky:
+def inverse_cholesky(square: Array, run: slice | None = None) -> InverseCholesky:
+    """`run` gives columns whose own block is diagonal, to spare the search for them."""
     diagonal = square.diagonal()
     if not (np.isfinite(diagonal).all() and (diagonal > 0).all()):
         raise SingularError
-    scale, run = 1 / np.sqrt(diagonal), _diagonal_run(square)
+    scale, run = 1 / np.sqrt(diagonal), _diagonal_run(square) if run is None else run
     others = np.r_[: run.start, run.stop : len(square)]
     rows = square[others]
     rows *= scale
     rows *= scale[others, None]
     cross = rows[:, run]
     try:
-        lower = np.linalg.cholesky(rows[:, others] - cross @ cross.T if run.stop else rows)
+        inner, pivots = _inverse_lower(rows[:, others] - cross @ cross.T if run.stop else rows)
     except np.linalg.LinAlgError:
         raise SingularError from None
-    if not lower.diagonal().min(initial=1) ** 2 > SMALLEST_PIVOT:
+    if not pivots.min(initial=1) ** 2 > SMALLEST_PIVOT:
         raise SingularError
-    inner = invert_lower(lower)
     rest = np.hstack([inner[:, : run.start], -inner @ cross, inner[:, run.start :]]) if run.stop else inner
     rest *= scale
     return InverseCholesky(run, scale[run], rest)

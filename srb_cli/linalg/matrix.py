@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,77 +10,12 @@ from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.linalg.coded import CodedColumns, Joint, join
 from srb_cli.linalg.kernels import SMALL_RESULTS, STRIP, contract, transform, work_space
+from srb_cli.linalg.symmetric import Symmetric, spans
 
 FEWEST_STRIPS = 4
 TILE_BYTES = 2**20
 # Up to this many dummies are written out for a product, which is quicker than importing scipy.
 MOST_DUMMIES = 32
-
-
-def spans(dense_width: int, sizes: Sequence[int]) -> list[slice]:
-    """The columns of each coded term."""
-    edges = np.cumsum([dense_width, *sizes]).tolist()
-    return list(map(slice, edges, edges[1:]))
-
-
-def _by_term(places: Array, dense_width: int, sizes: Sequence[int]) -> list[Array]:
-    terms = spans(0, [dense_width, *sizes])
-    return [places[(places >= span.start) & (places < span.stop)] - span.start for span in terms]
-
-
-class Symmetric(NamedTuple):
-    """A matrix such as X'WX, in the parts that can be other than zero."""
-
-    dense: Array
-    # For each coded term: dense columns by cells, and its own diagonal.
-    crosses: tuple[Array, ...]
-    diagonals: tuple[Array, ...]
-    # For each pair of coded terms.
-    tables: tuple[Array, ...]
-
-    def assemble(self) -> Array:
-        width = len(self.dense)
-        places = spans(width, [len(diagonal) for diagonal in self.diagonals])
-        if not places:
-            return self.dense
-        whole = np.zeros((places[-1].stop,) * 2)
-        whole[:width, :width] = self.dense
-        for place, cross, diagonal in zip(places, self.crosses, self.diagonals, strict=True):
-            whole[:width, place], whole[place, :width] = cross, cross.T
-            np.fill_diagonal(whole[place, place], diagonal)
-        for (first, second), table in zip(combinations(places, 2), self.tables, strict=True):
-            whole[first, second], whole[second, first] = table, table.T
-        return whole
-
-    def of_columns(self, places: Array) -> "Symmetric":
-        """For some columns, in rising order. That spares assembling the others."""
-        dense, *cells = _by_term(places, len(self.dense), list(map(len, self.diagonals)))
-        return Symmetric(
-            self.dense[np.ix_(dense, dense)],
-            tuple(cross[np.ix_(dense, own)] for cross, own in zip(self.crosses, cells, strict=True)),
-            tuple(diagonal[own] for diagonal, own in zip(self.diagonals, cells, strict=True)),
-            tuple(table[np.ix_(*pair)] for table, pair in zip(self.tables, combinations(cells, 2), strict=True)),
-        )
-
-    @classmethod
-    def split(cls, square: Array, places: Array, dense_width: int, sizes: Sequence[int]) -> "Symmetric":
-        """From a square over the columns at these places, in rising order. The other columns get 0."""
-        owns, widths = _by_term(places, dense_width, sizes), [dense_width, *sizes]
-        runs = spans(0, list(map(len, owns)))
-
-        def part(first: int, second: int) -> Array:
-            whole = np.zeros((widths[first], widths[second]))
-            whole[np.ix_(owns[first], owns[second])] = square[runs[first], runs[second]]
-            return whole
-
-        coded, diagonal = range(1, len(widths)), np.zeros(sum(widths))
-        diagonal[places] = square.diagonal()
-        return cls(
-            part(0, 0),
-            tuple(part(0, term) for term in coded),
-            tuple(diagonal[span] for span in spans(dense_width, sizes)),
-            tuple(part(*pair) for pair in combinations(coded, 2)),
-        )
 
 
 @structure

@@ -9,7 +9,8 @@ import numpy as np
 
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
-from srb_cli.linalg.matrix import Matrix, spans
+from srb_cli.linalg.matrix import Matrix
+from srb_cli.linalg.symmetric import spans
 
 # A factor's sums are kept sparse when under this share of them can be other than zero.
 SPARSE_SHARE = 1 / 12

@@ -22,7 +22,8 @@ from srb_cli.diagnostics.residuals import check_scheme
 from srb_cli.engine.base import Engine
 from srb_cli.glm.collinearity import Pruned, prune
 from srb_cli.glm.families import NegativeBinomial
-from srb_cli.glm.fitting import Fit, fit_model
+from srb_cli.glm.fit import Fit
+from srb_cli.glm.fitting import fit_model
 from srb_cli.glm.model import choose_model
 from srb_cli.glm.response import settle_response
 from srb_cli.glm.statistics import compute_statistics

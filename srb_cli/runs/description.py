@@ -10,7 +10,8 @@ from srb_cli.design.dataset import Dataset
 from srb_cli.design.layout import Layout
 from srb_cli.glm.collinearity import Pruned
 from srb_cli.glm.families import NegativeBinomial, Tweedie
-from srb_cli.glm.fitting import Fit, firth_advice
+from srb_cli.glm.fit import Fit
+from srb_cli.glm.fitting import firth_advice
 from srb_cli.glm.model import choose_model
 from srb_cli.glm.statistics import Statistics
 

@@ -14,7 +14,7 @@ from srb_cli.common.notices import Notices
 from srb_cli.common.options import BootstrapOptions
 from srb_cli.common.resources import format_size
 from srb_cli.engine.base import NEGLIGIBLE_BYTES, Engine
-from srb_cli.glm.fitting import Fit
+from srb_cli.glm.fit import Fit
 from srb_cli.linalg.sums import Shape
 
 FOLD = "the fold"

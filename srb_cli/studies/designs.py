@@ -13,7 +13,7 @@ from srb_cli.common.errors import NoEstimateError
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import BootstrapOptions, ModelOptions, ReadOptions
 from srb_cli.engine.base import Engine
-from srb_cli.glm.fitting import Fit
+from srb_cli.glm.fit import Fit
 from srb_cli.glm.model import Model, choose_model
 from srb_cli.runs.analysis import analyse
 

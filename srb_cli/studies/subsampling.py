@@ -16,7 +16,7 @@ class Subsampling:
         columns = design.columns[:, :rows]
         estimate = scheme.fit.data.basis.to_user(scheme.fit.solution.estimate)
         self._scaled = columns * np.sqrt(design.model.link.inverse(estimate @ columns).slope)
-        self._root = inverse_cholesky(self._scaled @ self._scaled.T).to_array()
+        self._root = inverse_cholesky(self._scaled @ self._scaled.T).transposed().T
         self._whitened_sums = self._root @ self._scaled.sum(axis=1)
 
     def pivots(self, seed: Seed, resamples: int) -> Array:

@@ -44,7 +44,7 @@ def true_sample(design: Design, draws: int, seed: Seed, engine: Engine) -> Sampl
     scaled = design.columns * np.sqrt(design.model.link.inverse(design.predictor).slope)
     information = scaled @ scaled.T
     del scaled
-    root, scale = inverse_cholesky(information).to_array(), math.sqrt(SETTINGS[design.family].dispersion)
+    root, scale = inverse_cholesky(information).transposed().T, math.sqrt(SETTINGS[design.family].dispersion)
 
     def refit_batch(start: int) -> tuple[Array, dict[int, Array]]:
         responses = design.responses(stream((*seed, start), RESPONSES), min(BATCH, draws - start))

@@ -7,14 +7,15 @@ import argparse
 import csv
 from pathlib import Path
 
-from tests.benchmarks.measuring import FOLDER, SRB, covertype_table, measure, print_header, print_row
+from tests.benchmarks.measuring import FOLDER, ROOT, SRB, covertype_table, measure, print_header, print_row
 
 PICTURES = FOLDER / "pictures"
 # By size: p, the data sets, and each family's rows.
 SIZES = {
-    "smaller": (200, 48, {"linear": 100_000, "logistic": 50_000, "poisson": 50_000}),
-    "larger": (300, 4, {"linear": 200_000, "logistic": 100_000, "poisson": 100_000}),
+    "smaller": (200, 6, {"linear": 100_000, "logistic": 50_000, "poisson": 50_000}),
+    "larger": (300, 2, {"linear": 200_000, "logistic": 100_000, "poisson": 100_000}),
 }
+REPEATS, FIGURES = 25, ("error_mean", "error_sd", "seconds")
 BOTH = ["--root", "l2", "--root", "pivot", "--fold", "paper", "--fold", "calibrated"]
 VARIANTS = ["", "--pareto lomax", "--redraw", "--intercept", "--intercept --pareto lomax"]
 COVERTYPE = ["-y", "Cover_Type", "--where", "Cover_Type <= 2", "--family", "logistic", "--max-vif", 2, "-R", 100]
@@ -30,45 +31,35 @@ def error(row):
 
 
 def tables():
+    """Every row goes to the data file, and those for the root l2 at p = 200 are printed."""
     with Path(__file__).with_name("paper_tables.csv").open() as file:
-        paper = list(csv.DictReader(file))
+        paper, rows = list(csv.DictReader(file)), []
     for size, (width, datasets, families) in SIZES.items():
-        ours = {
-            family: simulate(
-                "--family",
-                family,
-                "-n",
-                rows,
-                "-p",
-                width,
-                "--datasets",
-                datasets,
-                *BOTH,
-                "--plot",
-                PICTURES / f"{family}-{size}.png",
-            )
-            for family, rows in families.items()
-        }
-        for root in ("l2", "pivot"):
-            print(f"\n### Root {root}, p = {width}")
-            print_header("Family", "Method", "Paper", "srb", "Calibrated fold", "Paper's seconds", "srb's seconds")
-            for theirs in sorted(paper, key=lambda row: row["family"]):
-                if (theirs["root"], theirs["size"]) == (root, size):
-                    method, gamma, found = theirs["method"], float(theirs["gamma"]), ours[theirs["family"]]
-                    own = found[root, method, "paper" if method == "srb" else None, gamma]
-                    print_row(
-                        theirs["family"] * (method == "rb"),
-                        {"rb": "RB", "srb": f"SRB {gamma}", "subsample": f"Subsampling {gamma}"}[method],
-                        *map(error, [theirs, own, found.get((root, method, "calibrated", gamma))]),
-                        theirs["seconds"],
-                        f"{own['seconds']:.3f}",
-                    )
+        for family, count in families.items():
+            flags = ["--family", family, "-n", count, "-p", width, "--datasets", datasets, "--repeats", REPEATS, *BOTH]
+            found = simulate(*flags, "--plot", PICTURES / f"{family}-{size}.png")
+            for theirs in (row for row in paper if (row["family"], row["size"]) == (family, size)):
+                root, method, gamma = theirs["root"], theirs["method"], float(theirs["gamma"])
+                own = found[root, method, "paper" if method == "srb" else None, gamma]
+                sources = {"paper": theirs, "srb": own, "calibrated": found.get((root, method, "calibrated", gamma))}
+                rows.append({"family": family, "p": width, "root": root, "method": method, "gamma": gamma})
+                for name, source in sources.items():
+                    rows[-1] |= {f"{name}_{key}": source and f"{float(source[key]):.3g}" for key in FIGURES}
+    with (ROOT / "docs" / "reproduction.csv").open("w") as file:
+        writer = csv.DictWriter(file, list(rows[0]), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows)
+    print_header("Family", "Method", "Paper", "srb", "Calibrated fold")
+    for row in rows:
+        if (row["root"], row["p"]) == ("l2", 200) and row["gamma"] in (0.5, 0.7, 1):
+            method = "RB" if row["method"] == "rb" else f"SRB {row['gamma']}"
+            print_row(row["family"], method, *(row[f"{name}_error_mean"] or "" for name in sources))
 
 
 def linear():
     print_header("Flags", "RB", "SRB 0.5", "SRB 0.6", "SRB 0.8")
     for variant in VARIANTS:
-        found = simulate("--datasets", 12, "--gammas", "0.5,0.6,0.8", *variant.split())
+        found = simulate("--datasets", 4, "--gammas", "0.5,0.6,0.8", *variant.split())
         print_row(f"`{variant}`" if variant else "none", *map(error, found.values()))
 
 

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 from srb_cli.linalg.cholesky import inverse_cholesky
 from srb_cli.linalg.coded import CodedColumns
-from srb_cli.linalg.matrix import Matrix, Symmetric
+from srb_cli.linalg.matrix import Matrix
+from srb_cli.linalg.symmetric import Symmetric
 
 
 @settings(max_examples=100)
