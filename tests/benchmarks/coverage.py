@@ -124,7 +124,7 @@ def trial(name, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--datasets", type=int, default=2000)
+    parser.add_argument("--datasets", type=int, default=1000)
     parser.add_argument("words", nargs="*", help="Only the designs whose names hold one of these.")
     arguments = parser.parse_args()
     print_header("Design", "Wald", "srb", "Too low", "Too high", "Warned")

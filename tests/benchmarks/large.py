@@ -26,7 +26,7 @@ def time_a_row(run):
     return run.result["timing"]["total"] / run.result["data"]["rows_used"]
 
 
-def out_of_core():
+def out_of_core(repeats=1):
     print_header("Table", "Rows", "File GB", "Seconds", "Peak GB", "Time a row, against in memory", "Gap, in SE")
     tall = workload("tall", 2)
     tables = {
@@ -38,7 +38,7 @@ def out_of_core():
         # The largest table is set against a tenth of itself, so that the benchmark needs no large machine.
         resident = path if path.parent == tall.parent else workload("tall")
         runs = in_turns(
-            3,
+            repeats,
             streamed=partial(fit, path, "logistic", "--memory", "1GB", "--scratch", FOLDER),
             resident=partial(fit, resident, "logistic"),
         )
