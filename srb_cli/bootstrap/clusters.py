@@ -78,7 +78,7 @@ class ClusterScheme(Scheme):
         data, basis = fit.data, fit.data.basis
         self._numbering = _number_clusters(data, ways)
         self.units = self.observations = len(self._numbering.numbers)
-        self.counts = [self.units]
+        self.counts, self.kinds = [self.units], list[ClusterScheme]()
         if self.units < 2:
             raise InputError("--cluster needs at least two clusters, and the rows used have one. Name another column.")
         # The sums are made a batch of clusters at a time, each batch in a pass of its own, if they would not fit.

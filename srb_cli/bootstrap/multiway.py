@@ -23,18 +23,16 @@ class MultiwayScheme(ClusterScheme):
     calibrated_only = True
 
     def __init__(self, fit: Fit, residuals: Residuals, kinds: int) -> None:
-        meat, counts = np.zeros((fit.data.basis.size,) * 2), []
+        meat, singles = np.zeros((fit.data.basis.size,) * 2), []
         for size in range(1, kinds + 1):
             for ways in combinations(range(kinds), size):
                 scheme = ClusterScheme(fit, residuals, ways)
                 assert scheme.meat is not None
                 meat += (-1) ** (size + 1) * scheme.meat
-                if size == 1:
-                    counts.append(scheme.units)
-                    if scheme.units == min(counts):
-                        fewest = scheme
-        # It takes over that kind's sums.
-        vars(self).update(vars(fewest), counts=counts)
+                singles += [scheme] * (size == 1)
+        # It takes over the sums of the kind that is folded.
+        vars(self).update(vars(min(singles, key=lambda each: each.units)))
+        self.kinds, self.counts = singles, [each.units for each in singles]
         values = np.linalg.eigvalsh(whitened := fit.inverse_factor.around(meat))
         self.repaired = bool(values[0] < -NEGLIGIBLE * abs(values[-1]))
         self.meat = meat + self._repair(whitened) if self.repaired else meat

@@ -50,9 +50,7 @@ def _root(gram: Array) -> Array:
 
 
 class ClusterUnits(Units):
-    def __init__(
-        self, fit: Fit, sample: Sample, way: int, scores: Callable[[Array], Array] | None, scale: float
-    ) -> None:
+    def __init__(self, fit: Fit, sample: Sample, way: int, scores: Callable[[Array], Array], scale: float) -> None:
         """`scores` gives those of the clusters with some keys, times `scale`."""
         super().__init__(fit, sample)
         assert sample.block.clusters is not None
@@ -120,7 +118,7 @@ class ClusterUnits(Units):
             self._axes = {}
         if new := [unit for unit in units.tolist() if unit not in self._known and unit not in self._axes]:
             self._sum_informations(new)
-            scores = self._scores(self.keys[new]) if self._scores else np.zeros((self.fit.data.basis.size, len(new)))
+            scores = self._scores(self.keys[new])
             axes = self.fit.data.engine.map_here(self._principal_rows, new)
             for unit, principal, score in zip(new, axes, self.fit.inverse_factor.times(scores).T, strict=True):
                 self._axes[unit] = (*principal, score)

@@ -83,12 +83,11 @@ class Support:
         elif sample and len(sample.chances):
             if isinstance(scheme, RobustScheme):
                 self._units = [RowUnits(fit, sample)]
-            elif self._multiway:
-                # Only their information is asked for.
-                self._units = [ClusterUnits(fit, sample, way, None, 1.0) for way in range(len(scheme.counts))]
             elif isinstance(scheme, ClusterScheme):
-                scale = math.sqrt(scheme.units / (scheme.units - 1))
-                self._units = [ClusterUnits(fit, sample, 0, scheme.scores, scale)]
+                self._units = [
+                    ClusterUnits(fit, sample, way, kind.scores, math.sqrt(kind.units / (kind.units - 1)))
+                    for way, kind in enumerate(scheme.kinds or [scheme])
+                ]
 
     def judge(self, whitened: Array, estimates: Array, errors: Array, score: float) -> Judgement:
         """For answers a' beta with rows L^-1 a, their errors in closed form, and the normal score of the level."""
@@ -101,8 +100,8 @@ class Support:
             found = np.array(
                 [[(each.change[0, 0], *each[1:]) for each in kind.each(directions)] for kind in self._units]
             )
-            changes, fewest, unseen = found[0, :, 0], found[:, :, 1].min(axis=0), found[:, :, 2].max(axis=0)
-            degrees = degrees if self._multiway else fewest
+            changes, fewest, unseen = found[:, :, 0].sum(axis=0), found[:, :, 1].min(axis=0), found[:, :, 2].max(axis=0)
+            changes, degrees = (changes.clip(0), degrees) if self._multiway else (changes, fewest)
             # What the residuals cannot show is taken to be like the rest.
             variances = (variances + changes * lengths**2).clip(0) / (1 - unseen.clip(max=MOST_UNSEEN))
             variances[unseen > MOST_UNSEEN] = degrees[unseen > MOST_UNSEEN] = np.nan
@@ -126,4 +125,9 @@ class Support:
             return JointJudgement(covariance * (self.variance_ratio - 1), self.degrees, self._multiway, False)
         found = [kind.together(directions) for kind in self._units]
         unseen = max(each.unseen for each in found) * len(directions) > MOST_UNSEEN
-        return JointJudgement(found[0].change, self.degrees if self._multiway else found[0].degrees, True, unseen)
+        change = np.sum([each.change for each in found], axis=0)
+        if self._multiway:
+            # A covariance that is a difference may have little to spare, so it is only added to.
+            values, vectors = np.linalg.eigh(change)
+            change = vectors * values.clip(0) @ vectors.T
+        return JointJudgement(change, self.degrees if self._multiway else found[0].degrees, True, unseen)

@@ -12,7 +12,7 @@ from tests.benchmarks.measuring import FOLDER, ROOT, SRB, covertype_table, measu
 PICTURES = FOLDER / "pictures"
 # By size: p, the data sets, and each family's rows.
 SIZES = {
-    "smaller": (200, 6, {"linear": 100_000, "logistic": 50_000, "poisson": 50_000}),
+    "smaller": (200, 4, {"linear": 100_000, "logistic": 50_000, "poisson": 50_000}),
     "larger": (300, 2, {"linear": 200_000, "logistic": 100_000, "poisson": 100_000}),
 }
 REPEATS, FIGURES = 25, ("error_mean", "error_sd", "seconds")
@@ -59,7 +59,7 @@ def tables():
 def linear():
     print_header("Flags", "RB", "SRB 0.5", "SRB 0.6", "SRB 0.8")
     for variant in VARIANTS:
-        found = simulate("--datasets", 4, "--gammas", "0.5,0.6,0.8", *variant.split())
+        found = simulate("--datasets", 12, "--gammas", "0.5,0.6,0.8", *variant.split())
         print_row(f"`{variant}`" if variant else "none", *map(error, found.values()))
 
 

@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import srb_cli
 from srb_cli.absorb import projection
@@ -246,3 +247,16 @@ def test_the_cures_for_clusters_that_cannot_be():
         srb_cli.fit(panel(), formula="linear ~ x | firm", cluster="firm", holdout=0.3)
     with pytest.raises(srb_cli.InputError, match="Repeat the flag"):
         srb_cli.fit(panel(), formula="linear ~ x", cluster="firm,year")
+
+
+def test_the_interval_for_two_kinds_of_cluster_has_each_kinds_cr2(on_table_in_r):
+    frame, fit = panel(firms=12), "lm(linear ~ x, d)"
+    both_ways = f"sandwich::vcovCL({fit}, d[c('firm', 'worker')], 'HC0')"
+    added = [
+        f"clubSandwich::vcovCR({fit}, d${kind}, 'CR2') - sandwich::vcovCL({fit}, d${kind}, 'HC0')"
+        for kind in ("firm", "worker")
+    ]
+    variance = sum(on_table_in_r(frame, both_ways, *added))[1, 1]
+    slope = srb_cli.fit(frame, formula="linear ~ x", cluster=["firm", "worker"]).coefficients[1]
+    assert variance > slope.analytic_std_error**2
+    assert slope.ci_high - slope.estimate == pytest.approx(stats.t.isf(0.025, 11) * np.sqrt(variance), 1e-6)
