@@ -79,6 +79,9 @@ def summed_table(values: Array, terms: float, deviation: float, seed: Seed) -> A
     serves where `terms` is no power of two.
     """
     terms = min(terms, MOST_TERMS)
+    # Signed sums that were made for a larger b are first added up, which keeps the table short.
+    if (group := min(math.ceil(len(values) / TABLE_SIZE), int(terms))) > 1:
+        values, terms = np.add.reduceat(values, np.arange(0, len(values), group)), terms / group
     random, size = stream(seed, TABLE), max(TABLE_SIZE, 1 << (len(values) - 1).bit_length())
 
     def signed(table: Array) -> Array:
