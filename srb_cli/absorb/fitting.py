@@ -126,7 +126,8 @@ class _Fitter:
         self.data, self.factors, self.single = set_aside(self.data, self.factors, self.model)
         if self.single.all():
             raise NoEstimateError(
-                "The absorbed effects fit every row perfectly, so no slope has an estimate. Absorb fewer factors."
+                "Every row is fitted perfectly, so no slope has an estimate. Absorb fewer factors, or leave out a "
+                "predictor that gives the answer away."
             )
         data, factors, levels = self.data, self.factors, len(self.factors.keys)
         self.equal = data.null_design().rewritten(_unweighted, blocks=False)

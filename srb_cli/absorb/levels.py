@@ -93,6 +93,8 @@ def set_aside(data: Data, factors: Factors, model: Model) -> tuple[Data, Factors
     kind, other levels can become like them (Correia, 2015).
     """
     single, perfect = np.zeros((2, len(factors.keys)), bool)
+    if not data.rows:
+        return data, factors, ~single
     for marks, edges in ((perfect, model.distant_edges), (single, [])):
         while edges or marks is single:
             rows, *away = data.null_design().total(partial(_tally, single | perfect, edges))
@@ -102,7 +104,7 @@ def set_aside(data: Data, factors: Factors, model: Model) -> tuple[Data, Factors
         if edges:
             present = rows > 0
     # A level whose other rows went with single ones has no row left.
-    if not perfect.any():
+    if not model.distant_edges or present.all():
         return data, factors, rows == 0
     with closing((rest := data.without(partial(touching, perfect))).store):
         rest = rest.rewritten(

@@ -216,7 +216,7 @@ class Solver:
 
         # Of columns that depend on each other the last goes, as in R.
         order, kept = np.argsort(basis.columns), np.zeros(basis.size, bool)
-        left = np.maximum(gram.diagonal(), 1e-300)
+        left = np.maximum(gram.diagonal(), 1e-300 + 1e-30 * squares)
         floors = np.maximum(SUSPECT_PIVOT if fine else 100 * ROUGH, ABSORBED * squares / left)
         kept[order] = independent_columns(gram[np.ix_(order, order)], floors[order])
         if not fine and (~kept & (left > ABSORBED * squares)).any():

@@ -260,3 +260,12 @@ def test_the_interval_for_two_kinds_of_cluster_has_each_kinds_cr2(on_table_in_r)
     slope = srb_cli.fit(frame, formula="linear ~ x", cluster=["firm", "worker"]).coefficients[1]
     assert variance > slope.analytic_std_error**2
     assert slope.ci_high - slope.estimate == pytest.approx(stats.t.isf(0.025, 11) * np.sqrt(variance), 1e-6)
+
+
+def test_rows_that_a_slope_separates_may_take_whole_levels_or_all_with_them(exact):
+    frame = panel(workers=30, firms=5).with_columns(own=(pl.col("worker") == 3) * (pl.col("logistic") - 0.5))
+    absorbed, dummies = both(frame, "logistic", "x + own", "worker + firm", family="logistic", cluster="firm")
+    assert terms(absorbed, "separated") == ["own"]
+    assert_same_slopes(absorbed, dummies, 1e-5)
+    with pytest.raises(srb_cli.NoEstimateError, match="perfectly"):
+        srb_cli.fit(frame.with_columns(own=pl.col("logistic")), formula="logistic ~ own | firm", family="logistic")
