@@ -1,5 +1,6 @@
 """A fit with absorbed effects, as a fit of the slopes alone: on what the effects leave of their columns."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -20,7 +21,7 @@ from srb_cli.design.fixed_effects import FixedEffects
 from srb_cli.engine.base import Chunk
 from srb_cli.glm import shape
 from srb_cli.glm.convergence import ConvergenceError, Goal
-from srb_cli.glm.families import Gaussian, Poisson
+from srb_cli.glm.families import Gaussian
 from srb_cli.glm.fit import Fit
 from srb_cli.glm.links import LINKS
 from srb_cli.glm.model import Model
@@ -49,7 +50,7 @@ def fit_absorbed(data: Data, model: Model, responses: ResponseSummary, *, estima
     if not data.basis.size:
         raise InputError("The model has no predictor beside the absorbed effects. Name one with -x.")
     data, factors = number_levels(data)
-    fitter = _Fitter(data, factors, replace(model, family=Poisson()) if estimate_shape else model, responses)
+    fitter = _Fitter(data, factors, shape.with_theta(model, math.inf) if estimate_shape else model, responses)
     try:
         solution = fitter.maximize()
         if estimate_shape:

@@ -12,6 +12,7 @@ from srb_cli.design.data import Data
 from srb_cli.design.keys import Distinct, KeyIndex
 from srb_cli.engine.base import Chunk
 from srb_cli.glm.model import Model
+from srb_cli.linalg.symmetric import spans
 
 # A key, the index that finds it, and a few sums.
 BYTES_PER_LEVEL = 96
@@ -26,8 +27,7 @@ class Factors:
 
     @property
     def spans(self) -> list[slice]:
-        edges = np.cumsum([0, *self.sizes]).tolist()
-        return list(map(slice, edges, edges[1:]))
+        return spans(0, self.sizes)
 
 
 def codes_of(block: Block) -> Array:

@@ -52,8 +52,8 @@ class State(NamedTuple):
     def predictor(self, block: Block) -> Array:
         return self.change(block) if block.offset is None else self.change(block) + block.offset
 
-    def plus(self, step: "State", share: float = 1.0) -> "State":
-        return State(self.slopes + share * step.slopes, self.effects + share * step.effects)
+    def plus(self, step: "State") -> "State":
+        return State(self.slopes + step.slopes, self.effects + step.effects)
 
 
 @structure

@@ -47,11 +47,6 @@ class Sample(NamedTuple):
         return cls(Block(*map(join, zip(*blocks, strict=True))), *map(join, others))
 
 
-def select(block: Block, rows: Array) -> Block:
-    others: list[Any] = [each[..., rows] if isinstance(each, np.ndarray) else each for each in block[1:]]
-    return Block(block.matrix.select(rows), *others)
-
-
 @structure
 class Sampling:
     errors: str
@@ -93,7 +88,7 @@ class Sampling:
             return None, bias_scores
         # No seed of the user's: degrees of freedom should not depend on one.
         taken = np.flatnonzero(stream((0,), SAMPLE, block.first_row).random(len(chances)) < chances)
-        return [Sample(select(block, taken), predictor[taken], np.minimum(chances[taken], 1))], bias_scores
+        return [Sample(block.select(taken), predictor[taken], np.minimum(chances[taken], 1))], bias_scores
 
 
 def choose_sampling(fit: Fit, errors: str) -> Sampling:

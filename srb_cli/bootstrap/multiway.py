@@ -1,7 +1,5 @@
 """Clusters of several kinds at once, by the covariance of Cameron, Gelbach and Miller (2011), as in R's vcovCL."""
 
-from itertools import combinations
-
 import numpy as np
 
 from srb_cli.bootstrap.clusters import ClusterScheme
@@ -9,6 +7,7 @@ from srb_cli.bootstrap.draws import Seed
 from srb_cli.bootstrap.pool import summed_table
 from srb_cli.bootstrap.residuals import Residuals
 from srb_cli.common.arrays import Array
+from srb_cli.design.keys import crossings
 from srb_cli.glm.fit import Fit
 
 # As a share of the largest eigenvalue, a negative one that is only rounding.
@@ -24,12 +23,11 @@ class MultiwayScheme(ClusterScheme):
 
     def __init__(self, fit: Fit, residuals: Residuals, kinds: int) -> None:
         meat, singles = np.zeros((fit.data.basis.size,) * 2), []
-        for size in range(1, kinds + 1):
-            for ways in combinations(range(kinds), size):
-                scheme = ClusterScheme(fit, residuals, ways)
-                assert scheme.meat is not None
-                meat += (-1) ** (size + 1) * scheme.meat
-                singles += [scheme] * (size == 1)
+        for ways in crossings(kinds):
+            scheme = ClusterScheme(fit, residuals, ways)
+            assert scheme.meat is not None
+            meat += (-1) ** (len(ways) + 1) * scheme.meat
+            singles += [scheme] * (len(ways) == 1)
         # It takes over the sums of the kind that is folded.
         vars(self).update(vars(min(singles, key=lambda each: each.units)))
         self.kinds, self.counts = singles, [each.units for each in singles]

@@ -33,6 +33,10 @@ class Block(NamedTuple):
     absorbed: Array | None = None
     absorbed_leverages: Array | None = None
 
+    def select(self, rows: Array | slice) -> "Block":
+        arrays = {name: value[..., rows] for name, value in self._asdict().items() if isinstance(value, np.ndarray)}
+        return self._replace(matrix=self.matrix.select(rows), **arrays)  # type: ignore[arg-type]
+
     def predictor(self, coefficients: Array) -> Array:
         predictor = self.matrix.times(coefficients)
         return predictor if self.offset is None else np.add(predictor, self.offset, out=predictor)

@@ -7,6 +7,7 @@ import numpy as np
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.design.keys import KeyIndex
+from srb_cli.linalg.symmetric import spans
 
 # The null direction's entries are about 1, and are solved for to a millionth of that.
 DETERMINED = 1e-3
@@ -24,8 +25,7 @@ class FixedEffects:
 
     @cached_property
     def _indexes(self) -> list[tuple[int, KeyIndex]]:
-        ends = np.cumsum(self.sizes).tolist()
-        return [(end - size, KeyIndex(self.keys[end - size : end])) for size, end in zip(self.sizes, ends, strict=True)]
+        return [(span.start, KeyIndex(self.keys[span])) for span in spans(0, self.sizes)]
 
     def look_up(self, keys: Array) -> tuple[Array, Array, Array]:
         """The rows' sums of effects; by factor, the rows with a new level; and the undetermined rows."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from itertools import combinations
 
 import numpy as np
 
@@ -52,6 +53,11 @@ def label_keys(coded: Coded) -> Array:
 def crossed(keys: Iterable[Array]) -> Array:
     """One key for each combination."""
     return reduce(lambda first, second: _scramble(first) + second, keys)
+
+
+def crossings(kinds: int) -> list[tuple[int, ...]]:
+    """Each kind of cluster alone, and then each combination of them."""
+    return [each for size in range(1, kinds + 1) for each in combinations(range(kinds), size)]
 
 
 @dataclass

@@ -11,7 +11,6 @@ from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, listed
 from srb_cli.common.notices import Notices
-from srb_cli.design.blocks import Block
 from srb_cli.design.encoder import ROLES, Encoded, Encoder
 from srb_cli.formula.expressions import Expression
 from srb_cli.glm.model import Model
@@ -60,12 +59,7 @@ class Applied:
         if kept.all():
             return encoded, predictor
         census.used -= int(np.count_nonzero(~kept))
-        return encoded._replace(block=select(block, kept), rows=encoded.rows[kept]), predictor[kept]
-
-
-def select(block: Block, rows: Array | slice) -> Block:
-    arrays = {name: value[..., rows] for name, value in block._asdict().items() if isinstance(value, np.ndarray)}
-    return block._replace(matrix=block.matrix.select(rows), **arrays)  # type: ignore[arg-type]
+        return encoded._replace(block=block.select(kept), rows=encoded.rows[kept]), predictor[kept]
 
 
 def role_columns(encoder: Encoder, role: str) -> tuple[str, ...]:

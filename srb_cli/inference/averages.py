@@ -15,7 +15,7 @@ from srb_cli.inference.intervals import agreeing, stretches, tails
 from srb_cli.inference.model_file import SavedModel
 from srb_cli.inference.new_rows import strays
 from srb_cli.inference.probes import Probe, View
-from srb_cli.inference.roots import quantiles, share_below
+from srb_cli.inference.roots import quantiles, share_beyond
 from srb_cli.inference.stored_degrees import StoredDegrees
 from srb_cli.inference.student import to_normal, two_sided
 from srb_cli.linalg.matrix import Matrix
@@ -153,9 +153,7 @@ class Judge:
             judgement = self.degrees.judge_gradients(gradients, along.var(axis=1, ddof=1), self.level)
             values, unsupported = replicates(stretches(along, judgement, self.level)), np.isnan(judgement.degrees)
         low, high = quantiles(values, tails(self.level))
-        # Both ways round, so that ties count for neither side.
-        beyond = 2 * (1 - np.maximum(*(share_below(sign * values, sign * null) for sign in (1, -1))))
-        chances = beyond.clip(1 / (values.shape[1] + 1), 1)
+        chances = share_beyond(values, null).clip(1 / (values.shape[1] + 1), 1)
         if judgement is not None:
             distances = np.abs(
                 np.where(estimates > 0, estimates * np.log(estimates), estimates - 1) if null else estimates

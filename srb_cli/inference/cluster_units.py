@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from srb_cli.bootstrap.leverage_sample import Sample, select
+from srb_cli.bootstrap.leverage_sample import Sample
 from srb_cli.bootstrap.residuals import Fitted
 from srb_cli.common.arrays import Array
 from srb_cli.design.blocks import Block
@@ -33,7 +33,7 @@ def _informations(fitted: Fitted, way: int, keys: Array, block: Block) -> tuple[
     if not len(rows := rows[np.argsort(places[rows], kind="stable")]):
         return (None,) * len(keys)
     weights, edges = (
-        fitted.rows(block := select(block, rows)).weights,
+        fitted.rows(block := block.select(rows)).weights,
         np.searchsorted(places[rows], np.arange(len(keys) + 1)),
     )
     return tuple(

@@ -15,6 +15,7 @@ from srb_cli.design.encoder import Encoder
 from srb_cli.design.loading import factor_key
 from srb_cli.design.specification import Term, Variable
 from srb_cli.formula.expressions import Tree
+from srb_cli.formula.trees import LEAVES
 from srb_cli.inference.column_values import ColumnValues, Value
 from srb_cli.inference.probes import Probe, SetApart, SetColumns, SetFactor, Shifts, columns_of
 from srb_cli.inference.slopes import OneMore, PlainSlopes, Slope
@@ -58,7 +59,7 @@ def _names(term: Term) -> set[str]:
 
 
 def _jumps(tree: Tree, column: str, inside: bool = False) -> bool:
-    if tree[0] in ("name", "number", "string"):
+    if tree[0] in LEAVES:
         return inside and tree == ("name", column)
     return any(_jumps(branch, column, inside or tree[0] in STEPS) for branch in tree[1:])
 

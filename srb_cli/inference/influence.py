@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
-from srb_cli.design.keys import crossed
+from srb_cli.design.keys import crossed, crossings
 
 # More clusters than this are merged at random into as many larger ones, which estimate the same variance.
 MOST_CLUSTERS = 2**16
@@ -46,7 +45,7 @@ class Spread(NamedTuple):
     @classmethod
     def of(cls, influences: Array, counts: Array, clusters: Array | None) -> Spread:
         keys = [] if clusters is None else list(clusters)
-        sums = [ClusterSums.of(crossed(keys[way] for way in ways), influences) for ways in _crossings(len(keys))]
+        sums = [ClusterSums.of(crossed(keys[way] for way in ways), influences) for ways in crossings(len(keys))]
         return cls(float(counts.sum()), influences**2 @ (1 / counts), tuple(sums))
 
     def variances(self, ways: int) -> tuple[Array, float]:
@@ -54,9 +53,5 @@ class Spread(NamedTuple):
         units = np.array([len(each.keys) for each in self.clusters] or [round(self.copies)], np.float64)
         squares = np.array([(each.sums**2).sum(axis=1) for each in self.clusters] or [self.squares])
         parts = squares * np.where(units > 1, units / (units - 1), np.nan)[:, None]
-        signs = np.array([(-1) ** (len(each) + 1) for each in _crossings(ways)] or [1])
+        signs = np.array([(-1) ** (len(each) + 1) for each in crossings(ways)] or [1])
         return np.maximum(signs @ parts, parts[: ways or 1].max(axis=0)), float(units.min() - 1)
-
-
-def _crossings(ways: int) -> list[tuple[int, ...]]:
-    return [each for size in range(1, ways + 1) for each in combinations(range(ways), size)]

@@ -15,7 +15,7 @@ from srb_cli.common.options import QuestionOptions
 from srb_cli.common.result import Coefficient
 from srb_cli.glm.fit import Fit
 from srb_cli.inference.likelihood import FARTHEST
-from srb_cli.inference.roots import Sampled, quantiles, share_below
+from srb_cli.inference.roots import Sampled, quantiles, share_below, share_beyond
 from srb_cli.inference.student import critical_score, two_sided
 from srb_cli.inference.support import Judgement, Support
 
@@ -68,8 +68,7 @@ class Intervals:
 def _separate(sampled: Sampled, judgement: Judgement, level: float, plain: bool) -> Intervals:
     estimates, deviations = sampled.estimates, sampled.deviations
     low, high = quantiles(estimates[:, None] - deviations, tails(level))
-    # Both ways round, so that ties count for neither side.
-    beyond = 2 * (1 - np.maximum(*(share_below(sign * deviations, sign * estimates) for sign in (1, -1))))
+    beyond = share_beyond(deviations, estimates)
     chances = p_value(beyond, np.abs(deviations), np.abs(estimates)[:, None], level, plain)
     if (mixed := judgement.bootstrap_share < 1).any():
         low, high = judgement.ends(estimates, low, high)

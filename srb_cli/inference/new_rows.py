@@ -18,7 +18,6 @@ from srb_cli.common.notices import Notices
 from srb_cli.design.dataset import LARGE_SHARE
 from srb_cli.design.encoder import Encoded, Encoder, note_extrapolation
 from srb_cli.engine.base import Engine
-from srb_cli.linalg.coded import CodedColumns
 from srb_cli.linalg.matrix import Matrix
 from srb_cli.tables import names
 from srb_cli.tables.columns import Batch, Coded, Kind, Piece
@@ -191,10 +190,5 @@ def strays(matrix: Matrix, vectors: Array, tolerance: float = 1e-7) -> Array:
     """The rows in which some combination of columns that should be zero is not."""
     if not vectors.size:
         return np.zeros(matrix.rows, bool)
-    sizes = absolute(matrix).times(np.abs(vectors))
+    sizes = matrix.absolute.times(np.abs(vectors))
     return np.asarray((np.abs(matrix.times(vectors)) > tolerance * sizes).any(axis=1))
-
-
-def absolute(matrix: Matrix) -> Matrix:
-    parts = [CodedColumns(codes, size, each if each is None else np.abs(each)) for codes, size, each in matrix.coded]
-    return Matrix(matrix.intercept, np.abs(matrix.numbers), parts)

@@ -14,7 +14,7 @@ from srb_cli.common.errors import InputError, listed
 from srb_cli.common.notices import Notices
 from srb_cli.design.blocks import Block
 from srb_cli.engine.base import Engine
-from srb_cli.inference.applied import Applied, for_unit_exposure, select, with_roles
+from srb_cli.inference.applied import Applied, for_unit_exposure, with_roles
 from srb_cli.inference.intervals import tails
 from srb_cli.inference.model_file import SavedModel
 from srb_cli.inference.new_rows import PRIVATE, Census, Reader, in_turn, model_columns, strays
@@ -50,7 +50,7 @@ class Predictor:
         results = np.full((len(OUTPUTS), batch.height), np.nan)
         for start in range(0, len(encoded.rows), TILE_ROWS):
             tile = slice(start, start + TILE_ROWS)
-            results[:, encoded.rows[tile]] = self._predict_tile(select(encoded.block, tile), census)
+            results[:, encoded.rows[tile]] = self._predict_tile(encoded.block.select(tile), census)
         kept = [batch.series(key).alias(name) for key, (name, kind) in self.reader.columns.items() if kind == Kind.RAW]
         numbers = map(partial(pl.Series, nan_to_null=True), OUTPUTS, results)
         return pl.DataFrame([*kept, *numbers, pl.Series(PLACE, places)]), census

@@ -15,7 +15,7 @@ from srb_cli.design.blocks import Block
 from srb_cli.design.layout import Layout
 from srb_cli.design.specification import Term
 from srb_cli.glm.links import Link, Mean
-from srb_cli.inference.applied import Applied, Settings, select
+from srb_cli.inference.applied import Applied, Settings
 from srb_cli.inference.new_rows import take
 from srb_cli.linalg.coded import CodedColumns
 from srb_cli.linalg.matrix import Matrix
@@ -79,7 +79,7 @@ class View:
             return block
         places = np.full(self.batch.height, -1)
         places[rows] = np.arange(len(rows))
-        block = select(block, places) if len(rows) else self.block
+        block = block.select(places) if len(rows) else self.block
         return block._replace(offset=np.where(places < 0, np.nan, 0 if block.offset is None else block.offset))
 
 

@@ -76,6 +76,11 @@ def share_below(values: Array, point: Array | float) -> Array:
     return np.asarray(((is_below.sum(axis=-1) - 1 + between) / (count - 1)).clip(0, 1))
 
 
+def share_beyond(values: Array, point: Array | float) -> Array:
+    """Twice the smaller tail. Taken both ways round, so that ties count for neither side."""
+    return np.asarray(2 * (1 - np.maximum(share_below(values, point), share_below(-values, -point))))
+
+
 def root_quantile(name: str, values: Array, level: float) -> RootQuantile:
     """The Monte Carlo error is read off the order statistics that bound the quantile with 95% confidence."""
     normal, margin = NormalDist(), math.sqrt(level * (1 - level) / len(values))

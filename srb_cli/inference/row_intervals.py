@@ -7,7 +7,6 @@ import numpy as np
 from srb_cli.common.arrays import Array
 from srb_cli.inference.intervals import tails
 from srb_cli.inference.model_file import SavedModel
-from srb_cli.inference.new_rows import absolute
 from srb_cli.inference.roots import neighbours
 from srb_cli.inference.student import critical_score
 from srb_cli.linalg.coded import CodedColumns
@@ -52,7 +51,7 @@ class Ends:
             CodedColumns(codes, size, each if each is None else each.astype("f4")) for codes, size, each in matrix.coded
         ]
         found = self._sorted(Matrix(False, numbers.astype("f4"), parts), reflected.astype("f4"), variances)
-        sizes = absolute(Matrix(False, numbers, matrix.coded)).times(reflected.std(axis=1))
+        sizes = Matrix(False, numbers, matrix.coded).absolute.times(reflected.std(axis=1))
         sound = (sizes < MOST_CANCELLED * (found[3] - found[0])) & (np.abs(np.log10(sizes)) < 15)
         doubtful = np.flatnonzero(~sound | ~np.isfinite(found).all(axis=0))
         found[:, doubtful] = self._sorted(matrix.select(doubtful), self.reflected, variances)
@@ -79,7 +78,7 @@ class NormalEnds(Ends):
         self._errors, self._score = deviations.std(axis=1), critical_score(level)
 
     def find(self, matrix: Matrix, variances: bool) -> Array:
-        squares, sizes = matrix.quadratic_forms(self._covariance), absolute(matrix).times(self._errors)
+        squares, sizes = matrix.quadratic_forms(self._covariance), matrix.absolute.times(self._errors)
         doubtful = np.flatnonzero(~(sizes**2 < MOST_CANCELLED_IN_SQUARES**2 * squares))
         squares[doubtful] = self._sorted(matrix.select(doubtful), self.reflected, True)[4]
         reach = self._score * np.sqrt(squares)

@@ -104,10 +104,10 @@ class Matrix:
                 # What most levels share with each other cancels against the intercept.
                 constants += (usual := np.sort(coefficients[span], axis=0)[part.size // 2])
                 bounds[span], bounds[0] = np.abs(coefficients[span] - usual).max(axis=1), np.abs(constants).max()
-        return self._sizes_of_entries.times(bounds)
+        return self.absolute.times(bounds)
 
     @cached_property
-    def _sizes_of_entries(self) -> "Matrix":
+    def absolute(self) -> "Matrix":
         coded = [part if part.values is None else part._replace(values=np.abs(part.values)) for part in self.coded]
         return Matrix(self.intercept, np.abs(self.numbers), coded)
 

@@ -9,6 +9,7 @@ from typing import Any
 from srb_cli.common.deferred import pl
 from srb_cli.inference.findings import Effect, Effects, ModelUsed, RowsUsed, Validation
 from srb_cli.report.page import Page, number, percent
+from srb_cli.report.terms import digits_apart
 
 LOSSES = {
     "missing": "with a missing value",
@@ -77,8 +78,7 @@ def _headings(level: float) -> list[str]:
 
 
 def _cells(estimate: float | None, error: float | None, low: float | None, high: float | None) -> list[str]:
-    """With enough digits to show the interval's ends apart."""
-    digits = min(max(math.ceil(math.log10(abs(estimate) / error)) + 2, 4), 7) if estimate and error else 4
+    digits = digits_apart(estimate, error)
     figures = zip((estimate, error, low, high), (digits, 3, digits, digits), strict=True)
     return [
         f"{value:,.0f}" if value and 10 ** (places - 1) <= abs(value) < 1e13 else number(value, places)

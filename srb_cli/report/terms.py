@@ -44,11 +44,16 @@ def ratio_name(result: Result) -> str:
     return {"logit": "Odds ratio", "cloglog": "Hazard ratio"}.get(model.link, NO_RATIO)
 
 
+def digits_apart(estimate: float | None, error: float | None) -> int:
+    """Enough to show the ends of an interval apart."""
+    if estimate and error and math.isfinite(ratio := abs(estimate) / error):
+        return min(max(math.ceil(math.log10(max(ratio, 1))) + 2, 4), 7)
+    return 4
+
+
 def figures(answer: Coefficient | Estimate) -> list[str]:
-    """The estimate and its interval, with enough digits to show the ends apart."""
-    digits = 4
-    if answer.estimate and answer.std_error and math.isfinite(ratio := abs(answer.estimate) / answer.std_error):
-        digits = min(max(math.ceil(math.log10(max(ratio, 1))) + 2, 4), 7)
+    """The estimate and its interval."""
+    digits = digits_apart(answer.estimate, answer.std_error)
     return [number(value, digits) for value in (answer.estimate, answer.ci_low, answer.ci_high)]
 
 

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 from srb_cli.common.errors import InputError
 from srb_cli.common.notices import Notices
-from srb_cli.common.options import ModelOptions, ReadOptions, ResourceOptions, check_share, gather
+from srb_cli.common.options import ReadOptions, ResourceOptions, check_share, gather
+from srb_cli.common.options.model import all_of
 from srb_cli.common.progress import Progress
 from srb_cli.common.result import Result
 from srb_cli.engine.base import Engine
@@ -53,7 +54,7 @@ def open_table(
 ) -> Iterator[Setting]:
     level = saved.level if arguments["level"] is None else arguments["level"]
     check_share("--level", level)
-    reading, condition = _reading(saved, arguments, notices), ModelOptions(where=several(arguments["where"])).condition
+    reading, condition = _reading(saved, arguments, notices), all_of(several(arguments["where"]))
     with open_engine(gather(ResourceOptions, arguments), progress) as engine, progress.phase(phase):
         yield Setting(Table(data, reading, engine, notices), engine, condition, level)
 
