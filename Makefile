@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PEERS := .bench/peers
+BUILD := pyproject.toml setup.py $(wildcard srb_cli/compiled/*.[ch])
 # Compiled first, as pip leaves an ordinary install.
 BENCHMARK := $(BIN)/python -m compileall -q srb_cli && $(BIN)/python -m tests.benchmarks
 # The path of the Covertype table, for `bench` and `reproduce`. Without it they leave that table out.
@@ -40,16 +41,16 @@ agreement: .venv/installed-extras
 	$(BENCHMARK).agreement
 
 clean:
-	rm -rf .venv .bench build dist
+	rm -rf .venv .bench build dist *.egg-info srb_cli/compiled/*.so
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/installed: pyproject.toml | $(BIN)/python
+.venv/installed: $(BUILD) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
 	touch $@
 
-.venv/installed-extras: pyproject.toml | $(BIN)/python
+.venv/installed-extras: $(BUILD) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[plot,dask,excel,stats,delta,test,test-formats]'
 	touch $@ .venv/installed
 

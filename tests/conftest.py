@@ -5,6 +5,7 @@ from typing import NamedTuple
 import pytest
 from hypothesis import HealthCheck, settings
 
+from srb_cli import compiled
 from srb_cli.cli.main import run
 from tests import r_reference
 
@@ -31,6 +32,24 @@ def srb(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("SRB_TRACEBACK", "1")
     return lambda *arguments: Outcome(run(list(map(str, arguments))), *capsys.readouterr())
+
+
+@pytest.fixture(scope="session")
+def with_routines():
+    if not compiled.available and not os.environ.get("SRB_REQUIRE_COMPILED"):
+        pytest.skip("needs the compiled routines")
+    assert compiled.available
+
+
+@pytest.fixture(scope="module", params=["compiled", "pure"])
+def each_way(request):
+    """Runs a test with the compiled routines, and without."""
+    with pytest.MonkeyPatch.context() as patch:
+        if request.param == "compiled":
+            request.getfixturevalue("with_routines")
+        else:
+            patch.setattr(compiled, "available", False)
+        yield
 
 
 @pytest.fixture(scope="session")

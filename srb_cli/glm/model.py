@@ -111,6 +111,15 @@ class Model:
         mean = self.link.mean_in_place(predictor)
         return block.weigh(np.subtract(block.response, mean, out=mean))
 
+    @property
+    def score_form(self) -> tuple[bool, float, float] | None:
+        """Where the scores are w (y - mean) e^(a eta) / (1 + b mean): whether the link is the logit, a and b."""
+        if self.link.name == "log" and isinstance(self.family, PowerVariance):
+            return False, 1 - self.family.power, 0.0
+        if self.link.name == "log" and isinstance(self.family, NegativeBinomial):
+            return False, 0.0, 1 / self.family.theta
+        return (True, 0.0, 0.0) if self.link.name == "logit" else None
+
     def _growth(self, mean: Mean) -> Array:
         """The derivative of the variance's logarithm with respect to the linear predictor."""
         return mean.slope * self.family.variance_slope(mean) / self.family.variance(mean)

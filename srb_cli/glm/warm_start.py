@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from srb_cli import compiled
 from srb_cli.common.arrays import Array
 from srb_cli.design.basis import Basis
 from srb_cli.design.blocks import Block
@@ -22,6 +23,7 @@ from srb_cli.glm.newton import FRESH_RATIO, SLOW_RATIO, Solution, information_pa
 from srb_cli.glm.rank import well_conditioned
 from srb_cli.glm.samples import FIRST_STEP, LATER_STEP, sample_of
 from srb_cli.glm.separation import SeparationError, separated_levels
+from srb_cli.linalg import sweeps
 from srb_cli.linalg.cholesky import SingularError, inverse_cholesky
 
 # The size of a level's effect on a log-like scale, for a sample's ridge.
@@ -111,6 +113,8 @@ def _grown(first: Solution, growth: float, ridge: Array | None, goal: Goal, basi
 
 
 def _score(model: Model, coefficients: Array, block: Block) -> Array:
+    if compiled.available and (form := model.score_form):
+        return sweeps.score(block.matrix, coefficients, block.response, block.weights, block.offset, form)
     return block.matrix.transposed_times(model.scores(block, block.predictor(coefficients)))
 
 

@@ -1,13 +1,16 @@
 """A block's rows of the design matrix: dense columns, and codes in place of dummies."""
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 
+from srb_cli import compiled
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
+from srb_cli.linalg import sweeps
 from srb_cli.linalg.coded import CodedColumns, Joint, join
 from srb_cli.linalg.kernels import SMALL_RESULTS, STRIP, contract, transform, work_space
 from srb_cli.linalg.symmetric import Symmetric, spans
@@ -40,8 +43,13 @@ class Matrix:
         return self.dense_width + sum(part.size for part in self.coded)
 
     @cached_property
-    def _joints(self) -> list[Joint]:
+    def joints(self) -> list[Joint]:
         return join(self.coded)
+
+    @property
+    def _is_swept(self) -> bool:
+        """Whether the compiled routines serve. For dense columns, and a few cells beside them, BLAS is as quick."""
+        return compiled.available and math.prod(self.sizes) > max(len(self.numbers) // 4, 1)
 
     def _pairs(self) -> Iterator[tuple[CodedColumns, CodedColumns]]:
         return combinations(self.coded, 2)
@@ -66,7 +74,7 @@ class Matrix:
     def compacted(self) -> tuple["Matrix", Array]:
         """Without the cells that hold no row, and the places of the columns that stay."""
         coded, columns = [], [np.arange(self.dense_width)]
-        for part, span in zip(self.coded, spans(self.dense_width, self._sizes), strict=True):
+        for part, span in zip(self.coded, spans(self.dense_width, self.sizes), strict=True):
             present, codes = np.unique(part.codes, return_inverse=True)
             coded.append(CodedColumns(codes, len(present), part.values))
             columns.append(present.astype(np.intp) + span.start)
@@ -85,21 +93,23 @@ class Matrix:
 
     def times(self, coefficients: Array) -> Array:
         """X times a vector, or times a matrix with a column for each vector."""
+        if self._is_swept and coefficients.ndim == 1:
+            return sweeps.times(self, coefficients)
         result = self.numbers.T @ coefficients[int(self.intercept) : self.dense_width]
         if self.intercept:
             result += coefficients[0]
         if self.coded:
-            self._add_cells([coefficients[place] for place in spans(self.dense_width, self._sizes)], result)
+            self._add_cells([coefficients[place] for place in spans(self.dense_width, self.sizes)], result)
         return result
 
     @property
-    def _sizes(self) -> list[int]:
+    def sizes(self) -> list[int]:
         return [part.size for part in self.coded]
 
     def reach(self, coefficients: Array) -> Array:
         """For each row, a bound on its products with all the columns of a matrix, for the cost of one product."""
         bounds, constants = np.abs(coefficients).max(axis=1), coefficients[0].copy()
-        for part, span in zip(self.coded, spans(self.dense_width, self._sizes), strict=True):
+        for part, span in zip(self.coded, spans(self.dense_width, self.sizes), strict=True):
             if self.intercept and part.values is None:
                 # What most levels share with each other cancels against the intercept.
                 constants += (usual := np.sort(coefficients[span], axis=0)[part.size // 2])
@@ -112,13 +122,15 @@ class Matrix:
         return Matrix(self.intercept, np.abs(self.numbers), coded)
 
     def _add_cells(self, values: Sequence[Array], result: Array) -> None:
-        for joint in self._joints:
+        for joint in self.joints:
             result += joint.cells.look_up(joint.broadcast(values))
 
     def _cell_sums(self, vector: Array) -> list[Array]:
-        return [margin for joint in self._joints for margin in joint.margins(joint.cells.sum(vector))]
+        return [margin for joint in self.joints for margin in joint.margins(joint.cells.sum(vector))]
 
     def transposed_times(self, vector: Array) -> Array:
+        if self._is_swept:
+            return sweeps.transposed_times(self, vector)
         total = [vector.sum()] if self.intercept else []
         return np.concatenate([total, contract(self.numbers, vector[None])[:, 0], *self._cell_sums(vector)])
 
@@ -138,12 +150,13 @@ class Matrix:
     def gram(self, weights: Array | None) -> Symmetric:
         """X'WX, for weights that are not negative."""
         weights = np.ones(self.rows) if weights is None else weights
-        return self._with_coded(self._dense_gram(weights, None, signed=False)[:-1], weights)
+        return self._with_coded(self._dense_gram(weights, None, signed=False)[:-1], weights, None)[0]
 
     def gram_and_product(self, weights: Array, vector: Array, *, signed: bool = False) -> tuple[Symmetric, Array]:
         """X'WX and X' times a vector, in one sweep. Unless `signed`, every weight is above zero."""
         dense = self._dense_gram(weights, vector, signed=signed)
-        return self._with_coded(dense[:-1], weights), np.concatenate([dense[-1], *self._cell_sums(vector)])
+        gram, by_cell = self._with_coded(dense[:-1], weights, vector)
+        return gram, np.concatenate([dense[-1], *by_cell])
 
     def _dense_gram(self, weights: Array, vector: Array | None, *, signed: bool) -> Array:
         """With a last row for the vector."""
@@ -165,7 +178,10 @@ class Matrix:
                 gram += contract(scaled, scaled[:width])
         return gram
 
-    def _with_coded(self, dense: Array, weights: Array) -> Symmetric:
+    def _with_coded(self, dense: Array, weights: Array, vector: Array | None) -> tuple[Symmetric, list[Array]]:
+        """X'WX from its dense part, and the coded terms' products with the vector."""
+        if self._is_swept:
+            return sweeps.with_coded(self, dense, weights, vector)
         tables = tuple(first.cross(second).sum(weights).reshape(first.size, -1) for first, second in self._pairs())
         plain = all(part.values is None for part in self.coded)
         if tables and plain:
@@ -174,10 +190,11 @@ class Matrix:
             sums = self._cell_sums(weights)
         diagonals = sums if plain else [part.sum(part.weigh(weights)) for part in self.coded]
         by_number = [
-            margin for joint in self._joints for margin in joint.margins(self._number_sums(joint.cells, weights))
+            margin for joint in self.joints for margin in joint.margins(self._number_sums(joint.cells, weights))
         ]
         crosses = tuple(np.vstack([*[own] * self.intercept, rest]) for own, rest in zip(sums, by_number, strict=True))
-        return Symmetric(dense, crosses, tuple(diagonal.copy() for diagonal in diagonals), tables)
+        gram = Symmetric(dense, crosses, tuple(diagonal.copy() for diagonal in diagonals), tables)
+        return gram, [] if vector is None else self._cell_sums(vector)
 
     def _has_few_cells(self, cells: CodedColumns) -> bool:
         """Products with all the cells are then quicker than a sum or a look-up for each number column."""
@@ -190,12 +207,16 @@ class Matrix:
 
     def quadratic_forms(self, middle: Symmetric) -> Array:
         """x' M x for each row x."""
+        if self._is_swept:
+            plain = Matrix(self.intercept, self.numbers, [])
+            sweeps.add_coded_forms(self, middle, forms := plain.quadratic_forms(Symmetric(middle.dense, (), (), ())))
+            return forms
         first, result = int(self.intercept), np.empty(self.rows)
         # A row's form is the numbers' products with these, and with an intercept one term more.
         mixing = middle.dense[:, first:].copy()
         mixing[:first] *= 2
         crosses = [2 * cross.T for cross in middle.crosses]
-        lookups = [(joint.cells, np.ascontiguousarray(joint.broadcast(crosses).T)) for joint in self._joints]
+        lookups = [(joint.cells, np.ascontiguousarray(joint.broadcast(crosses).T)) for joint in self.joints]
         tiles = self.tiles()
         space = work_space(len(mixing), tiles[0].stop)
         for rows in tiles:
@@ -213,7 +234,7 @@ class Matrix:
             if self._has_few_cells(cells):
                 products = lookup[first:].T @ self.numbers + lookup[:first].sum(axis=0)[:, None]
                 result += cells.weigh(products[cells.codes, np.arange(self.rows)])
-        for joint in self._joints:
+        for joint in self.joints:
             result += joint.cells.weigh(joint.cells.look_up(joint.broadcast(middle.diagonals)))
         for (one, other), table in zip(self._pairs(), middle.tables, strict=True):
             result += one.cross(other).look_up(2 * table.ravel())

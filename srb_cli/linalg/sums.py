@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from srb_cli import compiled
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
+from srb_cli.linalg import sweeps
+from srb_cli.linalg.coded import CodedColumns
 from srb_cli.linalg.matrix import Matrix
 from srb_cli.linalg.symmetric import spans
 
@@ -48,10 +51,10 @@ class Shape:
 
 def _slots(first: int, rows: int, slots: int) -> Array:
     """The positions modulo the slots, without a division for each."""
-    start = first % slots
+    start, narrow = first % slots, np.min_scalar_type(slots)
     if rows < slots:
-        return np.r_[start : min(start + rows, slots), : start + rows - slots]
-    return np.tile(np.arange(slots), rows // slots + 2)[start : start + rows]
+        return np.r_[start : min(start + rows, slots), : start + rows - slots].astype(narrow)
+    return np.tile(np.arange(slots, dtype=narrow), rows // slots + 2)[start : start + rows]
 
 
 def _windows(matrix: Matrix, weights: Array, first: int, slots: int) -> list[tuple[slice | Array, Array]]:
@@ -72,13 +75,42 @@ def _windows(matrix: Matrix, weights: Array, first: int, slots: int) -> list[tup
     return [(slice(0, slots), folded)]
 
 
-def _scatter(array: Array, positions: Array, values: Array, lap: int) -> None:
-    if lap < SHORTEST_LAP:
-        np.add.at(array, positions, values)
-        return
-    # `add.at` would hold the interpreter lock, and so stop the other threads.
-    for start in range(0, len(values), lap):
-        array[positions[start : start + lap]] += values[start : start + lap]
+def _positions(part: CodedColumns, start: int, groups: CodedColumns) -> Array:
+    """In a flattened table with a row for each cell, from row `start` on, and a column for each group."""
+    positions = (np.arange(start, start + part.size) * groups.size).take(part.codes)
+    return np.add(positions, groups.codes, out=positions)
+
+
+class _Entries(NamedTuple):
+    """Rows of the coded terms that are held dense."""
+
+    coded: list[CodedColumns]
+    weights: Array
+    groups: CodedColumns
+
+    @property
+    def nbytes(self) -> int:
+        parts = [*self.coded, self.groups]
+        return self.weights.nbytes + sum(
+            part.codes.nbytes + self.weights.nbytes * (part.values is not None) for part in parts
+        )
+
+    def add_to(self, table: Array, lap: int) -> None:
+        if compiled.available:
+            sweeps.scatter(self.coded, self.weights, self.groups, table)
+            return
+        for part, span in zip(self.coded, spans(0, [part.size for part in self.coded]), strict=True):
+            flat, positions, values = (
+                table.reshape(-1),
+                _positions(part, span.start, self.groups),
+                part.weigh(self.weights),
+            )
+            if lap < SHORTEST_LAP:
+                np.add.at(flat, positions, values)
+                continue
+            # `add.at` would hold the interpreter lock, and so stop the other threads.
+            for start in range(0, len(values), lap):
+                flat[positions[start : start + lap]] += values[start : start + lap]
 
 
 @dataclass
@@ -88,8 +120,8 @@ class GroupSums:
     shape: Shape
     # Sums for the leading dense rows, at some groups.
     strips: list[tuple[slice | Array, Array]] = field(default_factory=list)
-    # Flat positions and values, for the dense array and for the sparse one.
-    entries: list[tuple[Array, Array]] = field(default_factory=list)
+    entries: list[_Entries] = field(default_factory=list)
+    # Flat positions and values.
     sparse_entries: list[tuple[Array, Array]] = field(default_factory=list)
     array: Array | None = None
     # Where rows are folded, this many entries in a row have no position twice.
@@ -106,19 +138,29 @@ class GroupSums:
     @classmethod
     def grouping(cls, shape: Shape, matrix: Matrix, weights: Array, groups: Array, members: Array) -> "GroupSums":
         """Row i goes to groups[members[i]]; `groups` holds no value twice."""
-        dense = np.array([np.bincount(members, column, len(groups)) for column in matrix.dense(weights)])
+        if compiled.available:
+            dense = sweeps.group_sums(matrix, weights, CodedColumns(members, len(groups), None))
+        else:
+            dense = np.array([np.bincount(members, column, len(groups)) for column in matrix.dense(weights)])
         in_order = np.array_equal(groups, np.arange(shape.groups)) if len(groups) == shape.groups else False
         sums = cls(shape, [(slice(None) if in_order else groups, dense.reshape(matrix.dense_width, len(groups)))])
-        sums._add_coded(matrix, weights, groups[members])
+        if matrix.coded:
+            sums._add_coded(matrix, weights, members if in_order else groups[members])
         return sums
 
     def _add_coded(self, matrix: Matrix, weights: Array, groups: Array) -> None:
-        starts = [self.shape.dense_width, 0]
+        by_group, start, dense = CodedColumns(groups, self.shape.groups, None), 0, []
         for part, sparse in zip(matrix.coded, self.shape.sparse, strict=True):
-            positions = (np.arange(starts[sparse], starts[sparse] + part.size) * self.shape.groups).take(part.codes)
-            positions += groups
-            (self.sparse_entries if sparse else self.entries).append((positions, part.weigh(weights)))
-            starts[sparse] += part.size
+            if sparse:
+                self.sparse_entries.append((_positions(part, start, by_group), part.weigh(weights)))
+                start += part.size
+            else:
+                # A view would keep its whole chunk in memory.
+                dense.append(
+                    CodedColumns(part.codes.copy(), part.size, None if part.values is None else part.values.copy())
+                )
+        if dense:
+            self.entries.append(_Entries(dense, weights, by_group))
 
     def __iadd__(self, other: "GroupSums") -> "GroupSums":
         self.strips += other.strips
@@ -126,7 +168,7 @@ class GroupSums:
         self.sparse_entries += other.sparse_entries
         if other.array is not None:
             self.array = other.array if self.array is None else np.add(self.array, other.array, out=self.array)
-        pending = sum(values.nbytes for _, values in self.strips) + sum(2 * values.nbytes for _, values in self.entries)
+        pending = sum(values.nbytes for _, values in self.strips) + sum(entries.nbytes for entries in self.entries)
         whole = 8 * self.shape.groups * len(self.shape.columns[0])
         if self.array is not None or pending > min(whole / 2, MOST_PENDING_BYTES):
             self._flush()
@@ -137,8 +179,8 @@ class GroupSums:
             self.array = np.zeros((len(self.shape.columns[0]), self.shape.groups))
         for groups, values in self.strips:
             self.array[: len(values), groups] += values
-        for positions, values in self.entries:
-            _scatter(self.array.reshape(-1), positions, values, self.lap)
+        for entries in self.entries:
+            entries.add_to(self.array[self.shape.dense_width :], self.lap)
         self.strips, self.entries = [], []
         return self.array
 

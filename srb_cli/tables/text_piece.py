@@ -9,12 +9,13 @@ from functools import cache, partial
 
 import numpy as np
 
+from srb_cli import compiled
 from srb_cli.common import limits
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.common.deferred import pl
 from srb_cli.common.errors import InputError, counted, format_path
-from srb_cli.tables import cells, decoding, dialect, quotes, records
+from srb_cli.tables import cells, decoding, dialect, plain_text, quotes, records
 from srb_cli.tables.columns import Batch, Coded, Kind, Piece, Wanted
 from srb_cli.tables.rewriting import line_too_long
 from srb_cli.tables.words import BLANKS, Markers
@@ -65,6 +66,8 @@ class TextPiece(Piece):
             line = records.line_number(self.span.path, self.span.start) + lines_inside
             return f"line {line:,} of {format_path(layout.label)}"
 
+        if compiled.available and (batch := plain_text.read(text, len(lead), layout, wanted, limit, locate)):
+            return batch
         frame = self._parse(text, wanted) if wanted else None
         # With a row for each line, no value holds a line break.
         if b'"' in text and (frame is None or records.count_delimiters(text, "\n") != frame.height + 1):

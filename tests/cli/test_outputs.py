@@ -88,10 +88,10 @@ def test_predict_blames_the_input_that_failed(srb, monkeypatch):
 
 
 def test_a_forked_process_says_why_it_cannot_fit(monkeypatch):
-    srb_cli.fit("table.csv", response="real", predictors="a")
+    srb_cli.fit("table.csv", response="real", predictors="a", where="a > 0")
     monkeypatch.setattr(os, "getpid", lambda: -1)
     with pytest.raises(srb_cli.SrbError, match="spawn"):
-        srb_cli.fit("table.csv", response="real", predictors="a")
+        srb_cli.fit("table.csv", response="real", predictors="a", where="a > 0")
 
 
 def test_a_long_name_reads_forwards():

@@ -13,17 +13,17 @@ from srb_cli.linalg.symmetric import Symmetric
 
 @settings(max_examples=100)
 @given(
-    st.sampled_from([1, 50, 9000]),
-    st.sampled_from([0, 1, 4, 40]),
-    st.lists(st.tuples(st.sampled_from([1, 2, 5, 40]), st.booleans()), max_size=3),
+    st.sampled_from([1, 51, 9003]),
+    st.sampled_from([0, 1, 2, 3, 4, 40]),
+    st.lists(st.tuples(st.sampled_from([1, 2, 5, 40]), st.booleans()), max_size=4),
     st.booleans(),
 )
-def test_every_operation(rows, width, factors, intercept):
+def test_every_operation(each_way, rows, width, factors, intercept):
     random = np.random.default_rng(rows + width)
     dense = random.normal(size=(width if factors or intercept else width + 1, rows))
     coded = [
-        CodedColumns(random.integers(0, size, rows), size, random.normal(size=rows) if scaled else None)
-        for size, scaled in factors
+        CodedColumns(random.integers(0, size, rows, kind), size, random.normal(size=rows) if scaled else None)
+        for (size, scaled), kind in zip(factors, (np.uint8, np.intp, np.uint16, np.int32), strict=False)
     ]
     dummies = [np.eye(size)[codes] * (1 if values is None else values[:, None]) for codes, size, values in coded]
     matrix, whole = Matrix(intercept, dense, coded), np.hstack([np.ones((rows, int(intercept))), dense.T, *dummies])

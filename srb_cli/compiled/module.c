@@ -1,0 +1,14 @@
+/* The module's table of functions. _routines.pyi has their signatures. */
+#include "arrays.h"
+
+#define ROUTINES(X) \
+    X(multiply) X(add_transposed) X(add_score) X(add_cell_sums) X(add_cell_forms) X(scatter) \
+    X(count_lines) X(read_plain)
+#define DECLARE(name) PyObject *name(PyObject *module, PyObject *arguments);
+#define ENTER(name) {#name, name, METH_VARARGS, NULL},
+
+ROUTINES(DECLARE)
+static PyMethodDef routines[] = {ROUTINES(ENTER){NULL}};
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_routines", NULL, 0, routines};
+
+PyMODINIT_FUNC PyInit__routines(void) { return PyModuleDef_Init(&definition); }
