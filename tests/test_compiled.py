@@ -23,6 +23,7 @@ pytestmark = pytest.mark.usefixtures("with_routines")
         (np.ones((1, 3)), np.zeros(3, int), np.ones(3), np.ones(3), "wrong size"),
         (np.ones((1, 3)), np.zeros(3, int), np.ones(4), np.ones(2), "wrong size"),
         (np.ones((1, 3), np.float32), np.zeros(3, int), np.ones(4), np.ones(3), "wrong type"),
+        (np.ones((1, 3)), np.zeros(3, int), np.frombuffer(bytes(33), offset=1), np.ones(3), "not aligned"),
         (np.ones((1, 6))[:, ::2], np.zeros(3, int), np.ones(4), np.ones(3), "side by side"),
     ],
 )

@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from srb_cli import compiled
 from srb_cli.absorb.levels import Factors, codes_of
-from srb_cli.common.arrays import Array
+from srb_cli.common.arrays import Array, packed
+from srb_cli.compiled import routines
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.glm.convergence import ConvergenceError
@@ -49,6 +51,12 @@ def dummies(levels: int, block: Block) -> Any:
 
 
 def _times(values: Array, block: Block) -> Array:
+    if compiled.available:
+        codes, weights = packed(codes_of(block).T, np.int32), None if block.weights is None else packed(block.weights)
+        routines.add_level_products(
+            codes, codes.shape, weights, packed(values), values.shape, result := np.zeros(values.shape)
+        )
+        return result
     matrix = dummies(len(values), block)
     rows = matrix @ values
     return np.asarray(

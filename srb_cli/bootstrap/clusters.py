@@ -10,7 +10,7 @@ import numpy as np
 from srb_cli.bootstrap.draws import Draws, Seed, SignDraws, WebbDraws, fold_signs
 from srb_cli.bootstrap.products import Products, multiply_on_threads
 from srb_cli.bootstrap.residuals import Fitted, Residuals
-from srb_cli.bootstrap.schemes import Scheme
+from srb_cli.bootstrap.schemes import LAPS, Scheme
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError
@@ -96,7 +96,9 @@ class ClusterScheme(Scheme):
             shape = replace(self._shape, groups=min(self._batch, self.units - first))
             sums = (
                 self._only_batch
-                or self.fit.data.total(partial(_sum_block, fitted, self._numbering, first, shape)).finish()
+                or self.fit.data.in_long_blocks(LAPS * shape.groups)
+                .total(partial(_sum_block, fitted, self._numbering, first, shape))
+                .finish()
             )
             if shape.groups == self.units:
                 self._only_batch = sums

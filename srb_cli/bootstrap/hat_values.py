@@ -30,7 +30,12 @@ class HatValues:
     def of(cls, fit: Fit, inverse: Array) -> "HatValues | None":
         """None where the columns do not allow it. `inverse` is that of the information, in a block's columns."""
         basis, rows, curvature = fit.data.basis, fit.data.rows, fit.solution.curvature
-        if fit.data.counted or basis.sizes or basis.r_factor is not None or rows <= FEWEST_ROWS_PER_TERM * basis.size:
+        if (
+            fit.data.counted
+            or basis.dense_size < basis.size
+            or basis.r_factor is not None
+            or rows <= FEWEST_ROWS_PER_TERM * basis.size
+        ):
             return None
         assert fit.solution.point.information is not None
         limit = LARGEST_SINGLE / inflation(fit.solution.point.information, fit.inverse_factor).max()

@@ -11,7 +11,9 @@ from srb_cli.engine.base import Engine
 from srb_cli.engine.summaries import add_up
 
 TILE_VALUES = 2**16
-MOST_TILE_VALUES = 2**21
+MOST_TILE_VALUES = 2**23
+# Each tile reads a pool that is on disk once.
+DISK_TILE_VALUES = 2**20
 MOST_TASKS = 32
 
 # From a first slot and that many rows of draws to the operator's transpose times them.
@@ -30,7 +32,7 @@ class Products(NamedTuple):
 def tile_slots(draws: Draws, width: int) -> int:
     """Small enough for the processor's cache, yet no smaller than the result that each tile adds to."""
     on_disk = isinstance(draws, PoolDraws) and not draws.pool.in_memory
-    values = MOST_TILE_VALUES // 2 if on_disk else min(max(TILE_VALUES, width * draws.resamples), MOST_TILE_VALUES)
+    values = DISK_TILE_VALUES if on_disk else min(max(TILE_VALUES, width * draws.resamples), MOST_TILE_VALUES)
     return max(values // draws.resamples, 1)
 
 

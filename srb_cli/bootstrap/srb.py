@@ -32,7 +32,7 @@ from srb_cli.bootstrap.products import Products, multiply_on_threads
 from srb_cli.bootstrap.schemes import Scheme
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
-from srb_cli.linalg.cholesky import independent_factor
+from srb_cli.linalg.cholesky import independent_whitener
 from srb_cli.linalg.sums import Slots
 
 # As a share of the largest eigenvalue or of a column's usual square, what is only rounding or the solver's tolerance.
@@ -166,12 +166,12 @@ class CalibratedFold(Operator):
         self.fold, self.table = scheme.fold(slots, seed), scheme.summed_table(slots, seed)
         usual = self.fit.solution.curvature.diagonal * (1.0 if scheme.meat is None else self._usual_square)
         gram = self.basis.square(self.fold.gram())
-        self._kept, self._inverse_factor = independent_factor(gram, gram.diagonal() > NEGLIGIBLE * usual, NEGLIGIBLE)
+        self._kept, self._whiten = independent_whitener(gram, gram.diagonal() > NEGLIGIBLE * usual, NEGLIGIBLE)
 
     def _resample(self, seed: Seed, resamples: int) -> tuple[Array, Products]:
         draws = TableDraws(seed, resamples, self.table)
         products, standard = self._multiply(self.fold, draws, (1, 0)), np.empty((self.basis.size, resamples))
-        standard[self._kept] = self._inverse_factor.times(products.projections[self.basis.places[self._kept]])
+        standard[self._kept] = self._whiten(products.projections[self.basis.places[self._kept]])
         # A column that the fold lost, as when two rare levels share a slot, gets a slot of its own.
         standard[~self._kept] = draws.at(self.slots, int((~self._kept).sum()))
         return standard if self.axes is None else (self.axes * self.lengths) @ (self.axes.T @ standard), products

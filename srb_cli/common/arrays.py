@@ -7,6 +7,14 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 EPSILON = float(np.finfo(np.float64).eps)
+# A whole number up to this is the same as a float, and is written the same.
+LARGEST_WHOLE = 10**15
+
+
+def packed(values: Array, kind: type | None = np.float64) -> Array:
+    """Side by side and aligned, as the compiled routines take them. What comes over a network may be neither."""
+    values = np.ascontiguousarray(values, kind)
+    return values if values.flags.aligned else values.copy()
 
 
 def row_lengths(matrix: Array) -> Array:

@@ -1,4 +1,4 @@
-/* Checked access to NumPy's arrays, through the buffer protocol alone. */
+/* Checked access to NumPy's arrays, through the buffer protocol alone, and arithmetic on several numbers at once. */
 #ifndef SRB_ARRAYS_H
 #define SRB_ARRAYS_H
 
@@ -8,6 +8,19 @@
 #include <string.h>
 
 typedef Py_ssize_t Size;
+
+enum { LANES = 4 };
+typedef double Lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+typedef double AlignedLanes __attribute__((vector_size(8 * LANES), may_alias));
+#define AT(place) (*(Lanes *)(place))
+#define TOTAL(lanes) (((lanes)[0] + (lanes)[1]) + ((lanes)[2] + (lanes)[3]))
+#define INLINE static inline __attribute__((always_inline))
+/* A second copy for newer processors, chosen when the module is loaded. */
+#if defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 12
+#define SWEEP static __attribute__((target_clones("arch=x86-64-v3", "default"))) void
+#else
+#define SWEEP static void
+#endif
 
 /* What a call has borrowed and allocated. Once an exception is set, each function below does nothing. */
 typedef struct Loan {
@@ -36,8 +49,11 @@ static inline void *allocate(Loan **loans, Size bytes) {
 /* `formats` has the letters of the types that are allowed, as the struct module writes them. */
 static inline Py_buffer *borrow(Loan **loans, PyObject *array, const char *formats, int access) {
     if (!allocate(loans, 0) || PyObject_GetBuffer(array, &(*loans)->view, access | PyBUF_FORMAT)) return NULL;
-    const char *format = (*loans)->view.format;
-    return require(!format[1] && strchr(formats, *format), "an array is of the wrong type") ? &(*loans)->view : NULL;
+    Py_buffer *view = &(*loans)->view;
+    /* The machine's own byte order may be spelled out. */
+    const char *format = view->format + (*view->format == '=' || *view->format == (PY_LITTLE_ENDIAN ? '<' : '>'));
+    require(*format && !format[1] && strchr(formats, *format), "an array is of the wrong type");
+    return require(!view->len || (uintptr_t)view->buf % view->itemsize == 0, "an array is not aligned") ? view : NULL;
 }
 
 static inline void *items(Loan **loans, PyObject *array, const char *formats, Size size, Size count, int access) {
@@ -53,6 +69,16 @@ static inline double *doubles(Loan **loans, PyObject *array, Size count, int acc
 static inline double *doubles_or_none(Loan **loans, PyObject *array, Size count, int access) {
     return array == Py_None ? NULL : doubles(loans, array, count, access);
 }
+
+/* With their number. */
+static inline void *vector(Loan **loans, PyObject *array, const char *formats, Size size, Size *count) {
+    Py_buffer *view = borrow(loans, array, formats, READ);
+    *count = view ? view->len / size : 0;
+    return require(view && view->itemsize == size, "an array is of the wrong type") ? view->buf : NULL;
+}
+
+/* Lets the other threads run meanwhile. */
+#define UNLOCKED(statement) if (!PyErr_Occurred()) { Py_BEGIN_ALLOW_THREADS statement; Py_END_ALLOW_THREADS }
 
 /* Ends a call, and says whether it went well. */
 static inline int give_back(Loan *loans) {

@@ -28,7 +28,9 @@ typedef struct {
     Labels *labels;
 } Column;
 
-static int same(Cell one, Cell other) { return one.length == other.length && !memcmp(one.start, other.start, one.length); }
+static int same(Cell one, Cell other) {
+    return one.length == other.length && !memcmp(one.start, other.start, one.length);
+}
 
 /* -1 if the label is new, and either `may_add` is 0 or there is no room. */
 static int code_of(Labels *labels, Cell cell, int may_add) {
@@ -71,7 +73,8 @@ static inline double divided(uint64_t digits, int power, const uint64_t *fives) 
 }
 
 /* The end of the plain number that starts at `start`, or NULL. The text's last line end stops every loop. */
-static inline const char *read_number(const char *start, const char *end, char mark, const uint64_t *fives, double *out) {
+static inline const char *read_number(const char *start, const char *end, char mark, const uint64_t *fives,
+                                      double *out) {
     uint64_t digits = 0, exponent = 0;
     const char *first = start + (*start == '-' || *start == '+'), *at = first;
     for (; is_digit(*at); at++) digits = digits * 10 + (*at - '0');
@@ -131,16 +134,17 @@ static Size read_rows(const char *at, const char *end, char delimiter, Column *c
         for (Column *column = columns; column < columns + width; column++) {
             const char *stop = NULL;
             Cell cell;
-            int numeric = column->kind != SKIPPED && column->kind != TEXT, code;
+            const char kind = column->kind;
+            int numeric = kind != SKIPPED && kind != TEXT, code;
             double *number = numeric ? (double *)column->out + row : NULL;
-            if (numeric) stop = read_number(at, end, column->kind, fives, number);
+            if (numeric) stop = read_number(at, end, kind, fives, number);
             if (!stop || (*stop != delimiter && *stop != '\n' && *stop != '\r')) {
                 if (!(stop = read_cell(at, delimiter, &cell))) return -1;
                 if (numeric && code_of(markers, cell, 0) >= 0) *number = NAN;
-                else if (numeric && read_number(cell.start, end, column->kind, fives, number) != cell.start + cell.length)
+                else if (numeric && read_number(cell.start, end, kind, fives, number) != cell.start + cell.length)
                     return -1;
             }
-            if (column->kind == TEXT) {
+            if (kind == TEXT) {
                 if ((code = code_of(column->labels, cell, 1)) < 0) return -1;
                 ((uint16_t *)column->out)[row] = code;
             }
@@ -163,11 +167,7 @@ PyObject *count_lines(PyObject *module, PyObject *arguments) {
     Loan *loans = NULL;
     Py_buffer *view = borrow(&loans, text, "B", READ);
     Size count = 0;
-    if (view) {
-        Py_BEGIN_ALLOW_THREADS
-        for (const char *at = view->buf, *end = at + view->len; (at = memchr(at, '\n', end - at)); at++) count++;
-        Py_END_ALLOW_THREADS
-    }
+    UNLOCKED(for (const char *at = view->buf, *end = at + view->len; (at = memchr(at, '\n', end - at)); at++) count++)
     return give_back(loans) ? PyLong_FromSsize_t(count) : NULL;
 }
 
@@ -208,11 +208,8 @@ PyObject *read_plain(PyObject *module, PyObject *arguments) {
             column->labels = allocate(&loans, sizeof(Labels));
         } else if (column->kind != SKIPPED) column->out = doubles(&loans, out, rows, WRITE);
     }
-    if (!PyErr_Occurred()) {
-        Py_BEGIN_ALLOW_THREADS
-        found = read_rows(view->buf, (char *)view->buf + view->len, delimiter, columns, width, markers, rows, longest);
-        Py_END_ALLOW_THREADS
-    }
+    UNLOCKED(found = read_rows(view->buf, (char *)view->buf + view->len, delimiter, columns, width, markers, rows,
+                               longest))
     for (Size place = 0; place < width && found == rows; place++)
         if (columns[place].labels && !append_labels(PyTuple_GetItem(lists, place), columns[place].labels)) break;
     return give_back(loans) ? PyBool_FromLong(found == rows) : NULL;

@@ -2,19 +2,7 @@
 #include "arrays.h"
 
 /* The rows that are worked on at once, so that they stay in the processor's nearest caches. */
-enum { TILE = 256, LANES = 4 };
-
-typedef double Lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
-typedef double AlignedLanes __attribute__((vector_size(8 * LANES), may_alias));
-#define AT(place) (*(Lanes *)(place))
-#define TOTAL(lanes) (((lanes)[0] + (lanes)[1]) + ((lanes)[2] + (lanes)[3]))
-#define INLINE static inline __attribute__((always_inline))
-/* A second copy for newer processors, chosen when the module is loaded. */
-#if defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 12
-#define SWEEP static __attribute__((target_clones("arch=x86-64-v3", "default"))) void
-#else
-#define SWEEP static void
-#endif
+enum { TILE = 256 };
 
 typedef struct {
     const void *codes;
@@ -212,6 +200,9 @@ SWEEP sweep_cell_sums(Design *x, const double *all_weights, const double *vector
     const Size size = record_size(x), extra = x->columns + 1;
     EACH_TILE {
         const double *weights = all_weights + first;
+        /* So many cells do not stay in the cache from one tile to the next. */
+        EACH_TERM(term, x->terms) if (term->size * size > 1 << 17) EACH_ROW for (Size at = 0; at < size; at += 8)
+            __builtin_prefetch(sums + (term->start + CODES(term)[row]) * size + at, 1, 2);
         for (Size place = 0; place < extra + (vector != NULL); place += LANES) {
             const double *four[LANES], *by[LANES] = {weights, weights, weights, weights};
             AlignedLanes records[TILE];
@@ -240,7 +231,8 @@ SWEEP sweep_cell_sums(Design *x, const double *all_weights, const double *vector
                     EACH_ROW table[CODES(term)[row] * length + CODES(second)[row]] +=
                         weights[row] * values[row] * VALUES(second)[row];
                 else
-                    EACH_ROW_BY_FOURS(table[one[k] * length + other[k]] += weights[row + k], CODES(term), CODES(second));
+                    EACH_ROW_BY_FOURS(table[one[k] * length + other[k]] += weights[row + k], CODES(term),
+                                      CODES(second));
                 table += term->size * length;
             }
         }
@@ -303,9 +295,7 @@ SWEEP sweep_scatter(Design *x, const double *weights, double *table) {
     if (!PyArg_ParseTuple(arguments, "O!" format, &PyTuple_Type, &fields, __VA_ARGS__)) return NULL; \
     Design x = design_of(&loans, fields); \
     __attribute__((unused)) Size dense = x.intercept + x.columns, size = record_size(&x)
-#define RUN(call) \
-    if (!PyErr_Occurred()) { Py_BEGIN_ALLOW_THREADS call; Py_END_ALLOW_THREADS } \
-    return finish(&x, loans)
+#define RUN(call) UNLOCKED(call) return finish(&x, loans)
 
 PyObject *multiply(PyObject *module, PyObject *arguments) {
     PyObject *coefficients, *out;
@@ -315,9 +305,9 @@ PyObject *multiply(PyObject *module, PyObject *arguments) {
 }
 
 PyObject *add_transposed(PyObject *module, PyObject *arguments) {
-    PyObject *vector, *out;
-    OPEN("OO", &vector, &out);
-    double *from = doubles(&loans, vector, x.rows, READ), *to = doubles(&loans, out, dense + x.cells, WRITE);
+    PyObject *values, *out;
+    OPEN("OO", &values, &out);
+    double *from = doubles(&loans, values, x.rows, READ), *to = doubles(&loans, out, dense + x.cells, WRITE);
     RUN(sweep_transposed(&x, from, to));
 }
 

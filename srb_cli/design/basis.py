@@ -10,7 +10,7 @@ from srb_cli.common.classes import structure
 from srb_cli.design.layout import Layout
 from srb_cli.linalg.cholesky import PANEL
 from srb_cli.linalg.matrix import Matrix
-from srb_cli.linalg.symmetric import Symmetric, spans
+from srb_cli.linalg.symmetric import Symmetric, spans, submatrix
 
 
 @structure
@@ -125,7 +125,7 @@ class Basis:
         """The parameters' rows and columns of a matrix such as X'WX."""
         if isinstance(whole, Symmetric):
             return whole.of_columns(self.places).assemble()
-        return whole[np.ix_(self.places, self.places)]
+        return submatrix(whole, self.places)
 
     def unwhiten(self, parameters: Array) -> Array:
         plain = parameters.copy()

@@ -26,6 +26,8 @@ FEWEST_BLOCK_ROWS = 2048
 MOST_BLOCK_ROWS = 131_072
 TASK_BYTES = 24 * 2**20
 FEWEST_TASKS = 16
+# A sample in shorter runs is as slow to fetch as all rows are, so it is copied once.
+SHORTEST_VIEWED_RUN = 64
 # NumPy copies rows shorter than its buffer, so as to handle several at once. That slows a tile down.
 UFUNC_BUFFER = 1024
 
@@ -135,19 +137,18 @@ class Data:
     @contextmanager
     def sample(self, thinning: Thinning) -> Iterator["Data"]:
         """The positions of its blocks mean nothing. A sample of a sample must have runs of the same length."""
-        if not self.store.resident:
-            store, counts = self.store.derive(thinning.apply, self._whole_chunks)
-            with closing(store):
-                yield replace(self, store=store, counts=counts)
-            return
         step = thinning.step * (self.thinning.step if self.thinning else 1)
         view = replace(self, thinning=thinning._replace(step=step))
         scattered = view.rows < len(view._tasks) * view._recipe.block_rows // 2
-        if not scattered or view.rows * self._row_bytes > TASK_BYTES:
+        if self.store.resident and scattered and view.rows * self._row_bytes <= TASK_BYTES:
+            with closing(self.engine.new_store()) as store:
+                yield view._gathered(store)
+        elif self.store.resident and (self.thinning or thinning.length >= SHORTEST_VIEWED_RUN):
             yield view
-            return
-        with closing(self.engine.new_store()) as store:
-            yield view._gathered(store)
+        else:
+            store, counts = self.store.derive(thinning.apply, self._whole_chunks)
+            with closing(store):
+                yield replace(self, store=store, counts=counts)
 
     def _gathered(self, store: Store) -> "Data":
         """As one chunk. In many short blocks, a pass would spend its time in Python and on the interpreter lock."""

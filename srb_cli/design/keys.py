@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -9,10 +10,14 @@ from itertools import combinations
 
 import numpy as np
 
+from srb_cli import compiled
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.common.deferred import pl
+from srb_cli.compiled import routines
 from srb_cli.tables.columns import Coded
+
+WHOLE_WITH_POINT = re.compile(r"^(-?[0-9]+)\.0+$")
 
 
 def _scramble(words: Array) -> Array:
@@ -22,10 +27,16 @@ def _scramble(words: Array) -> Array:
     return np.asarray(words ^ (words >> 31))
 
 
-def _hash(texts: pl.Series) -> Array:
-    """Model files hold these, so they can be no library's own hash, which may change with its version."""
-    lengths = texts.str.len_bytes().to_numpy().astype(np.intp)
-    data, longest = np.frombuffer(texts.str.join("").item().encode(), np.uint8), int(lengths.max(initial=0))
+# By place in a number's text, from 1 on, and by byte.
+_WORDS = _scramble(np.arange(256 * 20, dtype=np.uint64)).reshape(20, 256)
+
+
+def _hash(text: bytes, lengths: Array) -> Array:
+    """Of texts that lie end to end. Model files hold these, so they can be no library's hash, which may change."""
+    if compiled.available:
+        routines.hash_texts(text, lengths, keys := np.empty(len(lengths), np.uint64))
+        return keys
+    data, longest = np.frombuffer(text, np.uint8), int(lengths.max(initial=0))
     ends = np.cumsum(lengths)
     # A random word for each byte in each place, summed.
     places = np.arange(256, 256 * (len(data) + 1), 256) - np.repeat(256 * (ends - lengths), lengths) + data
@@ -39,15 +50,36 @@ def _hash(texts: pl.Series) -> Array:
     return np.asarray(sums[ends] - sums[ends - lengths])
 
 
+def whole_number_keys(numbers: Array) -> Array:
+    """Those of their digits."""
+    low, high = int(numbers.min()), int(numbers.max())
+    if high - low < len(numbers) - 1:
+        return whole_number_keys(np.arange(low, high + 1)).take(numbers - low)
+    rest, negative = np.abs(numbers), numbers < 0
+    keys, digits = negative * _WORDS[1, ord("-")], np.searchsorted(10 ** np.arange(1, 18), rest, "right") + 1
+    zeros = 256 * (digits + negative) + ord("0")
+    for from_right in range(int(digits.max())):
+        tens = rest // 10
+        keys += _WORDS.take(zeros + (rest - 10 * tens - 256 * from_right), mode="clip") * (from_right < digits)
+        rest = tens
+    return np.asarray(keys)
+
+
 def label_keys(coded: Coded) -> Array:
     """For each row. A number or a time has one key, however a file stores it."""
+    if isinstance(coded.labels, list):
+        written = (label or "" for label in coded.labels)
+        texts = [(found[1] if (found := WHOLE_WITH_POINT.fullmatch(each)) else each).encode() for each in written]
+        return _hash(b"".join(texts), np.array(list(map(len, texts)), np.int64)).take(coded.codes)
     typed = coded.label_series()
     labels = typed.cast(pl.String).fill_null("")
     if typed.dtype == pl.Datetime:
         labels = labels.str.replace(r"( 00:00:00)?\.0+$|(\.[0-9]*[1-9])0+$", "${2}")
     if labels.str.ends_with("0").any() and labels.str.contains(".0", literal=True).any():
-        labels = labels.str.replace(r"^(-?[0-9]+)\.0+$", "${1}")
-    return _hash(labels).take(coded.codes)
+        labels = labels.str.replace(WHOLE_WITH_POINT.pattern, "${1}")
+    return _hash(labels.str.join("").item().encode(), labels.str.len_bytes().to_numpy().astype(np.int64)).take(
+        coded.codes
+    )
 
 
 def crossed(keys: Iterable[Array]) -> Array:
@@ -75,7 +107,10 @@ class Distinct:
         return Distinct([self.keys()]) if sum(map(len, self.parts)) > 2 * len(self.parts[0]) else self
 
     def keys(self) -> Array:
-        return pl.Series(np.concatenate(self.parts)).unique(maintain_order=True).to_numpy()
+        keys = np.concatenate(self.parts)
+        if compiled.available:
+            return (found := np.empty_like(keys))[: routines.distinct_keys(keys, found)].copy()
+        return pl.Series(keys).unique(maintain_order=True).to_numpy()
 
 
 @structure

@@ -13,7 +13,7 @@ from srb_cli.common import limits
 from srb_cli.common.arrays import Array
 from srb_cli.common.errors import InputError, quoted
 from srb_cli.design.admission import admit
-from srb_cli.design.keys import crossed, label_keys
+from srb_cli.design.keys import crossed
 from srb_cli.design.specification import Specification, Variable
 from srb_cli.design.values import label_texts
 from srb_cli.design.variables import Variables
@@ -130,10 +130,10 @@ class _Loader:
         if specification.counts:
             self.faults[specification.counts.label, "not a whole number"] = chunk["counts"] % 1 > 0
         if specification.clusters:
-            keys = [label_keys(values.coded(Expression.of_name(name))) for name in specification.clusters]
+            keys = [values.keys(Expression.of_name(name)) for name in specification.clusters]
             chunk["clusters"] = np.array(keys)[:, self.admitted]
         if absorbed := self.predictors.absorbed:
-            keys = [crossed(label_keys(values.coded(part)) for part in each) for each in absorbed]
+            keys = [crossed(map(values.keys, each)) for each in absorbed]
             chunk["absorbed"] = np.array(keys)[:, self.admitted]
 
         tally, complete = self.tally, ~self.missing
@@ -211,7 +211,7 @@ class _Loader:
         return bool(np.isfinite(self.tally.squares[row]))
 
     def _coded(self, variable: Variable, chunk: Chunk, key: str) -> list[str | None]:
-        coded = self.values.coded(variable.expression)
+        coded = self.values.levels(variable.expression)
         codes, labels = coded.codes[self.admitted], coded.labels
         if len(labels) > limits.TERMS:
             used = words.encode(coded.label_series().gather(codes))

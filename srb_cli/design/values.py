@@ -60,8 +60,7 @@ class Values:
         return (series if usable else self._operand(name)).to_numpy()
 
     def column_coded(self, name: str) -> Coded:
-        column = self.batch.columns[name]
-        return column if isinstance(column, Coded) else words.encode(self.batch.series(name))
+        return words.coded(self.batch, name)
 
     def missing(self, name: str) -> Array | None:
         """None if no value is."""

@@ -6,10 +6,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from srb_cli.common.arrays import Array
+from srb_cli.common import limits
+from srb_cli.common.arrays import LARGEST_WHOLE, Array
 from srb_cli.common.deferred import pl
 from srb_cli.common.errors import InputError, quoted
-from srb_cli.design.values import Values, label_texts
+from srb_cli.design.keys import label_keys, whole_number_keys
+from srb_cli.design.values import NumberLabel, Values, label_texts
 from srb_cli.formula import curves
 from srb_cli.formula.computed import Computed, either
 from srb_cli.formula.evaluation import Evaluator
@@ -74,6 +76,30 @@ class Variables(Values):
         if "" in computed.labels:
             raise InputError(f"{quoted(expression.text)} has a level with an empty name. Name it, or write NA.")
         return Coded(computed.codes(), [*computed.labels, None])
+
+    def _whole_numbers(self, expression: Expression) -> Array | None:
+        """A column of these can be coded without polars."""
+        column = self.batch.columns[expression.bare] if expression.bare else None
+        if not (isinstance(column, np.ndarray) and column.dtype.kind in "iu" and len(column)):
+            return None
+        return (
+            column.astype(np.int64, copy=False) if max(-int(column.min()), int(column.max())) < LARGEST_WHOLE else None
+        )
+
+    def levels(self, expression: Expression) -> Coded:
+        """As `coded`, where the labels are wanted only as text."""
+        numbers = self._whole_numbers(expression)
+        if numbers is None or numbers.max() - (low := int(numbers.min())) >= limits.TERMS:
+            return self.coded(expression)
+        present = np.bincount(places := numbers - low) > 0
+        return Coded(
+            (present.cumsum() - 1).take(places), list(map(NumberLabel, (np.flatnonzero(present) + low).tolist()))
+        )
+
+    def keys(self, expression: Expression) -> Array:
+        """For each row, the key of its label."""
+        numbers = self._whole_numbers(expression)
+        return label_keys(self.coded(expression)) if numbers is None else whole_number_keys(numbers)
 
     def lacking(self, expression: Expression) -> Iterator[tuple[str, Array]]:
         """The rows in which it has no value, by the column that is missing there, or else by its own text."""

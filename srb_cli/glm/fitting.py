@@ -21,7 +21,7 @@ from srb_cli.glm.response import ResponseSummary
 from srb_cli.glm.samples import FIRST_STEP, sample_of
 from srb_cli.glm.separation import SeparationError
 from srb_cli.glm.starts import starting_points
-from srb_cli.glm.warm_start import solve_warm
+from srb_cli.glm.warm_start import solve_nearly, solve_warm
 from srb_cli.linalg.cholesky import SingularError
 
 MOST_WHITENINGS = 3
@@ -39,13 +39,14 @@ def fit_model(
     start: Array | None = None,
 ) -> Fit:
     _check_size(data)
-    # Heavy tails make a large table's Poisson fit slow, and a poor start.
-    theta = 1.0 if estimate_shape and sample_of(data, FIRST_STEP) else math.inf
+    large = sample_of(data, FIRST_STEP) is not None
+    theta = shape.first_shape(data, responses.mean) if estimate_shape and large else math.inf
     fitter = _Fitter(data, shape.with_theta(model, theta) if estimate_shape else model, responses)
     try:
         solution = fitter.reduce_bias() if firth else fitter.maximize_from(start)
         if estimate_shape:
-            solution = shape.fit_shape(lambda: fitter.data, model.link, solution, fitter.with_shape, theta)
+            rough = fitter.nearly_with_shape if large and not model.bounded else None
+            solution = shape.fit_shape(lambda: fitter.data, model.link, solution, fitter.with_shape, theta, rough)
     except (ConvergenceError, SingularError) as error:
         raise _no_convergence(model, isinstance(error, ConvergenceError) and error.at_boundary) from None
     null_data = fitter.null_data or data.null_design()
@@ -223,6 +224,9 @@ class _Fitter:
         if basis.layout.predictors.intercept and basis.size > 1:
             shares[0] = 0
         return [basis.names[place] for place in np.argsort(-shares) if shares[place] >= shares.max() / 4]
+
+    def nearly_with_shape(self, theta: float, earlier: Solution) -> Solution:
+        return solve_nearly(self.data, shape.with_theta(self.model, theta), self.goal, earlier)
 
     def with_shape(self, theta: float, earlier: Solution) -> Solution:
         self.model = shape.with_theta(self.model, theta)

@@ -25,7 +25,7 @@ POISSON_LIMIT = 1e7
 OTHER_SHAPES, GAIN_PER_TERM = (0.1, 1.0, 10.0), 20
 # The change in the shape's logarithm at which the alternation stops, and at which one search does.
 TOLERANCE, STEP_TOLERANCE = 1e-7, 1e-5
-MOST_TURNS = 200
+MOST_TURNS, ROUGH_TURNS = 200, 2
 
 # From a shape, or infinity for the Poisson model, and a solution to start from, to the solution for that shape.
 Refit = Callable[[float, Solution], Solution]
@@ -35,31 +35,58 @@ def with_theta(model: Model, theta: float) -> Model:
     return replace(model, family=NegativeBinomial(theta) if math.isfinite(theta) else Poisson())
 
 
-def fit_shape(data: Callable[[], Data], link: Link, first: Solution, refit: Refit, start: float = math.inf) -> Solution:
+def first_shape(data: Data, mean: float) -> float:
+    """Heavy tails make a large table's Poisson fit slow, and a poor start. Without them, it is mostly the answer."""
+    squares, weight = data.null_design().total(_squares)
+    return 1.0 if squares / weight - mean**2 > mean else math.inf
+
+
+def _squares(block: Block) -> tuple[float, float]:
+    return block.weighted_sum(block.response**2), block.weighted_sum(np.ones(len(block.response)))
+
+
+def fit_shape(
+    data: Callable[[], Data],
+    link: Link,
+    first: Solution,
+    refit: Refit,
+    start: float = math.inf,
+    rough: Refit | None = None,
+) -> Solution:
     """From the `first` solution, for the shape `start`. The answer is the last refit, if there was one.
 
-    `data` gives the rows in the latest solution's coordinates.
+    `data` gives the rows in the latest solution's coordinates. `rough` is a cheaper refit, for all turns but the last.
     """
 
     def likelihoods(solution: Solution, *shapes: float) -> Array:
         coefficients = data().basis.expand(solution.point.parameters)
         return data().total(partial(_log_likelihoods, link, coefficients, shapes))
 
-    def climb(theta: float, solution: Solution) -> tuple[float, Solution]:
-        """Alternate between the shape and the coefficients, which are nearly independent of each other."""
-        for _ in range(MOST_TURNS):
+    def alternate(refit: Refit, turns: int, theta: float, solution: Solution) -> tuple[float, Solution, bool]:
+        """Between the shape and the coefficients, which are nearly independent of each other, until they settle."""
+        for _ in range(turns):
             following = refit(theta, solution)
             solution = replace(following, iterations=solution.iterations + following.iterations)
             if math.isinf(theta):
-                return theta, solution
+                return theta, solution, True
             previous, theta = theta, best_shape(data(), link, solution.point.parameters, theta)
             if abs(theta / previous - 1) < TOLERANCE:
-                return previous, solution
-        raise ConvergenceError
+                return previous, solution, True
+        return theta, solution, False
+
+    def climb(theta: float, solution: Solution) -> tuple[float, Solution]:
+        if rough:
+            theta, solution, _ = alternate(rough, ROUGH_TURNS, theta, solution)
+        theta, solution, settled = alternate(refit, MOST_TURNS, theta, solution)
+        if not settled:
+            raise ConvergenceError
+        return theta, solution
 
     theta, solution = moment_shape(data(), link, first.point.parameters), first
     if math.isfinite(theta):
-        theta = best_shape(data(), link, first.point.parameters, theta if math.isinf(start) else start)
+        theta = best_shape(
+            data(), link, first.point.parameters, theta if math.isinf(start) or 0.1 < theta / start < 10 else start
+        )
     if math.isfinite(min(theta, start)):
         theta, solution = climb(theta, first)
     # One large count that is fitted closely makes a peak of its own, and hides the other rows' overdispersion.

@@ -9,26 +9,28 @@ from srb_cli.common.arrays import Array
 LARGEST_LOOKUP = 5000
 
 
-def _rising_sum(
-    start: float, values: Array, term: Callable[[Array], Array], integral: Callable[[Array], Array]
-) -> Array | None:
-    """The sum of term(start + k) for k below each count, or None if some value is no count.
+Series = Callable[[Array], Array]
 
-    `integral` is the Euler-Maclaurin series of such sums, which beyond the table is exact to rounding.
+
+def _rising_sums(start: float, values: Array, *series: tuple[Series, Series]) -> list[Array] | None:
+    """For each term and integral, the sum of term(start + k) for k below each count. None if some value is no count.
+
+    The integral is the Euler-Maclaurin series of such sums, which beyond the table is exact to rounding.
     """
     counts = values.clip(0, LARGEST_LOOKUP).astype(np.intp)
-    large = np.flatnonzero(counts != values)
+    large, places, found = np.flatnonzero(counts != values), start + np.arange(counts.max()), []
     if (values[large] < LARGEST_LOOKUP).any():
         return None
-    sums = np.concatenate([[0.0], np.cumsum(term(start + np.arange(counts.max())))]).take(counts)
-    sums[large] += integral(start + values[large]) - integral(np.array(start + LARGEST_LOOKUP))
-    return sums
+    for term, integral in series:
+        found.append(sums := np.concatenate([[0.0], np.cumsum(term(places))]).take(counts, mode="wrap"))
+        sums[large] += integral(start + values[large]) - integral(np.array(start + LARGEST_LOOKUP))
+    return found
 
 
 def log_rising(start: float, values: Array) -> Array:
     """log Gamma(start + value) - log Gamma(start)."""
-    if (sums := _rising_sum(start, values, np.log, lambda x: (x - 0.5) * np.log(x) - x + 1 / (12 * x))) is not None:
-        return sums
+    if sums := _rising_sums(start, values, (np.log, lambda x: (x - 0.5) * np.log(x) - x + 1 / (12 * x))):
+        return sums[0]
     from scipy.special import gammaln
 
     return gammaln(start + values) - gammaln(start)
@@ -40,10 +42,13 @@ def log_factorial(values: Array) -> Array:
 
 def log_rising_derivatives(start: float, values: Array) -> tuple[Array, Array]:
     """The first two, with respect to `start`."""
-    first = _rising_sum(start, values, lambda x: 1 / x, lambda x: np.log(x) - (0.5 + 1 / (12 * x)) / x)
-    second = _rising_sum(start, values, lambda x: -1 / x**2, lambda x: (1 + (0.5 + 1 / (6 * x)) / x) / x)
-    if first is not None and second is not None:
-        return first, second
+    if sums := _rising_sums(
+        start,
+        values,
+        (lambda x: 1 / x, lambda x: np.log(x) - (0.5 + 1 / (12 * x)) / x),
+        (lambda x: -1 / x**2, lambda x: (1 + (0.5 + 1 / (6 * x)) / x) / x),
+    ):
+        return sums[0], sums[1]
     from scipy.special import digamma, polygamma
 
     return digamma(start + values) - digamma(start), polygamma(1, start + values) - polygamma(1, start)

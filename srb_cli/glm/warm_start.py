@@ -100,16 +100,25 @@ def solve_warm(data: Data, model: Model, start: Array, goal: Goal, run: int = 0)
     return replace(solution, iterations=near.steps + solution.iterations)
 
 
+def solve_nearly(data: Data, model: Model, goal: Goal, earlier: Solution) -> Solution:
+    """From the solution of a model much like this one, by the score alone. Only its point's parameters change."""
+    start, curvature = WarmStart(earlier.point.parameters, 0), replace(earlier.curvature, history=[])
+    dispersion = dispersion_at(data, model, earlier.point)
+    near = _follow_score(data, model, goal, dispersion, math.inf, start, curvature, None, patient=True) or start
+    return replace(earlier, point=replace(earlier.point, parameters=near.parameters), iterations=near.steps)
+
+
 def _grown(first: Solution, growth: float, ridge: Array | None, goal: Goal, basis: Basis) -> Curvature:
-    """From a sample's information to that of all rows."""
+    """From a sample's information to that of all rows. The sample's is spent."""
     curvature, information = first.curvature.scaled(growth), first.point.information
     if ridge is None or information is None:
         return curvature
-    own, information = information.diagonal() - ridge, information * growth
-    np.fill_diagonal(information, own * growth + (ridge if goal.rough else ridge * (own < LEFT_RIDGE * ridge)))
+    # In place, and on the sample's scale: with thousands of terms, a copy is slow.
+    own = information.diagonal() - ridge
+    np.fill_diagonal(information, own + (ridge if goal.rough else ridge * (own < LEFT_RIDGE * ridge)) / growth)
     if not well_conditioned(basis, information, factor := inverse_cholesky(information, basis.largest_term)):
         raise SingularError
-    return replace(curvature, inverse_factor=factor)
+    return replace(curvature, inverse_factor=factor.scaled(growth**-0.5))
 
 
 def _score(model: Model, coefficients: Array, block: Block) -> Array:
@@ -127,10 +136,12 @@ def _follow_score(
     start: WarmStart,
     curvature: Curvature,
     found: Array | None,
+    *,
+    patient: bool = False,
 ) -> WarmStart | None:
     """Goes on only while the decrement falls fast, so it needs neither the deviance nor step-halving.
 
-    `found` is the score at the start, if that is known.
+    `found` is the score at the start, if that is known. Unless `patient`, it stops where a new information would pay.
     """
     basis, target, fresh = data.basis, goal.decrement(data.basis.size, dispersion), found is not None
     reached, trial, score, previous = start, start, np.zeros_like(start.parameters), math.inf
@@ -152,5 +163,5 @@ def _follow_score(
         # The margin is there since stopping a step too soon costs one more information matrix.
         if (30 if fresh else 3) * decrement * (ratio or FRESH_RATIO) <= target:
             return trial._replace(arrived=True)
-        if not fresh and information_pays(data, decrement, ratio, target, dispersion):
+        if not (fresh or patient) and information_pays(data, decrement, ratio, target, dispersion):
             return trial

@@ -10,8 +10,10 @@ from srb_cli.bootstrap.leverage_sample import Sample
 from srb_cli.bootstrap.residuals import Fitted
 from srb_cli.common.arrays import Array
 from srb_cli.design.blocks import Block
+from srb_cli.design.keys import KeyIndex
 from srb_cli.glm.fit import Fit
 from srb_cli.inference.satterthwaite import TILE_VALUES, WHOLE_SHARE, Parts, Units, cr2_factors
+from srb_cli.linalg.sparse import run_sums
 from srb_cli.linalg.symmetric import Symmetric
 
 # A large cluster's score is large too, and magnifies the sample's error. With more rows than this share of the
@@ -28,16 +30,14 @@ NEARLY_WHOLE = 0.95
 def _informations(fitted: Fitted, way: int, keys: Array, block: Block) -> tuple[Symmetric | None, ...]:
     """`keys` are sorted."""
     assert block.clusters is not None
-    places = np.searchsorted(keys, block.clusters[way]).clip(max=len(keys) - 1).astype(np.min_scalar_type(len(keys)))
+    places = KeyIndex(keys).find(block.clusters[way]).astype(np.min_scalar_type(len(keys)))
     rows = np.flatnonzero(keys[places] == block.clusters[way])
     if not len(rows := rows[np.argsort(places[rows], kind="stable")]):
         return (None,) * len(keys)
-    weights, edges = (
-        fitted.rows(block := block.select(rows)).weights,
-        np.searchsorted(places[rows], np.arange(len(keys) + 1)),
-    )
+    matrix, weights = block.matrix.select(rows), fitted.rows(block).weights.take(rows)
+    edges = np.searchsorted(places[rows], np.arange(len(keys) + 1))
     return tuple(
-        block.matrix.select(slice(start, stop)).gram(weights[start:stop]) if stop > start else None
+        matrix.select(slice(start, stop)).gram(weights[start:stop]) if stop > start else None
         for start, stop in pairwise(edges)
     )
 
@@ -79,7 +79,7 @@ class ClusterUnits(Units):
         return np.asarray(self.whitener @ (vectors / np.sqrt(values.clip(NEGLIGIBLE))) @ vectors.T)
 
     def _by_unit(self, shares: Array) -> Array:
-        return np.add.reduceat(shares, self.edges[:-1])
+        return run_sums(shares, self.edges)
 
     def _sum_informations(self, units: list[int]) -> None:
         if not (needed := [unit for unit in units if self._large[unit] and unit not in self._informations]):
@@ -111,6 +111,17 @@ class ClusterUnits(Units):
         shares, vectors = np.linalg.eigh(rows @ rows.T)
         return vectors[:, shares > NEGLIGIBLE].T @ rows, shares[shares > NEGLIGIBLE]
 
+    def _parts_of(self, directions: Array, unit: int) -> Parts:
+        rows, shares, score = self._axes[unit]
+        factors, along, plain = (
+            cr2_factors(shares, self._wholes[unit])[:, None],
+            rows @ directions.T,
+            directions @ score,
+        )
+        seen, adjusted = along * (factors > 0), plain + (rows @ score / shares) @ (along * (factors - 1))
+        unseen = ((along - seen) ** 2).sum(axis=0)
+        return Parts(seen.T @ seen, (along * factors).T @ rows, unseen, adjusted / self._scale, plain)
+
     def _parts(self, units: Array, directions: Array, picked: slice) -> Parts:
         if directions is not self._directions:
             self._directions, self._known = directions, {}
@@ -122,16 +133,10 @@ class ClusterUnits(Units):
             axes = self.fit.data.engine.map_here(self._principal_rows, new)
             for unit, principal, score in zip(new, axes, self.fit.inverse_factor.times(scores).T, strict=True):
                 self._axes[unit] = (*principal, score)
-        for unit in set(units.tolist()) - self._known.keys():
-            rows, shares, score = self._axes[unit]
-            factors, along, plain = (
-                cr2_factors(shares, self._wholes[unit])[:, None],
-                rows @ directions.T,
-                directions @ score,
+        if new := [unit for unit in units.tolist() if unit not in self._known]:
+            self._known.update(
+                zip(new, self.fit.data.engine.map_here(partial(self._parts_of, directions), new), strict=True)
             )
-            seen, adjusted = along * (factors > 0), plain + (rows @ score / shares) @ (along * (factors - 1))
-            unseen = ((along - seen) ** 2).sum(axis=0)
-            self._known[unit] = Parts(seen.T @ seen, (along * factors).T @ rows, unseen, adjusted / self._scale, plain)
         known = [self._known[unit] for unit in units.tolist()]
         own = np.array([each.own[picked, picked] for each in known])
         return Parts(own, *(np.array([each[field][picked] for each in known]) for field in range(1, 5)))

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from srb_cli.common.arrays import Array
+from srb_cli.common.arrays import Array, row_lengths
 from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, format_path
 from srb_cli.common.result import ModelSummary
@@ -103,7 +103,7 @@ def capture(
 
     crossed = np.array([len(layout.predictors.terms[number].factors) > 1 for number in layout.terms])
     unseen = fit.aliases[:, crossed].any(axis=1)
-    model_variances = details.dispersion * (fit.whitened_terms**2).sum(axis=1)
+    model_variances = details.dispersion * row_lengths(fit.whitened_terms) ** 2
     return SavedModel(
         fit.model,
         summary.response,

@@ -74,15 +74,21 @@ class Units(ABC):
         shares *= self.weights[:, None]
         return shares
 
+    def _unit_shares(self, directions: Array) -> tuple[Array, Array]:
+        """A row for each direction, and what sampling the rows adds to its squares."""
+        rows = self._row_shares(directions)
+        return np.ascontiguousarray(self._by_unit(rows).T), (1 - self.chances) @ np.square(rows)
+
     def each(self, directions: Array) -> list[Adjustment]:
         """For directions of unit length, a row for each."""
         step, found = min(max(TILE_VALUES // self.matrix.rows, 4), 64), []
         most = int(min(max(math.sqrt(WORK / directions.size), FEWEST_EXACT), MOST_EXACT))
-        for start in range(0, len(directions), step):
-            rows = self._row_shares(some := directions[start : start + step])
-            shares, noises = self._by_unit(rows), (1 - self.chances) @ rows**2
+        batches = [directions[start : start + step] for start in range(0, len(directions), step)]
+        for some, (shares, noises) in zip(
+            batches, self.fit.data.engine.map_here(self._unit_shares, batches), strict=True
+        ):
             found += [
-                self._adjust(some, slice(place, place + 1), shares[:, place], noise, most)
+                self._adjust(some, slice(place, place + 1), shares[place], noise, most)
                 for place, noise in enumerate(noises)
             ]
         return found

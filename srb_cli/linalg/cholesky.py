@@ -1,11 +1,13 @@
 """The dense algebra of the solver, mostly on NumPy alone: importing scipy.linalg would take longer than using it."""
 
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
+from srb_cli.linalg.kernels import mostly_zeros
 
 PANEL, LARGE = 64, 1200
 # Below this share of its column's length, a Cholesky pivot is rounding error.
@@ -76,7 +78,7 @@ class InverseCholesky:
         return InverseCholesky(self.run, self.scales * factor, self.rest * factor)
 
     def transposed(self) -> Array:
-        array = np.zeros((self.rest.shape[1],) * 2)
+        array = mostly_zeros(self.rest.shape[1])
         array[:, len(self.scales) :] = self.rest.T
         np.fill_diagonal(array[self.run, : len(self.scales)], self.scales)
         return array
@@ -152,14 +154,32 @@ def independent_columns(gram: Array, smallest_pivots: Array | float) -> Array:
     return kept
 
 
-def independent_factor(gram: Array, candidates: Array, smallest_pivot: float) -> tuple[Array, InverseCholesky]:
-    """The candidates that the earlier ones do not explain, and the inverse factor of their part of the matrix."""
+def _large_solver(square: Array, smallest_pivot: float) -> Callable[[Array], Array] | None:
+    """Spares the factor's inverse, which takes as long again as the factor. None if some pivot is too small."""
+    from scipy.linalg.blas import dtrsm
+    from scipy.linalg.lapack import dpotrf
+
+    diagonal = square.diagonal().copy()
+    upper, failure = dpotrf(square.T, overwrite_a=1, clean=0)
+    if not failure and (upper.diagonal() ** 2 > smallest_pivot * diagonal).all():
+        return lambda values: dtrsm(1.0, upper, values.T, side=1).T
+    # The factor has taken the place of one triangle.
+    square[:] = np.triu(square, 1) + np.triu(square, 1).T + np.diag(diagonal)
+    return None
+
+
+def independent_whitener(
+    gram: Array, candidates: Array, smallest_pivot: float
+) -> tuple[Array, Callable[[Array], Array]]:
+    """The candidates that the earlier ones do not explain, and L^-1 for their part of the matrix, which is spent."""
+    part = gram if candidates.all() else gram[np.ix_(candidates, candidates)]
+    if len(part) >= LARGE and not _diagonal_run(part).stop and (solver := _large_solver(part, smallest_pivot)):
+        return candidates, solver
     with suppress(SingularError):
-        part = gram if candidates.all() else gram[np.ix_(candidates, candidates)]
         if inflation(part, factor := inverse_cholesky(part)).max(initial=1) * smallest_pivot < 1:
-            return candidates, factor
+            return candidates, factor.times
     kept = independent_columns(gram, np.where(candidates, smallest_pivot, np.inf))
-    return kept, inverse_cholesky(gram[np.ix_(kept, kept)])
+    return kept, inverse_cholesky(gram[np.ix_(kept, kept)]).times
 
 
 def null_vectors(gram: Array, kept: Array) -> Array:

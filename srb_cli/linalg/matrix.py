@@ -21,6 +21,14 @@ TILE_BYTES = 2**20
 MOST_DUMMIES = 32
 
 
+def _taken(numbers: Array, rows: Array) -> Array:
+    """A column at a time, since `take` would first copy all of a block that is a view."""
+    taken = np.empty((len(numbers), len(rows)))
+    for column, out in zip(numbers, taken, strict=True):
+        column.take(rows, out=out, mode="wrap")
+    return taken
+
+
 @structure
 class Matrix:
     """The dense columns are the intercept, if there is one, and then the numbers. The intercept is not stored."""
@@ -60,7 +68,9 @@ class Matrix:
         return [slice(start, min(start + step, self.rows)) for start in range(0, self.rows or 1, step)]
 
     def select(self, rows: slice | Array) -> "Matrix":
-        return Matrix(self.intercept, self.numbers[:, rows], [part.select(rows) for part in self.coded])
+        # Indexing by an array would lay the result out row by row, and slowly.
+        numbers = self.numbers[:, rows] if isinstance(rows, slice) or rows.dtype == bool else _taken(self.numbers, rows)
+        return Matrix(self.intercept, numbers, [part.select(rows) for part in self.coded])
 
     @classmethod
     def stacked(cls, parts: Sequence["Matrix"]) -> "Matrix":

@@ -10,6 +10,7 @@ import numpy as np
 from srb_cli import compiled
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
+from srb_cli.linalg import sparse as sparse_products
 from srb_cli.linalg import sweeps
 from srb_cli.linalg.coded import CodedColumns
 from srb_cli.linalg.matrix import Matrix
@@ -35,17 +36,18 @@ class Shape:
         sparse = (groups * size > max(rows / SPARSE_SHARE, SMALLEST_SPARSE) for size in sizes)
         return cls(groups, dense_width, tuple(sizes), tuple(sparse))
 
+    @property
+    def width(self) -> int:
+        return self.dense_width + sum(self.sizes)
+
     @cached_property
-    def columns(self) -> tuple[Array, Array]:
-        """The block's columns that are held dense, and those held sparse."""
-        sparse = np.zeros(self.dense_width + sum(self.sizes), bool)
-        for place, is_sparse in zip(spans(self.dense_width, self.sizes), self.sparse, strict=True):
-            sparse[place] = is_sparse
-        return np.flatnonzero(~sparse), np.flatnonzero(sparse)
+    def dense_columns(self) -> Array:
+        """The block's columns that are held dense."""
+        return np.flatnonzero(~np.repeat([False, *self.sparse], [self.dense_width, *self.sizes]))
 
     def peak_bytes(self, rows: int) -> int:
         """While the sums are gathered: with those still to be added, and the sorting of sparse entries."""
-        whole = 8 * self.groups * len(self.columns[0])
+        whole = 8 * self.groups * len(self.dense_columns)
         return whole + min(whole // 2, MOST_PENDING_BYTES) + 56 * rows * sum(self.sparse)
 
 
@@ -143,17 +145,22 @@ class GroupSums:
         else:
             dense = np.array([np.bincount(members, column, len(groups)) for column in matrix.dense(weights)])
         in_order = np.array_equal(groups, np.arange(shape.groups)) if len(groups) == shape.groups else False
-        sums = cls(shape, [(slice(None) if in_order else groups, dense.reshape(matrix.dense_width, len(groups)))])
+        dense = dense.reshape(matrix.dense_width, len(groups))
+        if in_order and all(shape.sparse):
+            sums = cls(shape, array=dense)
+        else:
+            sums = cls(shape, [(slice(None) if in_order else groups, dense)])
         if matrix.coded:
             sums._add_coded(matrix, weights, members if in_order else groups[members])
         return sums
 
     def _add_coded(self, matrix: Matrix, weights: Array, groups: Array) -> None:
-        by_group, start, dense = CodedColumns(groups, self.shape.groups, None), 0, []
-        for part, sparse in zip(matrix.coded, self.shape.sparse, strict=True):
+        by_group, dense = CodedColumns(groups, self.shape.groups, None), []
+        for part, sparse, span in zip(
+            matrix.coded, self.shape.sparse, spans(matrix.dense_width, matrix.sizes), strict=True
+        ):
             if sparse:
-                self.sparse_entries.append((_positions(part, start, by_group), part.weigh(weights)))
-                start += part.size
+                self.sparse_entries.append((_positions(part, span.start, by_group), part.weigh(weights)))
             else:
                 # A view would keep its whole chunk in memory.
                 dense.append(
@@ -169,14 +176,14 @@ class GroupSums:
         if other.array is not None:
             self.array = other.array if self.array is None else np.add(self.array, other.array, out=self.array)
         pending = sum(values.nbytes for _, values in self.strips) + sum(entries.nbytes for entries in self.entries)
-        whole = 8 * self.shape.groups * len(self.shape.columns[0])
+        whole = 8 * self.shape.groups * len(self.shape.dense_columns)
         if self.array is not None or pending > min(whole / 2, MOST_PENDING_BYTES):
             self._flush()
         return self
 
     def _flush(self) -> Array:
         if self.array is None:
-            self.array = np.zeros((len(self.shape.columns[0]), self.shape.groups))
+            self.array = np.zeros((len(self.shape.dense_columns), self.shape.groups))
         for groups, values in self.strips:
             self.array[: len(values), groups] += values
         for entries in self.entries:
@@ -186,12 +193,14 @@ class GroupSums:
 
     def finish(self) -> "Slots":
         sparse = None
-        if width := len(self.shape.columns[1]):
+        if any(self.shape.sparse):
             from scipy.sparse import csc_array
 
             positions, values = map(np.concatenate, zip(*self.sparse_entries, strict=True))
             self.sparse_entries = []
-            sparse = csc_array((values, np.divmod(positions, self.shape.groups)), shape=(width, self.shape.groups))
+            sparse = csc_array(
+                (values, np.divmod(positions, self.shape.groups)), shape=(self.shape.width, self.shape.groups)
+            )
         return Slots(self.shape, self._flush(), sparse)
 
 
@@ -201,39 +210,36 @@ class Slots:
 
     shape: Shape
     dense: Array
+    # It has a row for each of the block's columns, which is empty for those held dense.
     sparse: Any
-
-    def _in_block_order(self, dense: Array, sparse: Array) -> Array:
-        whole = np.empty((len(dense) + len(sparse), *dense.shape[1:]))
-        whole[self.shape.columns[0]], whole[self.shape.columns[1]] = dense, sparse
-        return whole
 
     def gram(self) -> Array:
         """T'T."""
         top = self.dense @ self.dense.T
         if self.sparse is None:
             return top
-        (dense, sparse), cross = self.shape.columns, self.sparse @ self.dense.T
-        pairs, whole = (self.sparse @ self.sparse.T).tocoo(), np.zeros((len(dense) + len(sparse),) * 2)
-        whole[np.ix_(dense, dense)], whole[sparse[pairs.row], sparse[pairs.col]] = top, pairs.data
-        whole[np.ix_(sparse, dense)], whole[np.ix_(dense, sparse)] = cross, cross.T
+        whole, cross = sparse_products.gram(self.sparse), sparse_products.product(self.sparse, self.dense.T)
+        cross[self.shape.dense_columns] = top
+        whole[:, self.shape.dense_columns], whole[self.shape.dense_columns] = cross, cross.T
         return whole
 
     def project(self, first: int, vectors: Array) -> Array:
         """T' times vectors that have a row for each slot from `first` on."""
         slots = slice(first, first + len(vectors))
         dense = self.dense[:, slots] @ vectors
-        return dense if self.sparse is None else self._in_block_order(dense, self.sparse[:, slots] @ vectors)
-
-    def times(self, coefficients: Array) -> Array:
-        """T times a matrix."""
-        result = self.dense.T @ coefficients[self.shape.columns[0]]
-        return result if self.sparse is None else result + self.sparse.T @ coefficients[self.shape.columns[1]]
+        if self.sparse is None:
+            return dense
+        whole = sparse_products.product(self.sparse[:, slots], vectors)
+        whole[self.shape.dense_columns] = dense
+        return whole
 
     def rows(self, groups: Array) -> Array:
         """Some rows of T, a column for each."""
-        dense = self.dense[:, groups]
-        return dense if self.sparse is None else self._in_block_order(dense, self.sparse[:, groups].toarray())
+        if self.sparse is None:
+            return self.dense[:, groups]
+        whole = self.sparse[:, groups].toarray()
+        whole[self.shape.dense_columns] = self.dense[:, groups]
+        return np.asarray(whole)
 
     def folding(self, slots: int, signs: Array, first: int) -> GroupSums:
         """These groups, numbered from `first`, as rows to be folded in their turn."""

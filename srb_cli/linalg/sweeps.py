@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from srb_cli.common.arrays import Array
+from srb_cli.common.arrays import Array, packed
 from srb_cli.compiled import routines
 from srb_cli.linalg.coded import CodedColumns
 from srb_cli.linalg.kernels import work_space
@@ -17,20 +17,18 @@ if TYPE_CHECKING:
     from srb_cli.linalg.matrix import Matrix
 
 
-def _doubles(values: Array) -> Array:
-    return np.ascontiguousarray(values, np.float64)
-
-
 def _optional(values: Array | None) -> Array | None:
-    return None if values is None else _doubles(values)
+    return None if values is None else packed(values)
 
 
 def _term(part: CodedColumns) -> tuple[Array, int, Array | None]:
-    return np.ascontiguousarray(part.codes), part.size, _optional(part.values)
+    return packed(part.codes, None), part.size, _optional(part.values)
 
 
 def _design(matrix: "Matrix") -> "Design":
-    numbers = matrix.numbers if matrix.numbers.strides[1] == 8 else _doubles(matrix.numbers)
+    numbers = (
+        matrix.numbers if matrix.numbers.strides[1] == 8 and matrix.numbers.flags.aligned else packed(matrix.numbers)
+    )
     return matrix.intercept, numbers, list(map(_term, matrix.coded))
 
 
@@ -71,7 +69,7 @@ def times(matrix: "Matrix", coefficients: Array) -> Array:
 
 def transposed_times(matrix: "Matrix", vector: Array) -> Array:
     joined = _by_joints(matrix)
-    routines.add_transposed(_design(joined), _doubles(vector), sums := np.zeros(joined.width))
+    routines.add_transposed(_design(joined), packed(vector), sums := np.zeros(joined.width))
     return _from_joints(matrix, sums)
 
 
@@ -84,7 +82,7 @@ def score(
     form: tuple[bool, float, float],
 ) -> Array:
     """For the models that `Model.score_form` describes."""
-    joined, rows = _by_joints(matrix), (_doubles(response), _optional(weights), _optional(offset))
+    joined, rows = _by_joints(matrix), (packed(response), _optional(weights), _optional(offset))
     routines.add_score(_design(joined), _to_joints(matrix, coefficients), *rows, form, sums := np.zeros(joined.width))
     return _from_joints(matrix, sums)
 
@@ -95,7 +93,7 @@ def with_coded(matrix: "Matrix", dense: Array, weights: Array, vector: Array | N
     pairs = list(combinations_with_replacement(range(len(sizes)), 2))
     lengths = [sizes[one] * (sizes[other] if other > one else 1) for one, other in pairs]
     sums, flat = _records(matrix, sum(sizes)), np.zeros(sum(lengths))
-    routines.add_cell_sums(_design(matrix), _doubles(weights), _optional(vector), sums, flat)
+    routines.add_cell_sums(_design(matrix), packed(weights), _optional(vector), sums, flat)
     terms, diagonals, tables = [sums[span].T for span in spans(0, sizes)], [], []
     for (one, other), span in zip(pairs, spans(0, lengths), strict=True):
         if other > one:
@@ -109,13 +107,13 @@ def with_coded(matrix: "Matrix", dense: Array, weights: Array, vector: Array | N
 def group_sums(matrix: "Matrix", weights: Array, groups: CodedColumns) -> Array:
     """The weighted dense columns, a row for each, summed by group."""
     sums = _records(matrix, groups.size)
-    routines.add_cell_sums(_design(replace(matrix, coded=[groups])), _doubles(weights), None, sums, None)
+    routines.add_cell_sums(_design(replace(matrix, coded=[groups])), packed(weights), None, sums, None)
     return sums.T[_dense_places(matrix)]
 
 
 def scatter(coded: list[CodedColumns], weights: Array, groups: CodedColumns, table: Array) -> None:
     """Adds the weighted dummies, summed by group, to a table with a row for each cell."""
-    routines.scatter((False, np.empty((0, len(weights))), list(map(_term, [*coded, groups]))), _doubles(weights), table)
+    routines.scatter((False, np.empty((0, len(weights))), list(map(_term, [*coded, groups]))), packed(weights), table)
 
 
 def add_coded_forms(matrix: "Matrix", middle: Symmetric, forms: Array) -> None:

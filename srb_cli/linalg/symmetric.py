@@ -1,18 +1,33 @@
 """A symmetric matrix over dense and coded columns."""
 
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import combinations, pairwise, product
 from typing import NamedTuple
 
 import numpy as np
 
 from srb_cli.common.arrays import Array
+from srb_cli.linalg.kernels import mostly_zeros
+
+LONG_RUN = 50
 
 
 def spans(dense_width: int, sizes: Sequence[int]) -> list[slice]:
     """The columns of each coded term."""
     edges = np.cumsum([dense_width, *sizes]).tolist()
     return list(map(slice, edges, edges[1:]))
+
+
+def submatrix(square: Array, places: Array) -> Array:
+    """The rows and columns at these places. Long runs of them are copied whole, which is several times as fast."""
+    edges = np.r_[0, np.flatnonzero(np.diff(places) != 1) + 1, len(places)].tolist()
+    if len(places) < LONG_RUN * len(edges):
+        return square[np.ix_(places, places)]
+    runs = [(slice(start, stop), slice(places[start], places[start] + stop - start)) for start, stop in pairwise(edges)]
+    part = np.empty((len(places),) * 2)
+    for (rows, own_rows), (columns, own_columns) in product(runs, runs):
+        part[rows, columns] = square[own_rows, own_columns]
+    return part
 
 
 def _by_term(places: Array, dense_width: int, sizes: Sequence[int]) -> list[Array]:
@@ -35,7 +50,7 @@ class Symmetric(NamedTuple):
         places = spans(width, [len(diagonal) for diagonal in self.diagonals])
         if not places:
             return self.dense
-        whole = np.zeros((places[-1].stop,) * 2)
+        whole = mostly_zeros(places[-1].stop)
         whole[:width, :width] = self.dense
         for place, cross, diagonal in zip(places, self.crosses, self.diagonals, strict=True):
             whole[:width, place], whole[place, :width] = cross, cross.T

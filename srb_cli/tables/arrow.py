@@ -6,13 +6,10 @@ import numpy as np
 from pyarrow import types
 
 from srb_cli.common import limits
-from srb_cli.common.arrays import Array
+from srb_cli.common.arrays import LARGEST_WHOLE, Array
 from srb_cli.tables import words
 from srb_cli.tables.columns import Coded, Kind
 from srb_cli.tables.words import Markers
-
-# A whole number up to this is the same as a float, and is written the same.
-LARGEST_WHOLE = 10**15
 
 
 def is_text(kind: Any) -> bool:

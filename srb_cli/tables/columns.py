@@ -58,7 +58,7 @@ class Batch:
     """Typed columns of some rows.
 
     Text is held coded, since it is tidied once a label, not once a row. Numbers that were read without polars are
-    arrays, in which NaN is a missing value.
+    arrays, in which NaN is a missing value. So are whole numbers that were asked for as text.
     """
 
     height: int

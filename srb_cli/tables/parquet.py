@@ -23,8 +23,7 @@ from srb_cli.tables import arrow, categories
 from srb_cli.tables.columns import Batch, Coded, Kind, Mapper, Piece, Wanted
 from srb_cli.tables.formats import damaged
 from srb_cli.tables.remote_files import RangeReader, RemoteFile
-from srb_cli.tables.typed import TypedPiece, TypedSource, cut_rows, kind_of, kinds_of
-from srb_cli.tables.words import Markers
+from srb_cli.tables.typed import TypedLayout, TypedPiece, TypedSource, cut_rows, kind_of, kinds_of
 
 # Small row groups are joined up to this size, and oversized ones are cut down to it.
 USUAL_PIECE = 32 * 2**20
@@ -74,8 +73,8 @@ class ParquetPiece(TypedPiece):
     path: Place
     # The columns that only pyarrow reads right.
     for_arrow: frozenset[str]
-    # Plain numbers, and text that is stored as codes.
-    plain: Wanted
+    # Plain numbers, and text that is stored as codes, with the kinds that pyarrow can give them as.
+    plain: dict[str, tuple[Kind, ...]]
     # The row groups, if the piece is made of whole ones.
     groups: range
     # Polars ignores checksums, and maps the whole file.
@@ -89,19 +88,22 @@ class ParquetPiece(TypedPiece):
     def _read_plain(self, wanted: Wanted, limit: int | None) -> dict[str, Array | Coded]:
         """This spares importing polars, which would also spell out each row's text only for it to be coded again."""
         originals = self.layout.originals
-        names = [name for name, kind in wanted.items() if self.plain.get(originals[name]) == kind]
+        names = [name for name, kind in wanted.items() if kind in self.plain.get(originals[name], ())]
         if not names:
             return {}
-        texts = [originals[name] for name in names if wanted[name] == Kind.TEXT]
+        texts = [originals[name] for name in names if Kind.NUMBER not in self.plain[originals[name]]]
         columns: dict[str, Array | Coded | None] = {}
         with suppress(pyarrow.ArrowException, OSError, UnicodeError):
             file = _open(self.path, read_dictionary=texts)
             # One at a time, as pyarrow holds three more copies of each column that it is reading.
             for name in names:
                 column = file.read_row_groups(self.groups, [originals[name]], use_threads=False)[originals[name]]
-                if len(column) == self.rows:
-                    column, text = column.slice(0, limit), wanted[name] == Kind.TEXT
-                    columns[name] = arrow.to_coded(column, self.layout.markers) if text else arrow.to_numbers(column)
+                if len(column) != self.rows:
+                    continue
+                if originals[name] in texts:
+                    columns[name] = arrow.to_coded(column.slice(0, limit), self.layout.markers)
+                elif wanted[name] == Kind.NUMBER or not column.null_count:
+                    columns[name] = arrow.to_numbers(column.slice(0, limit))
         return {name: column for name, column in columns.items() if column is not None}
 
     def fetch(self, columns: list[str], rows: int) -> pl.DataFrame:
@@ -175,16 +177,22 @@ def _has_checksums(path: str, footer: Any) -> bool:
         return HEADER_WITH_CHECKSUM.match(file.read(24)) is not None
 
 
-def _plain_columns(file: Any, markers: Markers) -> Wanted:
+def _plain_columns(file: Any, layout: TypedLayout) -> dict[str, tuple[Kind, ...]]:
     first = file.metadata.row_group(0) if file.num_row_groups else None
     coded = {
         stored.path_in_schema
         for stored in (map(first.column, range(first.num_columns)) if first else ())
         if stored.has_dictionary_page and stored.total_uncompressed_size < 4 * stored.num_values
     }
-    plain = {field.name: Kind.TEXT for field in file.schema_arrow if field.name in coded and arrow.is_text(field.type)}
-    numbers = [] if markers.numbers else [field.name for field in file.schema_arrow if arrow.is_number(field.type)]
-    return plain | dict.fromkeys(numbers, Kind.NUMBER)
+    declared, plain = {layout.originals[name] for name in layout.categories}, dict[str, tuple[Kind, ...]]()
+    for field in file.schema_arrow:
+        if field.name in coded and arrow.is_text(field.type):
+            plain[field.name] = (Kind.TEXT,)
+        elif arrow.is_number(field.type) and not layout.markers.numbers:
+            # Whole numbers serve as labels just as they are.
+            whole = pyarrow.types.is_integer(field.type) and field.name not in declared
+            plain[field.name] = (Kind.NUMBER, Kind.TEXT) if whole else (Kind.NUMBER,)
+    return plain
 
 
 class ParquetFile(TypedSource):
@@ -206,7 +214,7 @@ class ParquetFile(TypedSource):
         self._for_arrow = frozenset(
             column.path for column in file.schema if column.physical_type == "INT96" or (column.precision or 0) > 38
         )
-        self._plain = _plain_columns(file, self.layout.markers)
+        self._plain = _plain_columns(file, self.layout)
 
     def category_orders(self) -> dict[str, list[str]]:
         """Each row group stores a category's whole dictionary, in its order."""

@@ -58,16 +58,16 @@ class LabelledPiece(Piece):
         columns = dict(batch.columns)
         for name, kind in wanted.items():
             if name in self.labels and kind == Kind.TEXT:
-                columns[name] = self._spelled(name, columns[name])
+                columns[name] = self._spelled(name, words.coded(batch, name))
             elif name in self.levels and kind == Kind.RAW:
-                columns[name] = Batch(0, {name: self._spelled(name, words.encode(batch.series(name)))}).series(name)
+                columns[name] = Batch(0, {name: self._spelled(name, words.coded(batch, name))}).series(name)
             elif name in self.whole and kind == Kind.RAW:
                 columns[name] = batch.series(name).cast(pl.Int64)
             elif name in self.levels and kind == Kind.NUMBER:
                 self._refuse_other_numbers(name)
         return Batch(batch.height, columns)
 
-    def _spelled(self, name: str, column: Any) -> Coded:
+    def _spelled(self, name: str, column: Coded) -> Coded:
         labels = self.labels[name]
         codes = column.label_series().to_list()
         taken = set(labels.values())

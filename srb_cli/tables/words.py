@@ -12,7 +12,7 @@ import numpy as np
 from srb_cli.common.classes import structure
 from srb_cli.common.deferred import pl
 from srb_cli.common.options import ReadOptions
-from srb_cli.tables.columns import Coded
+from srb_cli.tables.columns import Batch, Coded
 
 USUAL_MARKERS = frozenset(["NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", ".", "?", "<NA>", "\\N", "#NULL!"])
 # Among numbers these can only mean "missing". Among labels they may be real: 'None', sodium, Nan.
@@ -81,6 +81,11 @@ def encode(values: pl.Series) -> Coded:
     if values.null_count():
         labels = labels.extend_constant(None, 1)
     return Coded(codes.astype(np.min_scalar_type(len(labels)), copy=False), labels)
+
+
+def coded(batch: Batch, name: str) -> Coded:
+    column = batch.columns[name]
+    return column if isinstance(column, Coded) else encode(batch.series(name))
 
 
 def encode_text(cells: pl.Series, markers: Markers) -> Coded:

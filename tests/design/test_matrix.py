@@ -5,10 +5,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from srb_cli.linalg.cholesky import inverse_cholesky
+from srb_cli.engine.summaries import add_up
+from srb_cli.linalg.cholesky import independent_whitener, inverse_cholesky
 from srb_cli.linalg.coded import CodedColumns
 from srb_cli.linalg.matrix import Matrix
-from srb_cli.linalg.symmetric import Symmetric
+from srb_cli.linalg.sums import GroupSums, Shape
+from srb_cli.linalg.symmetric import Symmetric, submatrix
 
 
 @settings(max_examples=100)
@@ -69,3 +71,46 @@ def test_the_inverse_factor_of_a_matrix_with_diagonal_blocks(sizes, width):
     assert len(factor.scales) >= max(sizes)
     np.testing.assert_allclose(factor.inverse(), inverse, 0, 1e-12)
     np.testing.assert_allclose(factor.sandwich_diagonal(meat), np.einsum("ij,ji->i", inverse @ meat, inverse))
+
+
+@pytest.mark.parametrize("sparse", [(False, False), (True, False), (False, True), (True, True)])
+@pytest.mark.parametrize("folding", [True, False])
+def test_sums_by_group(each_way, sparse, folding):
+    random, rows, groups = np.random.default_rng(0), 9001, 2100
+    coded = [
+        CodedColumns(random.integers(0, 30, rows), 30, None),
+        CodedColumns(random.integers(0, 7, rows), 7, random.normal(size=rows)),
+    ]
+    matrix, weights = Matrix(True, random.normal(size=(4, rows)), coded), random.normal(size=rows)
+    members = np.arange(rows) % groups if folding else random.integers(0, groups, rows)
+    expected, shape = np.zeros((groups, matrix.width)), Shape(groups, 5, (30, 7), sparse)
+    np.add.at(expected, members, matrix.to_array().T * weights[:, None])
+
+    def part(rows):
+        if folding:
+            return GroupSums.folding(shape, matrix.select(rows), weights[rows], rows.start)
+        return GroupSums.grouping(shape, matrix.select(rows), weights[rows], np.arange(groups), members[rows])
+
+    sums, vectors = add_up(map(part, [slice(0, 5000), slice(5000, rows)])).finish(), random.normal(size=(900, 37))
+    np.testing.assert_allclose(sums.rows(np.arange(groups)), expected.T, 1e-9, 1e-9)
+    np.testing.assert_allclose(sums.gram(), expected.T @ expected, 1e-9, 1e-9)
+    np.testing.assert_allclose(sums.project(100, vectors), expected[100:1000].T @ vectors, 1e-9, 1e-9)
+
+
+@pytest.mark.parametrize("repeated", [False, True])
+def test_a_large_whitener_passes_over_a_repeated_column(repeated):
+    columns = np.random.default_rng(0).normal(size=(1500, 1210))
+    columns[:, 700] = columns[:, 3] if repeated else columns[:, 700]
+    kept, whiten = independent_whitener(columns.T @ columns, np.ones(1210, bool), 1e-9)
+    assert np.flatnonzero(~kept).tolist() == [700] * repeated
+    lower = np.linalg.cholesky(columns[:, kept].T @ columns[:, kept])
+    np.testing.assert_allclose(whiten(lower[:, :20].copy()), np.eye(len(lower), 20), 0, 1e-10)
+
+
+def test_a_large_square_is_assembled_and_cut():
+    random, rows = np.random.default_rng(0), 9000
+    matrix = Matrix(True, random.normal(size=(2, rows)), [CodedColumns(random.integers(0, 2600, rows), 2600, None)])
+    whole, vector = matrix.gram(None).assemble(), random.normal(size=matrix.width)
+    np.testing.assert_allclose(whole @ vector, matrix.transposed_times(matrix.times(vector)), 1e-9, 1e-9)
+    for places in (np.delete(np.arange(matrix.width), [3, 50]), np.arange(0, matrix.width, 2)):
+        np.testing.assert_array_equal(submatrix(whole, places), whole[np.ix_(places, places)])

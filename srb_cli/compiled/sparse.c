@@ -1,0 +1,128 @@
+/* Products with sparse matrices: the sums of many levels (linalg/sparse.py), and absorbed levels' dummies. */
+#include "arrays.h"
+
+/* The columns of a dense matrix that are worked on at once. */
+enum { STRIP = 4 * LANES };
+
+/* By rows: row i has the entries from starts[i] to starts[i + 1]. */
+typedef struct {
+    const int64_t *starts;
+    const int32_t *places;
+    const double *values;
+    Size rows;
+} Sparse;
+
+static int all_below(const int32_t *places, Size count, Size bound) {
+    uint32_t largest = 0;
+    for (Size at = 0; at < count; at++) largest = (uint32_t)places[at] > largest ? (uint32_t)places[at] : largest;
+    return !count || (largest <= INT32_MAX && largest < bound);
+}
+
+static Sparse sparse_of(Loan **loans, PyObject *fields[3], Size columns) {
+    Sparse matrix;
+    Size entries;
+    matrix.starts = vector(loans, fields[0], "lq", 8, &matrix.rows);
+    matrix.places = vector(loans, fields[1], "il", 4, &entries);
+    matrix.values = doubles(loans, fields[2], entries, READ);
+    int sound = !PyErr_Occurred() && matrix.rows-- && !matrix.starts[0] && matrix.starts[matrix.rows] == entries;
+    for (Size row = 0; sound && row < matrix.rows; row++) sound = matrix.starts[row] <= matrix.starts[row + 1];
+    require(sound && all_below(matrix.places, entries, columns), "a sparse matrix is out of range");
+    return matrix;
+}
+
+#define EACH_ENTRY(at, matrix, row) for (int64_t at = (matrix).starts[row]; at < (matrix).starts[(row) + 1]; at++)
+
+/* Each strip is copied first, so that it stays in the processor's cache while all rows use it. */
+SWEEP sweep_product(Sparse left, const double *right, Size height, Size width, double *strip, double *out) {
+    for (Size first = 0; first < width; first += STRIP) {
+        Size count = width - first < STRIP ? width - first : STRIP;
+        for (Size row = 0; row < height; row++) memcpy(strip + row * STRIP, right + row * width + first, 8 * count);
+        for (Size row = 0; row < left.rows; row++) {
+            Lanes sums[4] = {{0}, {0}, {0}, {0}};
+            EACH_ENTRY(at, left, row)
+                for (int part = 0; part < 4; part++)
+                    sums[part] += AT(strip + (Size)left.places[at] * STRIP + part * LANES) * left.values[at];
+            double *to = out + row * width + first;
+            if (count == STRIP) for (int part = 0; part < 4; part++) AT(to + part * LANES) = sums[part];
+            else memcpy(to, (Lanes[4]){sums[0], sums[1], sums[2], sums[3]}, 8 * count);
+        }
+    }
+}
+
+PyObject *sparse_product(PyObject *module, PyObject *arguments) {
+    PyObject *fields[3], *dense, *out;
+    Size height, width;
+    if (!PyArg_ParseTuple(arguments, "(OOO)O(nn)O", fields, fields + 1, fields + 2, &dense, &height, &width, &out))
+        return NULL;
+    Loan *loans = NULL;
+    require(height >= 0 && width >= 0, "a size is negative");
+    Sparse left = sparse_of(&loans, fields, height);
+    double *right = doubles(&loans, dense, height * width, READ), *to = doubles(&loans, out, left.rows * width, WRITE);
+    char *memory = allocate(&loans, 8 * STRIP * height + 64);
+    UNLOCKED(sweep_product(left, right, height, width, (double *)(memory + -(uintptr_t)memory % 64), to))
+    return give_back(loans) ? Py_NewRef(Py_None) : NULL;
+}
+
+static void sweep_pairs(Sparse left, Sparse right, Size width, double *out) {
+    for (Size row = 0; row < left.rows; row++, out += width)
+        EACH_ENTRY(at, left, row) {
+            const double value = left.values[at];
+            if (at + 8 < left.starts[left.rows]) {
+                __builtin_prefetch(right.starts + left.places[at + 8]);
+                EACH_ENTRY(ahead, right, left.places[at + 4])
+                    __builtin_prefetch(right.values + ahead), __builtin_prefetch(right.places + ahead), ahead += 7;
+            }
+            EACH_ENTRY(other, right, left.places[at]) out[right.places[other]] += value * right.values[other];
+        }
+}
+
+PyObject *add_sparse_pairs(PyObject *module, PyObject *arguments) {
+    PyObject *one[3], *other[3], *out;
+    Size width;
+    if (!PyArg_ParseTuple(arguments, "(OOO)(OOO)nO", one, one + 1, one + 2, other, other + 1, other + 2, &width, &out))
+        return NULL;
+    Loan *loans = NULL;
+    Sparse right = sparse_of(&loans, other, width), left = sparse_of(&loans, one, right.rows);
+    double *to = doubles(&loans, out, left.rows * width, WRITE);
+    UNLOCKED(sweep_pairs(left, right, width, to))
+    return give_back(loans) ? Py_NewRef(Py_None) : NULL;
+}
+
+/* D'WD times up to four columns, from `values` on, of a matrix that is `width` wide. */
+INLINE void add_level_columns(const int32_t *codes, Size rows, Size factors, const double *weights,
+                              const double *restrict values, Size width, const int count, double *restrict out) {
+    for (Size row = 0; row < rows; row++, codes += factors) {
+        double sums[4] = {0}, weight = weights ? weights[row] : 1;
+        for (Size factor = 0; factor < factors; factor++)
+            for (int column = 0; column < count; column++) sums[column] += values[codes[factor] * width + column];
+        for (Size factor = 0; factor < factors; factor++)
+            for (int column = 0; column < count; column++) out[codes[factor] * width + column] += sums[column] * weight;
+    }
+}
+
+SWEEP sweep_levels(const int32_t *codes, Size rows, Size factors, const double *weights, const double *values,
+                   Size levels, Size width, double *out, int *sound) {
+    if (!(*sound = all_below(codes, rows * factors, levels))) return;
+    for (Size first = 0; first < width; first += 4) {
+#define ADD(count) add_level_columns(codes, rows, factors, weights, values + first, width, count, out + first)
+        if (width - first == 1) ADD(1);
+        else if (width - first == 2) ADD(2);
+        else if (width - first == 3) ADD(3);
+        else ADD(4);
+    }
+}
+
+PyObject *add_level_products(PyObject *module, PyObject *arguments) {
+    PyObject *codes, *weights, *values, *out;
+    Size rows, factors, levels, width;
+    if (!PyArg_ParseTuple(arguments, "O(nn)OO(nn)O", &codes, &rows, &factors, &weights, &values, &levels, &width, &out))
+        return NULL;
+    Loan *loans = NULL;
+    int sound = require(rows >= 0 && levels >= 0, "a size is negative");
+    int32_t *places = items(&loans, codes, "il", 4, rows * factors, READ);
+    double *by = doubles_or_none(&loans, weights, rows, READ), *from = doubles(&loans, values, levels * width, READ);
+    double *to = doubles(&loans, out, levels * width, WRITE);
+    UNLOCKED(sweep_levels(places, rows, factors, by, from, levels, width, to, &sound))
+    require(sound, "a code is out of range");
+    return give_back(loans) ? Py_NewRef(Py_None) : NULL;
+}

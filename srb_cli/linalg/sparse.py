@@ -1,0 +1,40 @@
+"""Products of SciPy's sparse matrices whose results are dense, which SciPy itself is slow at."""
+
+from typing import Any
+
+import numpy as np
+
+from srb_cli import compiled
+from srb_cli.common.arrays import Array, packed
+from srb_cli.compiled import routines
+
+
+def _by_rows(matrix: Any) -> tuple[Array, Array, Array]:
+    rows = matrix.tocsr()
+    return packed(rows.indptr, np.int64), packed(rows.indices, np.int32), packed(rows.data)
+
+
+def _product(rows: tuple[Array, Array, Array], dense: Array) -> Array:
+    result = np.empty((len(rows[0]) - 1, dense.shape[1]))
+    routines.sparse_product(rows, packed(dense), dense.shape, result)
+    return result
+
+
+def product(matrix: Any, dense: Array) -> Array:
+    return _product(_by_rows(matrix), dense) if compiled.available else np.asarray(matrix @ dense)
+
+
+def gram(matrix: Any) -> Array:
+    """The matrix times its own transpose."""
+    if not compiled.available:
+        return np.ascontiguousarray((matrix @ matrix.T).toarray())
+    result = np.zeros((matrix.shape[0],) * 2)
+    routines.add_sparse_pairs(_by_rows(matrix), _by_rows(matrix.T), len(result), result)
+    return result
+
+
+def run_sums(values: Array, edges: Array) -> Array:
+    """The sums of the rows from each edge to the next. No run is empty."""
+    if not compiled.available or values.ndim == 1:
+        return np.add.reduceat(values, edges[:-1])
+    return _product((edges.astype(np.int64), np.arange(len(values), dtype=np.int32), np.ones(len(values))), values)
