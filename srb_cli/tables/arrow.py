@@ -62,9 +62,9 @@ def to_coded(column: Any, markers: Markers) -> Coded | None:
     if len(array.dictionary) > limits.TERMS:
         return None
     entries = words.encode_few(array.dictionary.to_pylist(), markers)
-    places = _values(array.indices).astype(np.intp)
     if not array.null_count:
-        return Coded(entries.codes.take(places), entries.labels, entries.markers)
+        return Coded(entries.codes.take(_values(array.indices)), entries.labels, entries.markers)
+    places = _values(array.indices).astype(np.intp)
     codes = np.append(entries.codes, len(entries.labels)).astype(entries.codes.dtype)
     places[~_present(array.indices)] = -1
     return Coded(codes.take(places), [*entries.labels, None], entries.markers)

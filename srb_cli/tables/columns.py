@@ -74,7 +74,7 @@ class Batch:
         """With None for a missing value."""
         column = self.columns[name]
         if isinstance(column, Coded) and isinstance(column.labels, list):
-            return [column.labels[code] for code in column.codes[:rows].tolist()]
+            return np.array(column.labels, object).take(column.codes[:rows]).tolist()
         values = column[:rows].tolist() if isinstance(column, np.ndarray) else self.series(name)[:rows].to_list()
         return [value if value == value else None for value in values]
 

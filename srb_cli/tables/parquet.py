@@ -40,8 +40,8 @@ def _footer(path: Place, _version: tuple[int, ...]) -> Any:
     return pyarrow.parquet.ParquetFile(_readable_from(path)).metadata
 
 
-def _readable_from(path: Place) -> str | RangeReader:
-    return path if isinstance(path, str) else RangeReader(path)
+def _readable_from(path: Place) -> Any:
+    return pyarrow.OSFile(path) if isinstance(path, str) else RangeReader(path)
 
 
 def _open(path: Place, **options: Any) -> Any:

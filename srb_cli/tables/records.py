@@ -6,6 +6,7 @@ import numpy as np
 
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
+from srb_cli.engine.summaries import add_up
 
 QUOTE, NEWLINE, RETURN = b'"\n\r'
 # Masks of this size stay in the processor's cache.
@@ -28,6 +29,15 @@ class Survey:
     # Whether quotes stand only at the edges of fields, and no line ends in a bare carriage return.
     regular: tuple[bool, bool]
 
+    def __add__(self, later: "Survey") -> "Survey":
+        step = -1 if self.quotes % 2 else 1
+        first, regular = later.first_record[::step], later.regular[::step]
+        return Survey(
+            self.quotes + later.quotes,
+            (self.first_record[0] or first[0], self.first_record[1] or first[1]),
+            (self.regular[0] and regular[0], self.regular[1] and regular[1]),
+        )
+
 
 def read_span(span: Span, prefix: bytes = b"") -> bytes:
     """Not mapped: that counts whole against `ulimit -v`, and kills the process if the file is shortened."""
@@ -48,7 +58,15 @@ def _positions(data: Array, byte: int) -> Array:
     return np.concatenate(found) if found else np.zeros(0, np.intp)
 
 
+def split(span: Span, size: int) -> list[Span]:
+    return [Span(span.path, start, min(start + size, span.end)) for start in range(span.start, span.end, size)]
+
+
 def survey(span: Span, delimiter: str, data_start: int) -> Survey:
+    return add_up(_survey_part(part, delimiter, data_start) for part in split(span, 4 * WINDOW))
+
+
+def _survey_part(span: Span, delimiter: str, data_start: int) -> Survey:
     # With a byte to either side, to see what stands beside a quote.
     first = max(span.start - 1, 0)
     text = read_span(Span(span.path, first, span.end + 1))
@@ -109,6 +127,4 @@ def count_fields(text: bytes, delimiter: str, *, quoting: bool = True) -> tuple[
 
 
 def line_number(path: str, offset: int) -> int:
-    step = 2**24
-    spans = (Span(path, start, min(start + step, offset)) for start in range(0, offset, step))
-    return 1 + sum(read_span(span).count(b"\n") for span in spans)
+    return 1 + sum(read_span(span).count(b"\n") for span in split(Span(path, 0, offset), 2**24))

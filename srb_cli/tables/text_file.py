@@ -155,8 +155,7 @@ def _only_years_first(found: dialect.Dialect) -> bool:
 
 def _cut_at_records(whole: Span, layout: TextLayout, size: int, mapper: Mapper) -> list[Span] | None:
     """Spans of whole records, or None if the text is irregular. Quotes are counted, so no cut falls inside one."""
-    spans = [Span(whole.path, start, min(start + size, whole.end)) for start in range(whole.start, whole.end, size)]
-    cuts, odd = [whole.start], 0
+    spans, cuts, odd = records.split(whole, size), [whole.start], 0
     surveys = list(mapper(partial(records.survey, delimiter=layout.delimiter, data_start=whole.start), spans))
     for place, survey in enumerate(surveys):
         if not survey.regular[odd]:

@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import srb_cli
+from srb_cli.tables import records
 from tests.support import assert_same_fit, mixed_table, read_table, warning_codes
 
 TABLE = mixed_table(60).select(
@@ -193,3 +194,13 @@ def test_doubts_are_warned_of(saved):
     result = srb_cli.fit(saved("x,region,size,y\n" + rows))
     assert warning_codes(result) == ["many_missing", "na_may_be_level", "similar_levels"]
     assert result.data.missing_by_column == {"region": 20}
+
+
+@settings(max_examples=200)
+@given(st.lists(st.sampled_from(["a", ",", "\n", "\r\n", '"a\nb",', '"""",', '"', "\r"]), min_size=1, max_size=20))
+def test_a_survey_is_the_sum_of_those_of_its_parts(tmp_path_factory, parts):
+    (path := tmp_path_factory.getbasetemp() / "survey.csv").write_bytes(text := "".join(parts).encode())
+    with pytest.MonkeyPatch.context() as patch:
+        whole = records.survey(span := records.Span(str(path), 0, len(text)), ",", 0)
+        patch.setattr(records, "WINDOW", 1)
+        assert vars(records.survey(span, ",", 0)) == vars(whole)
