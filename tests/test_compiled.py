@@ -6,6 +6,8 @@ import pytest
 
 import srb_cli
 from srb_cli import compiled
+from srb_cli.common.options import ModelOptions
+from srb_cli.glm.model import choose_model
 from srb_cli.linalg import sweeps
 from srb_cli.linalg.coded import CodedColumns
 from srb_cli.linalg.matrix import Matrix
@@ -33,28 +35,34 @@ def test_arrays_that_do_not_fit_are_refused(numbers, codes, coefficients, out, f
 
 
 @pytest.mark.parametrize(
-    ("form", "scores"),
+    ("options", "scores", "working"),
     [
-        ((True, 0, 0), lambda y, mean: y - mean / (1 + mean)),
-        ((False, 0, 0), lambda y, mean: y - mean),
-        ((False, -0.5, 0), lambda y, mean: (y - mean) / np.sqrt(mean)),
-        ((False, 0, 0.4), lambda y, mean: (y - mean) / (1 + 0.4 * mean)),
+        ({"family": "logistic"}, lambda y, odds: y - odds / (1 + odds), lambda odds: odds / (1 + odds) ** 2),
+        ({"family": "poisson"}, lambda y, mean: y - mean, lambda mean: mean),
+        ({"family": "tweedie", "power": 1.5}, lambda y, mean: (y - mean) / np.sqrt(mean), np.sqrt),
+        (
+            {"family": "negative-binomial", "theta": 2},
+            lambda y, mean: (y - mean) / (1 + mean / 2),
+            lambda mean: 1 / (1 / mean + 0.5),
+        ),
     ],
 )
-def test_the_score(form, scores):
+def test_the_score(options, scores, working):
     random, rows = np.random.default_rng(0), 1003
     # A level for each row, so that each row's own score shows.
     matrix = Matrix(True, random.normal(size=(5, rows)), [CodedColumns(np.arange(rows), rows, None)])
     whole, coefficients = matrix.to_array(), random.normal(size=matrix.width) / 4
     response, weights, offset = random.random(rows), random.random(rows), random.uniform(-30, 30, rows)
-    expected = whole @ (weights * scores(response, np.exp(coefficients @ whole + offset)))
-    np.testing.assert_allclose(sweeps.score(matrix, coefficients, response, weights, offset, form), expected, 1e-11)
+    form, powers = choose_model(ModelOptions(**options)).score_form, np.exp(coefficients @ whole + offset)
+    found = sweeps.score(matrix, coefficients, response, weights, offset, form, found_weights := np.empty(rows))
+    np.testing.assert_allclose(found, whole @ (weights * scores(response, powers)), 1e-11)
+    np.testing.assert_allclose(found_weights, weights * working(powers), 1e-12, 1e-15)
 
 
 @pytest.fixture(scope="module")
 def policies(tmp_path_factory):
     random, rows = np.random.default_rng(1), 100_000
-    zone, x = random.zipf(1.5, rows) % 40, random.normal(size=rows)
+    zone, x = random.zipf(1.5, rows) % 70, random.normal(size=rows)
     counts = random.poisson(np.exp(0.3 * x + 0.3 * np.sin(zone) - 1) * random.gamma(2, 0.5, rows))
     columns = {"y": counts, "any": counts.clip(0, 1), "x": x, "zone": [f"z{each}" for each in zone]}
     columns |= {"sex": random.choice(["f", "m"], rows), "firm": random.integers(0, 300, rows)}

@@ -15,6 +15,7 @@ def add_score(
     offset: Array | None,
     form: tuple[bool, float, float],
     out: Array,
+    working: Array | None,
     /,
 ) -> None: ...
 def add_cell_sums(

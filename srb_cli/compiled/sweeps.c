@@ -176,20 +176,21 @@ INLINE double exponential(double power) {
     return series * scale;
 }
 
-/* X' w (y - mean) e^(tilt eta) / (1 + damping mean), where the mean is e^eta, or its logistic form. Each tile is
- * fetched from memory once for both of its products. */
+/* X' r (y - mean), where r = w e^(tilt eta) / (1 + damping mean) and the mean is e^eta, or its logistic form. Each
+ * tile is fetched from memory once for both of its products. `working` may ask for the rows' IRLS weights. */
 SWEEP sweep_score(Design *x, const double *coefficients, const double *response, const double *weights,
-                  const double *offset, int logistic, double tilt, double damping, double *result) {
+                  const double *offset, int logistic, double tilt, double damping, double *result, double *working) {
     EACH_TILE {
-        double predictor[TILE], scores[TILE];
+        double predictor[TILE], means[TILE], ratios[TILE], scores[TILE];
         tile_times(x, first, rows, coefficients, predictor);
         if (offset) EACH_ROW predictor[row] += offset[first + row];
-        EACH_ROW scores[row] = exponential(predictor[row]);
-        if (logistic) EACH_ROW scores[row] = response[first + row] - scores[row] / (1 + scores[row]);
-        else if (damping) EACH_ROW scores[row] = (response[first + row] - scores[row]) / (1 + damping * scores[row]);
-        else EACH_ROW scores[row] = response[first + row] - scores[row];
-        if (tilt) EACH_ROW scores[row] *= exponential(tilt * predictor[row]);
-        if (weights) EACH_ROW scores[row] *= weights[first + row];
+        EACH_ROW means[row] = exponential(predictor[row]);
+        if (logistic) EACH_ROW means[row] /= 1 + means[row];
+        memcpy(ratios, weights ? weights + first : x->ones, 8 * rows);
+        if (tilt) EACH_ROW ratios[row] *= exponential(tilt * predictor[row]);
+        if (damping) EACH_ROW ratios[row] /= 1 + damping * means[row];
+        EACH_ROW scores[row] = ratios[row] * (response[first + row] - means[row]);
+        if (working) EACH_ROW working[first + row] = ratios[row] * means[row] * (1 - logistic * means[row]);
         add_tile_transposed(x, first, rows, scores, result);
     }
 }
@@ -312,14 +313,14 @@ PyObject *add_transposed(PyObject *module, PyObject *arguments) {
 }
 
 PyObject *add_score(PyObject *module, PyObject *arguments) {
-    PyObject *coefficients, *response, *weights, *offset, *out;
+    PyObject *coefficients, *response, *weights, *offset, *out, *working;
     int logistic;
     double tilt, damping;
-    OPEN("OOOO(pdd)O", &coefficients, &response, &weights, &offset, &logistic, &tilt, &damping, &out);
+    OPEN("OOOO(pdd)OO", &coefficients, &response, &weights, &offset, &logistic, &tilt, &damping, &out, &working);
     double *from = doubles(&loans, coefficients, dense + x.cells, READ), *y = doubles(&loans, response, x.rows, READ);
     double *by = doubles_or_none(&loans, weights, x.rows, READ), *plus = doubles_or_none(&loans, offset, x.rows, READ);
-    double *to = doubles(&loans, out, dense + x.cells, WRITE);
-    RUN(sweep_score(&x, from, y, by, plus, logistic, tilt, damping, to));
+    double *to = doubles(&loans, out, dense + x.cells, WRITE), *also = doubles_or_none(&loans, working, x.rows, WRITE);
+    RUN(sweep_score(&x, from, y, by, plus, logistic, tilt, damping, to, also));
 }
 
 PyObject *add_cell_sums(PyObject *module, PyObject *arguments) {

@@ -131,7 +131,10 @@ def _factorize(
 def information_pays(data: Data, decrement: float, ratio: float, target: float, dispersion: float) -> bool:
     """Whether a fresh information matrix would cost less than the passes that it saves."""
     passes_left = math.log(max(target, 1e-300) / decrement) / math.log(ratio) if ratio else 0
-    return decrement < data.basis.size * dispersion and passes_left > 6 + data.basis.dense_width / 60
+    return (
+        decrement < data.basis.size * dispersion
+        and passes_left > (8 if data.basis.sizes else 6) + data.basis.dense_width / 60
+    )
 
 
 class _Schedule:

@@ -25,6 +25,7 @@ from srb_cli.glm.samples import FIRST_STEP, LATER_STEP, sample_of
 from srb_cli.glm.separation import SeparationError, separated_levels
 from srb_cli.linalg import sweeps
 from srb_cli.linalg.cholesky import SingularError, inverse_cholesky
+from srb_cli.linalg.symmetric import spans
 
 # The size of a level's effect on a log-like scale, for a sample's ridge.
 USUAL_EFFECT = 0.3
@@ -121,10 +122,32 @@ def _grown(first: Solution, growth: float, ridge: Array | None, goal: Goal, basi
     return replace(curvature, inverse_factor=factor.scaled(growth**-0.5))
 
 
-def _score(model: Model, coefficients: Array, block: Block) -> Array:
+def _score(model: Model, coefficients: Array, term: int | None, block: Block) -> tuple[Array, Array | None]:
+    """With a coded term's part of the information's diagonal."""
+    matrix, weights = block.matrix, None if term is None else np.empty(len(block.response))
     if compiled.available and (form := model.score_form):
-        return sweeps.score(block.matrix, coefficients, block.response, block.weights, block.offset, form)
-    return block.matrix.transposed_times(model.scores(block, block.predictor(coefficients)))
+        score = sweeps.score(matrix, coefficients, block.response, block.weights, block.offset, form, weights)
+    elif term is None:
+        score = matrix.transposed_times(model.scores(block, block.predictor(coefficients)))
+    else:
+        rows = model.rows(block, block.predictor(coefficients))
+        score, weights = matrix.transposed_times(rows.scores), rows.weights
+    return score, None if term is None or weights is None else matrix.diagonal_of(term, weights)
+
+
+def _score_pass(
+    data: Data, model: Model, goal: Goal, parameters: Array, curvature: Curvature
+) -> tuple[Array, Curvature]:
+    """Thin levels' weights change the most from step to step, so those of the largest factor are kept up to date."""
+    basis, run = data.basis, curvature.inverse_factor.run
+    term = int(np.argmax(basis.sizes)) if run.stop and run == basis.largest_term else None
+    score, diagonal = data.total(partial(_score, model, basis.expand(parameters), term))
+    ridge = np.zeros(basis.size) if goal.ridge is None else goal.ridge
+    if term is not None and diagonal is not None:
+        own = diagonal[basis.places[run] - spans(basis.dense_width, basis.sizes)[term].start] + ridge[run]
+        if (own > 0).all():
+            curvature = replace(curvature, inverse_factor=curvature.inverse_factor.with_run_diagonal(own))
+    return score[basis.places] - ridge * parameters, curvature
 
 
 def _follow_score(
@@ -143,12 +166,11 @@ def _follow_score(
 
     `found` is the score at the start, if that is known. Unless `patient`, it stops where a new information would pay.
     """
-    basis, target, fresh = data.basis, goal.decrement(data.basis.size, dispersion), found is not None
+    target, fresh = goal.decrement(data.basis.size, dispersion), found is not None
     reached, trial, score, previous = start, start, np.zeros_like(start.parameters), math.inf
     while True:
         if found is None or trial is not start:
-            found = data.total(partial(_score, model, basis.expand(trial.parameters)))[basis.places]
-            found = found if goal.ridge is None else found - goal.ridge * trial.parameters
+            found, curvature = _score_pass(data, model, goal, trial.parameters, curvature)
         if not np.isfinite(found).all():
             return None if trial is start else reached
         curvature.update(trial.parameters - reached.parameters, score - found)

@@ -77,6 +77,10 @@ class InverseCholesky:
     def scaled(self, factor: float) -> "InverseCholesky":
         return InverseCholesky(self.run, self.scales * factor, self.rest * factor)
 
+    def with_run_diagonal(self, diagonal: Array) -> "InverseCholesky":
+        """As if each level's rows were weighted anew, which leaves their regression on the other columns as it is."""
+        return InverseCholesky(self.run, diagonal**-0.5, self.rest)
+
     def transposed(self) -> Array:
         array = mostly_zeros(self.rest.shape[1])
         array[:, len(self.scales) :] = self.rest.T

@@ -144,6 +144,11 @@ class Matrix:
         total = [vector.sum()] if self.intercept else []
         return np.concatenate([total, contract(self.numbers, vector[None])[:, 0], *self._cell_sums(vector)])
 
+    def diagonal_of(self, term: int, weights: Array) -> Array:
+        """One coded term's part of the diagonal of X'WX."""
+        part = self.coded[term]
+        return sweeps.cell_totals(part, part.weigh(weights)) if compiled.available else part.sum(part.weigh(weights))
+
     def project(self, weights: Array, vectors: Array) -> Array:
         """X' diag(weights) times a matrix with a row for each row of X."""
         parts = [self.dense(weights) @ vectors]

@@ -80,10 +80,13 @@ def score(
     weights: Array | None,
     offset: Array | None,
     form: tuple[bool, float, float],
+    working: Array | None = None,
 ) -> Array:
-    """For the models that `Model.score_form` describes."""
+    """For the models that `Model.score_form` describes. The rows' IRLS weights go into `working`."""
     joined, rows = _by_joints(matrix), (packed(response), _optional(weights), _optional(offset))
-    routines.add_score(_design(joined), _to_joints(matrix, coefficients), *rows, form, sums := np.zeros(joined.width))
+    routines.add_score(
+        _design(joined), _to_joints(matrix, coefficients), *rows, form, sums := np.zeros(joined.width), working
+    )
     return _from_joints(matrix, sums)
 
 
@@ -102,6 +105,13 @@ def with_coded(matrix: "Matrix", dense: Array, weights: Array, vector: Array | N
             diagonals.append(terms[one][0].copy() if matrix.coded[one].values is None else flat[span])
     crosses = tuple(term[_dense_places(matrix)] for term in terms)
     return Symmetric(dense, crosses, tuple(diagonals), tuple(tables)), [sums[:, len(matrix.numbers) + 1]]
+
+
+def cell_totals(part: CodedColumns, weights: Array) -> Array:
+    routines.add_transposed(
+        (False, np.empty((0, len(weights))), [_term(part)]), packed(weights), sums := np.zeros(part.size)
+    )
+    return sums
 
 
 def group_sums(matrix: "Matrix", weights: Array, groups: CodedColumns) -> Array:
