@@ -4,11 +4,10 @@ import os
 from collections.abc import Mapping, Sequence
 
 from srb_cli.common.notices import Notices
+from srb_cli.common.options.declaration import Names
 from srb_cli.common.progress import Progress
 from srb_cli.common.result import Result
 from srb_cli.runs.fit import run_fit
-
-Names = str | Sequence[str]
 
 
 def fit(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 
@@ -121,6 +121,8 @@ class _Fitter:
         self.null_data, self.all_responses = data.null_design(detached=bool(model.distant_edges)), responses
         # The parameters that were absorbed before any rows were set aside as separated.
         self.aliased: Array | None = None
+        # Each projection takes the place of the last.
+        self._stores = ExitStack()
         self._begin()
 
     def _begin(self) -> None:
@@ -187,8 +189,7 @@ class _Fitter:
                 f"The model has {counted(self.rank + size, 'term')}, its absorbed levels included, and only "
                 f"{counted(data.observations, 'row')} to fit them. Absorb fewer factors."
             )
-        with suppress(AttributeError):
-            self.projected.store.close()
+        self._stores.close()
         plain, factor = data.basis.keeping(optimum.kept), np.linalg.cholesky(optimum.information).T
         if isinstance(optimum.projection, Direct):
             leverages = optimum.projection.leverages()
@@ -200,6 +201,7 @@ class _Fitter:
             partial(_project, self.model, optimum.state, optimum.regressions, plain.places, mixing, leverages)
         )
         self.projected = replace(rows, basis=replace(plain, r_factor=factor, projected=True), least_block_rows=0)
+        self._stores.callback(rows.store.close)
         start, goal = (
             factor @ optimum.state.slopes[plain.places],
             Goal(offset_size=float(np.abs(optimum.state.effects).max())),

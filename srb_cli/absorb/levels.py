@@ -1,7 +1,7 @@
 """Numbers the absorbed levels, and sets aside those that are fitted perfectly."""
 
 from contextlib import closing
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -69,8 +69,13 @@ def number_levels(data: Data) -> tuple[Data, Factors]:
     return numbered.in_long_blocks(len(factors.keys)), factors
 
 
+def marked(levels: Array, codes: Array) -> Array:
+    """The rows that have one of these levels."""
+    return np.asarray(reduce(np.logical_or, map(levels.take, codes)))
+
+
 def touching(levels: Array, block: Block) -> Array:
-    return np.asarray(levels[codes_of(block)].any(axis=0))
+    return marked(levels, codes_of(block))
 
 
 def _tally(gone: Array, edges: list[float], block: Block) -> Array:
@@ -80,6 +85,19 @@ def _tally(gone: Array, edges: list[float], block: Block) -> Array:
         counts = ~touching(gone, block) * (1.0 if counts is None else counts)
     away = [(block.response != edge) * (1.0 if counts is None else counts) for edge in edges]
     return np.array([sum_by_level(len(gone), block, each) for each in (counts, *away)], np.float64)
+
+
+def _peel(data: Data, gone: Array, edges: list[float]) -> tuple[Array, Array]:
+    """Adds to `gone`, again and again, the levels that lie on one of the edges or, with none given, have one row.
+
+    Also gives the rows that each level has left.
+    """
+    while True:
+        rows, *away = data.null_design().total(partial(_tally, gone, edges))
+        newly = (rows > 0) & np.any([each == 0 for each in away], axis=0) if edges else rows == 1
+        if not newly.any():
+            return gone, rows
+        gone = gone | newly
 
 
 def _renumbered(numbers: Array, chunk: Chunk, blocks: list[Block]) -> Chunk:
@@ -92,23 +110,19 @@ def set_aside(data: Data, factors: Factors, model: Model) -> tuple[Data, Factors
     Also marks the levels of a single row. They stay, but say as little of the slopes. Without the rows of either
     kind, other levels can become like them (Correia, 2015).
     """
-    single, perfect = np.zeros((2, len(factors.keys)), bool)
+    perfect, present = np.zeros(len(factors.keys), bool), np.ones(len(factors.keys), bool)
     if not data.rows:
-        return data, factors, ~single
-    for marks, edges in ((perfect, model.distant_edges), (single, [])):
-        while edges or marks is single:
-            rows, *away = data.null_design().total(partial(_tally, single | perfect, edges))
-            if not (newly := (rows > 0) & np.any([each == 0 for each in away], axis=0) if edges else rows == 1).any():
-                break
-            marks |= newly
-        if edges:
-            present = rows > 0
+        return data, factors, present
+    if model.distant_edges:
+        perfect, rows = _peel(data, perfect, model.distant_edges)
+        present = rows > 0
     # A level whose other rows went with single ones has no row left.
-    if not model.distant_edges or present.all():
-        return data, factors, rows == 0
+    single = _peel(data, perfect, [])[1] == 0
+    if present.all():
+        return data, factors, single
     with closing((rest := data.without(partial(touching, perfect))).store):
         rest = rest.rewritten(
             partial(_renumbered, (np.cumsum(present) - 1).astype(np.int32)), blocks=False, consume=True
         )
     sizes = tuple(int(np.count_nonzero(present[span])) for span in factors.spans)
-    return rest, Factors(sizes, factors.keys[present]), (rows == 0)[present]
+    return rest, Factors(sizes, factors.keys[present]), single[present]

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from srb_cli.absorb.levels import Factors, sum_by_level, touching
+from srb_cli.absorb.levels import Factors, marked, sum_by_level, touching
 from srb_cli.common.arrays import Array
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
@@ -20,9 +20,9 @@ def _weights_by_level(single: Array, weights: Callable[[Block], Array], block: B
 
 
 def _leverages(first: int, single: Array, reciprocals: Array, factor: float, codes: Array, weights: Array) -> Array:
-    shares = reciprocals[codes] * weights
-    rest = np.minimum(factor * (shares.sum(axis=0) - shares[first]), LARGEST_SHARE)
-    return np.where(single[codes].any(axis=0), 1, shares[first] + (1 - shares[first]) * rest)
+    shares = [reciprocals.take(own) * weights for own in codes]
+    rest = np.minimum(factor * (sum(shares) - shares[first]), LARGEST_SHARE)
+    return np.where(marked(single, codes), 1, shares[first] + (1 - shares[first]) * rest)
 
 
 def rough_leverages(

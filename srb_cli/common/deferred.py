@@ -3,10 +3,11 @@
 import os
 import signal
 from functools import cache
+from importlib.util import find_spec
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from srb_cli.common.errors import SrbError
+from srb_cli.common.errors import InputError, SrbError
 
 
 @cache
@@ -44,4 +45,9 @@ def polars_failures(*others: type[BaseException]) -> tuple[type[BaseException], 
     return pl.exceptions.PolarsError, pl.exceptions.PanicException, *others
 
 
-__all__ = ["pl", "polars_failures"]
+def require_pandas() -> None:
+    if find_spec("pandas") is None:
+        raise InputError("pandas=True needs pandas. Install it with: pip install pandas")
+
+
+__all__ = ["pl", "polars_failures", "require_pandas"]

@@ -286,7 +286,10 @@ SWEEP sweep_scatter(Design *x, const double *weights, double *table) {
     EACH_TILE for (const Term *term = x->terms; term < groups; term++) {
         const double *values = VALUES(term);
         double *own = table + term->start * groups->size;
-        EACH_ROW own[CODES(term)[row] * groups->size + CODES(groups)[row]] += weights[first + row] * values[row];
+        double *places[TILE];
+        EACH_ROW places[row] = own + CODES(term)[row] * groups->size + CODES(groups)[row];
+        EACH_ROW __builtin_prefetch(places[row], 1);
+        EACH_ROW *places[row] += weights[first + row] * values[row];
     }
 }
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from srb_cli.common.errors import InputError, listed, quoted, suggestion
+from srb_cli.formula.arithmetic import SAME_IN_NUMPY
 from srb_cli.formula.syntax import Node
 from srb_cli.formula.trees import Tree, branches
 
@@ -29,8 +30,7 @@ def _signature(text: str) -> Signature:
     )
 
 
-ONE_NUMBER = ["I", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "abs", "sign", "floor", "ceiling", "trunc"]
-ONE_NUMBER += ["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"]
+ONE_NUMBER = ["I", "ceiling", *SAME_IN_NUMPY]
 ROW_BY_ROW = dict.fromkeys([*ONE_NUMBER, "is.na"], "x") | {
     "log": "x base?",
     "round": "x digits?",

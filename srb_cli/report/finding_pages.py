@@ -65,8 +65,7 @@ def value_name(value: object) -> str:
 
 
 def _describe_rows(page: Page, data: RowsUsed) -> None:
-    if files := ["standard input" if file == "-" else file for file in data.files]:
-        page.say(", ".join(files) if len(files) <= 3 else f"{len(files):,} files, from {files[0]} on", label="Data")
+    page.name_files(data.files)
     dropped = [f"{count:,} {LOSSES[reason]}" for reason, count in data.rows_dropped.items()]
     page.say("; ".join([f"{data.rows_used:,} used of {data.rows_read:,}", *dropped]), label="Rows")
     if data.where:

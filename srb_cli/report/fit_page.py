@@ -49,8 +49,7 @@ def _absorbed(factor: AbsorbedFactor) -> str:
 
 def describe_model(page: Page, data: DataSummary, model: ModelSummary) -> None:
     page.say(title(model), "bold")
-    files = ["standard input" if file == "-" else file for file in data.files]
-    page.say(", ".join(files) if len(files) <= 3 else f"{len(files):,} files, from {files[0]} on", label="Data")
+    page.name_files(data.files)
     dropped = [
         f"{count:,} " + DROP_REASONS.get(reason, f"left out ({reason.replace('_', ' ')})")
         for reason, count in data.rows_dropped.items()

@@ -79,6 +79,10 @@ class Page:
         lines = textwrap.wrap(visible(text), max(self.width - indent, 20), break_on_hyphens=False)
         self._lines += [((label if not place else "").ljust(indent) + line, style) for place, line in enumerate(lines)]
 
+    def name_files(self, files: Sequence[str]) -> None:
+        if files := ["standard input" if file == "-" else file for file in files]:
+            self.say(", ".join(files) if len(files) <= 3 else f"{len(files):,} files, from {files[0]} on", label="Data")
+
     def table(
         self, header: Sequence[str], rows: Sequence[Sequence[str]], dim: Sequence[int] = (), marks: Sequence[str] = ()
     ) -> None:

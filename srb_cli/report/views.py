@@ -5,7 +5,7 @@ from dataclasses import fields
 from typing import Any
 
 from srb_cli.common.arrays import Array
-from srb_cli.common.deferred import pl
+from srb_cli.common.deferred import pl, require_pandas
 from srb_cli.common.errors import InputError, listed, quoted, suggestion
 from srb_cli.common.result import Coefficient, Result
 from srb_cli.report.fit_page import write_fit
@@ -55,10 +55,9 @@ def coefficient_frame(result: Result, for_pandas: bool) -> Any:
     columns = {name: [getattr(each, name) for each in result.coefficients] for name in names}
     if not for_pandas:
         return pl.DataFrame(columns, {name: pl.String if name in TEXT_COLUMNS else pl.Float64 for name in names})
-    try:
-        import pandas  # type: ignore[import-untyped]
-    except ImportError:
-        raise InputError("pandas=True needs pandas. Install it with: pip install pandas") from None
+    require_pandas()
+    import pandas  # type: ignore[import-untyped]
+
     return pandas.DataFrame(columns).astype({name: float for name in names if name not in TEXT_COLUMNS})
 
 

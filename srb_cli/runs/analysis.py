@@ -119,7 +119,7 @@ def analyse(
             separated_rows = dataset.data.rows - fit.data.rows
         statistics = compute_statistics(fit, shape_estimated=estimate_shape)
 
-    summary = describe_model(dataset, fit, statistics, options, event, pruned, absorbed)
+    summary = describe_model(dataset, fit, statistics, options, family, event, pruned, absorbed)
     report_fit(fit, summary, separated_rows, notices)
     dropped = dataset.rows_dropped | dict(+Counter(separated=dataset.data.rows - fit.data.rows))
     counts = DataSummary(table.files, dataset.rows_read, fit.data.rows, dropped, dataset.missing_by_column)

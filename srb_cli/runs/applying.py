@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import fields
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from srb_cli.common.errors import InputError
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import ReadOptions, ResourceOptions, check_share, gather
+from srb_cli.common.options.declaration import Names
 from srb_cli.common.options.model import all_of
 from srb_cli.common.progress import Progress
 from srb_cli.common.result import Result
@@ -20,7 +21,6 @@ from srb_cli.inference.model_file import SavedModel, read_model
 from srb_cli.tables.table import Table
 from srb_cli.tables.words import marker_texts
 
-Names = str | Sequence[str]
 AnyModel = Result | SavedModel | str | os.PathLike[str]
 
 

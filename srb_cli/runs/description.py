@@ -9,10 +9,9 @@ from srb_cli.common.result import AbsorbedFactor, ModelSummary, PrunedPredictor,
 from srb_cli.design.dataset import Dataset
 from srb_cli.design.layout import Layout
 from srb_cli.glm.collinearity import Pruned
-from srb_cli.glm.families import NegativeBinomial, Tweedie
+from srb_cli.glm.families import Family, NegativeBinomial, Tweedie
 from srb_cli.glm.fit import Fit
 from srb_cli.glm.fitting import firth_advice
-from srb_cli.glm.model import choose_model
 from srb_cli.glm.statistics import Statistics
 
 
@@ -21,17 +20,18 @@ def describe_model(
     fit: Fit,
     statistics: Statistics,
     options: ModelOptions,
+    family: Family,
     event: str | None,
     pruned: list[Pruned],
     absorbed: list[AbsorbedFactor],
 ) -> ModelSummary:
-    specification, basis, model = dataset.specification, fit.data.basis, choose_model(options)
-    family = model.family
+    """`family` is the one asked for: a negative binomial may have ended as Poisson's."""
+    specification, basis = dataset.specification, fit.data.basis
     predictors = specification.predictors
     reduced = {factor for term in predictors.terms for factor in term.factors if factor not in term.fully_coded}
     return ModelSummary(
         family=family.name,
-        link=model.link.name,
+        link=fit.model.link.name,
         response=dataset.response.name,
         event=event,
         deviance=statistics.deviance,

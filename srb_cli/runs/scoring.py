@@ -5,19 +5,19 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Generator, Mapping
-from importlib.util import find_spec
 from typing import Any
 
-from srb_cli.common.deferred import pl
+from srb_cli.common.deferred import pl, require_pandas
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import choose, require
+from srb_cli.common.options.declaration import Names
 from srb_cli.common.progress import Progress
 from srb_cli.inference.intervals import check_resamples
 from srb_cli.inference.model_file import SavedModel
 from srb_cli.inference.noise import Noise
 from srb_cli.inference.prediction import PLACE, predict_rows
 from srb_cli.inference.totals import find_totals
-from srb_cli.runs.applying import AnyModel, Names, open_table, saved_model, several
+from srb_cli.runs.applying import AnyModel, open_table, saved_model, several
 
 
 def predict(
@@ -55,9 +55,8 @@ def predict(
     no prediction are counted in a UserWarning.
     """
     arguments, notices = dict(locals()), Notices(allow or ())
-    require(
-        not pandas or find_spec("pandas") is not None, "pandas=True needs pandas. Install it with: pip install pandas"
-    )
+    if pandas:
+        require_pandas()
     frames = stream_predictions(saved_model(model), data, arguments, Progress(), notices, typed=True)
     frame = pl.concat(frames, how="vertical_relaxed")
     for notice in notices.warnings:

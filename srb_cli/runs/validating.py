@@ -9,10 +9,11 @@ from typing import Any
 
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import require
+from srb_cli.common.options.declaration import Names
 from srb_cli.common.progress import Progress
 from srb_cli.inference.findings import Validation
 from srb_cli.inference.validation import validate_table
-from srb_cli.runs.applying import AnyModel, Names, open_table, saved_model
+from srb_cli.runs.applying import AnyModel, open_table, saved_model
 
 BINS, THRESHOLD, MOST_BINS = 10, 0.5, 1000
 

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 from pyarrow import types
 
-from srb_cli.common import limits
 from srb_cli.common.arrays import LARGEST_WHOLE, Array
 from srb_cli.tables import words
 from srb_cli.tables.columns import Coded, Kind
 from srb_cli.tables.words import Markers
+
+MOST_ENTRIES = 8000
 
 
 def is_text(kind: Any) -> bool:
@@ -57,9 +58,9 @@ def to_numbers(column: Any) -> Array | None:
 
 
 def to_coded(column: Any, markers: Markers) -> Coded | None:
-    """From a dictionary of text. None if it has too many entries to be a factor."""
+    """From a dictionary of text. None if it has so many entries that polars is the quicker."""
     array = _whole(column.unify_dictionaries())
-    if len(array.dictionary) > limits.TERMS:
+    if len(array.dictionary) > MOST_ENTRIES:
         return None
     entries = words.encode_few(array.dictionary.to_pylist(), markers)
     if not array.null_count:

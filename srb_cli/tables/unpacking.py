@@ -13,6 +13,7 @@ from typing import Any
 from srb_cli.common.errors import InputError, format_path, listed
 from srb_cli.common.notices import Notices
 from srb_cli.tables import folders
+from srb_cli.tables.formats import damaged
 
 STEP = 2**20
 
@@ -93,4 +94,4 @@ def _checked(parts: Iterator[bytes], label: str) -> Iterator[bytes]:
     try:
         yield from parts
     except (OSError, EOFError, UnicodeError, zlib.error, lzma.LZMAError) as error:
-        raise InputError(f"{format_path(label)} is damaged or cut short ({error}). Fetch or save it again.") from None
+        raise damaged(label, error) from None

@@ -109,10 +109,11 @@ def encode_few(cells: Sequence[str], markers: Markers) -> Coded:
     labels = list(codes)
     if re.search("[^!-~]", "".join(labels)):
         labels = [unicodedata.normalize("NFC", cell.strip(BLANKS)).replace("\u00a0", " ") for cell in codes]
+    missing = set(markers.in_text)
     return Coded(
         np.array([codes[cell] for cell in cells], np.min_scalar_type(len(codes))),
-        [None if label in markers.in_text else label for label in labels],
-        tuple(label for label in labels if label and label in markers.in_text),
+        [None if label in missing else label for label in labels],
+        tuple(label for label in labels if label and label in missing),
     )
 
 

@@ -28,6 +28,7 @@ USUAL_PEERS = ["glum", "rustystats", "statsmodels"]
 FACTOR_PEERS = ["glum", "rustystats", "pyfixest"]
 # In standard errors. The peers stop at their own default tolerances.
 AGREEMENT = 0.05
+PURE = "srb without C"
 
 
 def poisson_panel():
@@ -76,6 +77,7 @@ def srb_flags(case):
 def run_case(name, case, repeats):
     ours = {row["term"]: row for row in fit(case["path"], case["family"], *srb_flags(case)).result["coefficients"]}
     commands = {"srb": partial(measure, SRB, "fit", case["path"], "--family", case["family"], *srb_flags(case))}
+    commands[PURE] = partial(measure, "env", "SRB_PURE_PYTHON=1", *commands["srb"].args)
     for peer in ["floor", *case["peers"]]:
         commands[peer] = partial(measure, PEER_PYTHON, Path(__file__).with_name("peers.py"), peer, json.dumps(case))
     runs = {}
@@ -86,14 +88,14 @@ def run_case(name, case, repeats):
             print_row(name, tool, 1, "out of memory", "", "", "")
     fastest = min(runs[peer][0].seconds for peer in case["peers"] if peer in runs)
     # A peer that is far behind the fastest is run once.
-    contenders = [tool for tool in runs if tool == "srb" or runs[tool][0].seconds < 2 * fastest]
+    contenders = [tool for tool in runs if tool in ("srb", PURE) or runs[tool][0].seconds < 2 * fastest]
     for _ in range(repeats - 1):
         for tool in contenders:
             runs[tool].append(commands[tool]())
 
     agreed = True
     for tool, own in runs.items():
-        theirs = {} if tool == "srb" else own[0].result
+        theirs = {} if tool in ("srb", PURE) else own[0].result
         gaps = [
             abs(estimate - ours[term]["estimate"]) / ours[term]["model_std_error"]
             for term, (estimate, _) in theirs.items()

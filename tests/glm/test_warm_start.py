@@ -8,6 +8,7 @@ from scipy.special import xlogy
 
 import srb_cli
 from srb_cli.design.data import Data
+from srb_cli.glm.evaluation import Information
 from tests.dense import DenseFit, assert_matches, design
 from tests.support import assert_same_fit, column, mixed_table, terms
 
@@ -132,3 +133,14 @@ def test_thin_levels_of_losses_reach_the_optimum(samples):
     )
     null = sm.families.Tweedie(var_power=1.5).deviance(losses, years * rate(zone > 0))
     assert result.model.null_deviance == pytest.approx(null, 1e-10) and samples
+
+
+def test_an_uneven_factor_takes_one_information_of_all_rows(each_way, monkeypatch):
+    random, rows, passes, total = np.random.default_rng(0), 300_000, [], Data.total
+    zone = random.choice(100, rows, p=(shares := 1 / np.arange(1, 101)) / shares.sum())
+    frame = pl.DataFrame({"zone": zone, "y": random.poisson(0.05 * np.exp(np.sin(zone)))})
+    monkeypatch.setattr(Data, "total", lambda data, step: passes.append((data.rows, step)) or total(data, step))
+    result = srb_cli.fit(frame, formula="y ~ factor(zone)", family="poisson", resamples=20)
+    rates, errors = np.log(np.bincount(zone, frame["y"]) / np.bincount(zone)), column(result, "model_std_error")
+    np.testing.assert_allclose(column(result) / errors, np.append(rates[0], rates[1:] - rates[0]) / errors, 0, 2e-5)
+    assert sum(count == rows and Information.EXPECTED in getattr(step, "args", ()) for count, step in passes) == 1

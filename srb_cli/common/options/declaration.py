@@ -21,6 +21,10 @@ class Flag(NamedTuple):
     panel: str | None
 
 
+# In Python, one name or several.
+Names = str | Sequence[str]
+
+
 def flag(
     default: Any, help: str, *names: str, value: str = " ", shown: str | None = None, panel: str | None = None
 ) -> Any:
