@@ -138,9 +138,10 @@ def test_thin_levels_of_losses_reach_the_optimum(samples):
 def test_an_uneven_factor_takes_one_information_of_all_rows(each_way, monkeypatch):
     random, rows, passes, total = np.random.default_rng(0), 300_000, [], Data.total
     zone = random.choice(100, rows, p=(shares := 1 / np.arange(1, 101)) / shares.sum())
-    frame = pl.DataFrame({"zone": zone, "y": random.poisson(0.05 * np.exp(np.sin(zone)))})
+    frame = pl.DataFrame({"zone": zone, "y": random.poisson(0.5 * np.exp(np.sin(zone)))})
     monkeypatch.setattr(Data, "total", lambda data, step: passes.append((data.rows, step)) or total(data, step))
     result = srb_cli.fit(frame, formula="y ~ factor(zone)", family="poisson", resamples=20)
     rates, errors = np.log(np.bincount(zone, frame["y"]) / np.bincount(zone)), column(result, "model_std_error")
     np.testing.assert_allclose(column(result) / errors, np.append(rates[0], rates[1:] - rates[0]) / errors, 0, 2e-5)
-    assert sum(count == rows and Information.EXPECTED in getattr(step, "args", ()) for count, step in passes) == 1
+    given = [each for count, step in passes if count == rows for each in getattr(step, "args", ())]
+    assert sum(each is Information.EXPECTED for each in given) == 1
