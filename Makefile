@@ -14,7 +14,7 @@ demo: .venv/installed
 	$(BIN)/srb fit sample_data/flights.csv --family logistic --gamma 0.8
 
 test: .venv/installed-extras
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4
 
 lint: .venv/installed-extras
 	$(BIN)/ruff check .

@@ -12,7 +12,7 @@ from srb_cli.design.data import Data
 from srb_cli.glm import rank, shape
 from srb_cli.glm.boundary import solve_near_boundary
 from srb_cli.glm.convergence import ConvergenceError, Goal
-from srb_cli.glm.families import Binomial, Poisson
+from srb_cli.glm.families import Binomial, NegativeBinomial, Poisson
 from srb_cli.glm.firth import solve_firth
 from srb_cli.glm.fit import Fit
 from srb_cli.glm.model import Model
@@ -25,6 +25,7 @@ from srb_cli.glm.warm_start import solve_nearly, solve_warm
 from srb_cli.linalg.cholesky import SingularError
 
 MOST_WHITENINGS = 3
+SIMILAR_WEIGHTS = 1.3
 # How many p x p matrices are alive at once, at the most.
 SQUARES_HELD = 8
 
@@ -226,6 +227,11 @@ class _Fitter:
         return [basis.names[place] for place in np.argsort(-shares) if shares[place] >= shares.max() / 4]
 
     def nearly_with_shape(self, theta: float, earlier: Solution) -> Solution:
+        """The earlier information steers, unless the new shape would change a typical row's weight too much."""
+        before, mean = self.model.family, self.responses.mean
+        change = (1 + mean / theta) / (1 + mean / before.theta if isinstance(before, NegativeBinomial) else 1)
+        if not 1 / SIMILAR_WEIGHTS < change < SIMILAR_WEIGHTS:
+            return self.with_shape(theta, earlier)
         return solve_nearly(self.data, shape.with_theta(self.model, theta), self.goal, earlier)
 
     def with_shape(self, theta: float, earlier: Solution) -> Solution:

@@ -25,7 +25,7 @@ POISSON_LIMIT = 1e7
 OTHER_SHAPES, GAIN_PER_TERM = (0.1, 1.0, 10.0), 20
 # The change in the shape's logarithm at which the alternation stops, and at which one search does.
 TOLERANCE, STEP_TOLERANCE = 1e-7, 1e-5
-MOST_TURNS, ROUGH_TURNS = 200, 2
+MOST_TURNS, ROUGH_TURNS = 200, 3
 
 # From a shape, or infinity for the Poisson model, and a solution to start from, to the solution for that shape.
 Refit = Callable[[float, Solution], Solution]
@@ -84,8 +84,9 @@ def fit_shape(
 
     theta, solution = moment_shape(data(), link, first.point.parameters), first
     if math.isfinite(theta):
+        # A few huge counts make the moments' estimate far too small.
         theta = best_shape(
-            data(), link, first.point.parameters, theta if math.isinf(start) or 0.1 < theta / start < 10 else start
+            data(), link, first.point.parameters, theta if math.isinf(start) or theta > start / 10 else start
         )
     if math.isfinite(min(theta, start)):
         theta, solution = climb(theta, first)
