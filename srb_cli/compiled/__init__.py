@@ -12,6 +12,6 @@ else:
         from srb_cli.compiled import _routines as routines
     except ImportError:
         routines = None
-    available = routines is not None and not os.environ.get("SRB_PURE_PYTHON")
+    available = routines is not None and os.environ.get("SRB_PURE_PYTHON", "") in ("", "0")
 
 __all__ = ["available", "routines"]
