@@ -139,7 +139,7 @@ class Data:
         """The positions of its blocks mean nothing. A sample of a sample must have runs of the same length."""
         step = thinning.step * (self.thinning.step if self.thinning else 1)
         view = replace(self, thinning=thinning._replace(step=step))
-        scattered = view.rows < len(view._tasks) * view._recipe.block_rows // 2
+        scattered = view.rows < len(view._tasks) * view._recipe.block_rows // 8
         if self.store.resident and scattered and view.rows * self._row_bytes <= TASK_BYTES:
             with closing(self.engine.new_store()) as store:
                 yield view._gathered(store)
