@@ -106,12 +106,13 @@ class DaskEngine(ThreadEngine):
         # Nested, so that it is sent by value and runs even where srb is not installed.
         def versions() -> str:
             try:
-                import polars
+                from importlib.metadata import version
 
                 import srb_cli
+
+                return f"srb {srb_cli.__version__} with polars {version('polars')}"
             except ImportError:
                 return "no srb"
-            return f"srb {srb_cli.__version__} with polars {polars.__version__}"
 
         for worker, theirs in self._ask_workers(versions).items():
             if theirs != versions():

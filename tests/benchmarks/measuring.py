@@ -20,6 +20,9 @@ SRB = str(Path(sys.executable).with_name("srb"))
 ENVIRONMENT = {
     name: value for name, value in os.environ.items() if name not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
 }
+# Seconds before each run. A virtual machine may hand freed memory back to its host after a moment, and is then slow to
+# get it again. A pause puts all tools in that state; without one, a tool that starts quickly escapes it.
+PAUSE = float(os.environ.get("PAUSE", 0))
 
 COVERTYPE_MEASURES = [
     "Elevation", "Aspect", "Slope", "Horizontal_Distance_To_Hydrology", "Vertical_Distance_To_Hydrology",
@@ -48,6 +51,7 @@ def _guard_memory(process):
 
 def measure(*command):
     """From start to printed result. Keep this process small: a child's peak memory starts from its parent's."""
+    time.sleep(PAUSE)
     with tempfile.TemporaryFile("w+") as errors:
         started = time.perf_counter()
         process = subprocess.Popen(
