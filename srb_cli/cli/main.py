@@ -6,11 +6,12 @@ import os
 import signal
 import sys
 from contextlib import suppress
+from importlib import import_module
 from typing import Annotated, NoReturn
 
 import typer
 
-from srb_cli.cli import compare, effects, fit, flags, predict, simulate, validate
+from srb_cli.cli import flags
 from srb_cli.cli.display import tell
 from srb_cli.cli.signals import Interrupted, catch_signals, delivery, die_of_interrupt, release_signals
 from srb_cli.common.errors import SrbError
@@ -21,14 +22,8 @@ from srb_cli.common.version import __version__
 SIGNAL_EXIT = 128
 CLOSED_PIPE_EXIT = 141
 
-COMMANDS = {
-    "fit": fit,
-    "predict": predict,
-    "effects": effects,
-    "validate": validate,
-    "compare": compare,
-    "simulate": simulate,
-}
+# Each is a function in a module of the same name.
+COMMANDS = ("fit", "predict", "effects", "validate", "compare", "simulate")
 
 
 def _show_version(asked: bool) -> None:
@@ -73,7 +68,8 @@ def _application(arguments: list[str]) -> typer.Typer:
     )
     application.callback()(srb)
     for name in [name for name in COMMANDS if [name] == arguments[:1]] or COMMANDS:
-        application.command(epilog=COMMANDS[name].EXAMPLES)(getattr(COMMANDS[name], name))
+        module = import_module(f"srb_cli.cli.{name}")
+        application.command(epilog=module.EXAMPLES)(getattr(module, name))
     return application
 
 

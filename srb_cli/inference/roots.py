@@ -51,7 +51,10 @@ class Sampled:
 
 def quantiles(values: Array, levels: list[float]) -> list[Array]:
     """Along the last axis, as R's default interpolates."""
-    return list(np.quantile(values, levels, axis=-1))
+    # NumPy's own takes several times as long as a sort, and imports masked arrays.
+    ordered, places = np.sort(values, axis=-1), (neighbours(values.shape[-1], level) for level in levels)
+    spoiled = np.where(np.isnan(ordered[..., -1]), np.nan, 0)
+    return [interpolate(ordered[..., below], ordered[..., below + 1], share) + spoiled for below, share in places]
 
 
 def neighbours(count: int, level: float) -> tuple[int, float]:

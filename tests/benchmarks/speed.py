@@ -110,15 +110,23 @@ def run_case(name, case, repeats):
     return agreed
 
 
+def with_peers(case, names):
+    return case | {"peers": [peer for peer in case["peers"] if names is None or peer in names.split(",")]}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*")
     parser.add_argument("--covertype", help="the path of the Covertype table")
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--peers", help="only these, with commas between")
     arguments = parser.parse_args()
     found = cases(arguments.covertype)
     print_header("Table", "Tool", "Runs", "Seconds", "Times srb's", "Peak GB", "Gap to srb, in SE")
-    agreed = [run_case(name, found[name](), arguments.repeats) for name in arguments.names or found]
+    agreed = [
+        run_case(name, with_peers(found[name](), arguments.peers), arguments.repeats)
+        for name in arguments.names or found
+    ]
     if not all(agreed):
         raise SystemExit(f"Some estimates differ by more than {AGREEMENT} standard errors.")
 

@@ -3,12 +3,12 @@
 import inspect
 import io
 import json
+from importlib import import_module
 
 import polars as pl
 import pytest
 
 import srb_cli
-from srb_cli.cli.main import COMMANDS
 from tests.support import mixed_table
 
 TABLE = mixed_table().with_columns(pl.col("kind").replace({"p": "=$p\x1b[31m$"}))
@@ -23,7 +23,10 @@ def files(srb):
 
 @pytest.mark.parametrize("name", ["predict", "effects", "validate"])
 def test_every_flag_is_a_keyword(name):
-    flags = {each.removeprefix("no_") for each in inspect.signature(getattr(COMMANDS[name], name)).parameters}
+    flags = {
+        each.removeprefix("no_")
+        for each in inspect.signature(getattr(import_module(f"srb_cli.cli.{name}"), name)).parameters
+    }
     assert flags - {*inspect.signature(getattr(srb_cli, name)).parameters} <= {
         "format",
         "output",
