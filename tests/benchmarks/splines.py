@@ -37,7 +37,7 @@ pq.write_table(table.to_arrow(), target, groups.num_rows, compression=groups.col
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--claims", type=Path, help="the table, if it is made already")
-    parser.add_argument("--repeats", type=int, default=7)
+    parser.add_argument("--repeats", type=int, default=5)
     arguments = parser.parse_args()
     source = arguments.claims or workload("claims")
     FOLDER.mkdir(exist_ok=True)
