@@ -61,7 +61,7 @@ class Run(NamedTuple):
     start: int
     stop: int
     first_row: int
-    # By key, from the chunk's own codes to the table's levels or, for a response, to 0 and 1.
+    # By key, from the chunk's own codes to the table's levels or, for a response, to 0 and 1. Absent if they agree.
     recodes: Mapping[str, Array]
 
 
@@ -103,9 +103,7 @@ class Recipe:
     def blocks(self, chunk: Chunk, run: Run) -> Iterator[Block]:
         count = max(round((run.stop - run.start) / self.block_rows), 1)
         edges = [run.start + (run.stop - run.start) * place // count for place in range(count + 1)]
-        keys, chunk = self.factor_keys, self.used(chunk)
-        # Where a chunk holds every level, its codes are mostly the table's already.
-        recodes = {key: recode for key in keys if ((recode := run.recodes[key]) != np.arange(len(recode))).any()}
+        keys, recodes, chunk = self.factor_keys, run.recodes, self.used(chunk)
         for start, stop in pairwise(edges):
             rows = {key: array[..., start:stop] for key, array in chunk.items()}
             codes = {key: recodes[key].take(rows[key]) if key in recodes else rows[key] for key in keys}

@@ -157,8 +157,7 @@ class Data:
         parts = list(self.store.each(thin, list(enumerate(self._whole_chunks))))
         chunk = {key: np.concatenate([part[key] for part in parts], axis=-1) for key in parts[0]}
         store.load(lambda whole: (whole, None), [chunk])
-        recodes = {key: np.arange(int(chunk[key].max()) + 1) for key in self._recipe.factor_keys}
-        return replace(self, store=store, counts=[self.rows], recodes=[recodes], thinning=None)
+        return replace(self, store=store, counts=[self.rows], recodes=[{}], thinning=None)
 
     def without(self, unwanted: Callable[[Block], Array]) -> "Data":
         """The other rows. Unless it is lasting, this data cannot be used afterwards."""

@@ -20,7 +20,7 @@ from srb_cli.design.levels import Levels, PieceLevels
 from srb_cli.design.loading import Tally, factor_key, load_piece
 from srb_cli.design.ordering import choose_references, settle_levels
 from srb_cli.design.specification import Specification, Variable
-from srb_cli.engine.base import Engine, Store
+from srb_cli.engine.base import Chunk, Engine, Store
 from srb_cli.tables.columns import Kind
 from srb_cli.tables.table import Table, TablePiece
 from srb_cli.tables.words import USUAL_MARKERS
@@ -93,11 +93,7 @@ def read_dataset(
         _question_levels(factor.name, levels[factor], tallies, table.inferred, notices)
     choose_references(levels, references)
     encoder = Encoder(specification, levels)
-    # A label that is no level stands in no row that is used.
-    recodes: list[Mapping[str, Array]] = [
-        {key: recode.clip(0).astype(np.min_scalar_type(recode.max(initial=0))) for key, recode in recodes.items()}
-        for recodes in map(encoder.recodes, tallies)
-    ]
+    recodes = [_needed(encoder.recodes(tally)) for tally in tallies]
     counts = [tally.rows_used for tally in tallies]
     data = Data(engine, store, counts, recodes, Basis.of(encoder.layout, tallies[-1].centres))
     responses = [tally.levels["response"] for tally in tallies if "response" in tally.levels]
@@ -106,6 +102,16 @@ def read_dataset(
         origins.append((file := piece.label if table.files[1:] else None, seen[file]))
         seen[file] += tally.rows_read
     return Dataset(encoder, data, rows_read, {"missing": 0} | dict(+dropped), by_column, responses, origins)
+
+
+def _needed(recodes: Mapping[str, Array]) -> Mapping[str, Array]:
+    """Where a piece holds every level, its codes are mostly the table's already."""
+    # A label that is no level stands in no row that is used.
+    return {
+        key: recode.clip(0).astype(np.min_scalar_type(recode.max(initial=0)))
+        for key, recode in recodes.items()
+        if (recode != np.arange(len(recode))).any()
+    }
 
 
 def _load(pieces: list[TablePiece], specification: Specification, engine: Engine) -> tuple[Store, list[Tally]]:
@@ -122,8 +128,17 @@ def _load(pieces: list[TablePiece], specification: Specification, engine: Engine
     while len(tallies) < len(pieces) and not (tallies and tallies[-1].rows_used):
         tallies += store.load(partial(load_piece, specification, None, threads), [pieces[len(tallies)]])
     if rest := pieces[len(tallies) :]:
-        tallies += store.load(partial(load_piece, specification, tallies[-1].centres, 1), rest)
+        # The pieces of a last, short round share the threads that would be idle.
+        last = rest[len(rest) - len(rest) % engine.threads_for_one_task :]
+        share = min(engine.threads_for_one_task // (len(last) or 1), threads)
+        tallies += store.load(partial(_load_later_piece, specification, tallies[-1].centres, last, share), rest)
     return store, tallies
+
+
+def _load_later_piece(
+    specification: Specification, centres: Array, last: list[TablePiece], threads: int, piece: TablePiece
+) -> tuple[Chunk, Tally]:
+    return load_piece(specification, centres, threads if any(piece is each for each in last) else 1, piece)
 
 
 def _refuse_faults(faults: Counter[tuple[str, str]]) -> None:

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
+from itertools import islice
 from typing import Any
 
 from srb_cli.engine.base import Chunk, Engine, Store, Task, Workplace, row_count
@@ -15,6 +16,20 @@ from srb_cli.engine.summaries import Summary
 THREADED_ALGEBRA = 1000
 
 
+def _take_over(function: Callable[[Any], Summary], waiting: deque[tuple[Any, Future[Summary]]]) -> bool:
+    """Does the first task that no helper has begun, if there is one."""
+    for place, (item, future) in enumerate(waiting):
+        if future.cancel():
+            waiting[place] = item, (outcome := Future[Summary]())
+            try:
+                outcome.set_result(function(item))
+            except Exception as error:
+                # An earlier item's error comes first.
+                outcome.set_exception(error)
+            return True
+    return False
+
+
 class ThreadEngine(Engine):
     def __init__(self, workplace: Workplace) -> None:
         super().__init__(workplace)
@@ -22,7 +37,7 @@ class ThreadEngine(Engine):
         self._cleanup = ExitStack()
         # Idle BLAS threads spin for a while, so even the small algebra between passes stays on one.
         self._between_passes = self._cleanup.enter_context(blas_threads(1))
-        self._executor = ThreadPoolExecutor(workplace.threads, thread_name_prefix="srb")
+        self._executor = ThreadPoolExecutor(max(workplace.threads - 1, 1), thread_name_prefix="srb")
         self._cleanup.callback(self._executor.shutdown, cancel_futures=True)
 
     def hold_squares(self, count: int, width: int) -> None:
@@ -45,16 +60,17 @@ class ThreadEngine(Engine):
         if len(items) == 1 or self.workplace.threads == 1:
             yield from map(function, items)
             return
-        waiting: deque[Future[Summary]] = deque()
+        upcoming, waiting = iter(items), deque[tuple[Any, Future[Summary]]]()
         try:
-            for item in items:
-                waiting.append(self._executor.submit(function, item))
-                if len(waiting) > 2 * self.workplace.threads:
-                    yield waiting.popleft().result()
-            while waiting:
-                yield waiting.popleft().result()
+            while True:
+                room = 2 * self.workplace.threads + 1 - len(waiting)
+                waiting += [(item, self._executor.submit(function, item)) for item in islice(upcoming, room)]
+                if not waiting:
+                    return
+                if waiting[0][1].done() or not _take_over(function, waiting):
+                    yield waiting.popleft()[1].result()
         finally:
-            for future in waiting:
+            for _, future in waiting:
                 future.cancel()
 
     def expect(self, size: int, certain: bool) -> None:
