@@ -3,6 +3,9 @@
 import numpy as np
 import polars as pl
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import expit, kl_div, log_expit
 
 import srb_cli
 from srb_cli import compiled
@@ -11,6 +14,7 @@ from srb_cli.glm.model import choose_model
 from srb_cli.linalg import sweeps
 from srb_cli.linalg.coded import CodedColumns
 from srb_cli.linalg.matrix import Matrix
+from srb_cli.linalg.symmetric import spans
 
 pytestmark = pytest.mark.usefixtures("with_routines")
 
@@ -54,9 +58,72 @@ def test_the_score(options, scores, working):
     whole, coefficients = matrix.to_array(), random.normal(size=matrix.width) / 4
     response, weights, offset = random.random(rows), random.random(rows), random.uniform(-30, 30, rows)
     form, powers = choose_model(ModelOptions(**options)).score_form, np.exp(coefficients @ whole + offset)
-    found = sweeps.score(matrix, coefficients, response, weights, offset, form, found_weights := np.empty(rows))
+    found, found_weights = sweeps.score(matrix, coefficients, response, weights, offset, form, 0)
     np.testing.assert_allclose(found, whole @ (weights * scores(response, powers)), 1e-11)
     np.testing.assert_allclose(found_weights, weights * working(powers), 1e-12, 1e-15)
+
+
+@pytest.mark.parametrize("term", range(4))
+def test_a_diagonal_beside_joined_factors(term):
+    random, rows = np.random.default_rng(term), 9001
+    coded = [CodedColumns(random.integers(0, size, rows), size, None) for size in (3, 4, 5)]
+    matrix = Matrix(True, random.normal(size=(2, rows)), [*coded, CodedColumns(coded[0].codes, 3, random.random(rows))])
+    whole, coefficients, counts = matrix.to_array(), random.normal(size=18) / 4, random.poisson(1, rows)
+    means, own = np.exp(coefficients @ whole), spans(3, matrix.sizes)[term]
+    score, diagonal = sweeps.score(matrix, coefficients, counts, None, None, (False, 0, 0), term)
+    np.testing.assert_allclose(score, whole @ (counts - means), 1e-11)
+    np.testing.assert_allclose(diagonal, whole[own] ** 2 @ means, 1e-12)
+
+
+@settings(max_examples=300)
+@given(st.floats(-299, 299), st.sampled_from([0, 1, 2, 1e-9, 0.37, 1e12]), st.booleans())
+def test_one_row_under_a_canonical_link(predictor, response, logistic):
+    response, one = float(response > 0 if logistic else response), np.ones(1)
+    rows = sweeps.canonical_rows(
+        Matrix(True, np.empty((0, 1)), []), one, response * one, 3 * one, (predictor - 1) * one, logistic, 300
+    )
+    predictor = predictor - 1 + 1
+    if logistic:
+        sign = 2 * response - 1
+        score, weight = sign * expit(-sign * predictor), expit(predictor) * expit(-predictor)
+        loss, size = -log_expit(sign * predictor), 0
+    else:
+        weight = np.exp(predictor)
+        score, loss, size = response - weight, kl_div(response, weight), response + weight
+    assert rows.predictor[0] == predictor
+    assert rows.scores[0] == pytest.approx(3 * score, rel=1e-14, abs=3e-15 * size)
+    assert [rows.weights[0], rows.weight] == pytest.approx([3 * weight] * 2, rel=1e-14, abs=0)
+    assert rows.deviance == pytest.approx(6 * loss, rel=1e-14, abs=6e-15 * (size or 1))
+    assert rows.pearson == pytest.approx(rows.scores[0] ** 2 / (3 * weight), rel=1e-14, abs=0)
+    assert rows.closest == (rows.pearson if logistic or not response else 1e300)
+
+
+@pytest.mark.parametrize("stray", [-301, 301, np.inf, np.nan])
+def test_a_predictor_beyond_the_clipping_is_left_to_numpy(stray):
+    numbers = np.zeros((1, 700))
+    arguments = Matrix(False, numbers, []), np.ones(1), np.zeros(700), None, None, True, 300
+    assert sweeps.canonical_rows(*arguments).deviance == pytest.approx(1400 * np.log(2))
+    numbers[0, 300] = stray
+    assert sweeps.canonical_rows(*arguments) is None
+
+
+@given(st.integers(1, 600), st.integers(1, sweeps.MOST_DENSE_COLUMNS - 1), st.booleans())
+def test_the_influences(rows, numbers, intercept):
+    random = np.random.default_rng(rows)
+    matrix = Matrix(intercept, random.normal(size=(numbers, rows)), [])
+    whole, weights = matrix.to_array(), random.random(rows)
+    mixing = random.normal(size=(len(whole) + 1, len(whole)))
+    forms, sums = sweeps.influences(matrix, mixing, weights)
+    np.testing.assert_allclose(forms, np.einsum("ij,ij->j", mixing[:-1] @ whole, whole), 0, 1e-5 * len(whole))
+    np.testing.assert_allclose(sums, (mixing @ whole) ** 2 @ weights, 1e-5, 1e-4)
+
+
+def test_what_has_no_place_is_refused():
+    wide = Matrix(True, np.ones((sweeps.MOST_DENSE_COLUMNS, 3)), [])
+    with pytest.raises(ValueError, match="too many columns"):
+        sweeps.influences(wide, np.ones((wide.width + 1, wide.width)), np.ones(3))
+    with pytest.raises(ValueError, match="no such slot"):
+        sweeps.fold(wide, np.ones(3), 2, 2)
 
 
 @pytest.fixture(scope="module")
@@ -74,6 +141,7 @@ def policies(tmp_path_factory):
     "options",
     [
         {"family": "poisson", "formula": "y ~ x * sex + zone"},
+        {"family": "logistic", "formula": "any ~ x + firm"},
         {"family": "logistic", "formula": "any ~ x + zone", "robust": True},
         {"family": "tweedie", "power": 1.5, "formula": "y ~ x + zone", "cluster": "firm"},
         {"family": "negative-binomial", "formula": "y ~ x + zone + sex"},

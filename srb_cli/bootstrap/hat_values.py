@@ -6,6 +6,7 @@ from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.glm.fit import Fit
 from srb_cli.glm.model import Rows
+from srb_cli.linalg import sweeps
 from srb_cli.linalg.cholesky import inflation
 from srb_cli.linalg.kernels import contract, transform, work_space
 from srb_cli.linalg.matrix import Matrix
@@ -55,19 +56,28 @@ class HatValues:
     def _sweep(
         self, matrix: Matrix, rows: Rows, with_variances: bool, dtype: type[np.floating]
     ) -> tuple[Array, Array | None]:
-        mixing, tiles = self.mixing.astype(dtype), matrix.tiles()
-        forms, sums = np.empty(matrix.rows, dtype), np.zeros((len(mixing), 1))
         squares = rows.scores**2
-        largest = float(squares.max()) or 1.0
-        squares = np.multiply(squares, 1 / largest, out=squares).astype(dtype, copy=False)
-        dense_space, influence_space = (work_space(size, tiles[0].stop, dtype) for size in mixing.shape[::-1])
-        for tile in tiles:
-            dense = matrix.dense(None, tile, dense_space[:, : tile.stop - tile.start])
-            influences = transform(mixing, dense, influence_space[:, : tile.stop - tile.start])
-            np.einsum("ij,ij->j", influences[:-1], dense, out=forms[tile])
-            if with_variances:
-                sums += contract(np.square(influences, out=influences), squares[None, tile])
+        squares *= 1 / (largest := float(squares.max()) or 1.0)
+        if dtype is np.float32 and sweeps.serves_dense(matrix):
+            forms, sums = sweeps.influences(matrix, self.mixing, squares)
+        else:
+            weights = squares.astype(dtype, copy=False) if with_variances else None
+            forms, sums = _influences(matrix, self.mixing.astype(dtype), weights)
         sums[0] = sums[-1]
         leverages = forms * rows.weights
-        leverages /= self.scale
-        return leverages, sums[:-1, 0] * (largest / self.scale / self.scale) if with_variances else None
+        leverages *= 1 / self.scale
+        return leverages, sums[:-1] * (largest / self.scale / self.scale) if with_variances else None
+
+
+def _influences(matrix: Matrix, mixing: Array, weights: Array | None) -> tuple[Array, Array]:
+    """As `sweeps.influences`, in the precision of `mixing`."""
+    dtype, tiles = mixing.dtype.type, matrix.tiles()
+    forms, sums = np.empty(matrix.rows, dtype), np.zeros(len(mixing))
+    dense_space, influence_space = (work_space(size, tiles[0].stop, dtype) for size in mixing.shape[::-1])
+    for tile in tiles:
+        dense = matrix.dense(None, tile, dense_space[:, : tile.stop - tile.start])
+        influences = transform(mixing, dense, influence_space[:, : tile.stop - tile.start])
+        np.einsum("ij,ij->j", influences[:-1], dense, out=forms[tile])
+        if weights is not None:
+            sums += contract(np.square(influences, out=influences), weights[None, tile])[:, 0]
+    return forms, sums

@@ -15,12 +15,13 @@ typedef double AlignedLanes __attribute__((vector_size(8 * LANES), may_alias));
 #define AT(place) (*(Lanes *)(place))
 #define TOTAL(lanes) (((lanes)[0] + (lanes)[1]) + ((lanes)[2] + (lanes)[3]))
 #define INLINE static inline __attribute__((always_inline))
-/* A second copy for newer processors, chosen when the module is loaded. */
+/* Further copies for newer processors, of which one is chosen when the module is loaded. */
 #if defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 12
-#define SWEEP static __attribute__((target_clones("arch=x86-64-v3", "default"))) void
+#define CLONED static __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
 #else
-#define SWEEP static void
+#define CLONED static
 #endif
+#define SWEEP CLONED void
 
 /* What a call has borrowed and allocated. Once an exception is set, each function below does nothing. */
 typedef struct Loan {

@@ -1,88 +1,57 @@
 /* Products with a block's design matrix, each in one sweep over its rows. linalg/sweeps.py calls them. */
-#include "arrays.h"
+#include "design.h"
+#include "elementary.h"
 
-/* The rows that are worked on at once, so that they stay in the processor's nearest caches. */
-enum { TILE = 256 };
+enum { MOST_JOINT_CELLS = 2048 };
 
-typedef struct {
-    const void *codes;
-    const double *values;
-    /* Its cells, the first one's place among those of all terms, and the bytes of a code. */
-    Size size, start, code_bytes;
-} Term;
-
-typedef struct {
-    const double *numbers;
-    Term *terms;
-    Size rows, columns, stride, count, cells, pair_cells;
-    /* The current tile's codes, TILE apart, and a tile of ones. */
-    uint32_t *codes;
-    double *ones;
-    int intercept, faulty;
-} Design;
-
-static Design design_of(Loan **loans, PyObject *fields) {
-    Design x = {0};
-    PyObject *numbers, *terms;
-    if (!PyArg_ParseTuple(fields, "pOO!", &x.intercept, &numbers, &PyList_Type, &terms)) return x;
-    Py_buffer *view = borrow(loans, numbers, "d", STRIDED);
-    if (!require(view && view->ndim == 2, "the numbers are no matrix")) return x;
-    x.numbers = view->buf, x.columns = view->shape[0], x.rows = view->shape[1], x.stride = view->strides[0] / 8;
-    require(view->strides[1] == 8 || !x.columns || x.rows < 2, "a column's numbers do not lie side by side");
-    x.count = PyList_Size(terms);
-    x.terms = allocate(loans, x.count * sizeof(Term));
-    x.codes = allocate(loans, x.count * TILE * sizeof(uint32_t));
-    if (!(x.ones = allocate(loans, TILE * sizeof(double)))) return x;
-    for (Size row = 0; row < TILE && row < x.rows; row++) x.ones[row] = 1;
-    for (Term *term = x.terms; term < x.terms + x.count && !PyErr_Occurred(); term++) {
-        PyObject *codes, *values;
-        if (!PyArg_ParseTuple(PyList_GetItem(terms, term - x.terms), "OnO", &codes, &term->size, &values)) break;
-        view = borrow(loans, codes, "BHILQilq", READ);
-        if (!require(view && view->len == x.rows * view->itemsize, "a term lacks a code for each row")) break;
-        require(0 <= term->size && term->size <= INT32_MAX, "a term has too many cells");
-        term->codes = view->buf, term->code_bytes = view->itemsize, term->start = x.cells;
-        term->values = doubles_or_none(loans, values, x.rows, READ);
-        x.pair_cells += (x.cells + 1) * term->size;
-        x.cells += term->size;
+/* Puts neighbouring plain factors under one code, so that a row costs one look-up or one addition for them all. */
+static void join(Loan **loans, Design *x, const Term *apart) {
+    if (!(x->terms = allocate(loans, x->count * sizeof(Term)))) return;
+    /* With few rows, the joint cells would cost more than the rows do. */
+    const Size most = x->rows / 8 < MOST_JOINT_CELLS ? x->rows / 8 : MOST_JOINT_CELLS;
+    Term *joint = NULL;
+    x->count = 0;
+    EACH_GIVEN(term) {
+        if (joint && !joint->values && !term->values && term != apart && term - 1 != apart
+            && joint->size * term->size <= most) joint->size *= term->size;
+        else {
+            const Size start = joint ? joint->start + joint->size : 0;
+            *(joint = x->terms + x->count++) = (Term){.values = term->values, .size = term->size, .start = start};
+        }
+        term->joint = joint, term->run = joint->size;
     }
-    return x;
+    EACH_GIVEN(term) term->run = term->run ? term->joint->size / term->run : 0;
+    x->cells = joint ? joint->start + joint->size : 0;
 }
 
-static PyObject *finish(Design *x, Loan *loans) {
-    require(!x->faulty, "a code is out of range");
-    return give_back(loans) ? Py_NewRef(Py_None) : NULL;
+/* Runs a statement for each column as it was `given`, with each `joined` one that it is a part of. */
+#define EACH_PART(statement) do { \
+    const Size dense = x->intercept + x->columns; \
+    for (Size given = 0, joined = 0; given < dense; given++, joined++) statement; \
+    EACH_GIVEN(term) { \
+        Size joined = dense + term->joint->start; \
+        for (const Size end = joined + term->joint->size; joined < end;) \
+            for (Size given = dense + term->start; given < dense + term->start + term->size; given++) \
+                for (Size step = 0; step < term->run; step++, joined++) statement; \
+    } \
+} while (0)
+
+static double *joint_zeros(Loan **loans, Design *x) {
+    return allocate(loans, (x->intercept + x->columns + x->cells) * sizeof(double));
 }
 
-#define WIDEN(type) { \
-    type largest = 0; \
-    const type *from = (const type *)term->codes + first; \
-    for (Size row = 0; row < rows; row++) to[row] = from[row], largest = from[row] > largest ? from[row] : largest; \
-    x->faulty |= largest >= (uint64_t)term->size; \
+static const double *to_joints(Loan **loans, Design *x, const double *coefficients) {
+    double *spread = joint_zeros(loans, x);
+    if (spread) EACH_PART(spread[joined] += coefficients[given]);
+    return spread;
 }
 
-/* The rows of the tile that starts at `first`, whose codes are then ready. 0 at the end, and at a fault. */
-INLINE Size open_tile(Design *x, Size first) {
-    Size rows = x->rows - first < TILE ? x->rows - first : TILE;
-    for (Term *term = x->terms; term < x->terms + x->count && rows > 0; term++) {
-        uint32_t *restrict to = x->codes + (term - x->terms) * TILE;
-        if (term->code_bytes == 1) WIDEN(uint8_t)
-        else if (term->code_bytes == 2) WIDEN(uint16_t)
-        else if (term->code_bytes == 4) WIDEN(uint32_t)
-        else WIDEN(uint64_t)
-    }
-    return x->faulty || rows < 0 ? 0 : rows;
-}
+static void add_margins(Design *x, const double *sums, double *result) { EACH_PART(result[given] += sums[joined]); }
 
-#define EACH_TILE for (Size first = 0, rows; (rows = open_tile(x, first)); first += TILE)
-#define EACH_ROW for (Size row = 0; row < rows; row++)
-#define COLUMN(column) (x->numbers + (column) * x->stride + first)
-#define CODES(term) (x->codes + ((term) - x->terms) * TILE)
-#define VALUES(term) ((term)->values ? (term)->values + first : x->ones)
-#define EACH_TERM(term, from) for (const Term *term = from; term < x->terms + x->count; term++)
 /* Runs a statement for each row + k, with its codes in one[k] and other[k]. They are read ahead of the additions, as
  * a processor may make each read wait until it knows where all earlier writes go. */
 #define EACH_ROW_BY_FOURS(statement, ones, others) do { \
-    Size row = 0, one[4], other[4]; \
+    Size row = 0, one[4], other[4] __attribute__((unused)); \
     for (; row + 4 <= rows; row += 4) { \
         for (int k = 0; k < 4; k++) one[k] = (ones)[row + k], other[k] = (others)[row + k]; \
         for (int k = 0; k < 4; k++) { statement; } \
@@ -104,7 +73,7 @@ INLINE void four_columns(Design *x, Size first, Size place, const double *four[L
         four[lane] = column < 0 || column >= x->columns ? x->ones : COLUMN(column);
 }
 
-INLINE void tile_times(Design *x, Size first, Size rows, const double *coefficients, double *restrict out) {
+SWEEP tile_times(Design *x, Size first, Size rows, const double *coefficients, double *restrict out) {
     const double *slopes = coefficients + x->intercept, constant = x->intercept ? coefficients[0] : 0;
     Size column = 0;
     EACH_ROW out[row] = constant;
@@ -125,7 +94,7 @@ INLINE void tile_times(Design *x, Size first, Size rows, const double *coefficie
     }
 }
 
-INLINE void add_tile_transposed(Design *x, Size first, Size rows, const double *restrict vector, double *result) {
+SWEEP add_tile_transposed(Design *x, Size first, Size rows, const double *restrict vector, double *result) {
     for (Size place = !x->intercept; place <= x->columns; place += LANES) {
         const double *four[LANES];
         Lanes sums[LANES] = {{0}, {0}, {0}, {0}};
@@ -152,34 +121,20 @@ INLINE void add_tile_transposed(Design *x, Size first, Size rows, const double *
     }
 }
 
-SWEEP sweep_times(Design *x, const double *coefficients, double *result) {
+static void sweep_times(Design *x, const double *coefficients, double *result) {
     EACH_TILE tile_times(x, first, rows, coefficients, result + first);
 }
 
-SWEEP sweep_transposed(Design *x, const double *vector, double *result) {
+static void sweep_transposed(Design *x, const double *vector, double *result) {
     EACH_TILE add_tile_transposed(x, first, rows, vector + first, result);
 }
 
-/* To within 2 units in the last place, in a form that the compiler can do for several rows at once. */
-INLINE double exponential(double power) {
-    power = power < -708 ? -708 : power > 708 ? 708 : power;
-    /* Adding this rounds to a whole number, which then stands in the last bits with the bias of an exponent. */
-    const double shift = 0x1.8p52 + 1023, shifted = power * 1.4426950408889634 + shift, twos = shifted - shift;
-    const double rest = (power - twos * 0x1.62e42fee00000p-1) - twos * 0x1.a39ef35793c76p-33;
-    double series = 1, scale;
-#pragma GCC unroll 13
-    for (int order = 13; order > 0; order--) series = 1 + series * (rest * (1.0 / order));
-    uint64_t bits;
-    memcpy(&bits, &shifted, 8);
-    bits <<= 52;
-    memcpy(&scale, &bits, 8);
-    return series * scale;
-}
-
 /* X' r (y - mean), where r = w e^(tilt eta) / (1 + damping mean) and the mean is e^eta, or its logistic form. Each
- * tile is fetched from memory once for both of its products. `working` may ask for the rows' IRLS weights. */
+ * tile is fetched from memory once for both of its products. A `watched` term gets its part of the diagonal of
+ * X'WX too. */
 SWEEP sweep_score(Design *x, const double *coefficients, const double *response, const double *weights,
-                  const double *offset, int logistic, double tilt, double damping, double *result, double *working) {
+                  const double *offset, int logistic, double tilt, double damping, double *result,
+                  const Term *watched, double *diagonal) {
     EACH_TILE {
         double predictor[TILE], means[TILE], ratios[TILE], scores[TILE];
         tile_times(x, first, rows, coefficients, predictor);
@@ -190,8 +145,51 @@ SWEEP sweep_score(Design *x, const double *coefficients, const double *response,
         if (tilt) EACH_ROW ratios[row] *= exponential(tilt * predictor[row]);
         if (damping) EACH_ROW ratios[row] /= 1 + damping * means[row];
         EACH_ROW scores[row] = ratios[row] * (response[first + row] - means[row]);
-        if (working) EACH_ROW working[first + row] = ratios[row] * means[row] * (1 - logistic * means[row]);
         add_tile_transposed(x, first, rows, scores, result);
+        if (!watched) continue;
+        const double *values = VALUES(watched);
+        const uint32_t *codes = CODES(watched);
+        EACH_ROW ratios[row] *= means[row] * (1 - logistic * means[row]) * values[row] * values[row];
+        EACH_ROW_BY_FOURS(diagonal[one[k]] += ratios[row + k], codes, codes);
+    }
+}
+
+typedef struct { double deviance, pearson, weight, closest, strays; } Totals;
+
+/* Each row's predictor, score and IRLS weight under the binomial's or the Poisson's canonical link, with the totals of
+ * glm/evaluation.py. Strays lie beyond the link's clipping, and make the rest void. */
+SWEEP sweep_rows(Design *x, const double *coefficients, const double *response, const double *weights,
+                 const double *offset, int logistic, double clipping, double *out, Totals *totals) {
+    double deviance[TILE] = {0}, pearson[TILE] = {0}, weight[TILE] = {0}, closest[TILE], strays[TILE] = {0};
+    for (Size row = 0; row < TILE; row++) closest[row] = 1e300;
+    EACH_TILE {
+        const double *y = response + first, *by = weights ? weights + first : x->ones;
+        double *restrict predictor = out + first, *restrict scores = predictor + x->rows;
+        double *restrict working = scores + x->rows, means[TILE], losses[TILE];
+        tile_times(x, first, rows, coefficients, predictor);
+        if (offset) EACH_ROW predictor[row] += offset[first + row];
+        EACH_ROW strays[row] += __builtin_fabs(predictor[row]) <= clipping ? 0.0 : 1.0;
+        EACH_ROW means[row] = exponential(predictor[row]);
+        if (logistic) EACH_ROW {
+            const double rest = 1 / (1 + means[row]), mean = means[row] * rest;
+            scores[row] = (y[row] - 1) * mean + y[row] * rest, working[row] = mean * rest;
+            losses[row] = -logarithm(y[row] * mean + (1 - y[row]) * rest);
+        } else EACH_ROW {
+            scores[row] = y[row] - means[row], working[row] = means[row];
+            losses[row] = y[row] * logarithm(y[row] / means[row]) - scores[row];
+        }
+        EACH_ROW {
+            const double score = scores[row] *= by[row], own = working[row] *= by[row], square = score * score / own;
+            const double separable = y[row] == 0 || logistic ? square : 1e300;
+            deviance[row] += 2 * losses[row] * by[row], pearson[row] += square, weight[row] += own;
+            closest[row] = separable < closest[row] ? separable : closest[row];
+        }
+    }
+    *totals = (Totals){.closest = 1e300};
+    for (Size row = 0; row < TILE; row++) {
+        totals->deviance += deviance[row], totals->pearson += pearson[row], totals->weight += weight[row];
+        totals->strays += strays[row];
+        if (closest[row] < totals->closest) totals->closest = closest[row];
     }
 }
 
@@ -293,18 +291,13 @@ SWEEP sweep_scatter(Design *x, const double *weights, double *table) {
     }
 }
 
-#define OPEN(format, ...) \
-    PyObject *fields; \
-    Loan *loans = NULL; \
-    if (!PyArg_ParseTuple(arguments, "O!" format, &PyTuple_Type, &fields, __VA_ARGS__)) return NULL; \
-    Design x = design_of(&loans, fields); \
-    __attribute__((unused)) Size dense = x.intercept + x.columns, size = record_size(&x)
-#define RUN(call) UNLOCKED(call) return finish(&x, loans)
-
 PyObject *multiply(PyObject *module, PyObject *arguments) {
     PyObject *coefficients, *out;
     OPEN("OO", &coefficients, &out);
-    double *from = doubles(&loans, coefficients, dense + x.cells, READ), *to = doubles(&loans, out, x.rows, WRITE);
+    const double *from = doubles(&loans, coefficients, dense + x.cells, READ);
+    double *to = doubles(&loans, out, x.rows, WRITE);
+    join(&loans, &x, NULL);
+    from = to_joints(&loans, &x, from);
     RUN(sweep_times(&x, from, to));
 }
 
@@ -312,25 +305,50 @@ PyObject *add_transposed(PyObject *module, PyObject *arguments) {
     PyObject *values, *out;
     OPEN("OO", &values, &out);
     double *from = doubles(&loans, values, x.rows, READ), *to = doubles(&loans, out, dense + x.cells, WRITE);
-    RUN(sweep_transposed(&x, from, to));
+    join(&loans, &x, NULL);
+    double *sums = joint_zeros(&loans, &x);
+    RUN(sweep_transposed(&x, from, sums); add_margins(&x, sums, to));
 }
 
 PyObject *add_score(PyObject *module, PyObject *arguments) {
-    PyObject *coefficients, *response, *weights, *offset, *out, *working;
+    PyObject *coefficients, *response, *weights, *offset, *out, *diagonal;
     int logistic;
     double tilt, damping;
-    OPEN("OOOO(pdd)OO", &coefficients, &response, &weights, &offset, &logistic, &tilt, &damping, &out, &working);
-    double *from = doubles(&loans, coefficients, dense + x.cells, READ), *y = doubles(&loans, response, x.rows, READ);
+    Size place;
+    OPEN("OOOO(pdd)OnO", &coefficients, &response, &weights, &offset, &logistic, &tilt, &damping, &out, &place,
+         &diagonal);
+    const double *from = doubles(&loans, coefficients, dense + x.cells, READ);
+    double *y = doubles(&loans, response, x.rows, READ), *to = doubles(&loans, out, dense + x.cells, WRITE);
     double *by = doubles_or_none(&loans, weights, x.rows, READ), *plus = doubles_or_none(&loans, offset, x.rows, READ);
-    double *to = doubles(&loans, out, dense + x.cells, WRITE), *also = doubles_or_none(&loans, working, x.rows, WRITE);
-    RUN(sweep_score(&x, from, y, by, plus, logistic, tilt, damping, to, also));
+    const int watching = diagonal != Py_None && require(0 <= place && place < x.count, "there is no such term");
+    const Term *watched = watching ? x.given + place : NULL;
+    double *also = watching ? doubles(&loans, diagonal, watched->size, WRITE) : NULL;
+    join(&loans, &x, watched);
+    from = to_joints(&loans, &x, from);
+    double *sums = joint_zeros(&loans, &x);
+    RUN(sweep_score(&x, from, y, by, plus, logistic, tilt, damping, sums, watching ? watched->joint : NULL, also);
+        add_margins(&x, sums, to));
+}
+
+PyObject *evaluate_rows(PyObject *module, PyObject *arguments) {
+    PyObject *coefficients, *response, *weights, *offset, *out, *sums;
+    int logistic;
+    double clipping;
+    OPEN("OOOOpdOO", &coefficients, &response, &weights, &offset, &logistic, &clipping, &out, &sums);
+    const double *from = doubles(&loans, coefficients, dense + x.cells, READ);
+    double *y = doubles(&loans, response, x.rows, READ), *to = doubles(&loans, out, 3 * x.rows, WRITE);
+    double *by = doubles_or_none(&loans, weights, x.rows, READ), *plus = doubles_or_none(&loans, offset, x.rows, READ);
+    Totals *totals = (Totals *)doubles(&loans, sums, sizeof(Totals) / sizeof(double), WRITE);
+    join(&loans, &x, NULL);
+    from = to_joints(&loans, &x, from);
+    RUN(sweep_rows(&x, from, y, by, plus, logistic, clipping, to, totals));
 }
 
 PyObject *add_cell_sums(PyObject *module, PyObject *arguments) {
     PyObject *weights, *vector, *sums, *tables;
     OPEN("OOOO", &weights, &vector, &sums, &tables);
     double *by = doubles(&loans, weights, x.rows, READ), *extra = doubles_or_none(&loans, vector, x.rows, READ);
-    double *cells = doubles(&loans, sums, x.cells * size, WRITE);
+    double *cells = doubles(&loans, sums, x.cells * record_size(&x), WRITE);
     double *pairs = doubles_or_none(&loans, tables, x.pair_cells, WRITE);
     RUN(sweep_cell_sums(&x, by, extra, cells, pairs));
 }
@@ -338,7 +356,8 @@ PyObject *add_cell_sums(PyObject *module, PyObject *arguments) {
 PyObject *add_cell_forms(PyObject *module, PyObject *arguments) {
     PyObject *middle, *tables, *out;
     OPEN("OOO", &middle, &tables, &out);
-    double *cells = doubles(&loans, middle, x.cells * size, READ), *pairs = doubles(&loans, tables, x.pair_cells, READ);
+    double *cells = doubles(&loans, middle, x.cells * record_size(&x), READ);
+    double *pairs = doubles(&loans, tables, x.pair_cells, READ);
     double *to = doubles(&loans, out, x.rows, WRITE);
     RUN(sweep_cell_forms(&x, cells, pairs, to));
 }

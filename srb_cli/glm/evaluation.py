@@ -110,8 +110,12 @@ def _detail(model: Model, block: Block, rows: Rows, predictor: Array, kind: Info
 def _evaluate_block(
     model: Model, coefficients: Array, kind: Information | None, step: Array | None, block: Block
 ) -> tuple[float, Array | None, Detail | None, Movement | None]:
-    predictor = block.predictor(coefficients)
+    swept = model.swept_rows(block, coefficients) if kind else None
+    predictor = swept.predictor if swept else block.predictor(coefficients)
     movement = None if step is None else measure_movement(model, block.response, predictor, block.matrix.times(step))
+    if swept:
+        gram, score = block.matrix.gram_and_product(swept.weights, swept.scores)
+        return swept.deviance, score, Detail(gram, swept.pearson, swept.weight, Largest(-swept.closest)), movement
     low, high = model.predictor_range
     if model.bounded and not (low < predictor.min() and predictor.max() < high):
         return math.inf, None, None, movement

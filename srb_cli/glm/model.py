@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from srb_cli import compiled
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, listed
@@ -15,6 +16,7 @@ from srb_cli.design.blocks import Block
 from srb_cli.glm.families import FAMILIES, Binomial, Family, NegativeBinomial, Poisson, PowerVariance, Tweedie
 from srb_cli.glm.links import LINKS, Link, Mean
 from srb_cli.glm.tails import Stranded, find_stranded
+from srb_cli.linalg import sweeps
 
 # Other names for a family, with the link that each implies.
 SHORTHANDS = {"gaussian": ("linear", None), "logistic": ("binomial", "logit"), "probit": ("binomial", "probit")}
@@ -95,6 +97,13 @@ class Model:
         if stranded := find_stranded(self.link, predictor, scores):
             scores[stranded.places] = stranded.scores
         return Rows(mean, response, scores, block.weigh(weights), stranded)
+
+    def swept_rows(self, block: Block, coefficients: Array) -> sweeps.CanonicalRows | None:
+        """For the two commonest models, one compiled call stands for some thirty of NumPy's. None where it cannot."""
+        if not (compiled.available and self.canonical and (self.binary or isinstance(self.family, Poisson))):
+            return None
+        rows = block.response, block.weights, block.offset
+        return sweeps.canonical_rows(block.matrix, coefficients, *rows, self.binary, -self.link.clipping[0])
 
     def deviance(self, block: Block, rows: Rows) -> float:
         clipped = block.weighted_sum(self.family.deviance(rows.response, rows.mean))

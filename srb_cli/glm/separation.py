@@ -12,7 +12,6 @@ from srb_cli.glm.evaluation import Movement, measure_movement
 from srb_cli.glm.model import Model
 from srb_cli.glm.rank import SUSPECT_PIVOT
 from srb_cli.linalg.cholesky import SingularError, independent_columns, null_vectors
-from srb_cli.linalg.matrix import Matrix
 from srb_cli.linalg.symmetric import Symmetric
 
 # A step is suspect if no row goes backward by this share of the farthest forward: at first, and after so many steps.
@@ -42,7 +41,7 @@ class SeparationError(Exception):
 
 
 def _rows_off_edges(edges: list[float], block: Block) -> Array:
-    cells = Matrix(False, block.matrix.numbers[:0], [part._replace(values=None) for part in block.matrix.coded])
+    cells = block.matrix.only(*(part._replace(values=None) for part in block.matrix.coded))
     return np.array([cells.transposed_times((block.response != edge).astype(np.float64)) for edge in (np.nan, *edges)])
 
 

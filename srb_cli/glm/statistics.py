@@ -10,10 +10,13 @@ from srb_cli.common.classes import structure
 from srb_cli.common.errors import NoEstimateError
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
-from srb_cli.glm.families import Binomial, Family, PowerVariance
+from srb_cli.glm.families import Binomial, Family, NegativeBinomial, Poisson, PowerVariance
 from srb_cli.glm.fit import Fit
 from srb_cli.glm.fitting import fit_model
 from srb_cli.glm.model import Model
+from srb_cli.glm.special import LARGEST_LOOKUP
+from srb_cli.linalg.coded import CodedColumns
+from srb_cli.linalg.matrix import Matrix
 
 
 @structure
@@ -32,13 +35,27 @@ def _saturated(family: Family, dispersion: float, block: Block) -> float:
     return family.saturated_log_likelihood(block, dispersion)
 
 
+def _weights_by_count(size: int, block: Block) -> Array:
+    counts = CodedColumns(np.rint(block.response).astype(np.uint16), size, None)
+    return block.matrix.only(counts).transposed_times(block.weigh(np.ones(len(block.response))))
+
+
+def _tally(fit: Fit) -> Block | None:
+    """Small counts as a row for each value, with the weight of all rows that have it."""
+    size = round(fit.responses.greatest.value) + 1
+    if not isinstance(fit.model.family, Poisson | NegativeBinomial) or fit.responses.fractions or size > LARGEST_LOOKUP:
+        return None
+    weights = fit.data.null_design().total(partial(_weights_by_count, size))
+    return Block(Matrix(True, np.empty((0, size)), []), np.arange(float(size)), weights, None, None, None, 0)
+
+
 def _weighted_binomial(family: Binomial, model: Model, coefficients: Array, block: Block) -> float:
     rows = model.rows(block, block.predictor(coefficients))
     clipped = family.weighted_log_likelihood(block, rows.mean)
     return clipped - rows.stranded.further_deviance / 2 if rows.stranded else clipped
 
 
-def _log_likelihood(fit: Fit, deviance: float) -> float:
+def _log_likelihood(fit: Fit, deviance: float, tally: Block | None) -> float:
     family, data = fit.model.family, fit.data
     if isinstance(family, Binomial):
         if family.estimates_dispersion or not fit.responses.weighted_rows:
@@ -51,13 +68,16 @@ def _log_likelihood(fit: Fit, deviance: float) -> float:
     )
     if not scale > 0:
         return math.nan
-    return data.null_design().total(partial(_saturated, family, scale)) - deviance / scale / 2
+    saturated = partial(_saturated, family, scale)
+    return (saturated(tally) if tally else data.null_design().total(saturated)) - deviance / scale / 2
 
 
 def _deviance_at(model: Model, level: float, block: Block) -> float:
-    if block.offset is not None:
-        return model.deviance(block, model.rows(block, block.offset + level))
-    return block.weighted_sum(model.family.deviance(block.response, model.link.inverse(np.full(1, level))))
+    if block.offset is None:
+        return block.weighted_sum(model.family.deviance(block.response, model.link.inverse(np.full(1, level))))
+    if swept := model.swept_rows(block._replace(matrix=Matrix(True, block.matrix.numbers[:0], [])), np.full(1, level)):
+        return swept.deviance
+    return model.deviance(block, model.rows(block, block.offset + level))
 
 
 def _balance(power: float, block: Block) -> tuple[float, float]:
@@ -71,7 +91,7 @@ def deviance_of_offset(data: Data, model: Model) -> float:
     return data.total(partial(_deviance_at, model, 0.0))
 
 
-def _null_deviance(fit: Fit) -> float:
+def _null_deviance(fit: Fit, tally: Block | None) -> float:
     data, model = fit.null_data, fit.model
     if not data.basis.size:
         return deviance_of_offset(data, model)
@@ -80,7 +100,8 @@ def _null_deviance(fit: Fit) -> float:
         # Nearer the ends, the weight of the rarer outcome would be lost to rounding.
         if model.binary and 1e-6 < share < 1 - 1e-6:
             return -2 * fit.responses.weight * (share * math.log(share) + (1 - share) * math.log1p(-share))
-        return data.total(partial(_deviance_at, model, model.link.at(share)))
+        deviance = partial(_deviance_at, model, model.link.at(share))
+        return deviance(tally) if tally and data.rows == fit.data.rows else data.total(deviance)
     if isinstance(model.family, PowerVariance) and model.link.name == "log" and not fit.firth:
         actual, expected = data.total(partial(_balance, model.family.power))
         if 0 < actual < math.inf and 0 < expected < math.inf:
@@ -93,8 +114,8 @@ def _null_deviance(fit: Fit) -> float:
 
 def compute_statistics(fit: Fit, *, shape_estimated: bool) -> Statistics:
     family, point, data = fit.model.family, fit.solution.point, fit.data
-    deviance = max(point.deviance, 0.0)
-    log_likelihood = _log_likelihood(fit, deviance)
+    deviance, tally = max(point.deviance, 0.0), _tally(fit)
+    log_likelihood = _log_likelihood(fit, deviance, tally)
     parameters = (
         data.basis.size
         + fit.absorbed_rank
@@ -105,4 +126,4 @@ def compute_statistics(fit: Fit, *, shape_estimated: bool) -> Statistics:
     )
     dispersion = fit.pearson_dispersion if family.estimates_dispersion else 1.0
     aic, bic = (penalty * parameters - 2 * log_likelihood for penalty in (2, math.log(fit.null_data.observations)))
-    return Statistics(deviance, _null_deviance(fit), log_likelihood, aic, dispersion, bic)
+    return Statistics(deviance, _null_deviance(fit, tally), log_likelihood, aic, dispersion, bic)

@@ -124,15 +124,13 @@ def _grown(first: Solution, growth: float, ridge: Array | None, goal: Goal, basi
 
 def _score(model: Model, coefficients: Array, term: int | None, block: Block) -> tuple[Array, Array | None]:
     """With a coded term's part of the information's diagonal."""
-    matrix, weights = block.matrix, None if term is None else np.empty(len(block.response))
+    matrix = block.matrix
     if compiled.available and (form := model.score_form):
-        score = sweeps.score(matrix, coefficients, block.response, block.weights, block.offset, form, weights)
-    elif term is None:
-        score = matrix.transposed_times(model.scores(block, block.predictor(coefficients)))
-    else:
-        rows = model.rows(block, block.predictor(coefficients))
-        score, weights = matrix.transposed_times(rows.scores), rows.weights
-    return score, None if term is None or weights is None else matrix.diagonal_of(term, weights)
+        return sweeps.score(matrix, coefficients, block.response, block.weights, block.offset, form, term)
+    if term is None:
+        return matrix.transposed_times(model.scores(block, block.predictor(coefficients))), None
+    rows = model.rows(block, block.predictor(coefficients))
+    return matrix.transposed_times(rows.scores), matrix.diagonal_of(term, rows.weights)
 
 
 def _score_pass(

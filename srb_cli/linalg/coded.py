@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srb_cli import compiled
 from srb_cli.common.arrays import Array
 
 # Factors are looked up and summed over together while their combinations are at most this many.
@@ -83,4 +82,4 @@ def join(parts: Sequence[CodedColumns]) -> list[Joint]:
             joints.append(Joint(last.cross(part), slice(terms.start, place + 1), (*sizes, part.size)))
         else:
             joints.append(Joint(part, slice(place, place + 1), (part.size,)))
-    return joints if compiled.available else [joint._replace(cells=joint.cells.widened()) for joint in joints]
+    return [joint._replace(cells=joint.cells.widened()) for joint in joints]

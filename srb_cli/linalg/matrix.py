@@ -81,6 +81,10 @@ class Matrix:
         ]
         return cls(parts[0].intercept, np.hstack([part.numbers for part in parts]), coded)
 
+    def only(self, *coded: CodedColumns) -> "Matrix":
+        """The same rows with just these columns."""
+        return Matrix(False, self.numbers[:0], coded)
+
     def compacted(self) -> tuple["Matrix", Array]:
         """Without the cells that hold no row, and the places of the columns that stay."""
         coded, columns = [], [np.arange(self.dense_width)]
@@ -147,7 +151,7 @@ class Matrix:
     def diagonal_of(self, term: int, weights: Array) -> Array:
         """One coded term's part of the diagonal of X'WX."""
         part = self.coded[term]
-        return sweeps.cell_totals(part, part.weigh(weights)) if compiled.available else part.sum(part.weigh(weights))
+        return self.only(part).transposed_times(part.weigh(weights))
 
     def project(self, weights: Array, vectors: Array) -> Array:
         """X' diag(weights) times a matrix with a row for each row of X."""
@@ -175,6 +179,8 @@ class Matrix:
 
     def _dense_gram(self, weights: Array, vector: Array | None, *, signed: bool) -> Array:
         """With a last row for the vector."""
+        if sweeps.serves_dense(self):
+            return sweeps.dense_gram(self, weights, vector)
         width, tiles = self.dense_width, self.tiles()
         # With the weights' roots on both sides, one copy serves as both, and for many columns BLAS sees the symmetry.
         scales = weights if signed else np.sqrt(weights)

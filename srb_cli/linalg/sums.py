@@ -64,6 +64,8 @@ def _windows(matrix: Matrix, weights: Array, first: int, slots: int) -> list[tup
     start = first % slots
     head = min(slots - start, len(weights))
     laps, tail = divmod(len(weights) - head, slots)
+    if laps and compiled.available:
+        return [(slice(0, slots), sweeps.fold(matrix, weights, start, slots))]
     whole = slice(head, head + laps * slots)
     before, after = (matrix.dense(weights, part) for part in (slice(head), slice(whole.stop, None)))
     if not laps:

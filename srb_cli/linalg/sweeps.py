@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 from itertools import combinations_with_replacement
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from srb_cli import compiled
 from srb_cli.common.arrays import Array, packed
 from srb_cli.compiled import routines
 from srb_cli.linalg.coded import CodedColumns
@@ -16,6 +17,24 @@ if TYPE_CHECKING:
     from srb_cli.compiled._routines import Design
     from srb_cli.linalg.matrix import Matrix
 
+# With more dense columns than this, BLAS is as quick. dense.c has room for no more.
+MOST_DENSE_COLUMNS = 48
+
+
+class CanonicalRows(NamedTuple):
+    predictor: Array
+    scores: Array
+    weights: Array
+    # The block's totals, the last three as in `evaluation.Detail`.
+    deviance: float
+    pearson: float
+    weight: float
+    closest: float
+
+
+def serves_dense(matrix: "Matrix") -> bool:
+    return compiled.available and matrix.dense_width <= MOST_DENSE_COLUMNS
+
 
 def _optional(values: Array | None) -> Array | None:
     return None if values is None else packed(values)
@@ -25,11 +44,13 @@ def _term(part: CodedColumns) -> tuple[Array, int, Array | None]:
     return packed(part.codes, None), part.size, _optional(part.values)
 
 
+def _dense_design(matrix: "Matrix") -> "Design":
+    numbers = matrix.numbers
+    return matrix.intercept, numbers if numbers.strides[1] == 8 and numbers.flags.aligned else packed(numbers), []
+
+
 def _design(matrix: "Matrix") -> "Design":
-    numbers = (
-        matrix.numbers if matrix.numbers.strides[1] == 8 and matrix.numbers.flags.aligned else packed(matrix.numbers)
-    )
-    return matrix.intercept, numbers, list(map(_term, matrix.coded))
+    return *_dense_design(matrix)[:2], list(map(_term, matrix.coded))
 
 
 def _records(matrix: "Matrix", cells: int) -> Array:
@@ -44,33 +65,14 @@ def _dense_places(matrix: "Matrix") -> slice:
     return slice(1 - matrix.intercept, 1 + len(matrix.numbers))
 
 
-def _by_joints(matrix: "Matrix") -> "Matrix":
-    """With neighbouring factors under one code."""
-    return replace(matrix, coded=[joint.cells for joint in matrix.joints])
-
-
-def _to_joints(matrix: "Matrix", coefficients: Array) -> Array:
-    terms = [coefficients[span] for span in spans(matrix.dense_width, matrix.sizes)]
-    cells = [joint.broadcast(terms) for joint in matrix.joints]
-    return np.concatenate([coefficients[: matrix.dense_width], *cells], dtype=np.float64)
-
-
-def _from_joints(matrix: "Matrix", sums: Array) -> Array:
-    cells = zip(matrix.joints, spans(matrix.dense_width, [joint.cells.size for joint in matrix.joints]), strict=True)
-    return np.concatenate(
-        [sums[: matrix.dense_width], *(each for joint, span in cells for each in joint.margins(sums[span]))]
-    )
-
-
 def times(matrix: "Matrix", coefficients: Array) -> Array:
-    routines.multiply(_design(_by_joints(matrix)), _to_joints(matrix, coefficients), result := np.empty(matrix.rows))
+    routines.multiply(_design(matrix), packed(coefficients), result := np.empty(matrix.rows))
     return result
 
 
 def transposed_times(matrix: "Matrix", vector: Array) -> Array:
-    joined = _by_joints(matrix)
-    routines.add_transposed(_design(joined), packed(vector), sums := np.zeros(joined.width))
-    return _from_joints(matrix, sums)
+    routines.add_transposed(_design(matrix), packed(vector), sums := np.zeros(matrix.width))
+    return sums
 
 
 def score(
@@ -80,14 +82,51 @@ def score(
     weights: Array | None,
     offset: Array | None,
     form: tuple[bool, float, float],
-    working: Array | None = None,
-) -> Array:
-    """For the models that `Model.score_form` describes. The rows' IRLS weights go into `working`."""
-    joined, rows = _by_joints(matrix), (packed(response), _optional(weights), _optional(offset))
-    routines.add_score(
-        _design(joined), _to_joints(matrix, coefficients), *rows, form, sums := np.zeros(joined.width), working
+    term: int | None = None,
+) -> tuple[Array, Array | None]:
+    """For the models that `Model.score_form` describes. With a coded term's part of the information's diagonal."""
+    sums, diagonal = np.zeros(matrix.width), None if term is None else np.zeros(matrix.coded[term].size)
+    rows = packed(response), _optional(weights), _optional(offset)
+    routines.add_score(_design(matrix), packed(coefficients), *rows, form, sums, term or 0, diagonal)
+    return sums, diagonal
+
+
+def canonical_rows(
+    matrix: "Matrix",
+    coefficients: Array,
+    response: Array,
+    weights: Array | None,
+    offset: Array | None,
+    logistic: bool,
+    clipping: float,
+) -> CanonicalRows | None:
+    """For 0 or 1 under the logit, or counts under the log link. None if some predictor is beyond the clipping."""
+    out, totals = np.empty((3, matrix.rows)), np.empty(5)
+    rows = packed(response), _optional(weights), _optional(offset)
+    routines.evaluate_rows(_design(matrix), packed(coefficients), *rows, logistic, clipping, out, totals)
+    return None if totals[-1] else CanonicalRows(*out, *totals[:-1].tolist())
+
+
+def fold(matrix: "Matrix", weights: Array, start: int, slots: int) -> Array:
+    """The weighted dense columns, a row for each, summed into the slots from `start` on."""
+    routines.add_fold(
+        _dense_design(matrix), packed(weights), start, slots, sums := np.zeros((matrix.dense_width, slots))
     )
-    return _from_joints(matrix, sums)
+    return sums
+
+
+def dense_gram(matrix: "Matrix", weights: Array, vector: Array | None) -> Array:
+    """The dense part of X'WX, with a last row for X' times the vector."""
+    gram = np.zeros((matrix.dense_width + 1, matrix.dense_width))
+    routines.add_gram(_dense_design(matrix), packed(weights), _optional(vector), gram)
+    return gram
+
+
+def influences(matrix: "Matrix", mixing: Array, weights: Array) -> tuple[Array, Array]:
+    """In float32: each row's form with `mixing` less its last row, and the weighted sums of the products' squares."""
+    forms, sums = np.empty(matrix.rows), np.zeros(len(mixing))
+    routines.influences(_design(matrix), packed(mixing, np.float32), packed(weights), forms, sums)
+    return forms, sums
 
 
 def with_coded(matrix: "Matrix", dense: Array, weights: Array, vector: Array | None) -> tuple[Symmetric, list[Array]]:
@@ -105,13 +144,6 @@ def with_coded(matrix: "Matrix", dense: Array, weights: Array, vector: Array | N
             diagonals.append(terms[one][0].copy() if matrix.coded[one].values is None else flat[span])
     crosses = tuple(term[_dense_places(matrix)] for term in terms)
     return Symmetric(dense, crosses, tuple(diagonals), tuple(tables)), [sums[:, len(matrix.numbers) + 1]]
-
-
-def cell_totals(part: CodedColumns, weights: Array) -> Array:
-    routines.add_transposed(
-        (False, np.empty((0, len(weights))), [_term(part)]), packed(weights), sums := np.zeros(part.size)
-    )
-    return sums
 
 
 def group_sums(matrix: "Matrix", weights: Array, groups: CodedColumns) -> Array:

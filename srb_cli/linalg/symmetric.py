@@ -1,7 +1,7 @@
 """A symmetric matrix over dense and coded columns."""
 
 from collections.abc import Sequence
-from itertools import combinations, pairwise, product
+from itertools import accumulate, combinations, pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ LONG_RUN = 50
 
 def spans(dense_width: int, sizes: Sequence[int]) -> list[slice]:
     """The columns of each coded term."""
-    edges = np.cumsum([dense_width, *sizes]).tolist()
+    edges = list(accumulate(sizes, initial=dense_width))
     return list(map(slice, edges, edges[1:]))
 
 
@@ -63,10 +63,13 @@ class Symmetric(NamedTuple):
         """For some columns, in rising order. That spares assembling the others."""
         dense, *cells = _by_term(places, len(self.dense), list(map(len, self.diagonals)))
         return Symmetric(
-            self.dense[np.ix_(dense, dense)],
-            tuple(cross[np.ix_(dense, own)] for cross, own in zip(self.crosses, cells, strict=True)),
+            self.dense[dense].take(dense, 1),
+            tuple(cross[dense].take(own, 1) for cross, own in zip(self.crosses, cells, strict=True)),
             tuple(diagonal[own] for diagonal, own in zip(self.diagonals, cells, strict=True)),
-            tuple(table[np.ix_(*pair)] for table, pair in zip(self.tables, combinations(cells, 2), strict=True)),
+            tuple(
+                table[rows].take(columns, 1)
+                for table, (rows, columns) in zip(self.tables, combinations(cells, 2), strict=True)
+            ),
         )
 
     @classmethod
