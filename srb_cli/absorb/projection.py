@@ -11,7 +11,7 @@ import numpy as np
 
 from srb_cli import compiled
 from srb_cli.absorb.levels import Factors, codes_of
-from srb_cli.common.arrays import Array, packed
+from srb_cli.common.arrays import Array, packed, packed_or_none
 from srb_cli.compiled import routines
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
@@ -52,7 +52,7 @@ def dummies(levels: int, block: Block) -> Any:
 
 def _times(values: Array, block: Block) -> Array:
     if compiled.available:
-        codes, weights = packed(codes_of(block).T, np.int32), None if block.weights is None else packed(block.weights)
+        codes, weights = packed(codes_of(block).T, np.int32), packed_or_none(block.weights)
         routines.add_level_products(
             codes, codes.shape, weights, packed(values), values.shape, result := np.zeros(values.shape)
         )

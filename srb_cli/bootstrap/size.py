@@ -45,7 +45,7 @@ def default_size(units: int, terms: int, kurtosis: float | None) -> Size:
         needs[f"enough for residuals with excess kurtosis {kurtosis:.3g}"] = 100 * abs(kurtosis) * math.sqrt(terms)
     reason = max(needs, key=needs.__getitem__)
     if needs[reason] >= units:
-        return Size(units, f"all of n, as the default is {reason}")
+        return Size(units, f"a slot for each, as the default is {reason}")
     return Size(_ceiling(needs[reason]), f"the default here, {reason}")
 
 

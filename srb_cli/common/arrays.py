@@ -17,6 +17,10 @@ def packed(values: Array, kind: type | None = np.float64) -> Array:
     return values if values.flags.aligned else values.copy()
 
 
+def packed_or_none(values: Array | None) -> Array | None:
+    return None if values is None else packed(values)
+
+
 def row_lengths(matrix: Array) -> Array:
     """Without the copy that `np.linalg.norm` makes."""
     return np.asarray(np.sqrt(np.einsum("ij,ij->i", matrix, matrix)))

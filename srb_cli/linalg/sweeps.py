@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from srb_cli import compiled
-from srb_cli.common.arrays import Array, packed
+from srb_cli.common.arrays import Array, packed, packed_or_none
 from srb_cli.compiled import routines
 from srb_cli.linalg.coded import CodedColumns
 from srb_cli.linalg.kernels import work_space
@@ -36,12 +36,8 @@ def serves_dense(matrix: "Matrix") -> bool:
     return compiled.available and matrix.dense_width <= MOST_DENSE_COLUMNS
 
 
-def _optional(values: Array | None) -> Array | None:
-    return None if values is None else packed(values)
-
-
 def _term(part: CodedColumns) -> tuple[Array, int, Array | None]:
-    return packed(part.codes, None), part.size, _optional(part.values)
+    return packed(part.codes, None), part.size, packed_or_none(part.values)
 
 
 def _dense_design(matrix: "Matrix") -> "Design":
@@ -86,7 +82,7 @@ def score(
 ) -> tuple[Array, Array | None]:
     """For the models that `Model.score_form` describes. With a coded term's part of the information's diagonal."""
     sums, diagonal = np.zeros(matrix.width), None if term is None else np.zeros(matrix.coded[term].size)
-    rows = packed(response), _optional(weights), _optional(offset)
+    rows = packed(response), packed_or_none(weights), packed_or_none(offset)
     routines.add_score(_design(matrix), packed(coefficients), *rows, form, sums, term or 0, diagonal)
     return sums, diagonal
 
@@ -102,7 +98,7 @@ def canonical_rows(
 ) -> CanonicalRows | None:
     """For 0 or 1 under the logit, or counts under the log link. None if some predictor is beyond the clipping."""
     out, totals = np.empty((3, matrix.rows)), np.empty(5)
-    rows = packed(response), _optional(weights), _optional(offset)
+    rows = packed(response), packed_or_none(weights), packed_or_none(offset)
     routines.evaluate_rows(_design(matrix), packed(coefficients), *rows, logistic, clipping, out, totals)
     return None if totals[-1] else CanonicalRows(*out, *totals[:-1].tolist())
 
@@ -118,7 +114,7 @@ def fold(matrix: "Matrix", weights: Array, start: int, slots: int) -> Array:
 def dense_gram(matrix: "Matrix", weights: Array, vector: Array | None) -> Array:
     """The dense part of X'WX, with a last row for X' times the vector."""
     gram = np.zeros((matrix.dense_width + 1, matrix.dense_width))
-    routines.add_gram(_dense_design(matrix), packed(weights), _optional(vector), gram)
+    routines.add_gram(_dense_design(matrix), packed(weights), packed_or_none(vector), gram)
     return gram
 
 
@@ -135,7 +131,7 @@ def with_coded(matrix: "Matrix", dense: Array, weights: Array, vector: Array | N
     pairs = list(combinations_with_replacement(range(len(sizes)), 2))
     lengths = [sizes[one] * (sizes[other] if other > one else 1) for one, other in pairs]
     sums, flat = _records(matrix, sum(sizes)), np.zeros(sum(lengths))
-    routines.add_cell_sums(_design(matrix), packed(weights), _optional(vector), sums, flat)
+    routines.add_cell_sums(_design(matrix), packed(weights), packed_or_none(vector), sums, flat)
     terms, diagonals, tables = [sums[span].T for span in spans(0, sizes)], [], []
     for (one, other), span in zip(pairs, spans(0, lengths), strict=True):
         if other > one:

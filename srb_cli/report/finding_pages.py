@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from srb_cli.common.deferred import pl
 from srb_cli.inference.findings import Effect, Effects, ModelUsed, RowsUsed, Validation
+from srb_cli.report.fit_tables import p_value
 from srb_cli.report.page import Page, number, percent
 from srb_cli.report.terms import digits_apart
 
@@ -89,13 +89,6 @@ def _answer(answer: Any) -> list[str]:
     return _cells(answer.estimate, answer.std_error, answer.ci_low, answer.ci_high)
 
 
-def _chance(value: float | None, resamples: int) -> str:
-    if value is None:
-        return "-"
-    least = math.ceil(1000 / (resamples + 1)) / 1000
-    return f"< {least:.3f}" if value < least else f"{value:.3f}"
-
-
 def write_effects(page: Page, found: Effects) -> None:
     page.say(effects_title(found), "bold")
     _describe_rows(page, found.data)
@@ -111,7 +104,7 @@ def write_effects(page: Page, found: Effects) -> None:
         [
             " | ".join(filter(None, (effect_name(each, found.ratio), settings_name(each.by)))),
             *_answer(each),
-            _chance(each.p_value, found.resamples),
+            p_value(each.p_value, found.resamples),
         ]
         for each in found.effects
     ]

@@ -62,10 +62,9 @@ def to_coded(column: Any, markers: Markers) -> Coded | None:
     array = _whole(column.unify_dictionaries())
     if len(array.dictionary) > MOST_ENTRIES:
         return None
-    entries = words.encode_few(array.dictionary.to_pylist(), markers)
+    entries, places = array.dictionary.to_pylist(), _values(array.indices)
     if not array.null_count:
-        return Coded(entries.codes.take(_values(array.indices)), entries.labels, entries.markers)
-    places = _values(array.indices).astype(np.intp)
-    codes = np.append(entries.codes, len(entries.labels)).astype(entries.codes.dtype)
-    places[~_present(array.indices)] = -1
-    return Coded(codes.take(places), [*entries.labels, None], entries.markers)
+        return words.encode_few(entries, places, markers)
+    present = _present(array.indices)
+    coded = words.encode_few(entries or [""], places * present, markers)
+    return Coded(np.where(present, coded.codes, len(coded.labels)), [*coded.labels, None], coded.markers)

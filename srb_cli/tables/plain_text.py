@@ -53,8 +53,7 @@ def read(
             )
         texts = [label.decode().replace('""', '"') for label in labels[place]]
         if wanted[name] == Kind.TEXT:
-            entries = words.encode_few(texts, markers)
-            return Coded(entries.codes.take(arrays[place]), entries.labels, entries.markers)
+            return words.encode_few(texts, arrays[place], markers)
         written = pl.Series(name, texts, pl.String).gather(arrays[place])
         return cells.convert(written, wanted[name], layout.styles[name], markers, locate)
 

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.common.deferred import pl
 from srb_cli.common.options import ReadOptions
@@ -103,15 +104,15 @@ def encode_text(cells: pl.Series, markers: Markers) -> Coded:
     return Coded(coded.codes, without(labels, missing), tuple(marker for marker in labels.filter(missing) if marker))
 
 
-def encode_few(cells: Sequence[str], markers: Markers) -> Coded:
-    """What `encode_text` does, without polars, for the entries of a dictionary."""
+def encode_few(cells: Sequence[str], places: Array, markers: Markers) -> Coded:
+    """What `encode_text` does, without polars, for rows that are given as places in a dictionary."""
     codes = {cell: code for code, cell in enumerate(sorted(set(cells)))}
     labels = list(codes)
     if re.search("[^!-~]", "".join(labels)):
         labels = [unicodedata.normalize("NFC", cell.strip(BLANKS)).replace("\u00a0", " ") for cell in codes]
     missing = set(markers.in_text)
     return Coded(
-        np.array([codes[cell] for cell in cells], np.min_scalar_type(len(codes))),
+        np.array([codes[cell] for cell in cells], np.min_scalar_type(len(codes))).take(places),
         [None if label in missing else label for label in labels],
         tuple(label for label in labels if label and label in missing),
     )
