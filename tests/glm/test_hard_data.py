@@ -4,6 +4,8 @@ import numpy as np
 import polars as pl
 import pytest
 from scipy.optimize import LinearConstraint, minimize
+from scipy.special import kl_div
+from scipy.stats import poisson
 
 import srb_cli
 from srb_cli.design.data import Data
@@ -191,3 +193,17 @@ def test_no_convergence_gives_no_numbers(srb, monkeypatch):
     outcome = srb("fit", "table.csv", "--family", "logistic")
     assert (outcome.code, outcome.output) == (3, "")
     assert "did not converge" in outcome.errors
+
+
+@pytest.mark.parametrize("largest", [9, 6000])
+def test_the_null_deviance_of_counts_keeps_a_separated_level(largest):
+    counts, weights = np.array([0, 0, 0, 1, 0, 3, 3, largest, 2, 0, 1, 4]), np.arange(1, 13) / 2
+    table = pl.DataFrame({"y": counts, "zone": list("cccaaaabbbbb"), "w": weights})
+    model = srb_cli.fit(table, formula="y ~ zone", family="poisson", weights="w", resamples=50).model
+    means = np.repeat(
+        [np.average(counts[own], weights=weights[own]) for own in np.split(np.arange(12), [3, 7])], [3, 4, 5]
+    )
+    assert model.null_deviance == pytest.approx(
+        2 * weights @ kl_div(counts, np.average(counts, weights=weights)), 1e-12
+    )
+    assert model.log_likelihood == pytest.approx(weights @ poisson.logpmf(counts, means), 1e-10)
