@@ -33,6 +33,18 @@ for _ in range(50):
     operator @ pool[random.integers(0, len(pool), len(pool))]
 print((time.perf_counter() - started) * 1000 / 50)
 """
+# Work that needs neither the interpreter lock nor memory. It shows what a second core is worth at the moment.
+PLAIN_THREADS = """
+import sys, time, numpy as np
+from concurrent.futures import ThreadPoolExecutor
+from threadpoolctl import threadpool_limits
+square = np.ones((400, 400))
+with threadpool_limits(1), ThreadPoolExecutor(int(sys.argv[1])) as pool:
+    for _ in range(2):
+        started = time.perf_counter()
+        list(pool.map(lambda _: (square @ square)[0, 0], range(100)))
+print(time.perf_counter() - started)
+"""
 
 
 def phase(name):
@@ -60,9 +72,12 @@ def resampling():
 
 
 def threads():
+    """These fits are short, so they take many turns."""
+    plain = [partial(measure, sys.executable, "-c", PLAIN_THREADS, count) for count in (1, 2)]
+    contrast("Plain matrix products: one thread / two", *plain, lambda run: float(run.output), 9)
     for name, family in FAMILIES.items():
         run = partial(fit, workload(name), *family, "--threads")
-        contrast(f"The fit of `{name}`: one thread / two", partial(run, 1), partial(run, 2), phase("fit"))
+        contrast(f"The fit of `{name}`: one thread / two", partial(run, 1), partial(run, 2), phase("fit"), 15)
 
 
 def rows():
