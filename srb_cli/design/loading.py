@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from srb_cli.common import limits
+from srb_cli.common import limits, pages
 from srb_cli.common.arrays import Array
 from srb_cli.common.errors import InputError, quoted
 from srb_cli.design.admission import admit
@@ -176,7 +176,7 @@ class _Loader:
 
     def _numbers(self, threads: int) -> Array:
         terms = self.predictors.dense_terms
-        dense = np.empty((len(terms) - self.first, self.rows))
+        dense = pages.empty(len(terms) - self.first, self.rows)
         self.centre_rows = ~self.missing[:CENTRE_ROWS]
         plain_rows = set(self.plain.values())
         for row, term in enumerate(terms):

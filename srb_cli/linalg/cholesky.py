@@ -7,7 +7,7 @@ import numpy as np
 
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
-from srb_cli.linalg.kernels import mostly_zeros
+from srb_cli.common.pages import mostly_zeros
 
 PANEL, LARGE = 64, 1200
 # Below this share of its column's length, a Cholesky pivot is rounding error.

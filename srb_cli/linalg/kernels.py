@@ -1,8 +1,5 @@
 """Products of matrices with few rows and many columns, in the shapes that suit BLAS and the processor's cache."""
 
-import mmap
-from contextlib import suppress
-
 import numpy as np
 
 from srb_cli.common.arrays import Array
@@ -12,7 +9,6 @@ CACHE_LINE = 64
 SMALL_RESULTS = 1200
 SMALL_WORK = 10**6
 STRIP = 384
-LARGE_SQUARE = 2500
 
 
 def work_space(rows: int, columns: int, dtype: type[np.floating] = np.float64) -> Array:
@@ -22,16 +18,6 @@ def work_space(rows: int, columns: int, dtype: type[np.floating] = np.float64) -
     memory = np.empty(rows * stride + CACHE_LINE, np.uint8)
     start = -memory.__array_interface__["data"][0] % CACHE_LINE
     return np.ndarray((rows, columns), dtype, memory, start, (stride, size))
-
-
-def mostly_zeros(size: int) -> Array:
-    """A square of zeros. NumPy would ask for huge pages, each of which the system clears whole at its first write."""
-    if size < LARGE_SQUARE or not hasattr(mmap, "MADV_NOHUGEPAGE"):
-        return np.zeros((size, size))
-    memory = mmap.mmap(-1, 8 * size * size, mmap.MAP_PRIVATE)
-    with suppress(OSError):
-        memory.madvise(mmap.MADV_NOHUGEPAGE)
-    return np.frombuffer(memory).reshape(size, size)
 
 
 def _strips(matrix: Array, whole: int, strip: int) -> Array:

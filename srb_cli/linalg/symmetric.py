@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from srb_cli.common.arrays import Array
-from srb_cli.linalg.kernels import mostly_zeros
+from srb_cli.common.pages import mostly_zeros
 
 LONG_RUN = 50
 

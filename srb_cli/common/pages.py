@@ -1,0 +1,55 @@
+"""Large arrays in the size of memory page that suits them. On Linux, NumPy asks for huge pages for them all."""
+
+import math
+import mmap
+from contextlib import suppress
+from time import thread_time
+
+import numpy as np
+
+from srb_cli.common.arrays import Array
+
+HUGE_PAGE = 2**21
+LARGE_SQUARE = 2500
+FEWEST_TRIED_BYTES = 8 * HUGE_PAGE
+# A huge page may be this many times as slow to get as the small ones that it stands for, since it is quicker to read.
+ALLOWANCE = 1.5
+
+
+def _small_pages(size: int) -> mmap.mmap | None:
+    """Zeroed bytes. None where the system gives no choice."""
+    with suppress(AttributeError, OSError):
+        advice, memory = mmap.MADV_NOHUGEPAGE, mmap.mmap(-1, size, mmap.MAP_PRIVATE)
+        memory.madvise(advice)
+        return memory
+    return None
+
+
+def mostly_zeros(size: int) -> Array:
+    """A square of zeros. The system would clear each huge page whole at its first write."""
+    memory = _small_pages(8 * size * size) if size >= LARGE_SQUARE else None
+    return np.zeros((size, size)) if memory is None else np.frombuffer(memory).reshape(size, size)
+
+
+def _seconds_to_get(memory: Array, start: int) -> float:
+    """This thread's own, so that a wait for the interpreter lock does not count."""
+    started = thread_time()
+    memory[start : start + HUGE_PAGE : mmap.PAGESIZE] = 0
+    return thread_time() - started
+
+
+def empty(*shape: int) -> Array:
+    """In huge pages for as long as they come quickly, and then in small ones.
+
+    They come slowly where the system must first compact its memory, or a virtual machine must get it from its host.
+    """
+    size = 8 * math.prod(shape)
+    if size < FEWEST_TRIED_BYTES or (memory := _small_pages(size)) is None:
+        return np.empty(shape)
+    whole = np.frombuffer(memory, np.uint8)
+    first, *others = range(-whole.ctypes.data % HUGE_PAGE, size - HUGE_PAGE + 1, HUGE_PAGE)
+    limit = ALLOWANCE * _seconds_to_get(whole, first)
+    memory.madvise(mmap.MADV_HUGEPAGE, others[0])
+    if any(_seconds_to_get(whole, start) > limit for start in others):
+        memory.madvise(mmap.MADV_NOHUGEPAGE)
+    return whole.view(np.float64).reshape(shape)
