@@ -1,33 +1,18 @@
 """The engine for one machine: a thread a core, with one BLAS thread in each."""
 
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from itertools import islice
 from typing import Any
 
 from srb_cli.engine.base import Chunk, Engine, Store, Task, Workplace, row_count
 from srb_cli.engine.blas import blas_threads
 from srb_cli.engine.cache import Cache, Entry
+from srb_cli.engine.relay import Relay
 from srb_cli.engine.summaries import Summary
 
 # Square matrices wider than this repay a BLAS thread a core.
 THREADED_ALGEBRA = 1000
-
-
-def _take_over(function: Callable[[Any], Summary], waiting: deque[tuple[Any, Future[Summary]]]) -> bool:
-    """Does the first task that no helper has begun, if there is one."""
-    for place, (item, future) in enumerate(waiting):
-        if future.cancel():
-            waiting[place] = item, (outcome := Future[Summary]())
-            try:
-                outcome.set_result(function(item))
-            except Exception as error:
-                # An earlier item's error comes first.
-                outcome.set_exception(error)
-            return True
-    return False
 
 
 class ThreadEngine(Engine):
@@ -53,25 +38,8 @@ class ThreadEngine(Engine):
 
     def map_here(self, function: Callable[[Any], Summary], items: Sequence[Any]) -> Iterator[Summary]:
         with blas_threads(1):
-            yield from self.workplace.progress.track(self._in_order(function, items), len(items))
-
-    def _in_order(self, function: Callable[[Any], Summary], items: Sequence[Any]) -> Iterator[Summary]:
-        """Results in the order of the items, so that sums repeat to the last bit, with few waiting at a time."""
-        if len(items) == 1 or self.workplace.threads == 1:
-            yield from map(function, items)
-            return
-        upcoming, waiting = iter(items), deque[tuple[Any, Future[Summary]]]()
-        try:
-            while True:
-                room = 2 * self.workplace.threads + 1 - len(waiting)
-                waiting += [(item, self._executor.submit(function, item)) for item in islice(upcoming, room)]
-                if not waiting:
-                    return
-                if waiting[0][1].done() or not _take_over(function, waiting):
-                    yield waiting.popleft()[1].result()
-        finally:
-            for _, future in waiting:
-                future.cancel()
+            results = Relay(function, items).in_order(self._executor, self.workplace.threads - 1)
+            yield from self.workplace.progress.track(results, len(items))
 
     def expect(self, size: int, certain: bool) -> None:
         if certain and size > self.cache.capacity:
