@@ -46,7 +46,7 @@ class Goal:
 
     def decrement(self, terms: int, dispersion: float, tolerance: float = TOLERANCE) -> float:
         """What counts as converged, rounding aside."""
-        return (terms / 2 if self.rough else tolerance**2) * dispersion
+        return (terms if self.rough else tolerance**2) * dispersion
 
 
 def is_cheap(data: Data) -> bool:

@@ -40,9 +40,9 @@ from concurrent.futures import ThreadPoolExecutor
 from threadpoolctl import threadpool_limits
 square = np.ones((400, 400))
 with threadpool_limits(1), ThreadPoolExecutor(int(sys.argv[1])) as pool:
-    for _ in range(2):
+    for count in (4, 60):
         started = time.perf_counter()
-        list(pool.map(lambda _: (square @ square)[0, 0], range(100)))
+        list(pool.map(lambda _: (square @ square)[0, 0], range(count)))
 print(time.perf_counter() - started)
 """
 
@@ -51,10 +51,11 @@ def phase(name):
     return lambda run: run.result["timing"][name]
 
 
-def contrast(what, top, bottom, figure=lambda run: run.seconds, repeats=3):
-    runs = in_turns(repeats, top=top, bottom=bottom)
+def contrast(what, top, bottom, figure=lambda run: run.seconds, repeats=3, **beside):
+    runs = in_turns(repeats, top=top, bottom=bottom, **beside)
     sides = [
-        f"{median(map(figure, side)):.2f} s, {median(run.gigabytes for run in side):.2f} GB" for side in runs.values()
+        f"{median(map(figure, side)):.2f} s, {median(run.gigabytes for run in side):.2f} GB"
+        for side in (runs["top"], runs["bottom"])
     ]
     print_row(what, *sides, f"{median_ratio(runs['top'], runs['bottom'], figure):.2f}")
     return runs
@@ -73,11 +74,13 @@ def resampling():
 
 def threads():
     """These fits are short, so they take many turns."""
-    plain = [partial(measure, sys.executable, "-c", PLAIN_THREADS, count) for count in (1, 2)]
-    contrast("Plain matrix products: one thread / two", *plain, lambda run: float(run.output), 9)
+    plain = {f"plain{count}": partial(measure, sys.executable, "-c", PLAIN_THREADS, count) for count in (1, 2)}
     for name, family in FAMILIES.items():
         run = partial(fit, workload(name), *family, "--threads")
-        contrast(f"The fit of `{name}`: one thread / two", partial(run, 1), partial(run, 2), phase("fit"), 15)
+        what = f"The fit of `{name}`: one thread / two"
+        runs = contrast(what, partial(run, 1), partial(run, 2), phase("fit"), 21, **plain)
+        ratio = median_ratio(runs["plain1"], runs["plain2"], lambda run: float(run.output))
+        print_row("Plain matrix products, in the same turns", "", "", f"{ratio:.2f}")
 
 
 def rows():
