@@ -76,7 +76,7 @@ def test_a_diagonal_beside_joined_factors(term):
 
 
 @settings(max_examples=300)
-@given(st.floats(-299, 299), st.sampled_from([0, 1, 2, 1e-9, 0.37, 1e12]), st.booleans())
+@given(st.floats(-299, 299), st.sampled_from([0, -0.0, 1, 2, 1e-9, 0.37, 1e12]), st.booleans())
 def test_one_row_under_a_canonical_link(predictor, response, logistic):
     response, one = float(response > 0 if logistic else response), np.ones(1)
     rows = sweeps.canonical_rows(

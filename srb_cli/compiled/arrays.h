@@ -18,8 +18,10 @@ typedef double AlignedLanes __attribute__((vector_size(8 * LANES), may_alias));
 /* Further copies for newer processors, of which one is chosen when the module is loaded. */
 #if defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 12
 #define CLONED static __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
+#define WIDE_VECTORS (__builtin_cpu_supports("x86-64-v3") != 0)
 #else
 #define CLONED static
+#define WIDE_VECTORS 0
 #endif
 #define SWEEP CLONED void
 

@@ -99,6 +99,8 @@ SWEEP sweep_fold(Design *x, const double *weights, Size slot, Size slots, double
     }
 }
 
+PyObject *has_wide_vectors(PyObject *module, PyObject *arguments) { return PyBool_FromLong(WIDE_VECTORS); }
+
 PyObject *add_fold(PyObject *module, PyObject *arguments) {
     PyObject *weights, *out;
     Size slot, slots;

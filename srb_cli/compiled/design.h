@@ -91,6 +91,28 @@ CLONED Size open_tile(Design *x, Size first) {
 #define VALUES(term) ((term)->values ? (term)->values + first : x->ones)
 #define EACH_TERM(term, from) for (const Term *term = from; term < x->terms + x->count; term++)
 
+/* Runs a statement for each row + k, with its codes in one[k] and other[k]. They are read ahead of the additions, as
+ * a processor may make each read wait until it knows where all earlier writes go. */
+#define EACH_ROW_BY_FOURS(statement, ones, others) do { \
+    Size row = 0, one[4], other[4] __attribute__((unused)); \
+    for (; row + 4 <= rows; row += 4) { \
+        for (int k = 0; k < 4; k++) one[k] = (ones)[row + k], other[k] = (others)[row + k]; \
+        for (int k = 0; k < 4; k++) { statement; } \
+    } \
+    for (const int k = 0; row < rows; row++) { one[k] = (ones)[row], other[k] = (others)[row]; statement; } \
+} while (0)
+
+/* Two plain factors share a loop, as an addition to a cell waits for the one before it. */
+INLINE int starts_plain_pair(Design *x, const Term *term) {
+    return !term->values && term + 1 < x->terms + x->count && !term[1].values;
+}
+
+/* The columns in four places, where a 1 comes before the numbers. Ones stand in for all but numbers. */
+INLINE void four_columns(Design *x, Size first, Size place, const double *four[LANES]) {
+    for (Size lane = 0, column = place - 1; lane < LANES; lane++, column++)
+        four[lane] = column < 0 || column >= x->columns ? x->ones : COLUMN(column);
+}
+
 #define OPEN(format, ...) \
     PyObject *fields; \
     Loan *loans = NULL; \

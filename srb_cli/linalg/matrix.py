@@ -56,7 +56,7 @@ class Matrix:
 
     @property
     def _is_swept(self) -> bool:
-        """Whether the compiled routines serve. For dense columns, and a few cells beside them, BLAS is as quick."""
+        """Whether the compiled routines serve for the cells. With none, or a few, BLAS is as quick."""
         return compiled.available and math.prod(self.sizes) > max(len(self.numbers) // 4, 1)
 
     def _pairs(self) -> Iterator[tuple[CodedColumns, CodedColumns]]:

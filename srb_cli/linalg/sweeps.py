@@ -33,7 +33,8 @@ class CanonicalRows(NamedTuple):
 
 
 def serves_dense(matrix: "Matrix") -> bool:
-    return compiled.available and matrix.dense_width <= MOST_DENSE_COLUMNS
+    """Without AVX2 in use, these routines take twice as long as BLAS."""
+    return compiled.available and matrix.dense_width <= MOST_DENSE_COLUMNS and routines.has_wide_vectors()
 
 
 def _term(part: CodedColumns) -> tuple[Array, int, Array | None]:
