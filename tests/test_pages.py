@@ -27,9 +27,11 @@ def test_an_array_is_like_any_other(shape):
 
 
 @pytest.mark.skipif(pages._small_pages(mmap.PAGESIZE) is None, reason="needs a choice of pages")
-@pytest.mark.parametrize(("seconds", "advice"), [([9] + [1] * 20, "hg"), ([9, 1, 1, 50], "nh")])
+@pytest.mark.parametrize(("seconds", "advice"), [([1] * 20, "hg"), ([9, 1, 1, 50], "nh")])
 def test_huge_pages_are_given_up_once_one_is_slow(monkeypatch, seconds, advice):
     times = iter(seconds)
     monkeypatch.setattr(pages, "_seconds_to_get", lambda *_: next(times))
-    array = pages.empty(9, 250_001)
-    assert advice_at(array[-1].ctypes.data) == {advice}
+    monkeypatch.setattr(pages, "_last_slow", 0)
+    monkeypatch.setattr(pages, "monotonic", lambda: 100)
+    for array in [pages.empty(9, 250_001), pages.empty(9, 250_001)]:
+        assert advice_at(array[-1].ctypes.data) == {advice}

@@ -3,7 +3,7 @@
 import math
 import mmap
 from contextlib import suppress
-from time import thread_time
+from time import monotonic, thread_time
 
 import numpy as np
 
@@ -14,6 +14,10 @@ LARGE_SQUARE = 2500
 FEWEST_TRIED_BYTES = 8 * HUGE_PAGE
 # A huge page may be this many times as slow to get as the small ones that it stands for, since it is quicker to read.
 ALLOWANCE = 1.5
+# After a slow one, none is tried for so many seconds.
+RESPITE = 0.5
+
+_last_slow = -math.inf
 
 
 def _small_pages(size: int) -> mmap.mmap | None:
@@ -43,13 +47,16 @@ def empty(*shape: int) -> Array:
 
     They come slowly where the system must first compact its memory, or a virtual machine must get it from its host.
     """
+    global _last_slow
     size = 8 * math.prod(shape)
     if size < FEWEST_TRIED_BYTES or (memory := _small_pages(size)) is None:
         return np.empty(shape)
     whole = np.frombuffer(memory, np.uint8)
-    first, *others = range(-whole.ctypes.data % HUGE_PAGE, size - HUGE_PAGE + 1, HUGE_PAGE)
-    limit = ALLOWANCE * _seconds_to_get(whole, first)
-    memory.madvise(mmap.MADV_HUGEPAGE, others[0])
-    if any(_seconds_to_get(whole, start) > limit for start in others):
-        memory.madvise(mmap.MADV_NOHUGEPAGE)
+    if monotonic() > _last_slow + RESPITE:
+        first, *others = range(-whole.ctypes.data % HUGE_PAGE, size - HUGE_PAGE + 1, HUGE_PAGE)
+        limit = ALLOWANCE * _seconds_to_get(whole, first)
+        memory.madvise(mmap.MADV_HUGEPAGE, others[0])
+        if any(_seconds_to_get(whole, start) > limit for start in others):
+            memory.madvise(mmap.MADV_NOHUGEPAGE)
+            _last_slow = monotonic()
     return whole.view(np.float64).reshape(shape)

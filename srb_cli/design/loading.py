@@ -23,7 +23,7 @@ from srb_cli.tables import words
 from srb_cli.tables.columns import Coded, Kind, Piece
 
 # Plain columns are read this many bytes at a time, so that a wide piece is never in memory twice.
-GROUP_BYTES = 4 * 2**20
+GROUP_BYTES = 8 * 2**20
 CENTRE_ROWS = 1001
 
 
