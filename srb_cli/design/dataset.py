@@ -110,7 +110,7 @@ def _needed(recodes: Mapping[str, Array]) -> Mapping[str, Array]:
     return {
         key: recode.clip(0).astype(np.min_scalar_type(recode.max(initial=0)))
         for key, recode in recodes.items()
-        if (recode != np.arange(len(recode))).any()
+        if (recode.clip(0) != np.arange(len(recode))).any()
     }
 
 
