@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import time
 from functools import partial
 from statistics import median
 
@@ -83,6 +84,18 @@ def threads():
         print_row("Plain matrix products, in the same turns", "", "", f"{ratio:.2f}")
 
 
+def pages():
+    def run(setting, pause):
+        code = f"from srb_cli.cli.main import main; from srb_cli.common import pages; {setting}; main()"
+        command = partial(measure, sys.executable, "-c", code, "fit", workload("tall"), "--family", "logistic")
+        time.sleep(pause) if pause else command()
+        return command()
+
+    for when, pause in {"after four idle seconds": 4, "straight after itself": 0}.items():
+        sides = (partial(run, setting, pause) for setting in ("pages.FEWEST_TRIED_BYTES = 2**60", "pass"))
+        contrast(f"`tall` {when}: huge pages alone / as chosen", *sides, repeats=5)
+
+
 def rows():
     runs = [partial(fit, workload("tall", scale), "logistic") for scale in (2, 0.2)]
     contrast("`tall` without start-up: 10,000,000 rows / 1,000,000", *runs, phase("total"))
@@ -128,7 +141,7 @@ def prediction():
 
 
 def main():
-    parts = {part.__name__: part for part in (resampling, threads, rows, levels, clusters, panels, prediction)}
+    parts = {part.__name__: part for part in (resampling, threads, pages, rows, levels, clusters, panels, prediction)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=", ".join(parts))
     names = parser.parse_args().names or parts

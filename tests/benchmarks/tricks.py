@@ -1,4 +1,4 @@
-"""What each trick for speed gains, as a share of a one-thread run.
+"""What each trick for speed gains, as a share of a one-thread run without the routines in C.
 
 A gain of a few percent is lost in the noise of a whole run. So each run times the functions that hold the tricks, once
 as they are and once with the plain way in their place.
@@ -68,7 +68,7 @@ def main():
     gains = {}
     for name, flags in TABLES.items():
         path = ROOT / "sample_data/flights.parquet" if name == "flights" else workload(name)
-        command = sys.executable, "-m", "tests.benchmarks.tricks"
+        command = "env", "SRB_PURE_PYTHON=1", sys.executable, "-m", "tests.benchmarks.tricks"
         turns = [[measure(*command, ",".join(each), path, *flags).result for each in ROUNDS] for _ in range(5)]
         usual, *others = (
             {key: min(run.get(key, 0) for run in runs) for key in runs[0]} for runs in zip(*turns, strict=True)
