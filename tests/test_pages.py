@@ -24,6 +24,8 @@ def test_an_array_is_like_any_other(shape):
     array[:] = values
     assert array.flags.c_contiguous and array.flags.aligned
     np.testing.assert_array_equal(array, values)
+    for kept in (np.arange(shape[1]) % 50 != 1, np.zeros(shape[1], bool)):
+        np.testing.assert_array_equal(pages.compress(array, kept), values[:, kept])
 
 
 @pytest.mark.skipif(pages._small_pages(mmap.PAGESIZE) is None, reason="needs a choice of pages")

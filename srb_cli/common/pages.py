@@ -60,3 +60,11 @@ def empty(*shape: int) -> Array:
             memory.madvise(mmap.MADV_NOHUGEPAGE)
             _last_slow = monotonic()
     return whole.view(np.float64).reshape(shape)
+
+
+def compress(array: Array, kept: Array) -> Array:
+    """Along the last axis."""
+    if array.dtype != np.float64:
+        return array.compress(kept, axis=-1)
+    places = np.flatnonzero(kept)
+    return array.take(places, -1, empty(*array.shape[:-1], len(places)), "wrap")

@@ -10,6 +10,7 @@ from itertools import accumulate, combinations
 
 import numpy as np
 
+from srb_cli.common import pages
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.design.basis import Basis
@@ -209,7 +210,7 @@ def _without(unwanted: Callable[[Block], Array], recipe: Recipe, chunk: Chunk, r
         return chunk
     kept = ~np.concatenate([unwanted(block) for block in recipe.blocks(chunk, run)])
     chunk = {"origin": np.arange(len(kept), dtype=np.uint32)} | chunk
-    return {key: array.compress(kept, axis=-1) for key, array in chunk.items()}
+    return {key: pages.compress(array, kept) for key, array in chunk.items()}
 
 
 def _origin(chunk: Chunk, row: int) -> int:
