@@ -23,7 +23,7 @@ from srb_cli.tables import words
 from srb_cli.tables.columns import Coded, Kind, Piece
 
 # Plain columns are read this many bytes at a time, so that a wide piece is never in memory twice.
-GROUP_BYTES = 8 * 2**20
+GROUP_BYTES, EXCERPT_GROUP_BYTES = 8 * 2**20, 4 * 2**20
 CENTRE_ROWS = 1001
 
 
@@ -183,7 +183,8 @@ class _Loader:
             if term.numbers and row not in plain_rows:
                 self._store(dense, row, self.values.product(term.numbers))
         names = list(self.plain)
-        step = max(GROUP_BYTES // (8 * max(self.tally.rows_read, 1)), 2)
+        room = EXCERPT_GROUP_BYTES if self.piece.excerpt else GROUP_BYTES
+        step = max(room // (8 * max(self.tally.rows_read, 1)), 2)
         groups = [names[start : start + step] for start in range(0, len(names), step)]
         with ThreadPoolExecutor(threads) as executor:
             mapper = executor.map if threads > 1 and groups[1:] else map

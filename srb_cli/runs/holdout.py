@@ -50,7 +50,7 @@ class _MarkedPiece(Piece):
     first_row: int
 
     def __post_init__(self) -> None:
-        self.rows, self.columnar = self.piece.rows, self.piece.columnar
+        self.rows, self.columnar, self.excerpt = self.piece.rows, self.piece.columnar, self.piece.excerpt
         self.label, self.path = getattr(self.piece, "label", ""), getattr(self.piece, "path", None)
 
     def read(self, wanted: Wanted, limit: int | None = None) -> Batch:

@@ -86,6 +86,8 @@ class Piece(ABC):
     rows: int
     # Whether reading columns a few at a time costs no more than reading them together.
     columnar = True
+    # Whether it is cut from a longer run of rows, of which each column that it reads is held whole.
+    excerpt = False
 
     @abstractmethod
     def read(self, wanted: Wanted, limit: int | None = None) -> Batch:

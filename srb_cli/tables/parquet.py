@@ -80,6 +80,9 @@ class ParquetPiece(TypedPiece):
     # Polars ignores checksums, and maps the whole file.
     for_polars: bool
 
+    def __post_init__(self) -> None:
+        self.excerpt = not self.groups
+
     def read(self, wanted: Wanted, limit: int | None = None) -> Batch:
         plain = self._read_plain(wanted, limit) if self.groups else {}
         batch = super().read({name: kind for name, kind in wanted.items() if name not in plain}, limit)

@@ -27,7 +27,7 @@ class TablePiece(Piece):
     schema: dict[str, Any]
 
     def __post_init__(self) -> None:
-        self.rows, self.columnar = self.piece.rows, self.piece.columnar
+        self.rows, self.columnar, self.excerpt = self.piece.rows, self.piece.columnar, self.piece.excerpt
 
     def read(self, wanted: Wanted, limit: int | None = None) -> Batch:
         stored = {name: self.own_names[name] for name in wanted if name in self.own_names}
