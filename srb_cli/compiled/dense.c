@@ -1,10 +1,8 @@
 /* Products of a few dense columns with each other. For BLAS they would first be scaled and copied. */
 #include "design.h"
 
-/* An intercept is a column of ones, and so is what stands in beyond the last column. */
 INLINE const double *dense_column(Design *x, Size first, Size place) {
-    const Size column = place - x->intercept;
-    return column < 0 || column >= x->columns ? x->ones : COLUMN(column);
+    return column_or_ones(x, first, place - x->intercept);
 }
 
 /* The lower triangle of X'WX, and X' times the vector as a last row. Twelve sums at once fill the registers. */

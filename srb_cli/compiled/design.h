@@ -107,10 +107,14 @@ INLINE int starts_plain_pair(Design *x, const Term *term) {
     return !term->values && term + 1 < x->terms + x->count && !term[1].values;
 }
 
-/* The columns in four places, where a 1 comes before the numbers. Ones stand in for all but numbers. */
+/* Ones stand in before the first column, as an intercept, and beyond the last. */
+INLINE const double *column_or_ones(Design *x, Size first, Size column) {
+    return column < 0 || column >= x->columns ? x->ones : COLUMN(column);
+}
+
+/* The columns in four places, where a 1 comes before the numbers. */
 INLINE void four_columns(Design *x, Size first, Size place, const double *four[LANES]) {
-    for (Size lane = 0, column = place - 1; lane < LANES; lane++, column++)
-        four[lane] = column < 0 || column >= x->columns ? x->ones : COLUMN(column);
+    for (Size lane = 0; lane < LANES; lane++) four[lane] = column_or_ones(x, first, place - 1 + lane);
 }
 
 #define OPEN(format, ...) \

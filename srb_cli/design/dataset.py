@@ -107,11 +107,8 @@ def read_dataset(
 def _needed(recodes: Mapping[str, Array]) -> Mapping[str, Array]:
     """Where a piece holds every level, its codes are mostly the table's already."""
     # A label that is no level stands in no row that is used.
-    return {
-        key: recode.clip(0).astype(np.min_scalar_type(recode.max(initial=0)))
-        for key, recode in recodes.items()
-        if (recode.clip(0) != np.arange(len(recode))).any()
-    }
+    clipped = {key: recode.clip(0).astype(np.min_scalar_type(recode.max(initial=0))) for key, recode in recodes.items()}
+    return {key: recode for key, recode in clipped.items() if (recode != np.arange(len(recode))).any()}
 
 
 def _load(pieces: list[TablePiece], specification: Specification, engine: Engine) -> tuple[Store, list[Tally]]:
