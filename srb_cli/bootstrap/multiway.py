@@ -41,7 +41,7 @@ class MultiwayScheme(ClusterScheme):
         assert information is not None
         values, vectors = np.linalg.eigh(fit.covariance_factor @ whitened @ fit.covariance_factor.T)
         lacking = np.linalg.solve(fit.covariance_factor, vectors[:, values < 0] * np.sqrt(-values[values < 0]))
-        scores = information @ fit.inverse_factor.transposed_times(lacking)
+        scores = information.assemble() @ fit.inverse_factor.transposed_times(lacking)
         return np.asarray(scores @ scores.T)
 
     def summed_table(self, slots: int, seed: Seed) -> Array:

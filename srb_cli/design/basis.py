@@ -8,9 +8,8 @@ import numpy as np
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.design.layout import Layout
-from srb_cli.linalg.cholesky import PANEL
 from srb_cli.linalg.matrix import Matrix
-from srb_cli.linalg.symmetric import Symmetric, spans, submatrix
+from srb_cli.linalg.symmetric import Symmetric, submatrix
 
 
 @structure
@@ -98,13 +97,6 @@ class Basis:
             return self.stored
         coded = self.stored[self.dense_width :] - self.layout.dense_width + self.dense_width
         return np.concatenate([np.arange(self.dense_width), coded])
-
-    @cached_property
-    def largest_term(self) -> slice:
-        """The parameters of a term with many cells. No row has two of them."""
-        span = max(spans(self.dense_width, self.sizes), key=lambda span: span.stop - span.start, default=slice(0, 0))
-        start, stop = np.searchsorted(self.places, [span.start, span.stop]).tolist()
-        return slice(start, stop) if stop - start >= PANEL else slice(0, 0)
 
     @property
     def plain_levels(self) -> Array:

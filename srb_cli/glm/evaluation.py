@@ -56,7 +56,7 @@ class Point:
     deviance: float
     score: Array
     kind: Information | None
-    information: Array | None
+    information: Symmetric | None
     detail: Detail | None
     movement: Movement | None
 
@@ -139,5 +139,5 @@ def evaluate(data: Data, model: Model, parameters: Array, kind: Information | No
         return Point(parameters, math.inf, np.zeros(basis.size), None, None, None, movement)
     information = None
     if detail is not None and detail.gram is not None:
-        information, detail = basis.square(detail.gram), detail._replace(gram=None)
+        information, detail = detail.gram.of_columns(basis.places), detail._replace(gram=None)
     return Point(parameters, deviance, score[basis.places], kind, information, detail, movement)

@@ -35,7 +35,7 @@ def _adjusted(data: Data, model: Model, point: Point) -> tuple[Array, Curvature]
         raise SingularError
     basis, factor = data.basis, inverse_cholesky(point.information)
     adjust = partial(_adjustment, model, basis.expand(point.parameters), basis.expand_square(factor.inverse()))
-    curvature = Curvature(factor, point.information.diagonal().copy(), point.detail.weight)
+    curvature = Curvature(factor, point.information.diagonal(), point.detail.weight)
     return point.score + data.total(adjust)[basis.places], curvature
 
 

@@ -96,11 +96,12 @@ def _penalized(goal: Goal, point: Point) -> Point:
         return point
     pull, information = goal.ridge * point.parameters, point.information
     if information is not None:
-        np.fill_diagonal(information, information.diagonal() + goal.ridge)
+        information = information.with_diagonal(information.diagonal() + goal.ridge)
     return replace(
         point,
         deviance=point.deviance + pull @ point.parameters,
         score=point.score - pull,
+        information=information,
     )
 
 
@@ -116,7 +117,7 @@ def _factorize(
 ) -> tuple[Point, Curvature]:
     assert point.information is not None and point.detail is not None
     try:
-        factor = inverse_cholesky(point.information, data.basis.largest_term)
+        factor = inverse_cholesky(point.information)
     except SingularError:
         if point.kind is Information.OBSERVED:
             again = replace(evaluate(data, model, point.parameters, Information.EXPECTED), movement=point.movement)
@@ -125,7 +126,7 @@ def _factorize(
         raise SingularError(point.parameters) from None
     if check_rank and not well_conditioned(data.basis, point.information, factor):
         raise SingularError(point.parameters)
-    return point, Curvature(factor, point.information.diagonal().copy(), point.detail.weight)
+    return point, Curvature(factor, point.information.diagonal(), point.detail.weight)
 
 
 def information_pays(data: Data, decrement: float, ratio: float, target: float, dispersion: float) -> bool:

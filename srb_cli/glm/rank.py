@@ -51,13 +51,13 @@ def _uncentred_lengths(basis: Basis, lengths: Array) -> Array:
     return uncentred
 
 
-def _rounding_pivots(basis: Basis, gram: Array) -> Array:
+def _rounding_pivots(basis: Basis, gram: Array | Symmetric) -> Array:
     """The pivots that the data's rounding could explain: large only for a column that hardly leaves its centre."""
     lengths = np.sqrt(gram.diagonal())
     return (2 * ROUNDING_SHARE * _uncentred_lengths(basis, lengths) / np.where(lengths > 0, lengths, 1)) ** 2
 
 
-def well_conditioned(basis: Basis, gram: Array, inverse_factor: InverseCholesky) -> bool:
+def well_conditioned(basis: Basis, gram: Array | Symmetric, inverse_factor: InverseCholesky) -> bool:
     inflations = inflation(gram, inverse_factor)
     if basis.r_factor is None and (inflations * _rounding_pivots(basis, gram) > 1).any():
         return False

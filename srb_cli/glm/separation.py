@@ -42,7 +42,7 @@ class SeparationError(Exception):
 
 def _rows_off_edges(edges: list[float], block: Block) -> Array:
     cells = block.matrix.only(*(part._replace(values=None) for part in block.matrix.coded))
-    return np.array([cells.transposed_times((block.response != edge).astype(np.float64)) for edge in (np.nan, *edges)])
+    return np.array([cells.transposed_times((block.response != edge).astype(np.float64)) for edge in edges])
 
 
 def separated_levels(data: Data, model: Model) -> Recession | None:
@@ -50,7 +50,7 @@ def separated_levels(data: Data, model: Model) -> Recession | None:
     basis = data.basis
     if not (basis.sizes and model.distant_edges and basis.layout.predictors.intercept):
         return None
-    rows, *others = data.total(partial(_rows_off_edges, model.distant_edges))
+    others = data.total(partial(_rows_off_edges, model.distant_edges))
     sides = sum(
         np.copysign(1, model.link.at(edge)) * (each == 0)
         for edge, each in zip(model.distant_edges, others, strict=True)
@@ -60,9 +60,11 @@ def separated_levels(data: Data, model: Model) -> Recession | None:
     alone = {
         term for number, term in enumerate(basis.layout.predictors.terms) if number in fitted and not term.variables[1:]
     }
-    plain = np.repeat([term in alone for term in basis.layout.predictors.coded_terms], basis.sizes)
-    direction = np.concatenate([np.zeros(basis.dense_width), sides * (plain & (rows > 0))])
-    return Recession(model, direction, 0.5) if direction.any() else None
+    sides *= np.repeat([term in alone for term in basis.layout.predictors.coded_terms], basis.sizes)
+    if np.any(sides) and len(others) == 1:
+        # A level with no rows. Between two edges, its sides have cancelled.
+        sides *= data.total(partial(_rows_off_edges, [np.nan]))[0] > 0
+    return Recession(model, np.r_[np.zeros(basis.dense_width), sides], 0.5) if np.any(sides) else None
 
 
 def _gram_of_rest(recession: Recession, block: Block) -> Symmetric:

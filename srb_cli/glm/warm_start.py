@@ -4,6 +4,7 @@ A sample of the rows gives a start and an information matrix. Quasi-Newton steps
 """
 
 import math
+from bisect import bisect_right
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -89,9 +90,7 @@ def solve_warm(data: Data, model: Model, start: Array, goal: Goal, run: int = 0)
             point = evaluate(data, model, near.parameters, Information.EXPECTED)
             if point.information is None:
                 return None
-            if not well_conditioned(
-                data.basis, point.information, factor := inverse_cholesky(point.information, data.basis.largest_term)
-            ):
+            if not well_conditioned(data.basis, point.information, factor := inverse_cholesky(point.information)):
                 return None
             near = follow(near, replace(curvature, inverse_factor=factor, history=[]), point.score) or near
         checked = goal.check_rank and rough.ridge is not None
@@ -110,14 +109,14 @@ def solve_nearly(data: Data, model: Model, goal: Goal, earlier: Solution) -> Sol
 
 
 def _grown(first: Solution, growth: float, ridge: Array | None, goal: Goal, basis: Basis) -> Curvature:
-    """From a sample's information to that of all rows. The sample's is spent."""
+    """From a sample's information to that of all rows."""
     curvature, information = first.curvature.scaled(growth), first.point.information
     if ridge is None or information is None:
         return curvature
-    # In place, and on the sample's scale: with thousands of terms, a copy is slow.
     own = information.diagonal() - ridge
-    np.fill_diagonal(information, own + (ridge if goal.rough else ridge * (own < LEFT_RIDGE * ridge)) / growth)
-    if not well_conditioned(basis, information, factor := inverse_cholesky(information, basis.largest_term)):
+    left = ridge if goal.rough else ridge * (own < LEFT_RIDGE * ridge)
+    information = information.with_diagonal(own + left / growth)
+    if not well_conditioned(basis, information, factor := inverse_cholesky(information)):
         raise SingularError
     return replace(curvature, inverse_factor=factor.scaled(growth**-0.5))
 
@@ -138,11 +137,12 @@ def _score_pass(
 ) -> tuple[Array, Curvature]:
     """Thin levels' weights change the most from step to step, so those of the largest factor are kept up to date."""
     basis, run = data.basis, curvature.inverse_factor.run
-    term = int(np.argmax(basis.sizes)) if run.stop and run == basis.largest_term else None
+    starts = [span.start for span in spans(basis.dense_width, basis.sizes)]
+    term = bisect_right(starts, basis.places[run.start]) - 1 if run.stop else None
     score, diagonal = data.total(partial(_score, model, basis.expand(parameters), term))
     ridge = np.zeros(basis.size) if goal.ridge is None else goal.ridge
     if term is not None and diagonal is not None:
-        own = diagonal[basis.places[run] - spans(basis.dense_width, basis.sizes)[term].start] + ridge[run]
+        own = diagonal[basis.places[run] - starts[term]] + ridge[run]
         if (own > 0).all():
             curvature = replace(curvature, inverse_factor=curvature.inverse_factor.with_run_diagonal(own))
     return score[basis.places] - ridge * parameters, curvature

@@ -73,7 +73,8 @@ def _warm_start(fit: Fit, kept: Array) -> Array | None:
     basis, information = fit.data.basis, fit.solution.point.information
     if information is None or basis.size < len(kept) or basis.r_factor is not None or fit.model.bounded:
         return None
-    return inverse_cholesky(information[np.ix_(kept, kept)]).solve(information[kept] @ fit.solution.estimate)
+    rows = information.assemble()[kept]
+    return inverse_cholesky(rows[:, kept]).solve(rows @ fit.solution.estimate)
 
 
 def wald_tests(data: Data, sampled: Sampled, support: Support, level: float, notices: Notices) -> list[TermTest]:

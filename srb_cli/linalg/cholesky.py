@@ -8,6 +8,7 @@ import numpy as np
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.common.pages import mostly_zeros
+from srb_cli.linalg.symmetric import Symmetric
 
 PANEL, LARGE = 64, 1200
 # Below this share of its column's length, a Cholesky pivot is rounding error.
@@ -114,14 +115,22 @@ def _diagonal_run(square: Array) -> slice:
     return slice(start + starts[last], start + last + 1) if last + 1 - starts[last] >= enough else slice(0, 0)
 
 
-def inverse_cholesky(square: Array, run: slice | None = None) -> InverseCholesky:
-    """`run` gives columns whose own block is diagonal, to spare the search for them."""
+def _run_and_other_rows(square: Array | Symmetric) -> tuple[slice, Array]:
+    """Columns whose own block is diagonal, and a copy of the rows outside them."""
+    if isinstance(square, Symmetric):
+        long = [span for span in square.cell_spans if span.stop - span.start >= PANEL]
+        run = max(long, key=lambda span: span.stop - span.start, default=slice(0, 0))
+        return run, square.assemble(without=run)
+    run = _diagonal_run(square)
+    return run, square[np.r_[: run.start, run.stop : len(square)]]
+
+
+def inverse_cholesky(square: Array | Symmetric) -> InverseCholesky:
     diagonal = square.diagonal()
     if not (np.isfinite(diagonal).all() and (diagonal > 0).all()):
         raise SingularError
-    scale, run = 1 / np.sqrt(diagonal), _diagonal_run(square) if run is None else run
-    others = np.r_[: run.start, run.stop : len(square)]
-    rows = square[others]
+    scale, (run, rows) = 1 / np.sqrt(diagonal), _run_and_other_rows(square)
+    others = np.r_[: run.start, run.stop : len(diagonal)]
     rows *= scale
     rows *= scale[others, None]
     cross = rows[:, run]
@@ -136,7 +145,7 @@ def inverse_cholesky(square: Array, run: slice | None = None) -> InverseCholesky
     return InverseCholesky(run, scale[run], rest)
 
 
-def inflation(square: Array, inverse_factor: InverseCholesky) -> Array:
+def inflation(square: Array | Symmetric, inverse_factor: InverseCholesky) -> Array:
     """Each column's squared length over that of its part outside the other columns."""
     return square.diagonal() * inverse_factor.inverse_diagonal()
 

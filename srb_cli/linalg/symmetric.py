@@ -45,18 +45,35 @@ class Symmetric(NamedTuple):
     # For each pair of coded terms.
     tables: tuple[Array, ...]
 
-    def assemble(self) -> Array:
-        width = len(self.dense)
-        places = spans(width, [len(diagonal) for diagonal in self.diagonals])
-        if not places:
-            return self.dense
-        whole = mostly_zeros(places[-1].stop)
-        whole[:width, :width] = self.dense
-        for place, cross, diagonal in zip(places, self.crosses, self.diagonals, strict=True):
-            whole[:width, place], whole[place, :width] = cross, cross.T
-            np.fill_diagonal(whole[place, place], diagonal)
-        for (first, second), table in zip(combinations(places, 2), self.tables, strict=True):
-            whole[first, second], whole[second, first] = table, table.T
+    @property
+    def cell_spans(self) -> list[slice]:
+        return spans(len(self.dense), list(map(len, self.diagonals)))
+
+    def diagonal(self) -> Array:
+        return np.concatenate([self.dense.diagonal(), *self.diagonals])
+
+    def with_diagonal(self, diagonal: Array) -> "Symmetric":
+        np.fill_diagonal(dense := self.dense.copy(), diagonal[: len(dense)])
+        return self._replace(dense=dense, diagonals=tuple(diagonal[span] for span in self.cell_spans))
+
+    def assemble(self, without: slice = slice(0, 0)) -> Array:
+        """As one new array, which may lack the rows of one coded term."""
+        dense, cells, lacking = slice(0, len(self.dense)), self.cell_spans, without.stop - without.start
+        size = (cells or [dense])[-1].stop
+        whole = np.zeros((size - lacking, size)) if lacking else mostly_zeros(size)
+
+        def part(rows: slice, columns: slice) -> Array:
+            shift = lacking * (rows.start >= without.stop)
+            return whole[rows.start - shift : rows.stop - shift, columns]
+
+        whole[dense, dense] = self.dense
+        for span, diagonal in zip(cells, self.diagonals, strict=True):
+            if span != without:
+                np.fill_diagonal(part(span, span), diagonal)
+        for (first, second), table in zip(combinations([dense, *cells], 2), self.crosses + self.tables, strict=True):
+            for rows, columns, values in ((first, second, table), (second, first, table.T)):
+                if rows != without:
+                    part(rows, columns)[:] = values
         return whole
 
     def of_columns(self, places: Array) -> "Symmetric":

@@ -61,13 +61,15 @@ def test_every_operation(each_way, rows, width, factors, intercept):
 
 
 @pytest.mark.parametrize("sizes", [[100], [70, 90], [3, 1300, 1250]])
-@pytest.mark.parametrize("width", [0, 3])
-def test_the_inverse_factor_of_a_matrix_with_diagonal_blocks(sizes, width):
+@pytest.mark.parametrize(("width", "in_parts"), [(0, False), (3, False), (0, True), (3, True)])
+def test_the_inverse_factor_of_a_matrix_with_diagonal_blocks(sizes, width, in_parts):
     random, rows = np.random.default_rng(0), 20 * sum(sizes)
     coded = [CodedColumns(random.integers(0, size, rows), size, random.normal(size=rows)) for size in sizes]
     matrix = Matrix(False, random.normal(size=(width, rows)), coded)
-    gram, meat = (matrix.gram(random.random(rows)).assemble() for _ in range(2))
-    factor, inverse = inverse_cholesky(gram), np.linalg.inv(gram)
+    gram, meat = matrix.gram(random.random(rows)), matrix.gram(random.random(rows)).assemble()
+    ridged = gram.with_diagonal(gram.diagonal() + (ridge := random.random(matrix.width)))
+    factor = inverse_cholesky(ridged if in_parts else ridged.assemble())
+    inverse = np.linalg.inv(gram.assemble() + np.diag(ridge))
     assert len(factor.scales) >= max(sizes)
     np.testing.assert_allclose(factor.inverse(), inverse, 0, 1e-12)
     np.testing.assert_allclose(factor.sandwich_diagonal(meat), np.einsum("ij,ji->i", inverse @ meat, inverse))
