@@ -1,7 +1,6 @@
 """The `srb` command: its subcommands, and the one place where an error becomes a message and an exit code."""
 
 import errno
-import gc
 import os
 import signal
 import sys
@@ -127,8 +126,6 @@ def run(arguments: list[str]) -> int:
 
 def main() -> NoReturn:
     catch_signals()
-    # Imports make many objects and no garbage; with the usual threshold, looking for it is a tenth of their time.
-    gc.set_threshold(100_000)
     try:
         code = run(sys.argv[1:])
         release_signals()
