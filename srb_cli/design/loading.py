@@ -18,6 +18,7 @@ from srb_cli.design.specification import Specification, Variable
 from srb_cli.design.values import label_texts
 from srb_cli.design.variables import Variables
 from srb_cli.engine.base import Chunk
+from srb_cli.engine.relay import Relay
 from srb_cli.formula.expressions import Expression
 from srb_cli.tables import words
 from srb_cli.tables.columns import Coded, Kind, Piece
@@ -184,11 +185,10 @@ class _Loader:
                 self._store(dense, row, self.values.product(term.numbers))
         names = list(self.plain)
         room = EXCERPT_GROUP_BYTES if self.piece.excerpt else GROUP_BYTES
-        step = max(room // (8 * max(self.tally.rows_read, 1)), 2)
+        step = max(room // threads // (8 * max(self.tally.rows_read, 1)), 2)
         groups = [names[start : start + step] for start in range(0, len(names), step)]
         with ThreadPoolExecutor(threads) as executor:
-            mapper = executor.map if threads > 1 and groups[1:] else map
-            for doubtful in mapper(partial(self._store_plain, dense), groups):
+            for doubtful in Relay(partial(self._store_plain, dense), groups).in_order(executor, threads - 1):
                 for name, values in doubtful.items():
                     self._count_missing(Expression.of_name(name), values)
                     self._check_finite(Expression.of_name(name), values)

@@ -97,7 +97,8 @@ class ParquetPiece(TypedPiece):
         texts = [originals[name] for name in names if Kind.NUMBER not in self.plain[originals[name]]]
         columns: dict[str, Array | Coded | None] = {}
         with suppress(pyarrow.ArrowException, OSError, UnicodeError):
-            file = _open(self.path, read_dictionary=texts)
+            # With a buffer, pages are fetched one by one, and so are still in the processor's cache when decoded.
+            file = _open(self.path, read_dictionary=texts, buffer_size=2**14 if isinstance(self.path, str) else 0)
             # One at a time, as pyarrow holds three more copies of each column that it is reading.
             for name in names:
                 column = file.read_row_groups(self.groups, [originals[name]], use_threads=False)[originals[name]]
