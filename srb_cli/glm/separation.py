@@ -45,11 +45,11 @@ def _rows_off_edges(edges: list[float], block: Block) -> Array:
     return np.array([cells.transposed_times((block.response != edge).astype(np.float64)) for edge in edges])
 
 
-def separated_levels(data: Data, model: Model) -> Recession | None:
-    """The commonest kind of separation needs no solver: a level whose responses are all at one end of the range."""
+def level_sides(data: Data, model: Model) -> Array:
+    """For each cell, the side on which all its responses are at the end of their range, or 0. It may have no row."""
     basis = data.basis
     if not (basis.sizes and model.distant_edges and basis.layout.predictors.intercept):
-        return None
+        return np.zeros(0)
     others = data.total(partial(_rows_off_edges, model.distant_edges))
     sides = sum(
         np.copysign(1, model.link.at(edge)) * (each == 0)
@@ -60,11 +60,14 @@ def separated_levels(data: Data, model: Model) -> Recession | None:
     alone = {
         term for number, term in enumerate(basis.layout.predictors.terms) if number in fitted and not term.variables[1:]
     }
-    sides *= np.repeat([term in alone for term in basis.layout.predictors.coded_terms], basis.sizes)
-    if np.any(sides) and len(others) == 1:
-        # A level with no rows. Between two edges, its sides have cancelled.
+    return sides * np.repeat([term in alone for term in basis.layout.predictors.coded_terms], basis.sizes)
+
+
+def separated_levels(data: Data, model: Model) -> Recession | None:
+    """The commonest kind of separation needs no solver: a level whose responses are all at one end of the range."""
+    if (sides := level_sides(data, model)).any():
         sides *= data.total(partial(_rows_off_edges, [np.nan]))[0] > 0
-    return Recession(model, np.r_[np.zeros(basis.dense_width), sides], 0.5) if np.any(sides) else None
+    return Recession(model, np.r_[np.zeros(data.basis.dense_width), sides], 0.5) if sides.any() else None
 
 
 def _gram_of_rest(recession: Recession, block: Block) -> Symmetric:

@@ -23,7 +23,7 @@ from srb_cli.glm.model import Model
 from srb_cli.glm.newton import FRESH_RATIO, SLOW_RATIO, Solution, information_pays, solve
 from srb_cli.glm.rank import well_conditioned
 from srb_cli.glm.samples import FIRST_STEP, LATER_STEP, sample_of
-from srb_cli.glm.separation import SeparationError, separated_levels
+from srb_cli.glm.separation import SeparationError, level_sides, separated_levels
 from srb_cli.linalg import sweeps
 from srb_cli.linalg.cholesky import SingularError, inverse_cholesky
 from srb_cli.linalg.symmetric import spans
@@ -64,7 +64,7 @@ def solve_warm(data: Data, model: Model, start: Array, goal: Goal, run: int = 0)
             first = solve_warm(sample, model, start, rough, thinning.length) or solve(sample, model, start, rough)
             growth, dispersion = data.rows / sample.rows, dispersion_at(sample, model, first.point)
             curvature = _grown(first, growth, rough.ridge, goal, data.basis)
-            suspect = not goal.rough and separated_levels(sample, model) is not None
+            suspect = not goal.rough and level_sides(sample, model).any()
     except SingularError:
         # What the sample cannot tell apart, all rows mostly cannot either.
         if goal.check_rank and not goal.rough:
