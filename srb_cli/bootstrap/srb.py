@@ -139,8 +139,8 @@ class PaperFold(Operator):
     """SRB (17): z = L^-1 T' eps. Its covariance is RB's only where T'T is near F."""
 
     def __init__(self, scheme: Scheme, slots: int) -> None:
-        self.fold = scheme.fold(slots, None)
-        super().__init__(scheme, slots, scheme.fit.data.basis.square(self.fold.gram()))
+        self.fold, data = scheme.fold(slots, None), scheme.fit.data
+        super().__init__(scheme, slots, data.basis.square(self.fold.gram(data.engine.map_here)))
 
     def _resample(self, seed: Seed, resamples: int) -> tuple[Array, Products]:
         draws = self.scheme.unit_draws(seed, resamples)
@@ -165,7 +165,7 @@ class CalibratedFold(Operator):
         super().__init__(scheme, slots, scheme.meat)
         self.fold, self.table = scheme.fold(slots, seed), scheme.summed_table(slots, seed)
         usual = self.fit.solution.curvature.diagonal * (1.0 if scheme.meat is None else self._usual_square)
-        gram = self.basis.square(self.fold.gram())
+        gram = self.basis.square(self.fold.gram(self.fit.data.engine.map_here))
         self._kept, self._whiten = independent_whitener(gram, gram.diagonal() > NEGLIGIBLE * usual, NEGLIGIBLE)
 
     def _resample(self, seed: Seed, resamples: int) -> tuple[Array, Products]:

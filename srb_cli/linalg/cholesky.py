@@ -23,11 +23,21 @@ class SingularError(Exception):
         self.parameters = parameters
 
 
+def _invert_triangle(lower: Array) -> Array:
+    """By halves, since NumPy would solve it as a full matrix."""
+    if len(lower) <= PANEL:
+        return np.linalg.inv(lower.T).T
+    top, bottom, inverse = slice(len(lower) // 2), slice(len(lower) // 2, None), np.zeros(lower.shape)
+    inverse[top, top], inverse[bottom, bottom] = (_invert_triangle(lower[half, half]) for half in (top, bottom))
+    inverse[bottom, top] = -inverse[bottom, bottom] @ (lower[bottom, top] @ inverse[top, top])
+    return inverse
+
+
 def _inverse_lower(square: Array) -> tuple[Array, Array]:
     """The inverse of the Cholesky factor, and that factor's diagonal. Spends the square."""
     if len(square) < LARGE:
         lower = np.linalg.cholesky(square)
-        return np.linalg.inv(lower.T).T, lower.diagonal()
+        return _invert_triangle(lower), lower.diagonal()
     # In place and on the triangle alone, which repays the import.
     from scipy.linalg.lapack import dpotrf, dtrtri
 

@@ -1,6 +1,6 @@
 """Adds weighted rows of the design matrix into groups: the slots of a fold, or clusters."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ import numpy as np
 from srb_cli import compiled
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
+from srb_cli.engine.summaries import add_up
 from srb_cli.linalg import sparse as sparse_products
 from srb_cli.linalg import sweeps
 from srb_cli.linalg.coded import CodedColumns
@@ -21,6 +22,8 @@ SPARSE_SHARE = 1 / 12
 SMALLEST_SPARSE = 2**22
 MOST_PENDING_BYTES = 2**26
 SHORTEST_LAP = 2000
+# A narrower fold's Gram matrix takes no time, and for a wider one BLAS has threads of its own.
+SHARED_WIDTHS, GRAM_PARTS = range(100, 1000), 4
 
 
 @structure
@@ -215,9 +218,12 @@ class Slots:
     # It has a row for each of the block's columns, which is empty for those held dense.
     sparse: Any
 
-    def gram(self) -> Array:
-        """T'T."""
-        top = self.dense @ self.dense.T
+    def gram(self, mapper: Callable[[Callable[[Array], Array], list[Array]], Iterable[Array]] = map) -> Array:
+        """T'T. The mapper may share the slots among threads."""
+        if len(self.dense) in SHARED_WIDTHS:
+            top = add_up(mapper(lambda part: part @ part.T, np.array_split(self.dense, GRAM_PARTS, axis=1)))
+        else:
+            top = self.dense @ self.dense.T
         if self.sparse is None:
             return top
         whole, cross = sparse_products.gram(self.sparse), sparse_products.product(self.sparse, self.dense.T)
