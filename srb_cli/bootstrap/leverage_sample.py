@@ -63,12 +63,11 @@ class Sampling:
         if not model.linear:
             variances = whole / rows.weights
             # These links' skews are at most 1, which mostly settles it.
-            skews = 1.0 if model.canonical else model.skews(predictor, rows.mean) ** 2
-            changes = variances if model.canonical else variances * skews
+            changes = variances if model.canonical else variances * model.skews(predictor, rows.mean) ** 2
             change = math.sqrt(self.dispersion * float(changes.max()))
             # By Cauchy's inequality, a bound on the bias if all blocks were like this one.
             if math.sqrt(self.dispersion * float(whole @ changes) * self.rows / len(whole)) / 2 > NEGLIGIBLE_BIAS:
-                bias_scores = block.matrix.transposed_times(whole * model.link.bend(predictor, rows.mean) / 2)
+                bias_scores = block.matrix.transposed_times(whole * model.link.bend(predictor, rows.mean)) / 2
 
         if self.errors == "pooled" and (model.linear or (change < LEAST_CHANGE and math.isfinite(self.rate))):
             return None, bias_scores
@@ -76,18 +75,18 @@ class Sampling:
             chances = np.ones(len(whole))
         elif self.errors == "robust":
             chances = (leverages > 1 / min(self.rate, MANY_DEGREES)).astype(np.float64)
-        elif self.errors == "cluster":
-            chances = self.rate * whole
         else:
-            skews = model.skews(predictor, rows.mean) ** 2 if model.canonical else skews
-            chances = self.rate * whole * (variances * skews > LEAST_CHANGE**2 / self.dispersion)
-            if not model.canonical:
+            chances = self.rate * whole
+            if self.errors == "pooled" and not model.canonical:
                 # The likelihood's curvature then depends on the response.
                 chances *= 0.5 + 0.5 * rows.scores**2 / (rows.weights * self.dispersion)
         if not chances.any():
             return None, bias_scores
         # No seed of the user's: degrees of freedom should not depend on one.
         taken = np.flatnonzero(stream((0,), SAMPLE, block.first_row).random(len(chances)) < chances)
+        if self.errors == "pooled" and math.isfinite(self.rate):
+            skews = model.skews(predictor[taken], model.link.inverse(predictor[taken]))
+            taken = taken[variances[taken] * skews**2 > LEAST_CHANGE**2 / self.dispersion]
         return [Sample(block.select(taken), predictor[taken], np.minimum(chances[taken], 1))], bias_scores
 
 

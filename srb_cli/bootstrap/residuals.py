@@ -154,7 +154,8 @@ def _sum_block(
     if request.partial_sums:
         # The signs are summed too, as the pool's mean is not known yet.
         shape, both = Shape(request.partial_sums, 2, (), ()), Matrix(True, residuals[None], [])
-        scales = signs * (factors > 0) if block.counts is None else signs * (factors > 0) * np.sqrt(block.counts)
+        scales = signs if isinstance(usable, slice) else signs * usable
+        scales = scales if block.counts is None else scales * np.sqrt(block.counts)
         partial_sums = GroupSums.folding(shape, both, scales, block.first_row)
     whole = [residuals[usable]] if request.whole_pool else None
     return _Sums(whole, moments, precision, dominant, meat, robust_variances, partial_sums, fold, sample, bias_scores)

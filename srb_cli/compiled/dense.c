@@ -85,14 +85,18 @@ SWEEP sweep_influences(Design *x, const float *mixing, const double *weights, do
     }
 }
 
-/* Consecutive weighted rows go to consecutive slots, round and round. */
+/* Consecutive weighted rows go to consecutive slots, round and round. Four laps at a time keep more reads under way. */
 SWEEP sweep_fold(Design *x, const double *weights, Size slot, Size slots, double *folded) {
-    for (Size first = 0, rows; first < x->rows; first += rows, slot = (slot + rows) % slots) {
+    for (Size first = 0, rows, laps; first < x->rows; first += laps * rows, slot = (slot + rows) % slots) {
+        const double *by = weights + first;
         rows = x->rows - first < slots - slot ? x->rows - first : slots - slot;
-        if (x->intercept) EACH_ROW folded[slot + row] += weights[first + row];
+        laps = !slot && x->rows - first >= 4 * slots ? 4 : 1;
+        if (x->intercept) for (Size lap = 0; lap < laps; lap++) EACH_ROW folded[slot + row] += by[lap * slots + row];
         for (Size column = 0; column < x->columns; column++) {
             double *restrict to = folded + (x->intercept + column) * slots + slot;
-            EACH_ROW to[row] += weights[first + row] * COLUMN(column)[row];
+#define LAP(lap) by[lap * slots + row] * COLUMN(column)[lap * slots + row]
+            if (laps == 4) EACH_ROW to[row] += (LAP(0) + LAP(1)) + (LAP(2) + LAP(3));
+            else EACH_ROW to[row] += LAP(0);
         }
     }
 }

@@ -54,19 +54,20 @@ class Likelihood:
             )
             # A level's line moves few rows but its own.
             rows = np.flatnonzero(matrix.reach(lines) * self.skews > LEAST_CHANGE)
+            moved = matrix if len(rows) == matrix.rows else matrix.select(rows)
             step, found = max(TILE_VALUES // max(len(rows), 1), 1), np.zeros((4, lines.shape[1]))
             for tile in (slice(start, start + step) for start in range(0, lines.shape[1], step)):
                 with np.errstate(all="ignore"):
-                    found[:, tile] = self._profile(rows, lines[:, tile], statistics[some][tile], criticals[some][tile])
+                    moves = moved.times(np.ascontiguousarray(lines[:, tile]))
+                    found[:, tile] = self._profile(rows, moves, statistics[some][tile], criticals[some][tile])
             return found
 
         step = max(math.isqrt(len(directions)), 32)
         groups = [slice(start, start + step) for start in range(0, len(directions), step)]
         return Profile(*np.hstack(list(fit.data.engine.map_here(profile_some, groups))))
 
-    def _profile(self, rows: Array, lines: Array, statistics: Array, criticals: Array) -> Array:
-        moves, skews = self.sample.block.matrix.select(rows).times(np.ascontiguousarray(lines)), self.skews[rows]
-        powers, found = np.square(moves), np.zeros((4, len(statistics)))
+    def _profile(self, rows: Array, moves: Array, statistics: Array, criticals: Array) -> Array:
+        skews, powers, found = self.skews[rows], np.square(moves), np.zeros((4, len(statistics)))
         moved = powers > (LEAST_CHANGE / skews[:, None]) ** 2
         found[0] = np.sqrt((self.weights[rows] * skews**2) @ np.square(powers, out=powers))
         if (thin := found[0] > BARELY_THIN).any():

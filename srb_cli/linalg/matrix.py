@@ -143,7 +143,7 @@ class Matrix:
         return [margin for joint in self.joints for margin in joint.margins(joint.cells.sum(vector))]
 
     def transposed_times(self, vector: Array) -> Array:
-        if self._is_swept:
+        if self._is_swept or sweeps.serves_dense(self):
             return sweeps.transposed_times(self, vector)
         total = [vector.sum()] if self.intercept else []
         return np.concatenate([total, contract(self.numbers, vector[None])[:, 0], *self._cell_sums(vector)])
