@@ -41,9 +41,11 @@ def _weights_by_count(size: int, block: Block) -> Array:
 
 
 def _tally(fit: Fit) -> Block | None:
-    """Small counts as a row for each value, with the weight of all rows that have it."""
+    """Small counts as a row for each value, with the weight of all rows that have it. None where it is no use."""
     size = round(fit.responses.greatest.value) + 1
     if not isinstance(fit.model.family, Poisson | NegativeBinomial) or fit.responses.fractions or size > LARGEST_LOOKUP:
+        return None
+    if fit.model.family.estimates_dispersion and fit.responses.offset_range != (0, 0):
         return None
     weights = fit.data.null_design().total(partial(_weights_by_count, size))
     return Block(Matrix(True, np.empty((0, size)), []), np.arange(float(size)), weights, None, None, None, 0)

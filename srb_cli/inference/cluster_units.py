@@ -27,10 +27,10 @@ NEGLIGIBLE = 1e-12
 NEARLY_WHOLE = 0.95
 
 
-def _informations(fitted: Fitted, way: int, keys: Array, block: Block) -> tuple[Symmetric | None, ...]:
-    """`keys` are sorted."""
+def _informations(fitted: Fitted, way: int, index: KeyIndex, block: Block) -> tuple[Symmetric | None, ...]:
     assert block.clusters is not None
-    places = KeyIndex(keys).find(block.clusters[way]).astype(np.min_scalar_type(len(keys)))
+    keys = index.keys
+    places = index.find(block.clusters[way]).astype(np.min_scalar_type(len(keys)))
     rows = np.flatnonzero(keys[places] == block.clusters[way])
     if not len(rows := rows[np.argsort(places[rows], kind="stable")]):
         return (None,) * len(keys)
@@ -88,7 +88,7 @@ class ClusterUnits(Units):
         largest = np.argsort(-self._sizes)[:ahead]
         chosen = np.union1d(needed, largest[self._large[largest]])
         fitted, kept = Fitted(self.fit.model, self.fit.coefficients), self._informations.keys() & set(units)
-        found = self.fit.data.total(partial(_informations, fitted, self._way, self.keys[chosen]))
+        found = self.fit.data.total(partial(_informations, fitted, self._way, KeyIndex(self.keys[chosen])))
         self._informations = {unit: self._informations[unit] for unit in kept}
         self._informations.update(zip(chosen.tolist(), found, strict=True))  # type: ignore[arg-type]
 

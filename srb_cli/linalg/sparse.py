@@ -24,13 +24,13 @@ def product(matrix: Any, dense: Array) -> Array:
     return _product(_by_rows(matrix), dense) if compiled.available else np.asarray(matrix @ dense)
 
 
-def gram(matrix: Any) -> Array:
-    """The matrix times its own transpose."""
+def gram_and_product(matrix: Any, dense: Array) -> tuple[Array, Array]:
+    """The matrix times its own transpose, and times a dense one."""
     if not compiled.available:
-        return np.ascontiguousarray((matrix @ matrix.T).toarray())
-    result = np.zeros((matrix.shape[0],) * 2)
-    routines.add_sparse_pairs(_by_rows(matrix), _by_rows(matrix.T), len(result), result)
-    return result
+        return np.ascontiguousarray((matrix @ matrix.T).toarray()), product(matrix, dense)
+    rows, gram = _by_rows(matrix), np.zeros((matrix.shape[0],) * 2)
+    routines.add_sparse_pairs(rows, _by_rows(matrix.T), len(gram), gram)
+    return gram, _product(rows, dense)
 
 
 def run_sums(values: Array, edges: Array) -> Array:

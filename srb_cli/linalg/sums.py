@@ -226,7 +226,7 @@ class Slots:
             top = self.dense @ self.dense.T
         if self.sparse is None:
             return top
-        whole, cross = sparse_products.gram(self.sparse), sparse_products.product(self.sparse, self.dense.T)
+        whole, cross = sparse_products.gram_and_product(self.sparse, self.dense.T)
         cross[self.shape.dense_columns] = top
         whole[:, self.shape.dense_columns], whole[self.shape.dense_columns] = cross, cross.T
         return whole

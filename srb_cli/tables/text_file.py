@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 from srb_cli.common import limits
 from srb_cli.common.errors import InputError, counted, format_path, listed
@@ -155,15 +155,14 @@ def _only_years_first(found: dialect.Dialect) -> bool:
 
 def _cut_at_records(whole: Span, layout: TextLayout, size: int, mapper: Mapper) -> list[Span] | None:
     """Spans of whole records, or None if the text is irregular. Quotes are counted, so no cut falls inside one."""
-    spans, cuts, odd = records.split(whole, size), [whole.start], 0
-    surveys = list(mapper(partial(records.survey, delimiter=layout.delimiter, data_start=whole.start), spans))
-    for place, survey in enumerate(surveys):
-        if not survey.regular[odd]:
-            return None
-        if place and (cut := survey.first_record[odd]) is not None and cut < whole.end:
-            cuts.append(cut)
-        odd = (odd + survey.quotes) % 2
-    return None if odd else [Span(whole.path, start, end) for start, end in pairwise([*cuts, whole.end])]
+    survey = partial(records.survey, delimiter=layout.delimiter, data_start=whole.start)
+    surveys = list(mapper(survey, records.split(whole, size)))
+    so_far = list(accumulate(surveys))
+    if so_far and (so_far[-1].quotes % 2 or not so_far[-1].regular[0]):
+        return None
+    firsts = (each.first_record[before.quotes % 2] for before, each in zip(so_far, surveys[1:], strict=False))
+    cuts = [whole.start, *(cut for cut in firsts if cut is not None and cut < whole.end), whole.end]
+    return [Span(whole.path, start, end) for start, end in pairwise(cuts)]
 
 
 def _read_head(path: str, label: str, skipped: int) -> tuple[int, list[bytes], bool]:

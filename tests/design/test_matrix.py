@@ -99,6 +99,26 @@ def test_sums_by_group(each_way, sparse, folding):
     np.testing.assert_allclose(sums.project(100, vectors), expected[100:1000].T @ vectors, 1e-9, 1e-9)
 
 
+@pytest.mark.parametrize("first", [0, 1, 40])
+@pytest.mark.parametrize("rows", [163, 164, 165, 204, 420])
+def test_a_fold_of_many_laps_and_columns(each_way, first, rows):
+    random, slots = np.random.default_rng(0), 41
+    matrix, weights = Matrix(True, random.normal(size=(120, rows)), []), random.normal(size=rows)
+    expected = np.zeros((slots, matrix.width))
+    np.add.at(expected, (first + np.arange(rows)) % slots, matrix.to_array().T * weights[:, None])
+    sums = GroupSums.folding(Shape(slots, matrix.width, (), ()), matrix, weights, first).finish()
+    np.testing.assert_allclose(sums.dense, expected.T, 0, 1e-12)
+    np.testing.assert_allclose(sums.gram(), expected.T @ expected, 0, 1e-10)
+
+
+@pytest.mark.parametrize("size", [64, 65, 301])
+def test_the_inverse_factor_of_an_ill_conditioned_square(size):
+    columns = np.random.default_rng(0).normal(size=(2 * size, size)).cumsum(axis=1) * np.logspace(-5, 5, size)
+    factor = inverse_cholesky(columns.T @ columns)
+    whitened = factor.times(columns.T)
+    np.testing.assert_allclose(whitened @ whitened.T, np.eye(size), 0, 1e-9)
+
+
 @pytest.mark.parametrize("repeated", [False, True])
 def test_a_large_whitener_passes_over_a_repeated_column(repeated):
     columns = np.random.default_rng(0).normal(size=(1500, 1210))

@@ -114,6 +114,14 @@ def test_separation_is_found_in_a_large_table():
     assert_matches(result, DenseFit(design(rest, ["a", "b", "region"]), rest["count"], "poisson"))
 
 
+def test_a_level_with_no_rows_left_is_not_set_aside_again():
+    frame = mixed_table(ROWS).select("a", "region", "kind", pl.col("count") * (pl.col("region") != "west"))
+    frame = frame.with_columns(kind=pl.when(pl.col("region") == "west").then(pl.lit("z")).otherwise("kind"))
+    result, rest = srb_cli.fit(frame, family="poisson", resamples=20), frame.filter(pl.col("region") != "west")
+    assert result.data.rows_used == rest.height
+    assert_matches(result, DenseFit(design(rest, ["a", "region", "kind"]), rest["count"], "poisson"))
+
+
 def test_thin_levels_of_losses_reach_the_optimum(samples):
     random = np.random.default_rng(0)
     zone, years = random.geometric(0.2, 2 * ROWS).clip(max=22), random.uniform(0.1, 1, 2 * ROWS)
