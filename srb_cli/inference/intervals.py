@@ -14,7 +14,7 @@ from srb_cli.common.notices import Notices
 from srb_cli.common.options import QuestionOptions
 from srb_cli.common.result import Coefficient
 from srb_cli.glm.fit import Fit
-from srb_cli.inference.likelihood import FARTHEST
+from srb_cli.inference.rays import FARTHEST
 from srb_cli.inference.roots import Sampled, quantiles, share_below, share_beyond
 from srb_cli.inference.student import critical_score, two_sided
 from srb_cli.inference.support import Judgement, Support

@@ -1,24 +1,20 @@
-"""Intervals for thin answers: the likelihood ratio, inverted along the line on which the estimates vary with them."""
+"""Intervals for thin answers: the profile likelihood, from a sample of the rows and with no refit."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from srb_cli.bootstrap.leverage_sample import Sample
 from srb_cli.common.arrays import Array
-from srb_cli.design.blocks import Block
-from srb_cli.glm.fit import Fit
-from srb_cli.linalg.matrix import Matrix
+from srb_cli.inference.rays import Rays, SampledRows
 
 # Thinness is one over the root of an answer's effective events. A third of it is how far an interval's ends lean,
 # as a share of half its width. Below the first figure that is within the bootstrap's Monte Carlo error.
 BARELY_THIN, THIN = 0.1, 0.15
-# A row whose weight changes by less than this share over a standard error counts as quadratic.
-LEAST_CHANGE = 0.01
 TILE_VALUES = 2**19
-# In standard errors: the accuracy of an end, and how far one is looked for.
-TOLERANCE, FARTHEST, MOST_STEPS = 1e-5, 1e4, 60
+# A ray is turned while the deviance's slope across it is over this share of that along it.
+LEAST_SLOPE, MOST_TURNS = 0.04, 12
 
 
 def likelihood_share(thinness: Array) -> Array:
@@ -36,94 +32,62 @@ class Profile(NamedTuple):
     statistics: Array
 
 
-class Likelihood:
-    def __init__(self, fit: Fit, sample: Sample, dispersion: float) -> None:
-        self.fit, self.sample, self.dispersion = fit, sample, dispersion
-        rows = fit.model.rows(sample.block, sample.predictor)
-        self.skews = np.broadcast_to(fit.model.skews(sample.predictor, rows.mean), len(rows.weights))
-        self.weights = rows.weights / sample.chances / dispersion
+def profile(sampled: SampledRows, whitened: Array, lengths: Array, statistics: Array, criticals: Array) -> Profile:
+    """For answers with these whitened rows. `statistics` are the answers over their errors."""
 
-    def profile(self, directions: Array, lengths: Array, statistics: Array, criticals: Array) -> Profile:
-        """`directions` are whitened, and `statistics` are the answers over their errors."""
-        fit, matrix = self.fit, self.sample.block.matrix
-
-        def profile_some(some: slice) -> Array:
-            lines = (
-                fit.data.basis.expand(fit.inverse_factor.transposed_times(directions[some].T / lengths[some]))
-                * self.dispersion**0.5
-            )
-            # A level's line moves few rows but its own.
-            rows = np.flatnonzero(matrix.reach(lines) * self.skews > LEAST_CHANGE)
-            moved = matrix if len(rows) == matrix.rows else matrix.select(rows)
-            step, found = max(TILE_VALUES // max(len(rows), 1), 1), np.zeros((4, lines.shape[1]))
-            for tile in (slice(start, start + step) for start in range(0, lines.shape[1], step)):
-                with np.errstate(all="ignore"):
-                    moves = moved.times(np.ascontiguousarray(lines[:, tile]))
-                    found[:, tile] = self._profile(rows, moves, statistics[some][tile], criticals[some][tile])
-            return found
-
-        step = max(math.isqrt(len(directions)), 32)
-        groups = [slice(start, start + step) for start in range(0, len(directions), step)]
-        return Profile(*np.hstack(list(fit.data.engine.map_here(profile_some, groups))))
-
-    def _profile(self, rows: Array, moves: Array, statistics: Array, criticals: Array) -> Array:
-        skews, powers, found = self.skews[rows], np.square(moves), np.zeros((4, len(statistics)))
-        moved = powers > (LEAST_CHANGE / skews[:, None]) ** 2
-        found[0] = np.sqrt((self.weights[rows] * skews**2) @ np.square(powers, out=powers))
-        if (thin := found[0] > BARELY_THIN).any():
-            places, columns = np.divmod(np.flatnonzero(moved & thin), len(thin))
-            line = _Lines(self, rows[places], (np.cumsum(thin) - 1)[columns], moves[places, columns], int(thin.sum()))
-            found[1:3, thin] = [line.reach(side, criticals[thin]) for side in (-1, 1)]
-            found[3, thin] = line.root(-statistics[thin])[0]
+    def profile_some(some: slice) -> Array:
+        directions = whitened[some].T / lengths[some]
+        moved, found = sampled.moved_by(directions), np.zeros((4, directions.shape[1]))
+        step = max(TILE_VALUES // max(len(moved.skews), 1), 1)
+        for tile in (slice(start, start + step) for start in range(0, directions.shape[1], step)):
+            with np.errstate(all="ignore"):
+                found[:, tile] = _profile(moved, directions[:, tile], statistics[some][tile], criticals[some][tile])
         return found
 
+    step = max(math.isqrt(len(whitened)), 32)
+    groups = [slice(start, start + step) for start in range(0, len(whitened), step)]
+    return Profile(*np.hstack(list(sampled.fit.data.engine.map_here(profile_some, groups))))
 
-class _Lines:
-    """The deviance over the dispersion along several lines, as a list of the rows that each line moves."""
 
-    def __init__(self, likelihood: Likelihood, rows: Array, lines: Array, moves: Array, count: int) -> None:
-        (block, predictor, chances), self.model = likelihood.sample, likelihood.fit.model
-        self.lines, self.moves, self.predictor, self.count = lines, moves, predictor[rows], count
-        # The whole information along a line is 1, so what these rows lack of it belongs to the quadratic ones.
-        held = self._sum(likelihood.weights[rows] * self.moves**2)
-        self.quadratic = (1 - held).clip(0)
-        weights = block.weigh(1 / chances)[rows] / (likelihood.dispersion * np.maximum(held, 1)[self.lines])
-        self.block = Block(
-            Matrix(False, np.empty((0, len(rows))), []), block.response[rows], weights, None, None, None, 0
-        )
-        self.deviances, self.scores = self._at(self.predictor)
+def _profile(sampled: SampledRows, answers: Array, statistics: Array, criticals: Array) -> Array:
+    moves, found = sampled.moves(answers), np.zeros((4, len(statistics)))
+    found[0] = np.sqrt((sampled.weights * sampled.skews**2) @ np.square(np.square(moves)))
+    if (thin := found[0] > BARELY_THIN).any():
+        rays, ones = Rays(sampled, moves[:, thin]), np.ones(thin.sum())
+        follow = partial(_follow, rays, answers[:, thin])
+        found[1:3, thin] = [follow(sides, criticals[thin], farthest=True) for sides in (-ones, ones)]
+        found[3, thin] = follow(np.copysign(1, -statistics[thin]), np.abs(statistics[thin]), farthest=False)
+    return found
 
-    def _sum(self, values: Array) -> Array:
-        return np.bincount(self.lines, values, self.count)
 
-    def _at(self, predictor: Array) -> tuple[Array, Array]:
-        rows, (low, high) = self.model.rows(self.block, predictor), self.model.predictor_range
-        deviances = self.block.weigh(self.model.family.deviance(rows.response, rows.mean))
-        inside = (low < predictor) & (predictor < high) if self.model.bounded else True
-        return np.where(inside, deviances, np.inf), rows.scores
+def _follow(rays: Rays, answers: Array, sides: Array, targets: Array, *, farthest: bool) -> Array:
+    """Each answer's `farthest` change at a given root of the deviance's rise, or else the least root at a given change.
 
-    def root(self, distances: Array) -> tuple[Array, Array]:
-        """The root of the deviance's rise, and its slope. Scores add up to 0, so each row's is left out."""
-        changes = distances[self.lines] * self.moves
-        deviances, scores = self._at(self.predictor + changes)
-        rise = self._sum(deviances - self.deviances + 2 * self.scores * changes) + self.quadratic * distances**2
-        root = np.sqrt(np.nan_to_num(rise, nan=np.inf, posinf=np.inf).clip(0))
-        return root, (self._sum((self.scores - scores) * self.moves) + self.quadratic * distances) / root
+    An answer's own direction gives that only where the deviance is quadratic in the other parameters, which it is not
+    between two thin levels. So each ray is turned to where the deviance is lower for the same answer, until none is.
+    """
+    best, active = np.full(len(targets), 0 if farthest else np.inf, float), np.arange(len(targets))
+    sampled, rays, answers = rays.sampled, rays.toward(sides), answers * sides
+    directions, distances = answers, targets
+    for _ in range(MOST_TURNS):
+        if farthest:
+            distances, ends = rays.reach(targets[active], distances)
+            values = distances * np.einsum("ij,ij->j", answers, directions)
+        else:
+            values = (ends := rays.at(distances)).roots
+        better = values > best[active] if farthest else values < best[active]
+        best[active[better]] = values[better]
 
-    def reach(self, side: int, criticals: Array) -> Array:
-        """Newton's method, kept inside a bracket."""
-        distances, low, high = criticals.copy(), np.zeros(self.count), np.full(self.count, np.inf)
-        for _ in range(MOST_STEPS):
-            roots, slopes = self.root(side * distances)
-            low, high = np.where(roots < criticals, distances, low), np.where(roots < criticals, high, distances)
-            newton = distances + (criticals - roots) / (side * slopes)
-            trusted = (low <= newton) & (newton <= np.minimum(high, 4 * distances))
-            following = np.where(trusted, newton, np.where(np.isinf(high), 4 * distances, (low + high) / 2))
-            done, distances = (
-                (np.abs(following - distances) < TOLERANCE**0.5 * np.where(trusted, 1, TOLERANCE**0.5))
-                | (low > FARTHEST),
-                following,
-            )
-            if done.all():
-                break
-        return np.where(low > FARTHEST, np.inf, distances)
+        gradients = rays.excess_gradients(ends) + ends.distances * directions
+        gradients -= answers * np.einsum("ij,ij->j", answers, gradients)
+        slopes = np.linalg.norm(gradients, axis=0)
+        if not (going := better & np.isfinite(values + slopes) & (slopes > LEAST_SLOPE * ends.roots)).any():
+            break
+        moves = sampled.moves(downhill := -gradients[:, going] / slopes[going])
+        # Newton's step, but none that would change a row's weight by more than a factor of e.
+        longest = 1 / np.abs(moves.T * sampled.skews).max(axis=1)
+        steps = np.minimum(slopes[going] / rays.curvatures(ends, going, moves), longest)
+        points = directions[:, going] * distances[going] + downhill * steps
+        active, answers, distances = active[going], answers[:, going], np.linalg.norm(points, axis=0)
+        rays = Rays(sampled, sampled.moves(directions := points / distances))
+    return best

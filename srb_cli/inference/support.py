@@ -11,7 +11,8 @@ from srb_cli.common.arrays import Array, row_lengths
 from srb_cli.common.classes import structure
 from srb_cli.glm.families import Gaussian
 from srb_cli.inference.cluster_units import ClusterUnits
-from srb_cli.inference.likelihood import Likelihood, Profile, likelihood_share
+from srb_cli.inference.likelihood import Profile, likelihood_share, profile
+from srb_cli.inference.rays import SampledRows
 from srb_cli.inference.satterthwaite import RowUnits, Units
 from srb_cli.inference.student import student_share, to_normal, to_student
 
@@ -66,7 +67,7 @@ class Support:
         self.fit, self.plain = scheme.fit, plain
         fit, residuals, sample = scheme.fit, scheme.residuals, None if plain else scheme.residuals.sample
         self.degrees, self.variance_ratio = math.inf, 1.0
-        self._likelihood: Likelihood | None = None
+        self._sampled: SampledRows | None = None
         # One for each kind of cluster.
         self._units: list[Units] = []
         self._multiway = len(scheme.counts) > 1
@@ -79,7 +80,7 @@ class Support:
                 if isinstance(fit.model.family, Gaussian) and residuals.variance > 0:
                     self.variance_ratio = fit.pearson_dispersion / residuals.variance
             if sample and len(sample.chances) and residuals.variance > 0 and not fit.solution.on_boundary:
-                self._likelihood = Likelihood(fit, sample, residuals.variance * self.variance_ratio)
+                self._sampled = SampledRows.of(fit, sample, residuals.variance * self.variance_ratio)
         elif sample and len(sample.chances):
             if isinstance(scheme, RobustScheme):
                 self._units = [RowUnits(fit, sample)]
@@ -108,16 +109,16 @@ class Support:
         errors = np.sqrt(variances)
         with np.errstate(all="ignore"):
             statistics, criticals = np.where(estimates == 0, 0 * errors, estimates / errors), to_student(score, degrees)
-        profile = Profile(*np.zeros((4, count)))
-        if self._likelihood is not None:
-            profile = self._likelihood.profile(whitened, divisors, statistics, criticals)
+        thin = Profile(*np.zeros((4, count)))
+        if self._sampled is not None:
+            thin = profile(self._sampled, whitened, divisors, statistics, criticals)
 
-        likelihood = likelihood_share(profile.thinness)
+        likelihood = likelihood_share(thin.thinness)
         student, wald = (1 - likelihood) * student_share(degrees), to_normal(np.abs(statistics), degrees)
-        below, above = (errors * (student * criticals + likelihood * reach) for reach in (profile.below, profile.above))
-        scores = likelihood * to_normal(profile.statistics, degrees) + student * np.where(student > 0, wald, 0)
+        below, above = (errors * (student * criticals + likelihood * reach) for reach in (thin.below, thin.above))
+        scores = likelihood * to_normal(thin.statistics, degrees) + student * np.where(student > 0, wald, 0)
         share = (1 - likelihood) * (1 - student_share(degrees))
-        return Judgement(errors, degrees, wald, profile.thinness, share, below, above, scores, fewest)
+        return Judgement(errors, degrees, wald, thin.thinness, share, below, above, scores, fewest)
 
     def judge_jointly(self, directions: Array, covariance: Array) -> JointJudgement:
         """For answers whose whitened rows are orthonormal, and their covariance in closed form."""

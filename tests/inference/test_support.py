@@ -107,6 +107,39 @@ def test_a_term_that_rests_on_one_cluster_has_no_interval(monkeypatch, small_tab
     assert kinds(own) == [None, "student", *[None] * 11]
 
 
+def profile_roots(on_table_in_r, frame, result, term, others, family):
+    """By R's refits: the root of the deviance's rise at the term's ends and at 0, over what each should be."""
+    (thin,) = [each for each in result.coefficients if each.term == term]
+    refit = f"deviance(glm(y ~ {others} + offset(%r * {term}), {family}, d, control = tight))"
+    rises = np.array(on_table_in_r(frame, *(refit % value for value in (thin.ci_low, thin.ci_high, 0))))
+    wanted = stats.t.isf([0.025, 0.025, thin.p_value / 2], thin.df or np.inf)
+    return np.sqrt(rises - result.model.deviance) / result.bootstrap.sigma / wanted
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson", "binomial('cloglog')"])
+@pytest.mark.parametrize("small_table", [0, leverage_sample.SMALL_TABLE])
+def test_a_thin_level_against_a_thin_reference_is_profiled(on_table_in_r, monkeypatch, family, small_table):
+    """With the other parameters moved in a straight line, this interval would be a fifth too short."""
+    monkeypatch.setattr(leverage_sample, "SMALL_TABLE", small_table)
+    group, place = np.divmod(np.arange(3000), 1000)
+    columns = {"thin": (group == 1) * 1, "thick": (group == 2) * 1, "kind": np.array([*"pqr"])[place % 3]}
+    frame = pl.DataFrame(columns | {"y": (place < np.array([1, 2, 100])[group]) * 1})
+    name, _, link = family.strip("')").partition("('")
+    result = srb_cli.fit(frame, response="y", family=name, link=link or None)
+    np.testing.assert_allclose(profile_roots(on_table_in_r, frame, result, "thin", "thick + kind", family), 1, 0.003)
+
+
+@pytest.mark.parametrize(("name", "link"), [("binomial", "logit"), ("binomial", "probit"), ("Gamma", "log")])
+def test_the_slopes_of_a_small_table_are_profiled(on_table_in_r, name, link):
+    random = np.random.default_rng(1)
+    a, b, c = random.lognormal(0, 0.7, (3, 40))
+    y = random.gamma(1, np.exp(a - b)) if name == "Gamma" else (random.logistic(size=40) < 2 * (a - b)) * 1
+    frame = pl.DataFrame({"a": a, "b": b, "c": c, "y": y})
+    result = srb_cli.fit(frame, response="y", family=name.lower(), link=link)
+    roots = profile_roots(on_table_in_r, frame, result, "a", "b + c", f"{name}('{link}')")
+    np.testing.assert_allclose(roots, 1, 0.003)
+
+
 @pytest.mark.parametrize("family", ["poisson", "binomial", "gamma"])
 @pytest.mark.parametrize("rows", [1500, 60_000])
 def test_a_thin_term_has_nearly_the_interval_of_confint(on_table_in_r, monkeypatch, family, rows):
