@@ -27,7 +27,7 @@ def size_for_gamma(units: int, gamma: float) -> int:
 def requested_size(options: BootstrapOptions, units: int) -> Size | None:
     """None if the choice is left to the data."""
     if options.method == "rb":
-        return Size(units, "the classical bootstrap has a slot for each")
+        return Size(units, "the classical bootstrap takes no subsample")
     if options.gamma is not None:
         return Size(size_for_gamma(units, options.gamma), f"set by --gamma {options.gamma:g}")
     if options.subsample_size is not None:
@@ -45,7 +45,7 @@ def default_size(units: int, terms: int, kurtosis: float | None) -> Size:
         needs[f"enough for residuals with excess kurtosis {kurtosis:.3g}"] = 100 * abs(kurtosis) * math.sqrt(terms)
     reason = max(needs, key=needs.__getitem__)
     if needs[reason] >= units:
-        return Size(units, f"a slot for each, as the default is {reason}")
+        return Size(units, f"no subsample, as its default size is {reason}")
     return Size(_ceiling(needs[reason]), f"the default here, {reason}")
 
 

@@ -71,7 +71,8 @@ def predict(arguments: flags.Arguments, notices: Notices) -> None:
             with closing(frames):
                 if session.format in PAGES:
                     (totals,) = frames
-                    write_totals(page := session.page(), totals, arguments["level"] or saved.level)
+                    level = arguments["level"] or saved.level
+                    write_totals(page := session.page(), totals, level, rates=arguments["rate"])
                     file.write(session.finish(page, notices.warnings))
                 else:
                     write_frames((frame.drop(PLACE, strict=False) for frame in frames), file, session.format)

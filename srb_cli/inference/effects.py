@@ -156,8 +156,8 @@ class EffectFinder:
         if switches:
             self._notices.note(
                 "slope_of_switch",
-                f"The effect is a slope also for {listed(switches)}, with no values but 0 and 1. For the change from "
-                f"0 to 1, fit with --categorical, or use --at {switches[0]}=0,1.",
+                f"The effect of a number column is a slope, even if it holds only 0 and 1: {listed(switches)}. For the "
+                f"change from 0 to 1, fit with --categorical. --at {switches[0]}=0,1 gives the two means.",
             )
 
 

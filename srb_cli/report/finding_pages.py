@@ -111,11 +111,11 @@ def write_effects(page: Page, found: Effects) -> None:
     page.table(["Effect" + " | within" * bool(found.effects[0].by), *_headings(found.level), "p-value"], rows)
 
 
-def write_totals(page: Page, totals: pl.DataFrame, level: float) -> None:
+def write_totals(page: Page, totals: pl.DataFrame, level: float, *, rates: bool) -> None:
     rows = [
         [", ".join(map(value_name, row[:-5])) or "All", f"{row[-5]:,}", *_cells(*row[-4:])] for row in totals.rows()
     ]
-    page.table([", ".join(totals.columns[:-5]), "Rows", "Total", *_headings(level)[1:]], rows)
+    page.table([", ".join(totals.columns[:-5]), "Rows", "Rate" if rates else "Total", *_headings(level)[1:]], rows)
 
 
 def write_validation(page: Page, found: Validation, heading: str = "Validation") -> None:

@@ -1,6 +1,9 @@
 """A fitted model as the result describes it, and what its user should be told of it."""
 
 import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
 
 from srb_cli.common.errors import counted, listed, quoted
 from srb_cli.common.notices import Notices
@@ -80,6 +83,24 @@ def _describe_pruned(pruned: Pruned, layout: Layout) -> PrunedPredictor:
     return PrunedPredictor(layout.predictors.terms[pruned.term].name, reason, existing(pruned.vif))
 
 
+def _lost_references(fit: Fit, references: Mapping[str, str]) -> Iterator[str]:
+    """A reference level has no rows left if the other levels' columns now add up to the intercept."""
+    layout, vanishing = fit.data.basis.layout, np.linalg.qr(np.vstack([fit.aliases, fit.recessions]).T)[0]
+    for number, term in enumerate(layout.predictors.terms):
+        if term.name in references:
+            dummy = (layout.terms == 0) - 1.0 * (layout.terms == number)
+            if np.abs(dummy - vanishing @ (vanishing.T @ dummy)).max() < 1e-6:
+                yield f"{term.name} = {references[term.name]}"
+
+
+def _reference_advice(fit: Fit, summary: ModelSummary) -> str:
+    if summary.absorbed or not fit.data.basis.layout.predictors.intercept:
+        possible = len(fit.separated) > 1 and summary.references
+        return " If a reference level is the cause, --reference picks another." if possible else ""
+    lost = list(_lost_references(fit, summary.references))
+    return f" None of those has the reference {listed(lost)}: pick another with --reference." if lost else ""
+
+
 def report_fit(fit: Fit, summary: ModelSummary, separated_rows: int, notices: Notices) -> None:
     layout = fit.data.basis.layout
     for pruned in summary.pruned:
@@ -108,12 +129,11 @@ def report_fit(fit: Fit, summary: ModelSummary, separated_rows: int, notices: No
         )
     elif separated_rows:
         names = listed(layout.names[column] for column in fit.separated)
-        by_reference = len(fit.separated) > 1 and summary.references
         notices.warn(
             "separated",
             f"Separation: {counted(separated_rows, 'row')} can be predicted perfectly, so no finite estimate exists "
             f"for {names}. The other terms are fitted to the remaining rows."
-            + (" If a reference level is the cause, --reference picks another." if by_reference else "")
+            + _reference_advice(fit, summary)
             + ("" if summary.absorbed else firth_advice(fit.model)),
         )
     if summary.family == "linear" and fit.responses.few.values == {0.0, 1.0}:

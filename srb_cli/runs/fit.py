@@ -26,6 +26,8 @@ from srb_cli.runs.resampling import prepare
 
 # A likelihood-ratio test at 5% then rejects 7% of true hypotheses, or more.
 OVERDISPERSED = 1.2
+# Even if it is by chance, the tests and the intervals then tell different stories.
+FAR_OVERDISPERSED = 2.0
 
 
 def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress, notices: Notices) -> Result:
@@ -122,11 +124,12 @@ def _check_ratios(analysis: Analysis, asked: QuestionOptions, notices: Notices) 
 def _check_dispersion(scheme: Scheme, dispersion: float, notices: Notices) -> None:
     """The tests are R's, with the family's dispersion or Pearson's."""
     ratio, chance = scheme.residuals.variance / (dispersion or math.nan), 3 * math.sqrt(2 / scheme.fit.residual_degrees)
-    if max(ratio, 1 / (ratio or 1)) > max(OVERDISPERSED, 1 + chance):
+    if max(ratio, 1 / (ratio or 1)) > min(max(OVERDISPERSED, 1 + chance), FAR_OVERDISPERSED):
         notices.warn(
             "anova_overdispersed",
             f"The residuals vary {ratio:.3g} times as much as R's dispersion says, so the p-values of --anova, which "
-            f"are R's, are too {'small' if ratio > 1 else 'large'}. Pass --robust for tests that follow the residuals.",
+            f"are R's, are {'smaller' if ratio > 1 else 'larger'} than the intervals imply. Pass --robust for tests "
+            "that follow the residuals.",
         )
 
 

@@ -97,6 +97,14 @@ def test_five_separated_levels_cost_few_passes(monkeypatch):
     assert sum(passes) / frame.height < 24
 
 
+@pytest.mark.parametrize(("level", "named"), [("east", True), ("west", False)])
+def test_a_separated_reference_level_is_named(level, named):
+    frame = mixed_table().select("a", "kind", "region", pl.col("count") * (pl.col("region") != level))
+    result = srb_cli.fit(frame.with_columns(copy="a"), response="count", family="poisson", resamples=200)
+    (message,) = [each.message for each in result.warnings if each.code == "separated"]
+    assert ("the reference 'region = east':" in message) == ("--reference" in message) == named
+
+
 def test_complete_separation_has_no_estimate():
     frame = mixed_table().select("a", "b", y=pl.col("a") > 3)
     with pytest.raises(srb_cli.NoEstimateError, match=r"Complete separation.*'a'"):

@@ -56,6 +56,15 @@ def test_bic_and_the_residual_degrees(on_table_in_r):
     )
 
 
+def test_tests_and_intervals_that_disagree_are_warned_of_with_few_rows_too():
+    """Doll and Hill's British doctors, from Breslow and Day (1987). Pearson's statistic is 11.2 on 4 degrees."""
+    years = [18790, 10673, 5710, 2585, 1462, 52407, 43248, 28612, 12663, 5317]
+    deaths = [2, 12, 28, 28, 31, 32, 104, 206, 186, 102]
+    doctors = pl.DataFrame({"y": deaths, "age": [*"abcde"] * 2, "smoke": [0] * 5 + [1] * 5, "years": years})
+    result = srb_cli.fit(doctors, family="poisson", exposure="years", anova=True)
+    assert "anova_overdispersed" in warning_codes(result)
+
+
 @pytest.mark.parametrize(("family", "warned"), [("poisson", True), ("quasipoisson", False)])
 def test_overdispersed_counts_are_warned_of(family, warned):
     result = srb_cli.fit(TABLE, formula="count ~ a", family=family, anova=True)
