@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy.stats import kurtosis
 
 import srb_cli
+from srb_cli.bootstrap import schemes
 from srb_cli.bootstrap.pool import Moments
 from tests.dense import DenseFit, design
 from tests.support import column, mixed_table, warning_codes
@@ -36,6 +37,14 @@ def test_the_pool_is_that_of_its_definition(family, response, options, weights, 
     np.testing.assert_allclose(column(result, "analytic_std_error"), dense.pooled_errors, 1e-6)
     assert result.bootstrap.kurtosis == pytest.approx(kurtosis(dense.pool), 1e-5)
     assert result.bootstrap.pool == pool
+
+
+def test_a_row_of_full_leverage_adds_nothing_to_the_summed_draws(monkeypatch):
+    given, summed = [], schemes.summed_table
+    monkeypatch.setattr(schemes, "summed_table", lambda sums, *rest: given.append(sums) or summed(sums, *rest))
+    srb_cli.fit(TABLE, family="poisson", response="count", predictors=["a", "own"], resamples=2)
+    (sums,) = given
+    assert len(sums) == ROWS and np.flatnonzero(np.abs(sums) < 1e-12).tolist() == [0]
 
 
 def test_a_near_certain_outcome_gets_the_standard_errors_of_r():
