@@ -63,7 +63,7 @@ def solve_warm(data: Data, model: Model, start: Array, goal: Goal, run: int = 0)
             )
             first = solve_warm(sample, model, start, rough, thinning.length) or solve(sample, model, start, rough)
             growth, dispersion = data.rows / sample.rows, dispersion_at(sample, model, first.point)
-            curvature = _grown(first, growth, rough.ridge, goal, data.basis)
+            curvature = _grown(first, growth, None if goal.rough else rough.ridge, data.basis)
             suspect = not goal.rough and level_sides(sample, model).any()
     except SingularError:
         # What the sample cannot tell apart, all rows mostly cannot either.
@@ -108,14 +108,13 @@ def solve_nearly(data: Data, model: Model, goal: Goal, earlier: Solution) -> Sol
     return replace(earlier, point=replace(earlier.point, parameters=near.parameters), iterations=near.steps)
 
 
-def _grown(first: Solution, growth: float, ridge: Array | None, goal: Goal, basis: Basis) -> Curvature:
-    """From a sample's information to that of all rows."""
+def _grown(first: Solution, growth: float, ridge: Array | None, basis: Basis) -> Curvature:
+    """From a sample's information to that of all rows, with a ridge taken out of it again."""
     curvature, information = first.curvature.scaled(growth), first.point.information
     if ridge is None or information is None:
         return curvature
     own = information.diagonal() - ridge
-    left = ridge if goal.rough else ridge * (own < LEFT_RIDGE * ridge)
-    information = information.with_diagonal(own + left / growth)
+    information = information.with_diagonal(own + ridge * (own < LEFT_RIDGE * ridge) / growth)
     if not well_conditioned(basis, information, factor := inverse_cholesky(information)):
         raise SingularError
     return replace(curvature, inverse_factor=factor.scaled(growth**-0.5))
