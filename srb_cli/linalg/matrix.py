@@ -1,6 +1,5 @@
 """A block's rows of the design matrix: dense columns, and codes in place of dummies."""
 
-import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import combinations
@@ -56,8 +55,8 @@ class Matrix:
 
     @property
     def _is_swept(self) -> bool:
-        """Whether the compiled routines serve for the cells. With none, or a few, BLAS is as quick."""
-        return compiled.available and math.prod(self.sizes) > max(len(self.numbers) // 4, 1)
+        """Whether the compiled routines serve. With no coded term, BLAS is as quick."""
+        return compiled.available and bool(self.coded)
 
     def _pairs(self) -> Iterator[tuple[CodedColumns, CodedColumns]]:
         return combinations(self.coded, 2)
