@@ -1,9 +1,17 @@
+import math
 import mmap
 
 import numpy as np
+import polars as pl
 import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
 
+import srb_cli
 from srb_cli.common import pages
+from tests.support import mixed_table
+
+needs_choice = pytest.mark.skipif(pages._small_pages(mmap.PAGESIZE) is None, reason="needs a choice of pages")
 
 
 def advice_at(address):
@@ -28,7 +36,41 @@ def test_an_array_is_like_any_other(shape):
         np.testing.assert_array_equal(pages.compress(array, kept), values[:, kept])
 
 
-@pytest.mark.skipif(pages._small_pages(mmap.PAGESIZE) is None, reason="needs a choice of pages")
+@needs_choice
+@pytest.mark.parametrize("share", [0, 0.3, 0.99, 1])
+def test_a_matrix_is_compressed_within_its_own_pages(share):
+    random = np.random.default_rng(0)
+    array, values = pages.empty(9, 250_001), random.random((9, 250_001))
+    array[:] = values
+    whole = array.reshape(-1)
+    for _ in range(2):
+        kept = random.random(values.shape[1]) < share
+        array, values = pages.compress(array, kept, overwrite=True), values[:, kept]
+        np.testing.assert_array_equal(array, values)
+    np.testing.assert_array_equal(whole[: values.size], values.ravel())
+    # Pages that were given back read as zeros.
+    assert not whole[values.size + mmap.PAGESIZE // 8 :].any()
+
+
+@pytest.mark.parametrize("anova", [False, True])
+def test_missing_and_separated_rows_leave_the_others_intact(monkeypatch, anova):
+    monkeypatch.setattr(pages, "FEWEST_TRIED_BYTES", 8)
+    monkeypatch.setattr(pages, "_last_slow", math.inf)
+    row = pl.int_range(pl.len())
+    table = mixed_table(3000).with_columns(pl.when(row % 7 > 0).then("a"), rare=(row % 5 == 0) & (pl.col("count") == 0))
+    result = srb_cli.fit(table, formula="count ~ a + b + rare", family="poisson", anova=anova)
+
+    def fit(formula, rows):
+        return smf.glm(formula, rows.to_pandas(), family=sm.families.Poisson()).fit()
+
+    expected = fit("count ~ a + b", table.drop_nulls().filter(~pl.col("rare")))
+    np.testing.assert_allclose([each.estimate for each in result.coefficients[:3]], expected.params, 1e-7)
+    if anova:
+        rise = fit("count ~ a + b", table.drop_nulls()).deviance - expected.deviance
+        assert result.anova[-1].statistic == pytest.approx(rise, 1e-7)
+
+
+@needs_choice
 @pytest.mark.parametrize(("seconds", "advice"), [([1] * 20, "hg"), ([9, 1, 1, 50], "nh")])
 def test_huge_pages_are_given_up_once_one_is_slow(monkeypatch, seconds, advice):
     times = iter(seconds)

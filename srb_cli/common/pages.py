@@ -62,9 +62,19 @@ def empty(*shape: int) -> Array:
     return whole.view(np.float64).reshape(shape)
 
 
-def compress(array: Array, kept: Array) -> Array:
-    """Along the last axis."""
+def compress(array: Array, kept: Array, *, overwrite: bool = False) -> Array:
+    """Along the last axis. With `overwrite`, a large matrix from `empty` gives its pages to the result."""
     if array.dtype != np.float64:
         return array.compress(kept, axis=-1)
     places = np.flatnonzero(kept)
-    return array.take(places, -1, empty(*array.shape[:-1], len(places)), "wrap")
+    memory = getattr(getattr(array.base, "base", None), "obj", None)
+    if not (overwrite and isinstance(memory, mmap.mmap) and array.ndim == 2 and array.flags.carray):
+        return array.take(places, -1, empty(*array.shape[:-1], len(places)), "wrap")
+    line = np.empty(len(places))
+    result = np.frombuffer(memory, count=len(array) * len(line)).reshape(len(array), len(line))
+    for source, target in zip(array, result, strict=True):
+        target[:] = source.take(places, out=line, mode="wrap")
+    # The memory budget counts the result alone.
+    if (unused := result.nbytes + -result.nbytes % mmap.PAGESIZE) < len(memory):
+        memory.madvise(mmap.MADV_DONTNEED, unused)
+    return result

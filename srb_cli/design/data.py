@@ -162,8 +162,10 @@ class Data:
 
     def without(self, unwanted: Callable[[Block], Array]) -> "Data":
         """The other rows. Unless it is lasting, this data cannot be used afterwards."""
+        # A cluster may run a task twice, so its chunks must stay as they are.
+        overwrite = not (self.lasting or self.engine.remote)
         store, counts = self.store.derive(
-            partial(_without, unwanted, self._recipe), self._whole_chunks, consume=not self.lasting
+            partial(_without, unwanted, self._recipe, overwrite), self._whole_chunks, consume=not self.lasting
         )
         return replace(self, store=store, counts=counts, lasting=False)
 
@@ -205,12 +207,12 @@ def _recoded_sample(recipe: Recipe, thinning: Thinning, chunk: Chunk, run: Run) 
     return sample | {key: recode.take(sample[key]) for key, recode in run.recodes.items() if key in sample}
 
 
-def _without(unwanted: Callable[[Block], Array], recipe: Recipe, chunk: Chunk, run: Run) -> Chunk:
+def _without(unwanted: Callable[[Block], Array], recipe: Recipe, overwrite: bool, chunk: Chunk, run: Run) -> Chunk:
     if not run.stop:
         return chunk
     kept = ~np.concatenate([unwanted(block) for block in recipe.blocks(chunk, run)])
     chunk = {"origin": np.arange(len(kept), dtype=np.uint32)} | chunk
-    return {key: pages.compress(array, kept) for key, array in chunk.items()}
+    return {key: pages.compress(array, kept, overwrite=overwrite and key == "numbers") for key, array in chunk.items()}
 
 
 def _origin(chunk: Chunk, row: int) -> int:

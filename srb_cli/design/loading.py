@@ -148,7 +148,7 @@ class _Loader:
             if (beyond := values.beyond_knots(variable.expression)) is not None:
                 tally.beyond[variable.name] = int((beyond[self.admitted] & complete).sum())
         if tally.rows_used < self.rows:
-            chunk = {key: pages.compress(array, complete) for key, array in chunk.items()}
+            chunk = {key: pages.compress(array, complete, overwrite=True) for key, array in chunk.items()}
             tally.squares[self.first :] = [_sum_of_squares(column) for column in chunk["numbers"]]
         if tally.rows_used < tally.rows_read:
             chunk["origin"] = np.arange(tally.rows_read, dtype=np.uint32)[self.admitted][complete]

@@ -57,6 +57,14 @@ def test_totals_in_each_format(srb, files):
     assert f"{rows[0]['prediction']:.2f}" in srb(*arguments, "table").output
 
 
+def test_a_total_over_its_exposure_is_headed_as_a_rate(srb, files):
+    srb(
+        "fit", "table.csv", "--formula", "count ~ a", "--family", "poisson", "--exposure", "years", "--save", "rate.srb"
+    )
+    table = srb("predict", "rate.srb", "table.csv", "--total", "--rate", "--format", "table").output
+    assert "Rate" in table and "Total" not in table and f"{TABLE['count'].sum() / TABLE['years'].sum():.4g}" in table
+
+
 def test_a_table_is_read_as_the_fits_was(srb, files):
     TABLE.with_columns(a=pl.when(pl.col("month") > 1).then("a").otherwise(-999)).write_csv("marked.csv")
     srb("fit", "marked.csv", "--formula", "real ~ a", "--na", "-999", "--save", "marked.srb")
