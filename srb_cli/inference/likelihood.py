@@ -14,7 +14,9 @@ from srb_cli.inference.rays import Rays, SampledRows
 BARELY_THIN, THIN = 0.1, 0.15
 TILE_VALUES = 2**19
 # A ray is turned while the deviance's slope across it is over this share of that along it.
-LEAST_SLOPE, MOST_TURNS = 0.04, 12
+LEAST_SLOPE, MOST_TURNS = 0.04, 20
+# In standard errors.
+SHORTEST_STEP = 0.02
 
 
 def likelihood_share(thinness: Array) -> Array:
@@ -69,6 +71,8 @@ def _follow(rays: Rays, answers: Array, sides: Array, targets: Array, *, farthes
     best, active = np.full(len(targets), 0 if farthest else np.inf, float), np.arange(len(targets))
     sampled, rays, answers = rays.sampled, rays.toward(sides), answers * sides
     directions, distances = answers, targets
+    # Each ray's best point so far, and Newton's step from there.
+    points, steps = np.zeros((2, *answers.shape))
     for _ in range(MOST_TURNS):
         if farthest:
             distances, ends = rays.reach(targets[active], distances)
@@ -81,13 +85,16 @@ def _follow(rays: Rays, answers: Array, sides: Array, targets: Array, *, farthes
         gradients = rays.excess_gradients(ends) + ends.distances * directions
         gradients -= answers * np.einsum("ij,ij->j", answers, gradients)
         slopes = np.linalg.norm(gradients, axis=0)
-        if not (going := better & np.isfinite(values + slopes) & (slopes > LEAST_SLOPE * ends.roots)).any():
+        going = better & np.isfinite(values + slopes) & (slopes > LEAST_SLOPE * ends.roots)
+        # A step that overshot is tried again, shorter.
+        steps /= 4
+        again = ~better & (np.linalg.norm(steps, axis=0) > SHORTEST_STEP)
+        if not (kept := going | again).any():
             break
-        moves = sampled.moves(downhill := -gradients[:, going] / slopes[going])
-        # Newton's step, but none that would change a row's weight by more than a factor of e.
-        longest = 1 / np.abs(moves.T * sampled.skews).max(axis=1)
-        steps = np.minimum(slopes[going] / rays.curvatures(ends, going, moves), longest)
-        points = directions[:, going] * distances[going] + downhill * steps
-        active, answers, distances = active[going], answers[:, going], np.linalg.norm(points, axis=0)
-        rays = Rays(sampled, sampled.moves(directions := points / distances))
+        curvatures = rays.curvatures(ends, going, sampled.moves(gradients[:, going] / slopes[going]))
+        steps[:, going] = -gradients[:, going] / curvatures
+        points[:, going] = directions[:, going] * distances[going]
+        active, answers, points, steps = active[kept], answers[:, kept], points[:, kept], steps[:, kept]
+        distances = np.linalg.norm(points + steps, axis=0)
+        rays = Rays(sampled, sampled.moves(directions := (points + steps) / distances))
     return best
