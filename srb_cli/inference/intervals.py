@@ -65,8 +65,9 @@ class Intervals:
     p_values: Array
 
 
-def _separate(sampled: Sampled, judgement: Judgement, level: float, plain: bool) -> Intervals:
-    estimates, deviations = sampled.estimates, sampled.deviations
+def separate_intervals(
+    estimates: Array, deviations: Array, judgement: Judgement, level: float, plain: bool
+) -> Intervals:
     low, high = quantiles(estimates[:, None] - deviations, tails(level))
     beyond = share_beyond(deviations, estimates)
     chances = p_value(beyond, np.abs(deviations), np.abs(estimates)[:, None], level, plain)
@@ -102,7 +103,8 @@ def coefficient_intervals(sampled: Sampled, support: Support, questions: Questio
     judge = partial(support.judge, whitened, sampled.estimates, sampled.analytic_errors)
     if questions.simultaneous:
         return _simultaneous(sampled, judge, questions.level, support.plain, seed)
-    return _separate(sampled, judge(critical_score(questions.level)), questions.level, support.plain)
+    judgement = judge(critical_score(questions.level))
+    return separate_intervals(sampled.estimates, sampled.deviations, judgement, questions.level, support.plain)
 
 
 def coefficient_table(

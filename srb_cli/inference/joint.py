@@ -8,9 +8,9 @@ from srb_cli.common.arrays import Array
 from srb_cli.common.errors import InputError, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.common.result import Hypothesis
-from srb_cli.inference.intervals import agreeing, p_value
+from srb_cli.inference.intervals import agreeing, p_value, separate_intervals
 from srb_cli.inference.roots import Sampled, quantiles, share_below
-from srb_cli.inference.student import student_share
+from srb_cli.inference.student import critical_score, student_share
 from srb_cli.inference.support import Support
 
 # Of constraints scaled to unit length, what is only rounding.
@@ -47,7 +47,16 @@ def joint_test(
 
     standardize = (axes / lengths).T
     statistic = float(np.sum((standardize @ values) ** 2))
-    null = np.sum((standardize @ mixing @ rows @ sampled.deviations) ** 2, axis=0)
+    deviations = mixing @ rows @ sampled.deviations
+    if rank == 1:
+        judgement = support.judge(directions[:1], values, lengths, critical_score(level))
+        if judgement.kinds == ["likelihood"]:
+            # The test rejects where the answer's interval, which leans, leaves out 0.
+            found = separate_intervals(values, deviations, judgement, level, support.plain)
+            reach = (values - (found.low if values[0] > 0 else found.high)) / lengths
+            return Hypothesis(text, statistic, float(reach[0] ** 2), float(found.p_values[0]), rank)
+
+    null = np.sum((standardize @ deviations) ** 2, axis=0)
     critical = float(quantiles(null, [level])[0])
     chance = float(p_value(1 - share_below(null, statistic), null, statistic, level, support.plain))
     if not (share := float(student_share(np.array(degrees / (rank if hotelling else math.sqrt(rank)))))):

@@ -54,7 +54,7 @@ def _marked_table(
     span = " to ".join(dict.fromkeys(map(_degrees, degrees[:1] + degrees[-1:])))
     meanings = {
         "student": "The intervals use " * (not marked) + f"Student's t, on {span} degrees of freedom.",
-        "likelihood": "Few rows or events decide this term, so its interval is the likelihood's.",
+        "likelihood": "Few rows or events decide this term, so its interval draws on the likelihood.",
         None: lacking,
     }
     for kind, meaning in meanings.items():

@@ -140,6 +140,15 @@ def test_the_slopes_of_a_small_table_are_profiled(on_table_in_r, name, link):
     np.testing.assert_allclose(roots, 1, 0.003)
 
 
+def test_rows_that_are_all_but_certain_do_not_hold_a_profile_back(on_table_in_r):
+    """Under cloglog their weights change by huge factors, but stay negligible."""
+    (cars,) = on_table_in_r(thin_table(), "mtcars[c('am', 'hp', 'wt')]")
+    frame = pl.DataFrame(cars, ["y", "hp", "wt"])
+    result = srb_cli.fit(frame, family="binomial", link="cloglog")
+    roots = profile_roots(on_table_in_r, frame, result, "hp", "wt", "binomial('cloglog')")
+    np.testing.assert_allclose(roots, 1, 0.003)
+
+
 @pytest.mark.parametrize("family", ["poisson", "binomial", "gamma"])
 @pytest.mark.parametrize("rows", [1500, 60_000])
 def test_a_thin_term_has_nearly_the_interval_of_confint(on_table_in_r, monkeypatch, family, rows):
@@ -156,6 +165,17 @@ def test_a_thin_term_has_nearly_the_interval_of_confint(on_table_in_r, monkeypat
     rises = (rises - result.model.deviance) / result.bootstrap.sigma**2
     np.testing.assert_allclose(np.sqrt(rises), [1.96, 1.96, stats.norm.isf(thin.p_value / 2)], 0.005)
     assert np.log([ratio.ci_low, ratio.ci_high]) == pytest.approx([thin.ci_low, thin.ci_high], 1e-3)
+
+
+@pytest.mark.parametrize("null", [0, 1.5])
+def test_a_single_thin_constraint_is_tested_by_the_likelihood(on_table_in_r, null):
+    frame = pl.DataFrame({"x": np.arange(400) % 2, "y": np.isin(np.arange(400), [0, *range(1, 30, 2)]) * 1})
+    result = srb_cli.fit(frame, family="logistic", tests=f"x = {null}")
+    (reduced,) = on_table_in_r(frame, f"deviance(glm(y ~ offset({null} * x), binomial, d, control = tight))")
+    (test,), term = result.tests, result.coefficients[1]
+    assert test.p_value == pytest.approx(stats.chi2.sf(reduced - result.model.deviance, 1), 1e-3)
+    assert test.statistic == pytest.approx(((term.estimate - null) / term.model_std_error) ** 2)
+    assert test.critical_value == pytest.approx(((term.estimate - term.ci_low) / term.model_std_error) ** 2, 1e-4)
 
 
 def test_the_paper_fold_keeps_the_plain_intervals():
