@@ -34,6 +34,8 @@ class Link(ABC):
     means = (0.0, math.inf)
     # Whether the predictor is on a log-like scale, where a step of 1 means the same in any units.
     logarithmic = False
+    # Whether a predictor of 0 gives an infinite mean.
+    has_pole = False
     # `inverse` clips the predictor where the mean comes within e**-300 of its bound, so that no weight is 0 / 0.
     clipping = (-math.inf, math.inf)
 
@@ -166,7 +168,7 @@ class Power(Link):
     """The predictor is the mean to some power."""
 
     def __init__(self, name: str, exponent: float) -> None:
-        self.name, self.exponent = name, exponent
+        self.name, self.exponent, self.has_pole = name, exponent, exponent < 0
         if exponent == -1:
             self.means = (-math.inf, math.inf)
 

@@ -25,6 +25,12 @@ TILE_VALUES = 2**17
 HELD_VALUES = 2**19
 # Differences of the design are good to about this.
 STRAY = 1e-5
+# Under a link with a pole, a remainder with this share of the linear part's spread comes from rows near that pole.
+WILDEST_REMAINDER = 0.5
+NEAR_POLE = (
+    "The interval for {} is the delta method's, and may be too short: in some rows the linear predictor is near 0, "
+    "where this link's mean is infinite. A fit with --link log avoids that."
+)
 
 
 @structure
@@ -37,6 +43,8 @@ class Average:
     scale: Link
     linear: Array
     curved: Array
+    # The groups whose remainder is left out, as a pole of the link decides it.
+    near_pole: Array
 
     def replicates(self, stretch: Array | float = 1.0) -> Array:
         moves = stretch * (self.linear + stretch * self.curved)
@@ -68,7 +76,7 @@ def _averages(probe: Probe, exact: Array, view: View, deviations: Array) -> Iter
         return centres, -(means[..., 1:] @ deviations) / scale.inverse(centres).slope
 
     linear = linearized(exact)[1]
-    curved = np.zeros_like(linear)
+    curved, near_pole = np.zeros_like(linear), np.zeros(linear.shape[:-1], bool)
     if view.link.name != "identity":
         weights = view.total(np.ones(len(view.weights)))[:, None]
         centres, straight = linearized(probe.sums(view) / weights)
@@ -76,11 +84,16 @@ def _averages(probe: Probe, exact: Array, view: View, deviations: Array) -> Iter
         for start in range(0, deviations.shape[1], step):
             sums = evaluate(view.applied.estimates[:, None] - deviations[:, start : start + step])
             curved[..., start : start + step] = scale.forward(sums / weights)
-        curved = np.nan_to_num(curved - centres - straight, posinf=0, neginf=0)
+        curved -= centres + straight
+        if view.link.has_pole:
+            # Rounding alone curves an average that does not vary.
+            room = WILDEST_REMAINDER * linear.std(axis=-1) + 1e-9 * np.abs(centres[..., 0])
+            curved[near_pole := ~(curved.std(axis=-1) <= room)] = 0
+        curved = np.nan_to_num(curved, posinf=0, neginf=0)
         # Every coefficient adds to the remainder with the same sign. With hundreds of levels, that would move the
         # interval off a total that is unbiased.
         curved -= (quantiles(linear + curved, [0.5])[0] - quantiles(linear, [0.5])[0])[..., None]
-    for means, *parts in zip(exact, linear, curved, strict=True):
+    for means, *parts in zip(exact, linear, curved, near_pole, strict=True):
         yield Average(means[:, 0], means[:, 1:], scale, *parts)
 
 
@@ -97,6 +110,7 @@ class Answers(NamedTuple):
     # Those that rest on which of some aliased columns was left out, and those with no interval for lack of support.
     aliased: Array
     unsupported: Array
+    near_pole: Array
 
 
 class Judge:
@@ -164,4 +178,5 @@ class Judge:
             )
         sound = np.where(known & ~unsupported & ~np.isnan(values).any(axis=1), 1, np.nan)
         figures = (sound * each for each in (errors, low, high, chances))
-        return Answers(np.where(known, estimates, np.nan), *figures, values, aliased & known, unsupported & known)  # type: ignore[call-arg]
+        doubts = (each & known for each in (aliased, unsupported, parts[0].near_pole | parts[-1].near_pole))
+        return Answers(np.where(known, estimates, np.nan), *figures, values, *doubts)  # type: ignore[call-arg]

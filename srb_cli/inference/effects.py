@@ -15,7 +15,7 @@ from srb_cli.common.result import existing
 from srb_cli.design.encoder import Encoder
 from srb_cli.engine.base import Engine
 from srb_cli.inference.applied import Applied, for_unit_exposure, role_columns, with_roles
-from srb_cli.inference.averages import Answers, Average, Judge, resample
+from srb_cli.inference.averages import NEAR_POLE, Answers, Average, Judge, resample
 from srb_cli.inference.averaging import SCOUTS, WEIGHT, Averaging
 from srb_cli.inference.effect_plan import Comparison, Plan
 from srb_cli.inference.findings import Effect, StandardizedMean
@@ -35,6 +35,7 @@ DOUBTS = {
     "no_interval": "There is no interval for {}, which rests on a single row or cluster.",
     "unbounded": "There is no interval for {}: its denominator cannot be told from 0. Leave out --ratio.",
     "absorbed": "There is no interval for {}, which depends on the absorbed effects. They have no replicates.",
+    "near_pole": NEAR_POLE,
 }
 
 
@@ -139,6 +140,7 @@ class EffectFinder:
         doubts["unbounded"] = known & np.isnan(answers.low) & ~answers.unsupported
         if not (self._saved.means_have_intervals or absorbed_cancel):
             figures[:, 1:], doubts["absorbed"] = np.nan, known
+        doubts["near_pole"] = answers.near_pole & ~np.isnan(figures[:, 2])
         for code in [code for code, groups in doubts.items() if groups.any()]:
             self._doubts[code][name] = None
         return [list(map(existing, row)) for row in figures.tolist()]

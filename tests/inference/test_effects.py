@@ -1,5 +1,7 @@
 """Effects and standardized means, against R, statsmodels, and every replicate worked out on every row."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import polars as pl
 import pytest
@@ -282,3 +284,22 @@ def test_a_slope_by_differences_has_the_interval_of_the_plain_one():
     )
     plain, through = (srb_cli.effects(result, mixed_table(9000), of="a").to_frame()[:, 3:] for result in fits)
     np.testing.assert_allclose(through, plain, 1e-6)
+
+
+@pytest.mark.parametrize(("family", "power"), [("gamma", -1), ("inverse-gaussian", -0.5)])
+@pytest.mark.parametrize(("rows", "near"), [(40, True), (20_000, False)])
+def test_rows_near_a_pole_of_the_link_leave_the_delta_method(family, power, rows, near):
+    """Some replicates of those rows' means are huge or negative, and would make the errors many times too large."""
+    x = np.linspace(0.02, 1, rows)
+    frame = pl.DataFrame({"x": x, "y": x**power * np.random.default_rng(0).gamma(2, 0.5, rows)})
+    result = srb_cli.fit(frame, family=family)
+    (intercept, slope), covariance = column(result), np.cov(result.replicates.T)
+    predictor, design = intercept + slope * x, np.array([np.ones(rows), x])
+    total = design @ (power * predictor ** (power - 1))
+    effect = (slope * design @ (power * (power - 1) * predictor ** (power - 2)) + [0, total[0]]) / rows
+    found = srb_cli.effects(result, frame)
+    assert found.effects[0].std_error == pytest.approx(np.sqrt(effect @ covariance @ effect), 1e-4 if near else 0.1)
+    assert ("effects_near_pole" in warning_codes(found)) == near
+    with pytest.warns(Warning, match="1 total is the delta method's") if near else nullcontext():
+        error = srb_cli.predict(result, frame, total=True)["std_error"][0]
+    assert error == pytest.approx(np.sqrt(total @ covariance @ total), 1e-4 if near else 0.1)
