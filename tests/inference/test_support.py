@@ -143,10 +143,17 @@ def test_the_slopes_of_a_small_table_are_profiled(on_table_in_r, name, link):
 def test_rows_that_are_all_but_certain_do_not_hold_a_profile_back(on_table_in_r):
     """Under cloglog their weights change by huge factors, but stay negligible."""
     (cars,) = on_table_in_r(thin_table(), "mtcars[c('am', 'hp', 'wt')]")
-    frame = pl.DataFrame(cars, ["y", "hp", "wt"])
-    result = srb_cli.fit(frame, family="binomial", link="cloglog")
-    roots = profile_roots(on_table_in_r, frame, result, "hp", "wt", "binomial('cloglog')")
-    np.testing.assert_allclose(roots, 1, 0.003)
+    result = srb_cli.fit(pl.DataFrame(cars, ["y", "hp", "wt"]), family="binomial", link="cloglog")
+    (manual, power, weight), term = cars.T, result.coefficients[1]
+
+    # R's own refit diverges at the upper end.
+    def deviance(others, slope):
+        hazard = np.exp(others[0] + slope * (power - power.mean()) + others[1] * (weight - weight.mean()))
+        return -2 * np.where(manual, np.log(-np.expm1(-hazard)), -hazard).sum()
+
+    least = [optimize.minimize(deviance, [0, -5], at, "Nelder-Mead").fun for at in (term.ci_low, term.ci_high, 0)]
+    wanted = stats.norm.isf([0.025, 0.025, term.p_value / 2])
+    np.testing.assert_allclose(np.sqrt(np.array(least) - result.model.deviance), wanted, 0.003)
 
 
 @pytest.mark.parametrize("family", ["poisson", "binomial", "gamma"])
