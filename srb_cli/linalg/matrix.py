@@ -23,7 +23,11 @@ MOST_DUMMIES = 32
 def _taken(numbers: Array, rows: Array) -> Array:
     """A column at a time, since `take` would first copy all of a block that is a view."""
     taken = np.empty((len(numbers), len(rows)))
+    shuffled = 4 * len(rows) > numbers.shape[1] > 0 and (rows[1:] < rows[:-1]).any()
     for column, out in zip(numbers, taken, strict=True):
+        if shuffled:
+            # Reading it in order brings it into the cache, in less time than jumping about does.
+            column[::8].max()
         column.take(rows, out=out, mode="wrap")
     return taken
 
