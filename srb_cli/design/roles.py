@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from srb_cli.common import limits
@@ -93,11 +93,11 @@ def specify(table: Table, options: ModelOptions, notices: Notices) -> Specificat
                 f"{quoted(expression.label)} holds text, but weights, trials, counts and offsets must be numbers."
             )
 
-    where, where_columns = options.condition, dict[str, str]()
+    where, where_columns, filtered = options.condition, dict[str, str](), dict[str, Kind]()
     if where is not None:
         from srb_cli.formula import row_filter
 
-        where, where_columns = row_filter.prepare(where, lambda name: table.resolve(name, "--where"), table.kind)
+        where, where_columns, filtered = row_filter.prepare(where, table)
 
     outcome = typed(Variable(response, as_levels))
     if options.event is not None and not outcome.categorical and response.bare and not _is_number(options.event):
@@ -105,7 +105,7 @@ def specify(table: Table, options: ModelOptions, notices: Notices) -> Specificat
     specification = Specification(
         predictors, {}, outcome, column("weights"), trials, column("counts"), clusters, where, where_columns, declared
     )
-    wanted = wanted_kinds(specification.variables, where_columns.values(), declared, table)
+    wanted = wanted_kinds(specification.variables, filtered, declared, table)
     if unused := sorted(declared - wanted.keys()):
         notices.warn("unused_option", f"--categorical names {listed(unused)}, which the model does not use.")
     table.note_styles(wanted)
@@ -142,13 +142,13 @@ def _is_number(text: str) -> bool:
 
 
 def wanted_kinds(
-    variables: Sequence[Variable], filtered: Iterable[str], declared: frozenset[str], table: Table
+    variables: Sequence[Variable], filtered: Mapping[str, Kind], declared: frozenset[str], table: Table
 ) -> dict[str, Kind]:
     """A column that serves only as levels is read as text, so that codes such as 007 and '3+' survive.
 
     Inside a function of levels, such as fct_lump_min(), that takes --categorical.
     """
-    wanted = {name: Kind.TEXT for variable in variables for name in variable.expression.names}
+    wanted = {name: Kind.TEXT for variable in variables for name in variable.expression.names} | dict(filtered)
     computed = [
         name
         for variable in variables
@@ -156,7 +156,7 @@ def wanted_kinds(
         for name, as_levels in uses_of_names(variable.expression.tree)
         if not (as_levels and name in declared)
     ]
-    for name in [*computed, *filtered]:
+    for name in computed:
         wanted[name] = table.kind(name) if table.kind(name) != Kind.EMPTY else Kind.NUMBER
     return wanted
 

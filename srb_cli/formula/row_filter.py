@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 from srb_cli.common import limits
-from srb_cli.common.arrays import Array
+from srb_cli.common.arrays import LARGEST_WHOLE, Array
 from srb_cli.common.deferred import pl, polars_failures
 from srb_cli.common.errors import InputError, quoted, suggestion
 from srb_cli.formula.sql_text import QUOTED, QUOTED_NAME, TEXT, balance
 from srb_cli.tables.columns import Batch, Kind
 from srb_cli.tables.numbers import PLAIN, is_plain
 from srb_cli.tables.words import TRUTHS
+
+if TYPE_CHECKING:
+    from srb_cli.tables.table import Table
 
 NAME, LITERAL, SIGN = rf"{QUOTED_NAME}|\b[^\W\d]\w*", f"(?:{TEXT}|{PLAIN})", r"\s*[<>=!]+\s*"
 # A column and the values that it is compared with. The last choice passes over text, which may look like either.
@@ -32,6 +36,16 @@ ROW_BY_ROW = [
     "replace", "concat", "starts_with", "ends_with", "regexp_like",
 ]  # fmt: skip
 ADVICE = "Write a condition on each row, such as \"age >= 18 AND region = 'west'\"; text goes in single quotes."
+# Floats would merge such numbers with their neighbours. They are looked for in so many rows.
+LONG_WHOLE, SEARCHED_ROWS = re.compile(r"(?<![\w.])[1-9][0-9]{15,37}(?![\w.])"), 2000
+
+
+class Condition(NamedTuple):
+    # As polars needs it.
+    text: str
+    # The table's column for each name in the text, and the kind to read each column as.
+    columns: dict[str, str]
+    kinds: dict[str, Kind]
 
 
 def _parse(text: str) -> pl.Expr:
@@ -77,12 +91,11 @@ def _has_chain(bare: str) -> bool:
     return False
 
 
-def prepare(text: str, resolve: Callable[[str], str], kind_of: Callable[[str], Kind]) -> tuple[str, dict[str, str]]:
-    """The condition as polars needs it, and the table's name for each name in it."""
+def prepare(text: str, table: Table) -> Condition:
     _check(text)
     text = re.sub(rf"{QUOTED}|&+|\|+", lambda match: {"&": " AND ", "|": " OR "}.get(match[0][0], match[0]), text)
-    columns = {name: resolve(name) for name in _parse(text).meta.root_names()}
-    kinds = {name: kind_of(column) for name, column in columns.items()}
+    columns = {name: table.resolve(name, "--where") for name in _parse(text).meta.root_names()}
+    kinds = {name: table.kind(column) for name, column in columns.items()}
 
     def retype(match: re.Match[str]) -> str:
         if not (written := match["name"] or match["name_last"]):
@@ -97,7 +110,23 @@ def prepare(text: str, resolve: Callable[[str], str], kind_of: Callable[[str], K
     if Kind.DATE in kinds.values():
         # Polars compares a date with DATE '2024-01-31' but not with '2024-01-31', which is what people write.
         text = DATE_LITERAL.sub(lambda match: f"{match[1] or ('TIMESTAMP' if match[3] else 'DATE')} {match[2]}", text)
-    return text, columns
+    read_as = {columns[name]: Kind.NUMBER if kind == Kind.EMPTY else kind for name, kind in kinds.items()}
+    long = _long_identifiers(text, table, [column for column, kind in read_as.items() if kind == Kind.NUMBER])
+
+    def exactly(match: re.Match[str]) -> str:
+        return f"CAST({match[0]} AS HUGEINT)" if columns.get(match[0].strip('"`')) in long else match[0]
+
+    return Condition(re.sub(f"{TEXT}|{NAME}", exactly, text), columns, read_as | dict.fromkeys(long, Kind.TEXT))
+
+
+def _long_identifiers(text: str, table: Table, numbers: list[str]) -> list[str]:
+    """The columns of whole numbers that have, or may be compared with, more digits than a float holds."""
+    found = []
+    for column, values in table.head(dict.fromkeys(numbers, Kind.TEXT), SEARCHED_ROWS).items() if numbers else ():
+        cells = " ".join(str(value) for value in values if value is not None)
+        if re.fullmatch(r"[-0-9 ]*", cells) and LONG_WHOLE.search(f"{text} {cells}"):
+            found.append(column)
+    return found
 
 
 def _typed(literal: str, name: str, kind: Kind | None) -> str:
@@ -114,11 +143,17 @@ def _typed(literal: str, name: str, kind: Kind | None) -> str:
     return value if kind == Kind.NUMBER and is_plain(value) else literal
 
 
+def _widened(values: pl.Series) -> pl.Series:
+    """Floats wherever they are exact, so that small integers cannot overflow and every file format divides alike."""
+    if not values.dtype.is_numeric():
+        return values
+    floats = values.cast(pl.Float64).fill_nan(None)
+    return values.cast(pl.Int128) if values.dtype.is_integer() and (floats.abs() >= LARGEST_WHOLE).any() else floats
+
+
 def passing_rows(text: str, columns: Mapping[str, str], batch: Batch) -> Array:
     """As in SQL, a row for which the condition is unknown does not pass."""
-    values = [batch.series(column).alias(name) for name, column in columns.items()]
-    # Floats throughout, so that small integers cannot overflow and every file format divides alike.
-    frame = pl.DataFrame([part.cast(pl.Float64).fill_nan(None) if part.dtype.is_numeric() else part for part in values])
+    frame = pl.DataFrame([_widened(batch.series(column).alias(name)) for name, column in columns.items()])
     try:
         passing = frame.select(_parse(text)).to_series()
     except polars_failures(UnicodeError) as error:

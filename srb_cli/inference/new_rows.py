@@ -102,13 +102,12 @@ class Reader:
 
     @classmethod
     def of(cls, table: Table, columns: Columns, condition: str | None) -> Reader:
-        found: dict[str, str] = {}
+        found, kinds = dict[str, str](), dict[str, Kind]()
         if condition is not None:
             from srb_cli.formula import row_filter
 
-            condition, found = row_filter.prepare(condition, lambda name: table.resolve(name, "--where"), table.kind)
+            condition, found, kinds = row_filter.prepare(condition, table)
         keys = {name: f"{PRIVATE}where {own}" for name, own in found.items()}
-        kinds = {own: Kind.NUMBER if table.kind(own) == Kind.EMPTY else table.kind(own) for own in found.values()}
         reader = cls(columns | {keys[name]: (own, kinds[own]) for name, own in found.items()}, condition, keys)
         for wanted in reader._readings():
             table.note_styles(wanted)

@@ -91,3 +91,22 @@ def test_a_condition_that_would_mislead(path, condition, message):
 def test_a_long_chain(condition, rows):
     options = {"formula": "real ~ years", "resamples": 10}
     assert_same_fit(srb_cli.fit(TABLE, where=condition, **options), srb_cli.fit(TABLE.filter(rows), **options))
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+@pytest.mark.parametrize(
+    ("condition", "expected"),
+    [
+        ("id IS NOT NULL", col("firm") > 0),
+        (f"ID <> {10**17 + 1}", col("firm") > 1),
+        (f"id IN ('{10**17 + 1}', '{10**17 + 2}') OR region = 'id'", col("firm").is_between(1, 2)),
+        ('"id" % 2 = 1 AND month > 1.5', (col("firm") % 2 == 1) & (col("month") > 1)),
+    ],
+)
+def test_long_identifiers_stay_apart(tmp_path, suffix, condition, expected):
+    """As floats, sixteen of them would be one number."""
+    table, path = TABLE.with_columns(id=pl.when(col("firm") > 0).then(col("firm") + 10**17)), tmp_path / f"t.{suffix}"
+    getattr(table, f"write_{suffix}")(path)
+    result = srb_cli.fit(path, formula="real ~ a", cluster="id", where=condition)
+    assert_same_fit(result, srb_cli.fit(table.filter(expected), formula="real ~ a", cluster="firm"))
+    assert srb_cli.predict(result, path, where=condition).height == table.filter(expected).height
