@@ -202,7 +202,8 @@ def _read_effects(archive: zipfile.ZipFile, document: dict[str, Any]) -> FixedEf
 
 
 def _from_document(document: dict[str, Any], arrays: list[Array], effects: FixedEffects | None) -> SavedModel:
-    parameters = {name: value + 0.0 for name, value in document.get("family_parameters", {}).items()}
+    stored = document.get("family_parameters", {})
+    parameters = {name: value if isinstance(value, bool) else value + 0.0 for name, value in stored.items()}
     details = Details(**document["details"]) if document.get("details") else None
     if details and not (details.dispersion >= 0 and details.variance >= 0 and isinstance(details.reading, dict)):
         raise ValueError

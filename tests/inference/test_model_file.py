@@ -98,3 +98,26 @@ def test_absorbed_effects_are_saved_and_give_what_dummies_do(tmp_path):
     np.testing.assert_allclose(
         *(srb_cli.validate(model, table).to_frame()["estimate"] for model in (path, dummies)), 1e-4
     )
+
+
+@pytest.mark.parametrize(
+    "response, options",
+    [
+        ("real", {}),
+        ("binary", {"family": "logistic"}),
+        ("binary", {"family": "probit", "weights": "weight"}),
+        ("events", {"family": "binomial", "trials": "trials"}),
+        ("events", {"family": "quasibinomial", "trials": "trials"}),
+        ("count", {"family": "poisson"}),
+        ("count", {"family": "negative-binomial"}),
+        ("count", {"family": "tweedie", "power": 1.5}),
+        ("positive", {"family": "gamma"}),
+        ("positive", {"family": "inverse-gaussian", "link": "log"}),
+    ],
+)
+def test_a_saved_model_answers_as_its_result_does(tmp_path, response, options):
+    table = mixed_table()
+    result = srb_cli.fit(table, formula=f"{response} ~ a + kind", resamples=200, **options)
+    result.save(path := tmp_path / "model.srb")
+    for ask in ({"interval": "response"}, {"interval": "response", "total": True}):
+        assert srb_cli.predict(path, table, **ask).equals(srb_cli.predict(result, table, **ask))
