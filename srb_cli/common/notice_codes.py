@@ -96,6 +96,7 @@ NOTES = (
     "left_out",
     "levels_set_aside",
     "linear_probability",
+    "long_tail",
     "marker_as_level",
     "missing",
     "no_counts",

@@ -27,6 +27,9 @@ HELD_VALUES = 2**19
 STRAY = 1e-5
 # Under a link with a pole, a remainder with this share of the linear part's spread comes from rows near that pole.
 WILDEST_REMAINDER = 0.5
+# Replicates that spread this many times as far as their linear part have a standard error that swings with the seed.
+LONGEST_TAIL = 1.5
+LONG_TAIL = "A few extreme replicates decide the standard error of {}, so it moves with the seed. Go by the interval."
 NEAR_POLE = (
     "The interval for {} is the delta method's, and may be too short: in some rows the linear predictor is near 0, "
     "where this link's mean is infinite. A fit with --link log avoids that."
@@ -45,6 +48,8 @@ class Average:
     curved: Array
     # The groups whose remainder is left out, as a pole of the link decides it.
     near_pole: Array
+    # The least and the most that it can be.
+    bounds: tuple[float, float]
 
     def replicates(self, stretch: Array | float = 1.0) -> Array:
         moves = stretch * (self.linear + stretch * self.curved)
@@ -93,8 +98,9 @@ def _averages(probe: Probe, exact: Array, view: View, deviations: Array) -> Iter
         # Every coefficient adds to the remainder with the same sign. With hundreds of levels, that would move the
         # interval off a total that is unbiased.
         curved -= (quantiles(linear + curved, [0.5])[0] - quantiles(linear, [0.5])[0])[..., None]
-    for means, *parts in zip(exact, linear, curved, near_pole, strict=True):
-        yield Average(means[:, 0], means[:, 1:], scale, *parts)
+    bounds = view.applied.model.family.means if probe.means else (-np.inf, np.inf)
+    for means, first_order, remainder, left_out in zip(exact, linear, curved, near_pole, strict=True):
+        yield Average(means[:, 0], means[:, 1:], scale, first_order, remainder, left_out, bounds)
 
 
 class Answers(NamedTuple):
@@ -111,6 +117,8 @@ class Answers(NamedTuple):
     aliased: Array
     unsupported: Array
     near_pole: Array
+    # Those whose standard error a few replicates decide.
+    long_tailed: Array
 
 
 class Judge:
@@ -121,7 +129,11 @@ class Judge:
         )
 
     def mean(self, average: Average) -> Answers:
-        return self._answers(average.estimates, average.gradients, average.replicates, 0, [average])
+        answers = self._answers(average.estimates, average.gradients, average.replicates, 0, [average])
+        # A mean that is out of range itself has been warned of, and keeps its interval.
+        inside = (average.bounds[0] <= average.estimates) & (average.estimates <= average.bounds[1])
+        low, high = (np.where(inside, end.clip(*average.bounds), end) for end in (answers.low, answers.high))
+        return answers._replace(low=low, high=high)
 
     def difference(self, first: Average, second: Average) -> Answers:
         def replicates(stretch: Array | float) -> Array:
@@ -135,7 +147,12 @@ class Judge:
             below = second.replicates(stretch)
             # A ratio has no bounded interval if its denominator may be 0.
             crossing = (below * second.estimates[:, None] <= 0).mean(axis=1, keepdims=True) > (1 - self.level) / 2
-            return np.where(crossing, np.nan, first.replicates(stretch) / below)
+            ratios = np.where(crossing, np.nan, first.replicates(stretch) / below)
+            if (near_pole := first.near_pole | second.near_pole).any():
+                # The delta method, on the scale of the logarithm.
+                moves = -stretch * (gradients @ self.deviations) / estimates[:, None]
+                ratios[near_pole] = (estimates[:, None] * np.exp(moves))[near_pole]
+            return ratios
 
         estimates = first.estimates / second.estimates
         gradients = (first.gradients - estimates[:, None] * second.gradients) / second.estimates[:, None]
@@ -161,10 +178,11 @@ class Judge:
         known &= ~(aliased & (np.abs(estimates - null) <= 1e-12 * np.abs(1 if null else parts[0].estimates)))
 
         along, values = gradients @ self.deviations, replicates(1.0)
-        errors, judgement = values.std(axis=1, ddof=1), None
+        near_pole, delta = parts[0].near_pole | parts[-1].near_pole, along.std(axis=1, ddof=1)
+        errors, judgement = np.where(near_pole, delta, values.std(axis=1, ddof=1)), None
         unsupported = np.zeros(len(known), bool)
         if self.degrees.matter:
-            judgement = self.degrees.judge_gradients(gradients, along.var(axis=1, ddof=1), self.level)
+            judgement = self.degrees.judge_gradients(gradients, delta**2, self.level)
             values, unsupported = replicates(stretches(along, judgement, self.level)), np.isnan(judgement.degrees)
         low, high = quantiles(values, tails(self.level))
         chances = share_beyond(values, null).clip(1 / (values.shape[1] + 1), 1)
@@ -178,5 +196,6 @@ class Judge:
             )
         sound = np.where(known & ~unsupported & ~np.isnan(values).any(axis=1), 1, np.nan)
         figures = (sound * each for each in (errors, low, high, chances))
-        doubts = (each & known for each in (aliased, unsupported, parts[0].near_pole | parts[-1].near_pole))
+        long_tailed = (sound * errors > LONGEST_TAIL * delta) & (errors > 1e-9 * np.abs(parts[0].estimates))
+        doubts = (each & known for each in (aliased, unsupported, near_pole, long_tailed))
         return Answers(np.where(known, estimates, np.nan), *figures, values, *doubts)  # type: ignore[call-arg]

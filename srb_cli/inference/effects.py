@@ -15,7 +15,7 @@ from srb_cli.common.result import existing
 from srb_cli.design.encoder import Encoder
 from srb_cli.engine.base import Engine
 from srb_cli.inference.applied import Applied, for_unit_exposure, role_columns, with_roles
-from srb_cli.inference.averages import NEAR_POLE, Answers, Average, Judge, resample
+from srb_cli.inference.averages import LONG_TAIL, NEAR_POLE, Answers, Average, Judge, resample
 from srb_cli.inference.averaging import SCOUTS, WEIGHT, Averaging
 from srb_cli.inference.effect_plan import Comparison, Plan
 from srb_cli.inference.findings import Effect, StandardizedMean
@@ -51,6 +51,7 @@ class EffectFinder:
             notices,
         )
         self._doubts = defaultdict[str, dict[str, None]](dict)
+        self._long_tailed: dict[str, None] = {}
 
     def find(
         self,
@@ -117,6 +118,8 @@ class EffectFinder:
                     rows += self._figures(name, answers, cancels and name not in entangled)
         for code, doubted in self._doubts.items():
             notices.warn(f"effects_{code}", DOUBTS[code].format(listed(doubted, 5)))
+        if self._long_tailed:
+            notices.note("long_tail", LONG_TAIL.format(listed(self._long_tailed, 5)))
         groups = [dict(zip(grouping.spellings, key, strict=True)) for key in whole.keys]
         effects = [
             Effect(each.variable, each.level, each.reference, group, *row)
@@ -143,6 +146,8 @@ class EffectFinder:
         doubts["near_pole"] = answers.near_pole & ~np.isnan(figures[:, 2])
         for code in [code for code, groups in doubts.items() if groups.any()]:
             self._doubts[code][name] = None
+        if (answers.long_tailed & ~np.isnan(figures[:, 1])).any():
+            self._long_tailed[name] = None
         return [list(map(existing, row)) for row in figures.tolist()]
 
     def _note_extrapolation(self, encoder: Encoder, row: Batch, plan: Plan) -> None:

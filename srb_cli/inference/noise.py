@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -17,6 +18,7 @@ from srb_cli.inference.model_file import SavedModel
 # Counts with less than this share of Poisson's variance are taken to be no counts.
 LEAST_COUNT_DISPERSION = 0.8
 MOST_SUMMED_TRIALS = 200
+NARROWEST_SEARCHED = 1e-6
 TINY = 1e-9
 
 
@@ -85,9 +87,7 @@ class Noise:
             rest = ((share - 1 + some) / some).clip(0)
             return _gamma_quantiles(rest, means / some, (variances + means**2) / some - (means / some) ** 2)
         if self.kind == "inverse-gaussian":
-            from scipy.stats import invgauss
-
-            return np.asarray(invgauss.ppf(share, variances / means**2, scale=means**3 / variances))
+            return _inverse_gaussian_quantiles(share, means, variances)
         return _gamma_quantiles(share, means, variances)
 
     def _claims(self, means: Array, variances: Array) -> Array:
@@ -156,6 +156,19 @@ def _gamma_quantiles(share: Array | float, means: Array, variances: Array) -> Ar
     from scipy.special import gammaincinv
 
     return np.asarray(np.where(variances > 0, gammaincinv(means**2 / variances, share) * variances / means, means))
+
+
+def _inverse_gaussian_quantiles(share: float, means: Array, variances: Array) -> Array:
+    from scipy.special import ndtri
+    from scipy.stats import invgauss
+
+    # SciPy's search warns of some shapes when only its last digits are in doubt. Threads forbid catch_warnings.
+    warnings.filterwarnings("ignore", "Error in function boost::math::quantile.const inverse_gaussian", RuntimeWarning)
+    ratios = variances / means**2
+    # That search fails on a very narrow distribution, which is lognormal to 1e-6 of its spread.
+    narrow = np.exp(ndtri(share) * np.sqrt(ratios) - ratios / 2)
+    searched = ratios.clip(NARROWEST_SEARCHED)
+    return means * np.where(ratios < NARROWEST_SEARCHED, narrow, invgauss.ppf(share, searched, scale=1 / searched))
 
 
 def _least_count(share: float, guess: Array, cumulative: Callable[[Array, Array], Array]) -> Array:

@@ -14,7 +14,7 @@ from srb_cli.common.errors import InputError, counted, listed, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.engine.base import Engine
 from srb_cli.inference.applied import Applied, exposure_columns, role_columns, with_roles
-from srb_cli.inference.averages import NEAR_POLE, Answers, Judge, resample
+from srb_cli.inference.averages import LONG_TAIL, NEAR_POLE, Answers, Judge, resample
 from srb_cli.inference.averaging import SCOUTS, WEIGHT, Averaging
 from srb_cli.inference.groups import Grouping
 from srb_cli.inference.intervals import tails
@@ -63,11 +63,12 @@ def find_totals(
     whole = averaging.run(table, engine, notices, "totals")
     rows, sizes, exposures, variances = whole.tallies.T
     figures: list[Sequence[float]] = []
-    near_pole = 0
+    near_pole = long_tailed = 0
     with np.errstate(all="ignore"):
         for (average,) in resample(averaging, whole, judge.deviations):
             answers = judge.mean(average)
             near_pole += int(answers.near_pole.sum())
+            long_tailed += int(answers.long_tailed.sum())
             for place, own in enumerate(np.column_stack(answers[:4])):
                 group = len(figures)
                 own *= sizes[group]
@@ -86,6 +87,8 @@ def find_totals(
         )
     if near_pole and saved.means_have_intervals:
         notices.warn("predict_near_pole", NEAR_POLE.format(counted(near_pole, "total")))
+    if long_tailed and saved.means_have_intervals:
+        notices.note("long_tail", LONG_TAIL.format(counted(long_tailed, "total")))
     labels = [
         pl.Series(name, [key[place] for key in whole.keys], pl.String) for place, name in enumerate(grouping.spellings)
     ]

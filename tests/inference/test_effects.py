@@ -8,6 +8,7 @@ import pytest
 import statsmodels.formula.api as smf
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 from scipy.special import expit
 
 import srb_cli
@@ -303,3 +304,27 @@ def test_rows_near_a_pole_of_the_link_leave_the_delta_method(family, power, rows
     with pytest.warns(Warning, match="1 total is the delta method's") if near else nullcontext():
         error = srb_cli.predict(result, frame, total=True)["std_error"][0]
     assert error == pytest.approx(np.sqrt(total @ covariance @ total), 1e-4 if near else 0.1)
+
+
+def test_a_ratio_near_a_pole_has_the_delta_methods_interval_for_its_logarithm():
+    x, treated = np.tile(np.linspace(0.02, 1, 20), 2), np.repeat([0, 1], 20)
+    frame = pl.DataFrame({"x": x, "t": treated, "y": np.random.default_rng(0).gamma(2, 0.5, 40) / (x + treated / 9)})
+    result = srb_cli.fit(frame, formula="y ~ x + t", family="gamma", resamples=10_000)
+    designs = [np.column_stack([np.ones(40), x, np.full(40, value)]) for value in (1, 0)]
+    means = [1 / (each @ column(result)) for each in designs]
+    top, bottom = (-(mean**2) @ each / mean.sum() for mean, each in zip(means, designs, strict=True))
+    ratio, spread = means[0].sum() / means[1].sum(), (result.replicates @ (top - bottom)).std(ddof=1)
+    found = srb_cli.effects(result, frame, of="t", ratio=True)
+    (effect,) = found.effects
+    assert "effects_near_pole" in warning_codes(found) and effect.std_error == pytest.approx(ratio * spread)
+    assert np.log(effect.ci_high / effect.ci_low) / 2 == pytest.approx(stats.t.ppf(0.975, 37) * spread, 0.05)
+
+
+@pytest.mark.parametrize(("reach", "noted"), [(1, False), (30, True)])
+def test_an_error_that_few_replicates_decide_gets_a_note(srb, reach, noted):
+    """Far from the data, the mean under a log link is lognormal with a wide spread."""
+    srb_cli.fit(mixed_table(100), formula="positive ~ a", family="gamma", link="log").save("model.srb")
+    pl.DataFrame({"a": [3.0 + reach]}).write_csv("far.csv")
+    notes = srb("effects", "model.srb", "far.csv", "--format", "json").result["notes"]
+    assert ("long_tail" in [each["code"] for each in notes]) == noted
+    assert ("Go by the interval" in srb("predict", "model.srb", "far.csv", "--total").errors) == noted

@@ -128,3 +128,19 @@ def test_the_rows_behind_a_count_vary_apart():
     long = NEW.select(pl.exclude("weight").gather(np.repeat(np.arange(90), NEW["weight"])))
     counted, repeated = (srb_cli.predict(result, each, total=True, interval="response") for each in (NEW, long))
     np.testing.assert_allclose(counted, repeated, 1e-6)
+
+
+def test_inverse_gaussian_quantiles_hold_at_any_shape_and_give_no_warning(recwarn):
+    ratios, ones = np.r_[1e-12, 1e-9, 1e-7, np.linspace(58, 63, 200)], np.ones(203)
+    found = noise("inverse-gaussian", InverseGaussian()).quantiles(0.975, ones, ratios, ones)
+    roots = np.sqrt(found * ratios)
+    far = np.exp(2 / ratios + stats.norm.logcdf(-(found + 1) / roots))
+    np.testing.assert_allclose(stats.norm.cdf((found - 1) / roots) + far, 0.975, atol=1e-6)
+    assert not recwarn.list
+
+
+def test_a_total_of_events_does_not_pass_its_trials():
+    table = pl.DataFrame({"kind": ["p"] * 20 + ["q"] * 20, "y": [0, 1] * 10 + [0] + [1] * 19})
+    result = srb_cli.fit(table, formula="y ~ kind", family="binomial", link="log")
+    assert srb_cli.predict(result, table, total=True, by="kind")["ci_high"][1] == 20
+    assert srb_cli.effects(result, table, at="kind").means[1].ci_high == 1
