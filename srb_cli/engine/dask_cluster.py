@@ -6,13 +6,14 @@ Every future here can be computed again from the input files, so a lost worker c
 import asyncio
 import logging
 import math
+import operator
 import os
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import Any
 
 import dask
@@ -144,6 +145,13 @@ class DaskEngine(ThreadEngine):
         except (RuntimeError, *CONNECTION_FAILURES):
             raise self._lost() from None
 
+    def submit_pass(self, functions: list[Callable[[Any], Any]], groups: list[Any]) -> list[Any]:
+        """In one message, since Dask holds back each further one for 10 ms."""
+        try:
+            return self.client.map(operator.call, list(map(remote.Call, functions)), groups, key="srb", pure=False)
+        except (RuntimeError, *CONNECTION_FAILURES):
+            raise self._lost() from None
+
     def results(self, futures: list[Any]) -> Iterator[Any]:
         """In order. The list is emptied, so that each result leaves the cluster once it is used."""
         for _ in self.workplace.progress.track(range(len(futures)), len(futures)):
@@ -189,8 +197,9 @@ class DaskEngine(ThreadEngine):
 
 
 def split(items: Sequence[Any], count: int) -> list[list[Any]]:
-    groups = [list(items[len(items) * place // count : len(items) * (place + 1) // count]) for place in range(count)]
-    return [group for group in groups if group]
+    """The first group is a long one, as the last goes to the worker that already holds the table's first piece."""
+    ends = [math.ceil(len(items) * place / count) for place in range(count + 1)]
+    return [list(items[start:stop]) for start, stop in pairwise(ends) if start < stop]
 
 
 class DaskStore(Store):
@@ -220,13 +229,12 @@ class DaskStore(Store):
         return [summary for summaries in self._engine.results(futures) for summary in summaries]
 
     def _submit(self, runner: Callable[..., Any], function: Callable[..., Any], tasks: Sequence[Task]) -> list[Any]:
-        return [
-            self._engine.submit(
-                partial(runner, function, [(self._places[chunk][1], argument) for chunk, argument in own]),
-                self._groups[group],
-            )
-            for group, own in groupby(tasks, key=lambda task: self._places[task[0]][0])
-        ]
+        functions: list[Callable[[Any], Any]] = []
+        groups = []
+        for group, own in groupby(tasks, key=lambda task: self._places[task[0]][0]):
+            functions.append(partial(runner, function, [(self._places[chunk][1], argument) for chunk, argument in own]))
+            groups.append(self._groups[group])
+        return self._engine.submit_pass(functions, groups)
 
     def derive(
         self, function: Callable[[Chunk, Any], Chunk], arguments: Sequence[Any], *, consume: bool = False
