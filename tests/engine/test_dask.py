@@ -8,6 +8,8 @@ import distributed
 import numpy as np
 import polars as pl
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import srb_cli
 from srb_cli.design.data import Data
@@ -39,6 +41,27 @@ def on_workers(address, code):
 @pytest.mark.parametrize("case", CASES, ids=range(len(CASES)))
 def test_a_cluster_gives_the_same_numbers(folder, address, case):
     assert_same_fit(srb_cli.fit(folder, scheduler=address, **case), srb_cli.fit(TABLE, **case))
+
+
+@given(st.integers(0, 60), st.integers(1, 9))
+def test_groups_keep_the_order_and_the_first_is_a_long_one(pieces, seats):
+    groups = dask_cluster.split(range(pieces), seats)
+    assert [piece for group in groups for piece in group] == list(range(pieces))
+    assert len(groups) == min(pieces, seats)
+    assert all(len(groups[0]) - len(group) in (0, 1) for group in groups)
+
+
+def test_a_pass_is_sent_in_one_message(folder, address, monkeypatch):
+    sizes, send = [], distributed.Client.map
+
+    def counting(client, function, calls, *arguments, **options):
+        sizes.append(len(calls))
+        return send(client, function, calls, *arguments, **options)
+
+    monkeypatch.setattr(distributed.Client, "map", counting)
+    monkeypatch.setattr(dask_cluster, "GROUP_BYTES", 50_000)
+    srb_cli.fit(folder, scheduler=address, memory="8MB", **CASES[0])
+    assert max(sizes) > 2
 
 
 def test_many_groups_are_merged_on_the_workers(folder, address, monkeypatch):
