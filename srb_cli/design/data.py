@@ -141,7 +141,8 @@ class Data:
         step = thinning.step * (self.thinning.step if self.thinning else 1)
         view = replace(self, thinning=thinning._replace(step=step))
         scattered = view.rows < len(view._tasks) * view._recipe.block_rows // 8
-        if self.store.resident and scattered and view.rows * self._row_bytes <= TASK_BYTES:
+        # A cluster's rows never come to the client.
+        if self.store.resident and scattered and view.rows * self._row_bytes <= TASK_BYTES and not self.engine.remote:
             with closing(self.engine.new_store()) as store:
                 yield view._gathered(store)
         elif self.store.resident and (self.thinning or thinning.length >= SHORTEST_VIEWED_RUN):

@@ -12,7 +12,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import partial
+from functools import cached_property, partial
 from itertools import groupby, pairwise
 from typing import Any
 
@@ -31,6 +31,8 @@ NO_WORKER_SECONDS = 30
 # A group of pieces is one task. Small enough for a worker to spill, large enough that scheduling costs little.
 GROUP_BYTES = 2**29
 FAN_IN = 8
+# By default a worker starts to spill at 60% of its limit.
+RESIDENT_SHARE = 0.4
 CONNECTION_FAILURES = (OSError, asyncio.CancelledError, distributed.CancelledError)
 
 
@@ -134,6 +136,14 @@ class DaskEngine(ThreadEngine):
     def expect(self, size: int, certain: bool) -> None:
         self.expected_bytes = size
 
+    @cached_property
+    def resident_bytes(self) -> float:
+        """The size of a table that no worker would spill. The pieces are shared out by thread."""
+        limits = self._ask_workers(remote.memory_for_a_thread).values()
+        # A worker that answers with an error is taken to have no room.
+        known = [limit if isinstance(limit, float) else 0.0 for limit in limits]
+        return RESIDENT_SHARE * min(known, default=0.0) * len(self.seats)
+
     def new_store(self) -> Store:
         return DaskStore(self)
 
@@ -209,6 +219,10 @@ class DaskStore(Store):
         self._groups: list[Any] = []
         # For each chunk: its group, and its place there.
         self._places: list[tuple[int, int]] = []
+
+    @property
+    def resident(self) -> bool:
+        return self._engine.expected_bytes <= self._engine.resident_bytes
 
     def load(self, function: Callable[[Any], tuple[Chunk, Summary]], pieces: Sequence[Any]) -> list[Summary]:
         engine, seats = self._engine, len(self._engine.seats)

@@ -1,5 +1,6 @@
 """What runs on a Dask worker."""
 
+import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
@@ -43,6 +44,11 @@ class Call:
 
 def first_unreadable(sizes: Mapping[str, int]) -> str | None:
     return next((path for path in sizes if not os.access(path, os.R_OK) or os.path.getsize(path) != sizes[path]), None)
+
+
+def memory_for_a_thread(dask_worker: Any) -> float:
+    """Dask supplies the worker to an argument of this name."""
+    return float((dask_worker.memory_manager.memory_limit or math.inf) / dask_worker.state.nthreads)
 
 
 def apply(function: Callable[[Any], Summary], items: Sequence[Any]) -> list[Summary]:

@@ -16,7 +16,7 @@ from srb_cli.design.data import Data
 from srb_cli.engine import dask_cluster
 from tests.cluster import cluster, free_address
 from tests.engine.cases import CASES, TABLE
-from tests.support import assert_same_fit
+from tests.support import assert_same_fit, mixed_table
 
 
 @pytest.fixture(scope="module")
@@ -86,6 +86,22 @@ def test_what_the_client_receives_does_not_grow_with_the_rows(tmp_path, address,
         frame.write_parquet(tmp_path / f"{rows}.parquet", row_group_size=rows // 4)
         srb_cli.fit(tmp_path / f"{rows}.parquet", predictors="x", subsample_size=2000, scheduler=address, **options)
     assert received[1_600_000] < 1.5 * received[400_000]
+
+
+@pytest.mark.parametrize(("share_of_memory", "copied"), [(0.4, False), (1e-6, True)])
+def test_a_sample_is_copied_only_where_workers_may_spill(tmp_path, address, monkeypatch, share_of_memory, copied):
+    copies, derive = [], dask_cluster.DaskStore.derive
+
+    def counting(store, function, *arguments, **options):
+        copies.append(function)
+        return derive(store, function, *arguments, **options)
+
+    monkeypatch.setattr(dask_cluster.DaskStore, "derive", counting)
+    monkeypatch.setattr(dask_cluster, "RESIDENT_SHARE", share_of_memory)
+    table, model = mixed_table(600_000), {"family": "poisson", "formula": "count ~ a * b * years", "resamples": 40}
+    table.write_parquet(tmp_path / "table.parquet", row_group_size=150_000)
+    assert_same_fit(srb_cli.fit(tmp_path / "table.parquet", scheduler=address, **model), srb_cli.fit(table, **model))
+    assert bool(copies) == copied
 
 
 def test_a_worker_with_another_version(folder, address):
