@@ -99,8 +99,10 @@ def test_a_sample_is_copied_only_where_workers_may_spill(tmp_path, address, monk
     monkeypatch.setattr(dask_cluster.DaskStore, "derive", counting)
     monkeypatch.setattr(dask_cluster, "RESIDENT_SHARE", share_of_memory)
     table, model = mixed_table(600_000), {"family": "poisson", "formula": "count ~ a * b * years", "resamples": 40}
-    table.write_parquet(tmp_path / "table.parquet", row_group_size=150_000)
-    assert_same_fit(srb_cli.fit(tmp_path / "table.parquet", scheduler=address, **model), srb_cli.fit(table, **model))
+    table.write_parquet(tmp_path / "table.parquet", row_group_size=10_000)
+    # In pieces this small, one machine would gather the sample into one.
+    result = srb_cli.fit(tmp_path / "table.parquet", scheduler=address, memory="32MB", **model)
+    assert_same_fit(result, srb_cli.fit(table, **model))
     assert bool(copies) == copied
 
 
