@@ -24,6 +24,13 @@ TABLES = {
 ROUNDS = [[], ["structure", "kernels", "Parquet"], ["float32"]]
 
 
+def frozen(cls):
+    """Only the cost of making the class is wanted. Some structures set a field in `__post_init__`."""
+    dataclass(cls, frozen=True, eq=False)
+    del cls.__setattr__
+    return cls
+
+
 def one_run(without, arguments):
     seconds, depth = Counter(), Counter()
 
@@ -44,7 +51,7 @@ def one_run(without, arguments):
 
         setattr(owner, name, timed)
 
-    watch("structure", "common.classes", "structure", dataclass(frozen=True, eq=False))
+    watch("structure", "common.classes", "structure", frozen)
     from srb_cli.cli import main, session
 
     session._configure_libraries(1)
