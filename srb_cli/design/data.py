@@ -141,11 +141,11 @@ class Data:
         step = thinning.step * (self.thinning.step if self.thinning else 1)
         view = replace(self, thinning=thinning._replace(step=step))
         scattered = view.rows < len(view._tasks) * view._recipe.block_rows // 8
-        # A cluster's rows never come to the client.
-        if self.store.resident and scattered and view.rows * self._row_bytes <= TASK_BYTES and not self.engine.remote:
+        # A cluster's rows never come to the client. `resident` comes last, as a cluster must ask its workers.
+        if not self.engine.remote and scattered and view.rows * self._row_bytes <= TASK_BYTES and self.store.resident:
             with closing(self.engine.new_store()) as store:
                 yield view._gathered(store)
-        elif self.store.resident and (self.thinning or thinning.length >= SHORTEST_VIEWED_RUN):
+        elif (self.thinning or thinning.length >= SHORTEST_VIEWED_RUN) and self.store.resident:
             yield view
         else:
             store, counts = self.store.derive(thinning.apply, self._whole_chunks)
