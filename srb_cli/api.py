@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from srb_cli.common.notices import Notices
 from srb_cli.common.options.declaration import Names
 from srb_cli.common.progress import Progress
-from srb_cli.common.result import Result
+from srb_cli.results.fit import Result
 from srb_cli.runs.fit import run_fit
 
 

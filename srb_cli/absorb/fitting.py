@@ -198,12 +198,12 @@ class _Fitter:
             leverages = rough_leverages(data, self.factors, self.single, self.rank, weights)
         mixing = np.linalg.inv(factor).T
         rows = data.rewritten(
-            partial(_project, self.model, optimum.state, optimum.regressions, plain.places, mixing, leverages)
+            partial(_project, self.model, optimum.state, optimum.regressions, plain.indexes, mixing, leverages)
         )
         self.projected = replace(rows, basis=replace(plain, r_factor=factor, projected=True), least_block_rows=0)
         self._stores.callback(rows.store.close)
         start, goal = (
-            factor @ optimum.state.slopes[plain.places],
+            factor @ optimum.state.slopes[plain.indexes],
             Goal(offset_size=float(np.abs(optimum.state.effects).max())),
         )
         return replace(solve(self.projected, self.model, start, goal), iterations=optimum.iterations)

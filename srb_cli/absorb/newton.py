@@ -199,7 +199,7 @@ class Solver:
             squares, effort = np.empty(basis.size), EFFECT_TOLERANCE**2 / 10 * levels / self.data.observations
             self._solutions[:, -1] = 0
             for place, batch in enumerate(batches):
-                right, squares[batch], diagonal = working.total(partial(_sums, levels, basis.places[batch], not place))
+                right, squares[batch], diagonal = working.total(partial(_sums, levels, basis.indexes[batch], not place))
                 shares = [(each, 0.0, self._fine if fine else ROUGH) for each in squares[batch]]
                 if diagonal is not None:
                     scores, batch = right[:, -1].copy(), np.append(batch, basis.size)
@@ -209,7 +209,7 @@ class Solver:
                     projection = self._projection(working, diagonal.astype(np.float64).clip(1e-300))
                 accuracy = Accuracy(*np.array(shares).reshape(-1, 3).T)
                 self._solutions[:, batch] = projection.solve(right, self._solutions[:, batch], accuracy)
-            gram, products = working.total(partial(_normal_equations, basis.places, self._solutions))
+            gram, products = working.total(partial(_normal_equations, basis.indexes, self._solutions))
 
         if isinstance(projection, ConjugateGradients):
             self._least_eigenvalue = projection.least_eigenvalue

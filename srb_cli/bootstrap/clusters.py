@@ -111,7 +111,7 @@ class ClusterScheme(Scheme):
         for first, sums in self._batches():
             inside = (numbers >= first) & (numbers < first + sums.shape.groups)
             scores[:, inside] = sums.rows(numbers[inside] - first)
-        return scores[self.fit.data.basis.places]
+        return scores[self.fit.data.basis.indexes]
 
     def single_draws(self, seed: Seed, resamples: int) -> Draws:
         return (WebbDraws if self.units < FEWEST_FOR_SIGNS else SignDraws)(seed, resamples)

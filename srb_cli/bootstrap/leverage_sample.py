@@ -63,11 +63,15 @@ class Sampling:
         if not model.linear:
             variances = whole / rows.weights
             # These links' skews are at most 1, which mostly settles it.
-            changes = variances if model.canonical else variances * model.skews(predictor, rows.mean) ** 2
+            changes = (
+                variances if model.canonical else variances * model.third_derivative_ratios(predictor, rows.mean) ** 2
+            )
             change = math.sqrt(self.dispersion * float(changes.max()))
             # By Cauchy's inequality, a bound on the bias if all blocks were like this one.
             if math.sqrt(self.dispersion * float(whole @ changes) * self.rows / len(whole)) / 2 > NEGLIGIBLE_BIAS:
-                bias_scores = block.matrix.transposed_times(whole * model.link.bend(predictor, rows.mean)) / 2
+                bias_scores = (
+                    block.matrix.transposed_times(whole * model.link.second_derivative_ratio(predictor, rows.mean)) / 2
+                )
 
         if self.errors == "pooled" and (model.linear or (change < LEAST_CHANGE and math.isfinite(self.rate))):
             return None, bias_scores
@@ -85,7 +89,7 @@ class Sampling:
         # No seed of the user's: degrees of freedom should not depend on one.
         taken = np.flatnonzero(stream((0,), SAMPLE, block.first_row).random(len(chances)) < chances)
         if self.errors == "pooled" and math.isfinite(self.rate):
-            skews = model.skews(predictor[taken], model.link.inverse(predictor[taken]))
+            skews = model.third_derivative_ratios(predictor[taken], model.link.inverse(predictor[taken]))
             taken = taken[variances[taken] * skews**2 > LEAST_CHANGE**2 / self.dispersion]
         return [Sample(block.select(taken), predictor[taken], np.minimum(chances[taken], 1))], bias_scores
 

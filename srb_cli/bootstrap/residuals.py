@@ -214,10 +214,10 @@ def measure_residuals(fit: Fit, request: Request) -> Residuals:
         fixed,
         sums.dominant,
         None if sums.meat is None else basis.square(sums.meat),
-        None if sums.robust_variances is None else sums.robust_variances[basis.places],
+        None if sums.robust_variances is None else sums.robust_variances[basis.indexes],
         whole,
         None if sums.partial_sums is None else np.array([-mean, 1]) @ sums.partial_sums.finish().dense,
         None if sums.fold is None else sums.fold.finish(),
         Sample.joined(sums.sample) if sums.sample else None,
-        None if sums.bias_scores is None else sums.bias_scores[basis.places],
+        None if sums.bias_scores is None else sums.bias_scores[basis.indexes],
     )

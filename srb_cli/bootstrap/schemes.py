@@ -58,7 +58,7 @@ class Scheme(ABC):
     def column_sums(self) -> Array:
         """B'1, for the mean of a resample's residuals."""
         data = self.fit.data
-        return data.total(partial(_column_sums, Fitted(self.fit.model, self.fit.coefficients)))[data.basis.places]
+        return data.total(partial(_column_sums, Fitted(self.fit.model, self.fit.coefficients)))[data.basis.indexes]
 
     @abstractmethod
     def fold_shape(self, slots: int) -> Shape: ...
@@ -131,7 +131,7 @@ class PooledScheme(RowScheme):
 
     def multiply(self, draws: Draws) -> Products:
         if isinstance(draws, PoolDraws):
-            self.fit.data.engine.check_shareable(draws.pool)
+            self.fit.data.engine.check_fractionable(draws.pool)
         return super().multiply(draws)
 
 

@@ -112,7 +112,7 @@ class Operator(ABC):
     def _moved_sigma_star(self, explained: Array, products: Products, table: Array) -> Array:
         """The summed draws' residual sum of squares, moved to the mean and the variance that RB's n would have."""
         rows, spare = self.scheme.observations, self.slots - len(explained)
-        variance, degrees = self.scheme.scale**2, self.fit.residual_degrees
+        variance, degrees = self.scheme.scale**2, self.fit.residual_df
         ours = spare * (2 + Moments.of(table).kurtosis * spare / self.slots)
         theirs = degrees * (2 + self.scheme.residuals.kurtosis * degrees / rows)
         excess = products.squares - np.einsum("ij,ij->j", explained, explained) - spare * variance
@@ -132,7 +132,7 @@ class Classical(Operator):
 
     def _resample(self, seed: Seed, resamples: int) -> tuple[Array, Products]:
         products = self.scheme.multiply(self.scheme.unit_draws(seed, resamples))
-        return self.fit.inverse_factor.times(products.projections[self.basis.places]), products
+        return self.fit.inverse_factor.times(products.projections[self.basis.indexes]), products
 
 
 class PaperFold(Operator):
@@ -145,7 +145,7 @@ class PaperFold(Operator):
     def _resample(self, seed: Seed, resamples: int) -> tuple[Array, Products]:
         draws = self.scheme.unit_draws(seed, resamples)
         products = self._multiply(self.fold, draws, divmod(self.scheme.units, self.slots))
-        return self.fit.inverse_factor.times(products.projections[self.basis.places]), products
+        return self.fit.inverse_factor.times(products.projections[self.basis.indexes]), products
 
     def _pivots(self, whitened: Array) -> Array:
         """The length of (T'T)^-1/2 F delta, which the paper's Theorems 2 and 4 show to be pivotal."""
@@ -171,7 +171,7 @@ class CalibratedFold(Operator):
     def _resample(self, seed: Seed, resamples: int) -> tuple[Array, Products]:
         draws = TableDraws(seed, resamples, self.table)
         products, standard = self._multiply(self.fold, draws, (1, 0)), np.empty((self.basis.size, resamples))
-        standard[self._kept] = self._whiten(products.projections[self.basis.places[self._kept]])
+        standard[self._kept] = self._whiten(products.projections[self.basis.indexes[self._kept]])
         # A column that the fold lost, as when two rare levels share a slot, gets a slot of its own.
         standard[~self._kept] = draws.at(self.slots, int((~self._kept).sum()))
         return standard if self.axes is None else (self.axes * self.lengths) @ (self.axes.T @ standard), products

@@ -47,8 +47,8 @@ class CompareOptions:
 def compare(arguments: flags.Arguments, notices: Notices) -> None:
     """See what SRB saves on your data, and what it costs, against the classical bootstrap."""
     with open_session(arguments) as session:
-        from srb_cli.common.result import to_document
         from srb_cli.report.study_pages import write_comparison
+        from srb_cli.results.fit import to_document
         from srb_cli.studies.compare import run_comparison
 
         with session.progress() as progress:

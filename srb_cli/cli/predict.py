@@ -55,8 +55,8 @@ class PredictOptions:
 def predict(arguments: flags.Arguments, notices: Notices) -> None:
     """Predict each row of a table, or the totals of its groups, with intervals."""
     with open_session(arguments, ("csv", "parquet", "json", *PAGES * arguments["total"])) as session:
-        from srb_cli.inference.model_file import read_model
-        from srb_cli.inference.prediction import PLACE
+        from srb_cli.postfit.model_file import read_model
+        from srb_cli.postfit.predict.prediction import PLACE
         from srb_cli.report.finding_pages import write_totals
         from srb_cli.report.formats import write_frames
         from srb_cli.runs.scoring import stream_predictions

@@ -55,8 +55,8 @@ def simulate(arguments: flags.Arguments, notices: Notices) -> None:
     The defaults are the paper's. --root and --fold can be given more than once; --root pivot adds plain subsampling.
     """
     with open_session(arguments) as session:
-        from srb_cli.common.result import to_document
         from srb_cli.report.study_pages import write_simulation
+        from srb_cli.results.fit import to_document
         from srb_cli.studies.simulate import Study, paper_defaults, run_simulation
 
         family, *usual = paper_defaults(arguments["family"])

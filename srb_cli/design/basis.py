@@ -91,7 +91,7 @@ class Basis:
         return self.dense_width + sum(self.sizes)
 
     @cached_property
-    def places(self) -> Array:
+    def indexes(self) -> Array:
         """For each parameter, its column in a block's matrix."""
         if self.r_factor is None:
             return self.stored
@@ -103,21 +103,21 @@ class Basis:
         """Which parameters are those of a level's dummy, and not of its product with a number."""
         cells = self.layout.cells if self.sizes else ()
         plain = np.repeat([False, *(each.multiplier_key is None for each in cells)], [self.dense_width, *self.sizes])
-        return np.asarray(plain[self.places])
+        return np.asarray(plain[self.indexes])
 
     def expand(self, parameters: Array) -> Array:
         expanded = np.zeros((self.width, *parameters.shape[1:]))
-        expanded[self.places] = parameters
+        expanded[self.indexes] = parameters
         return expanded
 
     def expand_square(self, square: Array) -> Symmetric:
-        return Symmetric.split(square, self.places, self.dense_width, self.sizes)
+        return Symmetric.split(square, self.indexes, self.dense_width, self.sizes)
 
     def square(self, whole: Array | Symmetric) -> Array:
         """The parameters' rows and columns of a matrix such as X'WX."""
         if isinstance(whole, Symmetric):
-            return whole.of_columns(self.places).assemble()
-        return submatrix(whole, self.places)
+            return whole.of_columns(self.indexes).assemble()
+        return submatrix(whole, self.indexes)
 
     def unwhiten(self, parameters: Array) -> Array:
         plain = parameters.copy()

@@ -8,8 +8,9 @@ import numpy as np
 
 from srb_cli.common.arrays import Array
 from srb_cli.common.deferred import pl
-from srb_cli.tables import dates, words
+from srb_cli.tables import words
 from srb_cli.tables.columns import Batch, Coded
+from srb_cli.tables.text import dates
 
 
 def format_number(value: float) -> str:

@@ -16,8 +16,9 @@ from srb_cli.formula import curves
 from srb_cli.formula.computed import Computed, either
 from srb_cli.formula.evaluation import Evaluator
 from srb_cli.formula.expressions import Expression, Tree
-from srb_cli.tables import dates, words
+from srb_cli.tables import words
 from srb_cli.tables.columns import Batch, Coded
+from srb_cli.tables.text import dates
 
 
 class _Columns(dict[str, Computed]):

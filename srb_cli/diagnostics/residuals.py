@@ -46,7 +46,7 @@ def check_scheme(
             "an outlier or a slip.",
         )
     in_r = "R's are the field model_std_error of --format csv or json"
-    if (degrees := fit.residual_degrees) < FEWEST_DEGREES and not (plain or residuals.fixed_variance):
+    if (degrees := fit.residual_df) < FEWEST_DEGREES and not (plain or residuals.fixed_variance):
         notices.note(
             "few_rows",
             f"The residuals have only {counted(degrees, 'degree')} of freedom. The intervals allow for that, if the "

@@ -8,7 +8,7 @@ from srb_cli.common.errors import counted, listed, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.glm.families import Binomial, Poisson
 from srb_cli.glm.fit import Fit
-from srb_cli.inference.support import Judgement
+from srb_cli.inference.small_sample.support import Judgement
 
 # In standard errors. It costs a 95% interval about two points of coverage.
 LARGEST_BIAS = 0.4

@@ -125,7 +125,7 @@ class Engine(ABC):
         self.hold(purpose, 8 * most)
         return MemoryVector(parts, most)
 
-    def check_shareable(self, vector: Vector) -> None:
+    def check_fractionable(self, vector: Vector) -> None:
         """Raise if a pass could not use the vector."""
         if self.remote and not vector.in_memory:
             raise InputError(

@@ -29,7 +29,7 @@ def prune(data: Data, bound: float) -> tuple[Data, list[Pruned]]:
     basis, layout = data.basis, data.basis.layout
     stored_gram, stored_sums = data.total(_moments)
     order = np.argsort(basis.columns)[int(layout.predictors.intercept) :]
-    gram, sums = basis.square(stored_gram)[np.ix_(order, order)], stored_sums[basis.places][order]
+    gram, sums = basis.square(stored_gram)[np.ix_(order, order)], stored_sums[basis.indexes][order]
     terms = layout.terms[basis.columns][order]
     scatter = gram - np.outer(sums, sums) / data.observations
     varying = scatter.diagonal() > 1e-12 * gram.diagonal()

@@ -139,5 +139,5 @@ def evaluate(data: Data, model: Model, parameters: Array, kind: Information | No
         return Point(parameters, math.inf, np.zeros(basis.size), None, None, None, movement)
     information = None
     if detail is not None and detail.gram is not None:
-        information, detail = detail.gram.of_columns(basis.places), detail._replace(gram=None)
-    return Point(parameters, deviance, score[basis.places], kind, information, detail, movement)
+        information, detail = detail.gram.of_columns(basis.indexes), detail._replace(gram=None)
+    return Point(parameters, deviance, score[basis.indexes], kind, information, detail, movement)

@@ -27,7 +27,7 @@ def _adjustment(model: Model, coefficients: Array, inverse: Symmetric, block: Bl
     """X' (h mu'' / mu') / 2."""
     rows = model.rows(block, predictor := block.predictor(coefficients))
     leverages = rows.weights * block.matrix.quadratic_forms(inverse)
-    return block.matrix.transposed_times(leverages * model.link.bend(predictor, rows.mean) / 2)
+    return block.matrix.transposed_times(leverages * model.link.second_derivative_ratio(predictor, rows.mean) / 2)
 
 
 def _adjusted(data: Data, model: Model, point: Point) -> tuple[Array, Curvature]:
@@ -36,7 +36,7 @@ def _adjusted(data: Data, model: Model, point: Point) -> tuple[Array, Curvature]
     basis, factor = data.basis, inverse_cholesky(point.information)
     adjust = partial(_adjustment, model, basis.expand(point.parameters), basis.expand_square(factor.inverse()))
     curvature = Curvature(factor, point.information.diagonal(), point.detail.weight)
-    return point.score + data.total(adjust)[basis.places], curvature
+    return point.score + data.total(adjust)[basis.indexes], curvature
 
 
 def solve_firth(data: Data, model: Model, start: Array) -> Solution:

@@ -32,13 +32,13 @@ class Fit:
     separated_levels: int = 0
 
     @property
-    def residual_degrees(self) -> int:
+    def residual_df(self) -> int:
         return self.data.observations - self.data.basis.size - self.absorbed_rank
 
     @property
     def pearson_dispersion(self) -> float:
         assert self.solution.point.detail is not None
-        return self.solution.point.detail.pearson / self.residual_degrees
+        return self.solution.point.detail.pearson / self.residual_df
 
     @property
     def coefficients(self) -> Array:

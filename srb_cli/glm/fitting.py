@@ -196,7 +196,7 @@ class _Fitter:
         """The limit along the direction of recession fits its rows perfectly, and is the plain fit of the others."""
         basis = self.data.basis
         self.null_data = self.null_data or self.data.null_design(detached=True)
-        direction = error.recession.direction[basis.places]
+        direction = error.recession.direction[basis.indexes]
         if error.parameters is None:
             suspects = [basis.names[place] for place in np.flatnonzero(direction)] or basis.names
         else:

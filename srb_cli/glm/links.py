@@ -46,7 +46,7 @@ class Link(ABC):
     def inverse(self, predictor: Array) -> Mean: ...
 
     @abstractmethod
-    def bend(self, predictor: Array, mean: Mean) -> Array | float:
+    def second_derivative_ratio(self, predictor: Array, mean: Mean) -> Array | float:
         """The mean's second derivative over its first."""
 
     def mean_in_place(self, predictor: Array) -> Array:
@@ -71,7 +71,7 @@ class Identity(Link):
     def inverse(self, predictor: Array) -> Mean:
         return Mean(predictor, np.ones_like(predictor))
 
-    def bend(self, predictor: Array, mean: Mean) -> float:
+    def second_derivative_ratio(self, predictor: Array, mean: Mean) -> float:
         return 0.0
 
 
@@ -89,7 +89,7 @@ class Log(Link):
     def mean_in_place(self, predictor: Array) -> Array:
         return np.exp(predictor, out=predictor)
 
-    def bend(self, predictor: Array, mean: Mean) -> float:
+    def second_derivative_ratio(self, predictor: Array, mean: Mean) -> float:
         return 1.0
 
 
@@ -112,7 +112,7 @@ class Logit(Link):
         odds_against += 1
         return np.divide(1, odds_against, out=odds_against)
 
-    def bend(self, predictor: Array, mean: Mean) -> Array:
+    def second_derivative_ratio(self, predictor: Array, mean: Mean) -> Array:
         return mean.rest() - mean.value
 
 
@@ -133,7 +133,7 @@ class Probit(Link):
         density = np.exp(-0.5 * predictor**2) / math.sqrt(2 * math.pi)
         return Mean(np.where(positive, 1 - tail, tail), density, np.where(positive, tail, 1 - tail))
 
-    def bend(self, predictor: Array, mean: Mean) -> Array:
+    def second_derivative_ratio(self, predictor: Array, mean: Mean) -> Array:
         return -predictor.clip(*self.clipping)
 
     def tail(self, predictor: Array) -> Tail:
@@ -156,7 +156,7 @@ class ComplementaryLogLog(Link):
         complement = np.exp(-hazard)
         return Mean(-np.expm1(-hazard), hazard * complement, complement)
 
-    def bend(self, predictor: Array, mean: Mean) -> Array:
+    def second_derivative_ratio(self, predictor: Array, mean: Mean) -> Array:
         return 1 - mean.slope / mean.rest()
 
     def tail(self, predictor: Array) -> Tail:
@@ -179,7 +179,7 @@ class Power(Link):
         mean = predictor ** (1 / self.exponent)
         return Mean(mean, mean / (self.exponent * predictor))
 
-    def bend(self, predictor: Array, mean: Mean) -> Array:
+    def second_derivative_ratio(self, predictor: Array, mean: Mean) -> Array:
         return (1 / self.exponent - 1) / predictor
 
 

@@ -129,19 +129,21 @@ class Model:
             return False, 0.0, 1 / self.family.theta
         return (True, 0.0, 0.0) if self.link.name == "logit" else None
 
-    def _growth(self, mean: Mean) -> Array:
+    def _log_variance_derivative(self, mean: Mean) -> Array:
         """The derivative of the variance's logarithm with respect to the linear predictor."""
         return mean.slope * self.family.variance_slope(mean) / self.family.variance(mean)
 
-    def skews(self, predictor: Array, mean: Mean) -> Array | float:
+    def third_derivative_ratios(self, predictor: Array, mean: Mean) -> Array | float:
         """The size of each row's expected third derivative of the log-likelihood, over its second."""
-        bend = self.link.bend(predictor, mean)
-        skews = np.abs(bend if self.canonical else 3 * bend - 2 * self._growth(mean))
+        bend = self.link.second_derivative_ratio(predictor, mean)
+        skews = np.abs(bend if self.canonical else 3 * bend - 2 * self._log_variance_derivative(mean))
         return np.maximum(skews, LEAST_SKEW) if self.link.logarithmic else skews
 
     def observed_weights(self, rows: Rows, predictor: Array) -> Array:
         """For the observed information. Some may be negative."""
-        weights = rows.weights - rows.scores * (self.link.bend(predictor, rows.mean) - self._growth(rows.mean))
+        weights = rows.weights - rows.scores * (
+            self.link.second_derivative_ratio(predictor, rows.mean) - self._log_variance_derivative(rows.mean)
+        )
         if rows.stranded:
             weights[rows.stranded.places] = rows.stranded.observed_weights
         return weights

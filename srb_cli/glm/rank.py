@@ -123,7 +123,7 @@ def _from_gram(data: Data, gram: Array, *, sampled: bool = False) -> Dependence 
         # One random mixture tests all the vectors in a single pass.
         mixture = np.random.default_rng(0).uniform(1, 2, count) / tolerances[tolerances > 0]
         square, products = data.total(partial(_residual, basis.expand(vectors[:, tolerances > 0] @ mixture)))
-        explained = 0 if sampled else np.sum(inverse_factor.times(products[basis.places][kept]) ** 2)
+        explained = 0 if sampled else np.sum(inverse_factor.times(products[basis.indexes][kept]) ** 2)
         if not square - explained <= 4 * count:
             return None
     return Dependence(kept, vectors, lengths)
@@ -135,7 +135,7 @@ def _block_factor(places: Array, scale: Callable[[Block], Array] | None, block: 
 
 def _r_factor(data: Data, size: int, scale: Callable[[Block], Array] | None) -> Array:
     """Of the first `size` parameters' columns."""
-    return data.total(partial(_block_factor, data.basis.places[:size], scale)).factor
+    return data.total(partial(_block_factor, data.basis.indexes[:size], scale)).factor
 
 
 def _from_r_factor(basis: Basis, factor: Array, lengths: Array) -> Dependence:

@@ -62,5 +62,5 @@ def _regression_start(data: Data, model: Model, typical: float) -> Array:
         gram, products, outside = data.total(partial(_regression_step, model, typical, coefficients))
         if not outside:
             break
-        parameters = parameters + inverse_cholesky(basis.square(gram)).solve(products[basis.places])
+        parameters = parameters + inverse_cholesky(basis.square(gram)).solve(products[basis.indexes])
     return parameters

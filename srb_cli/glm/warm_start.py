@@ -137,14 +137,14 @@ def _score_pass(
     """Thin levels' weights change the most from step to step, so those of the largest factor are kept up to date."""
     basis, run = data.basis, curvature.inverse_factor.run
     starts = [span.start for span in spans(basis.dense_width, basis.sizes)]
-    term = bisect_right(starts, basis.places[run.start]) - 1 if run.stop else None
+    term = bisect_right(starts, basis.indexes[run.start]) - 1 if run.stop else None
     score, diagonal = data.total(partial(_score, model, basis.expand(parameters), term))
     ridge = np.zeros(basis.size) if goal.ridge is None else goal.ridge
     if term is not None and diagonal is not None:
-        own = diagonal[basis.places[run] - starts[term]] + ridge[run]
+        own = diagonal[basis.indexes[run] - starts[term]] + ridge[run]
         if (own > 0).all():
             curvature = replace(curvature, inverse_factor=curvature.inverse_factor.with_run_diagonal(own))
-    return score[basis.places] - ridge * parameters, curvature
+    return score[basis.indexes] - ridge * parameters, curvature
 
 
 def _follow_score(

@@ -1,1 +1,1 @@
-"""Replicates to answers: roots, intervals, tests, predictions."""
+"""From an estimand to its standard error, degrees of freedom and interval; roots and tests."""

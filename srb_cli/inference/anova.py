@@ -9,15 +9,15 @@ import numpy as np
 from srb_cli.common.arrays import Array
 from srb_cli.common.errors import NoEstimateError, quoted
 from srb_cli.common.notices import Notices
-from srb_cli.common.result import TermTest
 from srb_cli.design.data import Data
 from srb_cli.glm.fit import Fit
 from srb_cli.glm.fitting import fit_model
 from srb_cli.glm.statistics import deviance_of_offset
 from srb_cli.inference.joint import joint_test
 from srb_cli.inference.roots import Sampled
-from srb_cli.inference.support import Support
+from srb_cli.inference.small_sample.support import Support
 from srb_cli.linalg.cholesky import inverse_cholesky
+from srb_cli.results.fit import TermTest
 
 
 def _terms(data: Data) -> Iterator[tuple[str, int, frozenset[int]]]:
@@ -61,7 +61,7 @@ def likelihood_tests(data: Data, fit: Fit, dispersion: float, notices: Notices) 
                 tests[-1] = TermTest(name, degrees, None, None, tests[-1].test)
                 continue
             statistic = max(smaller - larger, 0) / (degrees * dispersion if estimated else 1)
-            chance = fdtrc(degrees, fit.residual_degrees, statistic) if estimated else chdtrc(degrees, statistic)
+            chance = fdtrc(degrees, fit.residual_df, statistic) if estimated else chdtrc(degrees, statistic)
             tests[-1] = TermTest(name, degrees, statistic, float(chance), tests[-1].test)
             continue
         notices.warn("test_undefined", f"The model without {quoted(name)} has no estimate, so that term has no test.")

@@ -13,7 +13,6 @@ from srb_cli.common.deferred import pl
 from srb_cli.common.errors import InputError, listed, quoted, suggestion
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import QuestionOptions
-from srb_cli.common.result import Estimate, Hypothesis, existing
 from srb_cli.common.selection import check_selection
 from srb_cli.design.layout import Layout
 from srb_cli.design.specification import Term
@@ -22,8 +21,9 @@ from srb_cli.formula.tokens import Token, join, split_at, tokenize
 from srb_cli.inference.intervals import stretches, tails
 from srb_cli.inference.joint import joint_test
 from srb_cli.inference.roots import Sampled, quantiles
-from srb_cli.inference.student import critical_score, two_sided
-from srb_cli.inference.support import Support
+from srb_cli.inference.small_sample.student import critical_score, two_sided
+from srb_cli.inference.small_sample.support import Support
+from srb_cli.results.fit import Estimate, Hypothesis, existing
 from srb_cli.tables import names
 from srb_cli.tables.columns import Kind
 

@@ -12,12 +12,12 @@ from srb_cli.common.arrays import Array, row_lengths
 from srb_cli.common.classes import structure
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import QuestionOptions
-from srb_cli.common.result import Coefficient
 from srb_cli.glm.fit import Fit
-from srb_cli.inference.rays import FARTHEST
 from srb_cli.inference.roots import Sampled, quantiles, share_below, share_beyond
-from srb_cli.inference.student import critical_score, two_sided
-from srb_cli.inference.support import Judgement, Support
+from srb_cli.inference.small_sample.rays import FARTHEST
+from srb_cli.inference.small_sample.student import critical_score, two_sided
+from srb_cli.inference.small_sample.support import Judgement, Support
+from srb_cli.results.fit import Coefficient
 
 # With fewer replicates than this beyond a quantile, it is mostly noise.
 FEWEST_IN_TAIL = 5

@@ -7,11 +7,11 @@ import numpy as np
 from srb_cli.common.arrays import Array
 from srb_cli.common.errors import InputError, quoted
 from srb_cli.common.notices import Notices
-from srb_cli.common.result import Hypothesis
 from srb_cli.inference.intervals import agreeing, p_value, separate_intervals
 from srb_cli.inference.roots import Sampled, quantiles, share_below
-from srb_cli.inference.student import critical_score, student_share
-from srb_cli.inference.support import Support
+from srb_cli.inference.small_sample.student import critical_score, student_share
+from srb_cli.inference.small_sample.support import Support
+from srb_cli.results.fit import Hypothesis
 
 # Of constraints scaled to unit length, what is only rounding.
 NEGLIGIBLE = 1e-10

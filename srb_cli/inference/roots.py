@@ -9,7 +9,7 @@ import numpy as np
 from srb_cli.bootstrap.srb import Operator, Replicates
 from srb_cli.common.arrays import Array, row_lengths
 from srb_cli.common.classes import structure
-from srb_cli.common.result import RootQuantile
+from srb_cli.results.fit import RootQuantile
 
 
 @structure

@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from srb_cli.common.deferred import pl
-from srb_cli.inference.findings import Effect, Effects, ModelUsed, RowsUsed, Validation
 from srb_cli.report.fit_tables import p_value
 from srb_cli.report.page import Page, number, percent
 from srb_cli.report.terms import digits_apart
+from srb_cli.results.findings import Effect, Effects, ModelUsed, RowsUsed, Validation
 
 LOSSES = {
     "missing": "with a missing value",

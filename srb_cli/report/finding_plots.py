@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from srb_cli.common.arrays import Array
-from srb_cli.inference.findings import Effect, Effects, StandardizedMean, Validation
 from srb_cli.report.finding_pages import effect_name, effects_title, response_name, settings_name, value_name
 from srb_cli.report.page import number, percent
 from srb_cli.report.plots import BLUE, GREY, MOST_TERMS, ORANGE, _heading, _label, _log_axis
+from srb_cli.results.findings import Effect, Effects, StandardizedMean, Validation
 
 # Okabe and Ito's.
 COLOURS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", GREY)

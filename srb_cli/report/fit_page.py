@@ -1,10 +1,10 @@
 """A fit, for people."""
 
 from srb_cli.common.errors import counted
-from srb_cli.common.result import AbsorbedFactor, BootstrapSummary, DataSummary, ModelSummary, Result
 from srb_cli.diagnostics.residuals import NOTABLE_DIFFERENCE
 from srb_cli.report.fit_tables import write_tables
 from srb_cli.report.page import Page, number, percent
+from srb_cli.results.fit import AbsorbedFactor, BootstrapSummary, DataSummary, ModelSummary, Result
 
 ROOT_MEANINGS = {
     "l2": "the estimates, taken together, lie within this distance of the true coefficients",

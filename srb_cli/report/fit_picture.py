@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from srb_cli.common.result import Coefficient, Estimate, Result
 from srb_cli.report.fit_page import title
 from srb_cli.report.page import number, percent
 from srb_cli.report.plots import BLUE, GREY, MOST_TERMS, ORANGE, _heading, _label
@@ -22,6 +21,7 @@ from srb_cli.report.terms import (
     ratio_name,
     shown_coefficients,
 )
+from srb_cli.results.fit import Coefficient, Estimate, Result
 
 MOST_ASKED_FOR, MOST_ESTIMATES = 150, 12
 # On one axis, a term that reaches less far than this share of the farthest would look like zero.

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 
 from srb_cli.common.errors import counted
-from srb_cli.common.result import Coefficient, Estimate, Result
 from srb_cli.report.page import Page, number, percent
 from srb_cli.report.terms import (
     GEOMETRIC,
@@ -16,6 +15,7 @@ from srb_cli.report.terms import (
     ratio_name,
     shown_coefficients,
 )
+from srb_cli.results.fit import Coefficient, Estimate, Result
 
 MARKS = {"student": "t", "likelihood": "L", None: "!"}
 STATISTICS = {"likelihood ratio": "Chi-square", "Wald": "Statistic"}

@@ -2,10 +2,10 @@
 
 import math
 
-from srb_cli.common.result import Coefficient, Estimate, Result
 from srb_cli.common.selection import select, terms_by_column
 from srb_cli.design.specification import Term
 from srb_cli.report.page import number
+from srb_cli.results.fit import Coefficient, Estimate, Result
 
 LOG_RATIOS = {
     **dict.fromkeys(("binomial", "quasibinomial"), "Risk ratio"),

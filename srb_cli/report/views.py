@@ -7,11 +7,11 @@ from typing import Any
 from srb_cli.common.arrays import Array
 from srb_cli.common.deferred import pl, require_pandas
 from srb_cli.common.errors import InputError, listed, quoted, suggestion
-from srb_cli.common.result import Coefficient, Result
 from srb_cli.report.fit_page import write_fit
 from srb_cli.report.html_page import HtmlPage
 from srb_cli.report.page import Page
 from srb_cli.report.terms import model_terms
+from srb_cli.results.fit import Coefficient, Result
 from srb_cli.tables.names import matches
 
 TEXT_COLUMNS = ("term", "status", "interval")

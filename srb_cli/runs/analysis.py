@@ -11,7 +11,6 @@ from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, counted, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import BootstrapOptions, ModelOptions, ReadOptions
-from srb_cli.common.result import AbsorbedFactor, DataSummary, ModelSummary
 from srb_cli.design.data import Data
 from srb_cli.design.dataset import Dataset, plan_pieces, read_dataset
 from srb_cli.design.layout import Layout
@@ -27,6 +26,7 @@ from srb_cli.glm.fitting import fit_model
 from srb_cli.glm.model import choose_model
 from srb_cli.glm.response import settle_response
 from srb_cli.glm.statistics import compute_statistics
+from srb_cli.results.fit import AbsorbedFactor, DataSummary, ModelSummary
 from srb_cli.runs.description import describe_model, report_fit
 from srb_cli.runs.resampling import check_request
 from srb_cli.tables.table import Table

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 
 from srb_cli.common.errors import InputError
 from srb_cli.common.notices import Notices
-from srb_cli.common.options import ReadOptions, ResourceOptions, check_share, gather
+from srb_cli.common.options import ReadOptions, ResourceOptions, check_fraction, gather
 from srb_cli.common.options.declaration import Names
 from srb_cli.common.options.model import all_of
 from srb_cli.common.progress import Progress
-from srb_cli.common.result import Result
 from srb_cli.engine.base import Engine
 from srb_cli.engine.opening import open_engine
-from srb_cli.inference.model_file import SavedModel, read_model
+from srb_cli.postfit.model_file import SavedModel, read_model
+from srb_cli.results.fit import Result
 from srb_cli.tables.table import Table
 from srb_cli.tables.words import marker_texts
 
@@ -53,7 +53,7 @@ def open_table(
     saved: SavedModel, data: object, arguments: Mapping[str, Any], progress: Progress, notices: Notices, phase: str
 ) -> Iterator[Setting]:
     level = saved.level if arguments["level"] is None else arguments["level"]
-    check_share("--level", level)
+    check_fraction("--level", level)
     reading, condition = _reading(saved, arguments, notices), all_of(several(arguments["where"]))
     with open_engine(gather(ResourceOptions, arguments), progress) as engine, progress.phase(phase):
         yield Setting(Table(data, reading, engine, notices), engine, condition, level)

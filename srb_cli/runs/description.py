@@ -8,7 +8,6 @@ import numpy as np
 from srb_cli.common.errors import counted, listed, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import ModelOptions
-from srb_cli.common.result import AbsorbedFactor, ModelSummary, PrunedPredictor, existing
 from srb_cli.design.dataset import Dataset
 from srb_cli.design.layout import Layout
 from srb_cli.glm.collinearity import Pruned
@@ -16,6 +15,7 @@ from srb_cli.glm.families import Family, NegativeBinomial, Tweedie
 from srb_cli.glm.fit import Fit
 from srb_cli.glm.fitting import firth_advice
 from srb_cli.glm.statistics import Statistics
+from srb_cli.results.fit import AbsorbedFactor, ModelSummary, PrunedPredictor, existing
 
 
 def describe_model(
@@ -55,7 +55,7 @@ def describe_model(
         },
         pruned=[_describe_pruned(each, basis.layout) for each in pruned],
         formula=options.formula or _formula(dataset, basis.layout, pruned),
-        residual_df=fit.residual_degrees,
+        residual_df=fit.residual_df,
         bic=existing(statistics.bic),
         counts=specification.counts.label if specification.counts else None,
         observations=fit.data.observations,

@@ -10,9 +10,9 @@ from srb_cli.common.notices import Notices
 from srb_cli.common.options import require
 from srb_cli.common.options.declaration import Names
 from srb_cli.common.progress import Progress
-from srb_cli.inference.effects import EffectFinder
-from srb_cli.inference.findings import Effects, ModelUsed, RowsUsed
 from srb_cli.inference.intervals import check_resamples
+from srb_cli.postfit.effects.finder import EffectFinder
+from srb_cli.results.findings import Effects, ModelUsed, RowsUsed
 from srb_cli.runs.applying import AnyModel, open_table, saved_model, several
 
 

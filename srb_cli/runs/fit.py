@@ -10,17 +10,17 @@ from srb_cli.bootstrap.srb import Replicates, build_operator
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import BootstrapOptions, ModelOptions, QuestionOptions, ReadOptions, ResourceOptions, gather
 from srb_cli.common.progress import Progress
-from srb_cli.common.result import BootstrapSummary, Result, SigmaStar, Timing
 from srb_cli.diagnostics.residuals import check_rank
 from srb_cli.diagnostics.support import check_bias, check_incidental, check_intervals
 from srb_cli.engine.opening import open_engine
 from srb_cli.inference.anova import likelihood_tests, wald_tests
 from srb_cli.inference.contrasts import Contrasts
 from srb_cli.inference.intervals import check_resamples, coefficient_intervals, coefficient_table, tails, thinnest_tails
-from srb_cli.inference.model_file import Details, capture
 from srb_cli.inference.roots import Sampled, quantiles, root_quantile
-from srb_cli.inference.stored_degrees import StoredDegrees
-from srb_cli.inference.support import Support
+from srb_cli.inference.small_sample.support import Support
+from srb_cli.postfit.model_file import Details, capture
+from srb_cli.postfit.stored_degrees import StoredDegrees
+from srb_cli.results.fit import BootstrapSummary, Result, SigmaStar, Timing
 from srb_cli.runs.analysis import Analysis, analyse
 from srb_cli.runs.resampling import prepare
 
@@ -123,7 +123,7 @@ def _check_ratios(analysis: Analysis, asked: QuestionOptions, notices: Notices) 
 
 def _check_dispersion(scheme: Scheme, dispersion: float, notices: Notices) -> None:
     """The tests are R's, with the family's dispersion or Pearson's."""
-    ratio, chance = scheme.residuals.variance / (dispersion or math.nan), 3 * math.sqrt(2 / scheme.fit.residual_degrees)
+    ratio, chance = scheme.residuals.variance / (dispersion or math.nan), 3 * math.sqrt(2 / scheme.fit.residual_df)
     if max(ratio, 1 / (ratio or 1)) > min(max(OVERDISPERSED, 1 + chance), FAR_OVERDISPERSED):
         notices.warn(
             "anova_overdispersed",

@@ -11,15 +11,15 @@ from srb_cli.common.deferred import pl
 from srb_cli.common.errors import InputError
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import require
-from srb_cli.common.result import DataSummary
 from srb_cli.design.keys import crossed, label_keys
 from srb_cli.design.specification import Specification
 from srb_cli.design.variables import Variables
 from srb_cli.engine.base import Engine
-from srb_cli.inference.findings import Validation
-from srb_cli.inference.model_file import SavedModel
-from srb_cli.inference.new_rows import first_rows
-from srb_cli.inference.validation import validate_table
+from srb_cli.postfit.model_file import SavedModel
+from srb_cli.postfit.new_rows import first_rows
+from srb_cli.postfit.validate.validation import validate_table
+from srb_cli.results.findings import Validation
+from srb_cli.results.fit import DataSummary
 from srb_cli.runs.validating import BINS, THRESHOLD
 from srb_cli.tables.columns import Batch, Kind, Piece, Wanted
 from srb_cli.tables.table import Table

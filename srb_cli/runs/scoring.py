@@ -13,10 +13,10 @@ from srb_cli.common.options import choose, require
 from srb_cli.common.options.declaration import Names
 from srb_cli.common.progress import Progress
 from srb_cli.inference.intervals import check_resamples
-from srb_cli.inference.model_file import SavedModel
-from srb_cli.inference.noise import Noise
-from srb_cli.inference.prediction import PLACE, predict_rows
-from srb_cli.inference.totals import find_totals
+from srb_cli.postfit.model_file import SavedModel
+from srb_cli.postfit.predict.noise import Noise
+from srb_cli.postfit.predict.prediction import PLACE, predict_rows
+from srb_cli.postfit.predict.totals import find_totals
 from srb_cli.runs.applying import AnyModel, open_table, saved_model, several
 
 

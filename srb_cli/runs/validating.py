@@ -11,8 +11,8 @@ from srb_cli.common.notices import Notices
 from srb_cli.common.options import require
 from srb_cli.common.options.declaration import Names
 from srb_cli.common.progress import Progress
-from srb_cli.inference.findings import Validation
-from srb_cli.inference.validation import validate_table
+from srb_cli.postfit.validate.validation import validate_table
+from srb_cli.results.findings import Validation
 from srb_cli.runs.applying import AnyModel, open_table, saved_model
 
 BINS, THRESHOLD, MOST_BINS = 10, 0.5, 1000

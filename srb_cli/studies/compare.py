@@ -22,10 +22,10 @@ from srb_cli.common.options import (
     require,
 )
 from srb_cli.common.progress import Progress
-from srb_cli.common.result import DataSummary, ModelSummary
 from srb_cli.engine.opening import open_engine
 from srb_cli.inference.intervals import check_resamples, tails
 from srb_cli.inference.roots import Sampled, quantiles
+from srb_cli.results.fit import DataSummary, ModelSummary
 from srb_cli.runs.analysis import analyse
 from srb_cli.runs.resampling import choose_scheme, settle_size
 

@@ -17,13 +17,13 @@ from srb_cli.bootstrap.srb import build_operator
 from srb_cli.common import limits
 from srb_cli.common.arrays import Array
 from srb_cli.common.notices import Notice, Notices
-from srb_cli.common.options import FOLDS, ROOTS, BootstrapOptions, ResourceOptions, check_share, choose, require
+from srb_cli.common.options import FOLDS, ROOTS, BootstrapOptions, ResourceOptions, check_fraction, choose, require
 from srb_cli.common.progress import Progress
 from srb_cli.common.resources import format_size
-from srb_cli.common.result import RootQuantile
 from srb_cli.engine.base import Engine
 from srb_cli.engine.opening import open_engine
 from srb_cli.inference.roots import Sampled, quantiles, root_quantile
+from srb_cli.results.fit import RootQuantile
 from srb_cli.runs.resampling import choose_scheme
 from srb_cli.studies.designs import SETTINGS, Design
 from srb_cli.studies.subsampling import Subsampling
@@ -56,7 +56,7 @@ class Study:
             for value in values:
                 choose(flag, value, choices)
         choose("--pareto", self.pareto, ("classic", "lomax"))
-        check_share("--quantile", self.quantile)
+        check_fraction("--quantile", self.quantile)
         require(1 <= self.p <= limits.TERMS, f"-p must be between 1 and {limits.TERMS:,}.")
         require(self.n > self.p + 1, f"-n must be well above -p, which is {self.p:,}.")
         require(self.datasets >= 1 and self.repeats >= 1, "--datasets and --repeats must be at least 1.")

@@ -9,12 +9,13 @@ from srb_cli.common.errors import InputError
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import ReadOptions
 from srb_cli.engine.base import Workplace
-from srb_cli.tables import decoding, formats
 from srb_cli.tables.columns import Source
-from srb_cli.tables.formats import Format
+from srb_cli.tables.formats import detection as formats
+from srb_cli.tables.formats.detection import Format
 from srb_cli.tables.paths import name_all
 from srb_cli.tables.planning import Planned
 from srb_cli.tables.stamps import Stamp
+from srb_cli.tables.text import decoding
 from srb_cli.tables.words import BLANKS
 
 # A file that is no longer than this, and blank, is an empty part.
@@ -34,7 +35,7 @@ class Part:
 
 
 def frame_part(data: object, options: ReadOptions, notices: Notices) -> Part:
-    from srb_cli.tables.frames import FrameSource
+    from srb_cli.tables.formats.frames import FrameSource
 
     source = FrameSource(data, options, notices)
     return Part(source, Stamp(source.label), {})
@@ -65,13 +66,13 @@ def open_parts(planned: Sequence[Planned], options: ReadOptions, workplace: Work
 def _open_planned(file: Planned, options: ReadOptions, workplace: Workplace, notices: Notices) -> Source | None:
     path, label = file.stamp.path if file.stamp.state else file.path, file.stamp.label
     if file.remote and file.remote.in_place and file.kept is None:
-        from srb_cli.tables.parquet import ParquetFile
+        from srb_cli.tables.formats.parquet import ParquetFile
 
         return ParquetFile(file.remote, label, options, notices)
     if file.remote:
         path = file.remote.download(workplace.scratch)
     if file.kept is not None:
-        from srb_cli.tables.delta import without_deleted
+        from srb_cli.tables.formats.delta import without_deleted
 
         path = without_deleted(path, label, file.kept, workplace.scratch)
     return _open(decoding.unpack(path, label, workplace.scratch, notices), label, options, workplace, notices)
@@ -83,25 +84,25 @@ def _open(path: str, label: str, options: ReadOptions, workplace: Workplace, not
     if len(start) < BLANK_BYTES and not decoding.decode(start).strip(BLANKS.replace("\0", '"')):
         return None
     if start.startswith(b"PAR1"):
-        from srb_cli.tables.parquet import ParquetFile
+        from srb_cli.tables.formats.parquet import ParquetFile
 
         return ParquetFile(path, label, options, notices)
     if (found := formats.recognise(path, start)) is None:
-        from srb_cli.tables.text_file import TextFile
+        from srb_cli.tables.text.text_file import TextFile
 
         return TextFile(path, label, options, workplace.scratch, notices)
     if found == Format.WORKBOOK:
-        from srb_cli.tables.workbook import Sheet
+        from srb_cli.tables.formats.workbook import Sheet
 
         return Sheet(path, label, options, workplace.scratch, notices)
     if found == Format.ARROW:
-        from srb_cli.tables.feather import FeatherFile
+        from srb_cli.tables.formats.feather import FeatherFile
 
         return FeatherFile(path, label, options, notices)
     if found == Format.ARROW_STREAM:
-        from srb_cli.tables.feather import stream_to_parquet
+        from srb_cli.tables.formats.feather import stream_to_parquet
 
         return _open(stream_to_parquet(path, label, workplace.scratch), label, options, workplace, notices)
-    from srb_cli.tables.statistical import open_statistical
+    from srb_cli.tables.formats.statistical import open_statistical
 
     return open_statistical(path, label, found, options, workplace, notices)

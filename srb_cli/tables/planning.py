@@ -14,7 +14,7 @@ from srb_cli.tables.paths import InputFile
 from srb_cli.tables.stamps import Stamp
 
 if TYPE_CHECKING:
-    from srb_cli.tables.remote_files import RemoteFile
+    from srb_cli.tables.remote.files import RemoteFile
 
 
 @structure
@@ -49,7 +49,7 @@ def _addresses(file: InputFile, notices: Notices) -> Iterator[tuple[str, bool]]:
     elif file.url.startswith("http"):
         yield file.url, False
     else:
-        from srb_cli.tables import bucket_listing
+        from srb_cli.tables.remote import bucket_listing
 
         if "*" not in (url := file.url.rstrip("/")) and bucket_listing.is_delta(url):
             yield url, True
@@ -60,21 +60,21 @@ def _addresses(file: InputFile, notices: Notices) -> Iterator[tuple[str, bool]]:
 def _single(address: str, partition: dict[str, str]) -> Planned:
     if not is_url(address):
         return Planned(address, Stamp.of(address), partition)
-    from srb_cli.tables.remote_files import RemoteStamp
+    from srb_cli.tables.remote.files import RemoteStamp
 
     if address.startswith("http"):
-        from srb_cli.tables.web import WebFile
+        from srb_cli.tables.remote.web import WebFile
 
         remote: RemoteFile = WebFile(address)
     else:
-        from srb_cli.tables.buckets import BucketFile
+        from srb_cli.tables.remote.buckets import BucketFile
 
         remote = BucketFile(address)
     return Planned(remote.label, RemoteStamp(remote.label, file=remote), partition, remote)
 
 
 def _delta(folder: str, notices: Notices) -> list[Planned]:
-    from srb_cli.tables.delta import live_files
+    from srb_cli.tables.formats.delta import live_files
 
     files, schema = live_files(folder, notices)
     above = paths.partition(folder.rstrip("/"))

@@ -13,14 +13,15 @@ from srb_cli.common.errors import InputError, format_path, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import ReadOptions
 from srb_cli.engine.base import Engine
-from srb_cli.tables import cells, names, paths, planning, styles
+from srb_cli.tables import names, paths, planning
 from srb_cli.tables.columns import Batch, Kind, Piece, Wanted
 from srb_cli.tables.parts import Part, frame_part, open_parts
 from srb_cli.tables.table_piece import TablePiece
+from srb_cli.tables.text import cells, styles
 from srb_cli.tables.words import Markers, marker_texts
 
 if TYPE_CHECKING:
-    from srb_cli.tables.text_file import TextFile
+    from srb_cli.tables.text.text_file import TextFile
 
 SAMPLE_VALUES = 2000
 # Where files disagree on a column, the first of these prevails, so that a file with words among numbers is reported.
@@ -55,7 +56,7 @@ class Table:
         """Merge a source's columns into the table's, and record its own name for each."""
         source = part.source
         for name in [name for name in part.schema if not names.matches(name, self.kinds)]:
-            from srb_cli.tables.parquet import arrow_kind
+            from srb_cli.tables.formats.parquet import arrow_kind
 
             self.kinds[name] = arrow_kind(part.schema[name])
         unclaimed = self.kinds.keys() - source.kinds.keys()

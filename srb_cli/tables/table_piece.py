@@ -7,9 +7,9 @@ from typing import Any
 
 from srb_cli.common.deferred import pl
 from srb_cli.common.errors import format_path
-from srb_cli.tables import cells
 from srb_cli.tables.columns import Batch, Kind, Piece, Wanted
 from srb_cli.tables.stamps import Stamp
+from srb_cli.tables.text import cells
 from srb_cli.tables.words import Markers
 
 
@@ -36,7 +36,7 @@ class TablePiece(Piece):
         columns = {name: batch.columns[own] for name, own in stored.items()}
         for name in wanted.keys() - stored.keys():
             if wanted[name] == Kind.RAW and name in self.schema:
-                from srb_cli.tables.delta import constant
+                from srb_cli.tables.formats.delta import constant
 
                 columns[name] = constant(self.partition[name], self.schema[name], batch.height)
                 continue

@@ -13,7 +13,7 @@ from typing import Any
 from srb_cli.common.errors import InputError, format_path, listed
 from srb_cli.common.notices import Notices
 from srb_cli.tables import folders
-from srb_cli.tables.formats import damaged
+from srb_cli.tables.formats.detection import damaged
 
 STEP = 2**20
 

@@ -64,7 +64,7 @@ def one_run(without, arguments):
     watch("thin answers", "bootstrap.leverage_sample", "Sampling.take")
     watch("thin answers", "inference.support", "Support.judge")
     if "Parquet" in without:
-        import_module("srb_cli.tables.parquet").ParquetPiece._read_plain = lambda *_: {}
+        import_module("srb_cli.tables.formats.parquet").ParquetPiece._read_plain = lambda *_: {}
     if "float32" in without:
         import_module("srb_cli.bootstrap.hat_values").LARGEST_SINGLE = 0
     assert main.run(["fit", *arguments, "--threads=1", "--quiet", "-o", "/dev/null"]) == 0

@@ -12,7 +12,7 @@ import srb_cli
 from srb_cli.cli import signals
 from srb_cli.common.outputs import Outputs
 from srb_cli.report.page import Page
-from srb_cli.tables import records
+from srb_cli.tables.text import records
 from tests.support import COMMAND, mixed_table
 
 FIT = ("fit", "table.csv", "-y", "real", "-x", "a")

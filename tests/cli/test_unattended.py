@@ -83,7 +83,8 @@ def test_a_file_larger_than_the_address_space(tmp_path):
         file.write(b"x,y\n1,2\n")
         file.truncate(2**33)
     code = (
-        "import resource; from srb_cli.tables.records import *; resource.setrlimit(resource.RLIMIT_AS, (2**32,) * 2);"
+        "import resource; from srb_cli.tables.text.records import *;"
+        "resource.setrlimit(resource.RLIMIT_AS, (2**32,) * 2);"
         "span = Span('large.csv', 4, 8); print(read_span(span), survey(span, ',', 4).first_record[0]);"
         "from srb_cli.common.resources import default_budget; print(default_budget() < 0.55 * 2**32)"
     )

@@ -127,12 +127,12 @@ def test_a_worker_that_cannot_see_the_files(folder, address):
 @pytest.mark.parametrize(("code", "words"), [(errno.EIO, "Input/output"), (errno.ETIMEDOUT, "timed out")])
 def test_a_read_error_on_a_worker(folder, address, code, words):
     fail = f"def fail(*_):\n    raise OSError({code}, {os.strerror(code)!r})\n"
-    on_workers(address, f"{fail}import srb_cli.tables.records as r; r.real, r.read_span = r.read_span, fail")
+    on_workers(address, f"{fail}import srb_cli.tables.text.records as r; r.real, r.read_span = r.read_span, fail")
     try:
         with pytest.raises(srb_cli.SrbError, match=f"worker failed to read .*{words}"):
             srb_cli.fit(folder, scheduler=address)
     finally:
-        on_workers(address, "import srb_cli.tables.records as r; r.read_span = r.real")
+        on_workers(address, "import srb_cli.tables.text.records as r; r.read_span = r.real")
 
 
 def test_a_worker_killed_in_the_middle_changes_nothing(folder, monkeypatch):

@@ -11,7 +11,7 @@ from srb_cli.common import scratch
 from srb_cli.design import data
 from srb_cli.engine.cache import Entry
 from srb_cli.engine.vectors import FileVector
-from srb_cli.tables.text_piece import TextPiece
+from srb_cli.tables.text.text_piece import TextPiece
 from tests.engine.cases import CASES, TABLE
 from tests.support import assert_same_fit, mixed_table
 

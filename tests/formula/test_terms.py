@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 import srb_cli
-from srb_cli.inference.model_file import read_model
+from srb_cli.postfit.model_file import read_model
 from srb_cli.tables.columns import Batch, Kind
 from srb_cli.tables.words import encode
 from tests.formula.r_session import number

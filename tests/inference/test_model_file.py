@@ -71,7 +71,7 @@ def test_a_file_of_format_version_2_opens_whole():
     """A spline, an exposure, weights, clusters and --na -999. The figures are R's."""
     model, new = srb_cli.load(FIXTURES / "model-v2.srb"), pl.read_csv(FIXTURES / "model-v2-predictions.csv")
     np.testing.assert_allclose(srb_cli.predict(model, new)["prediction"], new["from_r"], 1e-7)
-    assert (model.details.dispersion, model.residual_degrees) == (pytest.approx(4.330473484, 1e-6), 74)
+    assert (model.details.dispersion, model.residual_df) == (pytest.approx(4.330473484, 1e-6), 74)
     found = srb_cli.validate(model, pl.concat([new, new.with_columns(a=-999.0)]))
     assert found.clusters == ["firm"] and found.data.rows_dropped == {"missing": 12}
     assert found.metrics[2].estimate == pytest.approx(

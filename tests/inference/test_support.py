@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import srb_cli
 from srb_cli.bootstrap import leverage_sample
-from srb_cli.inference import student
+from srb_cli.inference.small_sample import student
 from tests.support import column, mixed_table, terms, warning_codes
 
 

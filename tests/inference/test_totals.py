@@ -13,7 +13,7 @@ import srb_cli
 from srb_cli.glm.families import Binomial, Gamma, InverseGaussian, Poisson, Tweedie
 from srb_cli.glm.links import LINKS
 from srb_cli.glm.model import Model
-from srb_cli.inference.noise import Noise
+from srb_cli.postfit.predict.noise import Noise
 from tests.dense import design
 from tests.support import column, mixed_table
 

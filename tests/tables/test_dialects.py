@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import srb_cli
-from srb_cli.tables import records
+from srb_cli.tables.text import records
 from tests.support import assert_same_fit, mixed_table, read_table, warning_codes
 
 TABLE = mixed_table(60).select(

@@ -14,7 +14,7 @@ import pyreadstat
 import pytest
 
 import srb_cli
-from srb_cli.tables import statistical, statistical_copy
+from srb_cli.tables.formats import statistical, statistical_copy
 from tests.support import column, terms, warning_codes
 from tests.tables.reading import notices_of, opened, read_table
 

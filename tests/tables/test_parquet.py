@@ -14,7 +14,7 @@ import srb_cli
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import ReadOptions
 from srb_cli.tables.columns import Kind
-from srb_cli.tables.parquet import ParquetFile
+from srb_cli.tables.formats.parquet import ParquetFile
 from tests.support import assert_same_fit, mixed_table, read_table
 
 TABLE = mixed_table().select("region", "a", "month", "real").sort("region")

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 import srb_cli
 from srb_cli import compiled
-from srb_cli.tables import plain_text
 from srb_cli.tables.columns import Kind
+from srb_cli.tables.text import plain_text
 from tests.tables.reading import opened
 
 pytestmark = pytest.mark.usefixtures("with_routines")
@@ -111,7 +111,7 @@ def test_it_reads_as_polars_does(tmp_path_factory, dialect, ending, cells, lines
     path.write_bytes((ending.join(written) + ending * blanks).encode())
     with pytest.MonkeyPatch.context() as patch:
         # The odd cells then lie past the sample that settles the styles.
-        patch.setattr("srb_cli.tables.text_file.HEAD_BYTES", 2**10)
+        patch.setattr("srb_cli.tables.text.text_file.HEAD_BYTES", 2**10)
         found = outcome(path, options)
         patch.setattr(compiled, "available", False)
         assert found == outcome(path, options)

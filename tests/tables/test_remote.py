@@ -11,7 +11,7 @@ from moto.server import ThreadedMotoServer
 
 import srb_cli
 from srb_cli.common.urls import without_secrets
-from srb_cli.tables import remote_files
+from srb_cli.tables.remote import files as remote_files
 from tests.cluster import cluster
 from tests.support import assert_same_fit, mixed_table
 from tests.tables.reading import notices_of, opened, read_table
@@ -163,7 +163,7 @@ def test_workers_fetch_their_own_rows(s3, monkeypatch):
     with web_server() as web, cluster(1) as (address, _):
         web.files["/t"] = parquet(TABLE[200:])
         # With no text among the columns, this process has no reason to look at any row.
-        monkeypatch.setattr("srb_cli.tables.parquet.ParquetPiece._read_plain", None)
+        monkeypatch.setattr("srb_cli.tables.formats.parquet.ParquetPiece._read_plain", None)
         model = {"formula": "real ~ a + b", "resamples": 20}
         result = srb_cli.fit(["s3://data/shared.parquet", f"http://{web.host}/t"], scheduler=address, **model)
     assert_same_fit(result, srb_cli.fit(TABLE, **model))

@@ -2,7 +2,7 @@
 
 from srb_cli.common import limits
 from srb_cli.common.classes import structure
-from srb_cli.common.options.declaration import check_gamma, check_share, choose, flag, make_tuples, require
+from srb_cli.common.options.declaration import check_fraction, check_gamma, choose, flag, make_tuples, require
 
 ROOTS = ("l2", "max", "max-t", "pivot")
 METHODS = ("srb", "rb")
@@ -109,7 +109,7 @@ class QuestionOptions:
         for root in self.roots:
             choose("--root", root, ROOTS)
         for quantile in self.quantiles:
-            check_share("--quantile", quantile)
-        check_share("--level", self.level)
+            check_fraction("--quantile", quantile)
+        check_fraction("--level", self.level)
         if self.holdout is not None:
-            check_share("--holdout", self.holdout)
+            check_fraction("--holdout", self.holdout)

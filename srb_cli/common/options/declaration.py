@@ -48,7 +48,7 @@ def check_gamma(flag: str, gamma: float) -> None:
     require(0 < gamma <= 1, f"{flag} must be above 0 and at most 1, not {gamma:g}. Try 0.8.")
 
 
-def check_share(flag: str, share: float) -> None:
+def check_fraction(flag: str, share: float) -> None:
     require(0 < share < 1, f"{flag} must lie between 0 and 1, not {share:g}. Write 95% as 0.95.")
 
 

@@ -1,0 +1,1 @@
+"""Corrections for estimands that few rows, events or clusters decide."""

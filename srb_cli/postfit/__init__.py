@@ -1,0 +1,1 @@
+"""A saved model applied to rows: the model file, effects, predictions and validation."""

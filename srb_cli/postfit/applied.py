@@ -1,0 +1,115 @@
+"""A saved model as it is applied to new rows: the roles that the table can fill, and the rows that have a mean."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
+from srb_cli.common.errors import InputError, listed
+from srb_cli.common.notices import Notices
+from srb_cli.design.encoder import ROLES, Encoded, Encoder
+from srb_cli.formula.expressions import Expression
+from srb_cli.glm.model import Model
+from srb_cli.postfit.model_file import SavedModel
+from srb_cli.postfit.new_rows import Census, has_columns, strays
+from srb_cli.tables.columns import Batch
+from srb_cli.tables.table import Table
+
+Settings = Mapping[str, str | float | Array]
+STAND_INS = {
+    "counts": "each row counts once",
+    "trials": "each row is one trial",
+    "weights": "each row has a weight of 1",
+    "clusters": "the intervals take the rows to be independent",
+}
+
+
+@structure
+class Applied:
+    """The arrays have a row for each of a block's columns."""
+
+    model: Model
+    encoder: Encoder
+    estimates: Array
+    aliases: Array
+    undetermined: Array
+
+    @classmethod
+    def of(cls, saved: SavedModel, encoder: Encoder) -> Applied:
+        return cls(saved.model, encoder, *map(saved.by_cell, (saved.estimates, saved.aliases, saved.undetermined)))
+
+    def predictable(self, batch: Batch, census: Census, settings: Settings | None = None) -> tuple[Encoded, Array]:
+        """The rows that have a mean, and their linear predictors."""
+        encoded = self.encoder.encode(batch, settings)
+        census.take_in(encoded)
+        block, (low, high) = encoded.block, self.model.predictor_range
+        predictor, undetermined = block.predictor(self.estimates), strays(block.matrix, self.undetermined)
+        kept = ~undetermined & np.isfinite(self.model.link.mean_in_place(predictor.copy()))
+        losses = {
+            "undetermined": undetermined,
+            "undefined": ~kept & ~undetermined,
+            "aliased": strays(block.matrix, self.aliases) & kept,
+            "outside": ((predictor < low) | (predictor > high)) & kept,
+        }
+        census.reasons.update({reason: int(np.count_nonzero(rows)) for reason, rows in losses.items()})
+        if kept.all():
+            return encoded, predictor
+        census.used -= int(np.count_nonzero(~kept))
+        return encoded._replace(block=block.select(kept), rows=encoded.rows[kept]), predictor[kept]
+
+
+def role_columns(encoder: Encoder, role: str) -> tuple[str, ...]:
+    held = getattr(encoder.specification, role)
+    return tuple(held if role == "clusters" else getattr(held, "expression", held).names) if held else ()
+
+
+def with_roles(
+    saved: SavedModel, table: Table, roles: Sequence[str], notices: Notices, needed: Sequence[str] = ()
+) -> Encoder:
+    """With those of the roles that the table has the columns for, and all that are needed."""
+    present, encoder = list(needed), _with_plain_trials(saved.encoder)
+    for role in roles:
+        if has_columns(table, columns := role_columns(encoder, role)):
+            present.append(role)
+        else:
+            tell = notices.note if role == "counts" else notices.warn
+            tell(
+                f"no_{role}",
+                f"The fit took its {role} from {listed(columns)}. This table cannot, so {STAND_INS[role]}.",
+            )
+    return encoder.narrowed(present)
+
+
+def _with_plain_trials(encoder: Encoder) -> Encoder:
+    """The trials of cbind(events, n - events) are n, which is known before the events are."""
+    match encoder.specification.trials and encoder.specification.trials.tree:
+        case ("Add", events, ("Sub", ("name", name), subtracted)) if events == subtracted:
+            return replace(encoder, specification=replace(encoder.specification, trials=Expression.of_name(name)))
+    return encoder
+
+
+def exposure_offsets(encoder: Encoder) -> list[Expression]:
+    """--exposure is stored as the logarithm of its column, which is also how a formula gives it."""
+    return [
+        offset
+        for offset in encoder.specification.predictors.offsets
+        if len(offset.names) == 1 and offset.text == f"log({Expression.of_name(offset.names[0]).text})"
+    ]
+
+
+def exposure_columns(encoder: Encoder) -> list[str]:
+    if not (offsets := exposure_offsets(encoder)):
+        raise InputError("--rate needs a model with an exposure. Fit with --exposure, or leave --rate out.")
+    return [offset.names[0] for offset in offsets]
+
+
+def for_unit_exposure(encoder: Encoder) -> Encoder:
+    exposure_columns(encoder)
+    specification, exposures = encoder.specification, exposure_offsets(encoder)
+    offsets = tuple(offset for offset in specification.predictors.offsets if offset not in exposures)
+    predictors = replace(specification.predictors, offsets=offsets)
+    return replace(encoder, specification=replace(specification, predictors=predictors)).narrowed(ROLES)

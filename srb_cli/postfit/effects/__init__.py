@@ -1,0 +1,1 @@
+"""Average slopes, contrasts and standardized means."""

@@ -1,0 +1,241 @@
+"""From --of and --at to probes, and to the averages that each answer compares."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from srb_cli.common.errors import InputError, listed, quoted, suggestion
+from srb_cli.common.notices import Notices
+from srb_cli.design.encoder import Encoder
+from srb_cli.design.loading import factor_key
+from srb_cli.design.specification import Term, Variable
+from srb_cli.formula.expressions import Tree
+from srb_cli.formula.trees import LEAVES
+from srb_cli.postfit.effects.column_summaries import Extent
+from srb_cli.postfit.effects.column_values import ColumnValues, Value
+from srb_cli.postfit.probes import Probe, SetApart, SetColumns, SetFactor, Shifts, columns_of
+from srb_cli.postfit.slopes import OneMore, PlainSlopes, Slope
+from srb_cli.tables import names
+from srb_cli.tables.columns import Kind
+
+Survey = Callable[[Sequence[str]], Mapping[str, Extent]]
+STEPS = {
+    "Lt",
+    "LtE",
+    "Gt",
+    "GtE",
+    "Eq",
+    "NotEq",
+    "And",
+    "Or",
+    "Not",
+    "In",
+    "Mod",
+    "FloorDiv",
+    "ifelse",
+    "cut",
+    "factor",
+}
+STEPS |= {"floor", "ceiling", "round", "trunc", "sign", "as.integer"}
+MOST_SETTINGS = 5000
+
+
+class Comparison(NamedTuple):
+    variable: str
+    level: str | None
+    reference: str | None
+    # Places among all the probes' averages. A slope has no second.
+    first: int
+    second: int | None
+
+
+def _names(term: Term) -> set[str]:
+    return {name for variable in term.variables for name in variable.expression.names}
+
+
+def _jumps(tree: Tree, column: str, inside: bool = False) -> bool:
+    if tree[0] in LEAVES:
+        return inside and tree == ("name", column)
+    return any(_jumps(branch, column, inside or tree[0] in STEPS) for branch in tree[1:])
+
+
+class Plan:
+    def __init__(self, encoder: Encoder, survey: Survey, notices: Notices) -> None:
+        self._layout, self._levels, self._kinds = encoder.layout, encoder.levels, encoder.specification.wanted
+        self._predictors, self._survey, self._notices = encoder.specification.predictors, survey, notices
+        self._variables = list(dict.fromkeys(each for term in self._predictors.terms for each in term.variables))
+        # The encoder adds absorbed effects to the offset.
+        offsets = sum(self._predictors.absorbed, self._predictors.offsets)
+        self._in_offsets = {name for offset in offsets for name in offset.names}
+        self.columns = list(dict.fromkeys(name for each in self._variables for name in each.expression.names))
+        self._values = ColumnValues(encoder)
+        self.probes: list[Probe] = []
+        self.comparisons: list[Comparison] = []
+        self.settings: list[dict[str, Value]] = []
+        # For each setting, its values as they are reported.
+        self.shown: list[dict[str, Value]] = []
+
+    def _add(self, probe: Probe) -> int:
+        self.probes.append(probe)
+        return sum(each.size for each in self.probes[:-1])
+
+    def _resolve(self, name: str, choices: Collection[str], flag: str) -> str:
+        if len(found := names.matches(name, choices)) != 1:
+            raise InputError(
+                f"{flag} names {quoted(name)}, which is no column among the model's predictors. "
+                f"{suggestion(name, choices)}"
+            )
+        return found[0]
+
+    def _uses(self, column: str) -> list[Variable]:
+        return [each for each in self._variables if column in each.expression.names]
+
+    def _apart(self, columns: Collection[str]) -> bool:
+        mixed = any(_names(term) & {*columns} and _names(term) - {*columns} for term in self._predictors.terms)
+        return not mixed and self._in_offsets.isdisjoint(columns)
+
+    def _set(self, settings: list[dict[str, Value]]) -> int:
+        if not self._apart(columns := settings[0].keys()):
+            return self._add(SetColumns(settings))
+        return self._add(SetApart(settings, columns_of(self._layout, lambda term: bool(_names(term) & columns))))
+
+    def _way(self, column: str) -> str:
+        uses = self._uses(column)
+        if len(uses) == 1 and column not in self._in_offsets:
+            if uses[0].categorical and len(uses[0].expression.names) == 1:
+                return "factors"
+            terms = [term for term in self._predictors.terms if uses[0] in term.variables]
+            if uses[0].expression.bare and terms == [Term((uses[0],))]:
+                return "plain"
+        if self._values.levels.get(column) or self._kinds[column] in (Kind.TEXT, Kind.BOOLEAN):
+            return "labels"
+        return "factors" if all(each.categorical for each in uses) else "curve"
+
+    def compare(self, lists: Sequence[str], ratio: bool) -> None:
+        items = [part for item in lists for part in ([item] if names.matches(item, self.columns) else item.split(","))]
+        chosen = [self._resolve(item, self.columns, "--of") for item in items if item.strip()] or self.columns
+        if not (ways := {column: self._way(column) for column in chosen}):
+            raise InputError("The model has no predictors, and so no effects. For its mean, use srb predict --total.")
+        needed = ("curve", "labels", "plain") if ratio else ("curve", "labels")
+        extents = self._survey([name for name in ways if ways[name] in needed and not self._values.levels.get(name)])
+        if ratio:
+            # One unit more than 1 would be a value that no row can have.
+            ways |= {name: "labels" for name, extent in extents.items() if extent.values == {0, 1}}
+        plain = {
+            name: self._predictors.dense_terms.index(Term((self._uses(name)[0],)))
+            for name in ways
+            if ways[name] == "plain"
+        }
+        if plain and ratio:
+            added = np.zeros((len(plain) + 1, self._layout.width))
+            added[np.arange(len(plain)) + 1, list(plain.values())] = 1
+            start = self._add(Shifts(np.zeros(self._layout.width, bool), added))
+        elif plain:
+            start = self._add(PlainSlopes(list(plain.values())))
+        done: set[Variable] = set()
+        for column, way in ways.items():
+            if way == "plain":
+                place = start + list(plain).index(column)
+                self.comparisons.append(Comparison(column, None, None, place + ratio, start if ratio else None))
+            elif way == "labels":
+                values = self._values.all(column, extents)
+                self._contrast(
+                    column,
+                    [self._values.label(column, each) for each in values],
+                    self._set([{column: each} for each in values]),
+                )
+            elif way == "curve":
+                self._curve(column, extents[column], ratio)
+            for factor in self._uses(column) if way in ("factors", "curve") else ():
+                if factor.categorical and factor not in done:
+                    done.add(factor)
+                    self._factor(factor)
+        if not self.comparisons:
+            raise InputError(
+                f"{listed(ways)} has one level in the rows used, and so no effect. Check --of and --where."
+            )
+
+    def _contrast(self, name: str, labels: Sequence[str], start: int) -> None:
+        self.comparisons += [
+            Comparison(name, label, labels[0], start + place, start) for place, label in enumerate(labels) if place
+        ]
+
+    def _factor(self, factor: Variable) -> None:
+        labels, terms = (
+            self._levels[factor].labels,
+            [term for term in self._predictors.terms if factor in term.variables],
+        )
+        probe: Probe = SetFactor(factor_key(self._predictors.factors.index(factor)), len(labels))
+        if [term.variables for term in terms] == [(factor,)]:
+            own = columns_of(self._layout, lambda term: factor in term.variables)
+            probe = Shifts(own, np.eye(len(labels), len(own), int(own.argmax())))
+        self._contrast(factor.name, labels, self._add(probe))
+        if any(self._uses(name)[1:] for name in factor.expression.names):
+            self._notices.note(
+                "effects_of_step",
+                f"The levels of {quoted(factor.name)} are compared with the other terms in its columns held as they "
+                "are. For the whole curve, use --at.",
+            )
+
+    def _curve(self, column: str, extent: Extent, ratio: bool) -> None:
+        if ratio:
+            start = self._add(OneMore(column))
+            self.comparisons.append(Comparison(column, None, None, start + 1, start))
+            return
+        uses = self._uses(column)
+        moving = columns_of(self._layout, lambda term: any(column in number.names for number in term.numbers))
+        jumping = [each.name for each in uses if not each.categorical and _jumps(each.expression.tree, column)]
+        stepped = bool(jumping) or any(each.categorical for each in uses)
+        self.comparisons.append(
+            Comparison(column, None, None, self._add(Slope(column, extent.spread, moving, stepped)), None)
+        )
+        if jumping:
+            self._notices.warn(
+                "slope_without_jumps",
+                f"The slope of {quoted(column)} leaves out any jumps of {listed(jumping)}. To see them, use --at.",
+            )
+
+    def standardize(self, items: Sequence[str]) -> None:
+        choices, given = [*self.columns, *sorted(self._in_offsets - {*self.columns})], dict[str, list[Value]]()
+        for item in items:
+            name, equals, texts = (item, "", "") if names.matches(item, choices) else item.partition("=")
+            for column in [
+                self._resolve(each, choices, "--at")
+                for each in ([name] if equals or names.matches(name, choices) else name.split(","))
+            ]:
+                whole = (levels := self._values.levels.get(column)) and levels.find(texts) >= 0
+                values = [
+                    self._values.parse(column, text) for text in ([texts] if whole else texts.split(",")) if equals
+                ]
+                given[column] = list(dict.fromkeys([*given.get(column, ()), *values]))
+        extents = self._survey(
+            [name for name, values in given.items() if not values and not self._values.levels.get(name)]
+        )
+        self._question_labels({name: values for name, values in given.items() if self._kinds[name] == Kind.TEXT})
+        given = {name: values or self._values.all(name, extents) for name, values in given.items()}
+        if (count := math.prod(map(len, given.values()))) > MOST_SETTINGS:
+            raise InputError(
+                f"--at makes {count:,} combinations, and the limit is {MOST_SETTINGS:,}. "
+                "Name fewer values, as in --at age=30,50."
+            )
+        self.settings = [dict(zip(given, values, strict=True)) for values in product(*given.values())]
+        numbers = {name for name in given if self._kinds[name] == Kind.NUMBER and not self._values.levels.get(name)}
+        self.shown = [
+            {name: value if name in numbers else self._values.label(name, value) for name, value in each.items()}
+            for each in self.settings
+        ]
+        self._set(self.settings)
+
+    def _question_labels(self, given: Mapping[str, list[Value]]) -> None:
+        """A column that the model only compares or lumps takes any text, so a slip would pass for "all others"."""
+        free = [name for name, values in given.items() if values and not self._values.levels.get(name)]
+        for name, extent in self._survey(free).items():
+            if extent.values and (strangers := [value for value in given[name] if value not in extent.values]):
+                self._notices.warn(
+                    "unknown_value", f"No row has {listed(strangers)} in {quoted(name)}. Check the spelling in --at."
+                )

@@ -1,0 +1,224 @@
+"""The saved model: a zip of one JSON document and plain NumPy arrays. It holds no training row and no pickle."""
+
+import json
+import math
+import os
+import zipfile
+import zlib
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+
+from srb_cli.common.arrays import Array, row_lengths
+from srb_cli.common.classes import structure
+from srb_cli.common.errors import InputError, format_path
+from srb_cli.common.version import __version__
+from srb_cli.design.encoder import ROLES, Encoder
+from srb_cli.design.fixed_effects import FixedEffects
+from srb_cli.glm.families import FAMILIES
+from srb_cli.glm.fit import Fit
+from srb_cli.glm.links import LINKS
+from srb_cli.glm.model import Model
+from srb_cli.postfit.stored_degrees import StoredDegrees
+from srb_cli.results.fit import ModelSummary
+
+FORMAT_NAME = "srb model"
+FORMAT_VERSION = 2
+DOCUMENT = "model.json"
+ARRAYS = ("estimates", "deviations", "aliases", "undetermined", "degrees")
+EFFECT_ARRAYS = ("keys", "values", "null_direction")
+LARGEST_DOCUMENT = 2**28
+
+
+class Details(NamedTuple):
+    """What format 1 lacks, beside the family's parameters, the columns' roles and the degrees of freedom."""
+
+    # R's, and the pool's.
+    dispersion: float
+    variance: float
+    # "pooled", "robust" or "cluster".
+    errors: str
+    reading: dict[str, Any]
+
+
+@structure
+class SavedModel:
+    """Each array has a row for each column of the layout; a column without an estimate counts as 0."""
+
+    model: Model
+    response: str
+    event: str | None
+    level: float
+    encoder: Encoder
+    estimates: Array
+    # A column for each resample.
+    deviations: Array
+    # Combinations of columns that were zero in the fit. A new row in which one is not rests on which column was
+    # left out (aliases), or has no prediction at all (separation, or a combination of levels never seen).
+    aliases: Array
+    undetermined: Array
+    # The fields of StoredDegrees, as columns.
+    degrees: Array
+    details: Details | None
+    residual_df: float = math.inf
+
+    @property
+    def means_have_intervals(self) -> bool:
+        """Absorbed effects have no replicates, and every mean holds some."""
+        return self.encoder.effects is None
+
+    def require_details(self, purpose: str) -> Details:
+        if self.details is None:
+            raise InputError(
+                f"The model was saved by an earlier srb, in format 1, which lacks what {purpose} needs. "
+                "Fit it again with --save."
+            )
+        return self.details
+
+    def by_cell(self, values: Array) -> Array:
+        """From the layout's columns to a block's."""
+        layout = self.encoder.layout
+        whole = np.zeros((layout.width, *values.shape[1:]))
+        whole[layout.stored] = values
+        return whole
+
+
+def capture(
+    fit: Fit,
+    encoder: Encoder,
+    deviations: Array,
+    degrees: Array,
+    pruned: list[int],
+    summary: ModelSummary,
+    details: Details,
+    level: float,
+) -> SavedModel:
+    basis, layout = fit.data.basis, fit.data.basis.layout
+    kept = ~np.isin(layout.terms, pruned)
+
+    def by_column(values: Array, parameters: Array | slice = slice(None)) -> Array:
+        whole = np.zeros((len(kept), *values.shape[1:]))
+        whole[basis.columns[parameters]] = values
+        return whole[kept]
+
+    crossed = np.array([len(layout.predictors.terms[number].factors) > 1 for number in layout.terms])
+    unseen = fit.aliases[:, crossed].any(axis=1)
+    model_variances = details.dispersion * row_lengths(fit.whitened_terms) ** 2
+    return SavedModel(
+        fit.model,
+        summary.response,
+        summary.event,
+        level,
+        encoder.narrowed(ROLES, pruned),
+        by_column(basis.to_user(fit.solution.estimate)),
+        by_column(deviations),
+        fit.aliases[~unseen].T[kept],
+        np.vstack([fit.recessions, fit.aliases[unseen]]).T[kept],
+        by_column(StoredDegrees.with_unseen_variances(degrees, model_variances), fit.finite),
+        details,
+        float(fit.residual_df),
+    )
+
+
+def write_model(saved: SavedModel, file: BinaryIO) -> None:
+    arrays, effects = {name: getattr(saved, name) for name in ARRAYS}, saved.encoder.effects
+    arrays |= {f"absorbed_{name}": getattr(effects, name) for name in EFFECT_ARRAYS if effects}
+    document = {
+        "format": FORMAT_NAME,
+        "format_version": FORMAT_VERSION,
+        "written_by": __version__,
+        "family": saved.model.family.name,
+        "family_parameters": vars(saved.model.family),
+        "details": saved.details and saved.details._asdict(),
+        "residual_degrees": saved.residual_df if math.isfinite(saved.residual_df) else None,
+        "link": saved.model.link.name,
+        "response": saved.response,
+        "event": saved.event,
+        "level": saved.level,
+        "absorbed_sizes": effects and list(map(int, effects.sizes)),
+        **saved.encoder.to_document(),
+    }
+    # ZipInfo's fixed date makes the same model the same bytes.
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(DOCUMENT), json.dumps(document, indent=1))
+        for name, array in arrays.items():
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+
+
+def read_model(path: str | os.PathLike[str]) -> SavedModel:
+    damaged = InputError(f"{format_path(path)} is damaged, or is not a model file. Make one with: srb fit ... --save")
+    if not os.path.isfile(path) or not os.access(path, os.R_OK):
+        raise InputError(f"There is no model file {format_path(path)} to read. Make one with: srb fit ... --save")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            with archive.open(DOCUMENT) as member:
+                document = json.loads(member.read(LARGEST_DOCUMENT))
+            if document["format"] != FORMAT_NAME:
+                raise damaged
+            if document["format_version"] > FORMAT_VERSION:
+                raise InputError(
+                    f"{format_path(path)} has format version {document['format_version']}, from a newer srb; this "
+                    f"one reads up to version {FORMAT_VERSION}. Upgrade srb."
+                )
+            if archive.testzip() is not None:
+                raise damaged
+            stored = ARRAYS[:-1] if document["format_version"] == 1 else ARRAYS
+            arrays = [np.load(archive.open(f"{name}.npy"), allow_pickle=False) for name in stored]
+            effects = _read_effects(archive, document) if document.get("absorbed") else None
+        arrays += [np.zeros((len(arrays[0]), 4))] * (len(ARRAYS) - len(stored))
+        try:
+            saved = _from_document(document, arrays, effects)
+            names = saved.encoder.layout.names
+        except InputError:
+            raise damaged from None
+        shapes_fit = (
+            [array.ndim for array in arrays] == [1, 2, 2, 2, 2]
+            and saved.degrees.shape[1] == 4
+            and saved.deviations.shape[1] > 1
+        )
+        sound = all(
+            len(array) == len(names) and array.dtype.kind == "f" and np.isfinite(array).all() for array in arrays
+        )
+        if not (shapes_fit and sound and names == document["names"] and 0 < saved.level < 1):
+            raise damaged
+    except (zipfile.BadZipFile, zlib.error, OSError, EOFError, LookupError, TypeError, ValueError, AttributeError,
+            RuntimeError, MemoryError):  # fmt: skip
+        raise damaged from None
+    return saved
+
+
+def _read_effects(archive: zipfile.ZipFile, document: dict[str, Any]) -> FixedEffects:
+    sizes = tuple(map(int, document["absorbed_sizes"]))
+    keys, *numbers = (np.load(archive.open(f"absorbed_{name}.npy"), allow_pickle=False) for name in EFFECT_ARRAYS)
+    shapes_fit = all(each.shape == (sum(sizes),) for each in (keys, *numbers)) and len(sizes) == len(
+        document["absorbed"]
+    )
+    if not (
+        shapes_fit and min(sizes) > 0 and keys.dtype == np.uint64 and all(each.dtype.kind == "f" for each in numbers)
+    ):
+        raise ValueError
+    return FixedEffects(sizes, keys, *numbers)
+
+
+def _from_document(document: dict[str, Any], arrays: list[Array], effects: FixedEffects | None) -> SavedModel:
+    stored = document.get("family_parameters", {})
+    parameters = {name: value if isinstance(value, bool) else value + 0.0 for name, value in stored.items()}
+    details = Details(**document["details"]) if document.get("details") else None
+    if details and not (details.dispersion >= 0 and details.variance >= 0 and isinstance(details.reading, dict)):
+        raise ValueError
+    estimates, deviations, aliases, undetermined, degrees = arrays
+    return SavedModel(
+        Model(FAMILIES[document["family"]](**parameters), LINKS[document["link"]]),
+        document["response"],
+        document["event"],
+        document["level"],
+        Encoder.from_document(document, effects),
+        estimates,
+        deviations,
+        aliases,
+        undetermined,
+        degrees,
+        details,
+        max(float(document.get("residual_degrees") or math.inf), 1),
+    )

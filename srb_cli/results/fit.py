@@ -1,0 +1,268 @@
+"""What a fit returns. Each field has the name that it has in the JSON."""
+
+import math
+import os
+from dataclasses import dataclass, field, fields, is_dataclass
+from typing import TYPE_CHECKING, Any
+
+from srb_cli.common.notices import Notice
+from srb_cli.common.version import __version__
+
+if TYPE_CHECKING:
+    from srb_cli.common.arrays import Array
+    from srb_cli.postfit.model_file import SavedModel
+    from srb_cli.results.findings import Validation
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class PrunedPredictor:
+    term: str
+    # "constant", "collinear" (an infinite VIF) or "vif".
+    reason: str
+    vif: float | None
+
+
+@dataclass(frozen=True)
+class AbsorbedFactor:
+    term: str
+    levels: int
+    # The levels that were fitted perfectly, and left out with their rows.
+    levels_set_aside: int
+
+
+@dataclass(frozen=True)
+class DataSummary:
+    files: list[str]
+    rows_read: int
+    rows_used: int
+    rows_dropped: dict[str, int]
+    missing_by_column: dict[str, int]
+
+
+@dataclass(frozen=True)
+class ModelSummary:
+    family: str
+    link: str
+    response: str
+    event: str | None
+    deviance: float
+    null_deviance: float | None
+    log_likelihood: float | None
+    aic: float | None
+    dispersion: float
+    iterations: int
+    power: float | None
+    theta: float | None
+    boundary: bool
+    weights: str | None
+    trials: str | None
+    offsets: list[str]
+    where: str | None
+    references: dict[str, str]
+    pruned: list[PrunedPredictor]
+    formula: str | None = None
+    residual_df: int | None = None
+    bic: float | None = None
+    counts: str | None = None
+    # The rows used, each as often as its count says.
+    observations: int | None = None
+    firth: bool = False
+    absorbed: list[AbsorbedFactor] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class SigmaStar:
+    """The mean and the central range, at the level asked for, of the resampled error scale."""
+
+    mean: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class BootstrapSummary:
+    method: str
+    fold: str | None
+    errors: str
+    subsample_size: int
+    gamma: float
+    resamples: int
+    seed: int
+    level: float
+    simultaneous: bool
+    subsample_reason: str
+    cluster: str | None
+    clusters: int | None
+    sigma: float
+    kurtosis: float
+    sigma_star: SigmaStar | None
+    pool: str = "paper"
+    # For each --cluster. With several, `cluster` and `clusters` are those of the one that has the fewest.
+    cluster_counts: dict[str, int] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    term: str
+    status: str
+    estimate: float | None = None
+    std_error: float | None = None
+    ci_low: float | None = None
+    ci_high: float | None = None
+    p_value: float | None = None
+    analytic_std_error: float | None = None
+    model_std_error: float | None = None
+    exp_estimate: float | None = None
+    exp_ci_low: float | None = None
+    exp_ci_high: float | None = None
+    analytic_p_value: float | None = None
+    # "bootstrap", "student" or "likelihood", and None where no interval can hold.
+    interval: str | None = None
+    df: float | None = None
+
+
+@dataclass(frozen=True)
+class RootQuantile:
+    root: str
+    level: float
+    quantile: float
+    mc_error: float
+
+
+@dataclass(frozen=True)
+class Estimate:
+    expression: str
+    estimate: float
+    std_error: float | None
+    ci_low: float | None
+    ci_high: float | None
+    analytic_p_value: float | None = None
+    interval: str | None = None
+    df: float | None = None
+    name: str | None = None
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    hypothesis: str
+    statistic: float | None
+    critical_value: float | None
+    p_value: float | None
+    constraints: int
+    # Where the test rests on little: the denominator's degrees of freedom, and the F statistic.
+    df: float | None = None
+    f_statistic: float | None = None
+
+
+@dataclass(frozen=True)
+class TermTest:
+    term: str
+    df: int | None
+    statistic: float | None
+    p_value: float | None
+    # "likelihood ratio", "F" or "Wald".
+    test: str
+
+
+@dataclass(frozen=True)
+class Timing:
+    read: float
+    fit: float
+    prepare: float
+    resample: float
+    total: float
+
+
+def existing(number: float) -> float | None:
+    return float(number) if math.isfinite(number) else None
+
+
+def to_plain(value: Any) -> Any:
+    """Dictionaries, lists and numbers as JSON has them. Fields left out of a class's repr are left out here."""
+    if is_dataclass(value):
+        return {each.name: to_plain(getattr(value, each.name)) for each in fields(value) if each.repr}
+    if isinstance(value, dict):
+        return {key: to_plain(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [to_plain(item) for item in value]
+    return existing(value) if isinstance(value, float) else value
+
+
+def to_document(subject: object) -> dict[str, Any]:
+    return {"format_version": FORMAT_VERSION, **to_plain(subject)}
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """A fit. It prints as the table of `srb fit`, with its notes and warnings."""
+
+    data: DataSummary
+    model: ModelSummary
+    bootstrap: BootstrapSummary
+    coefficients: list[Coefficient]
+    roots: list[RootQuantile]
+    estimates: list[Estimate]
+    tests: list[Hypothesis]
+    timing: Timing
+    warnings: list[Notice]
+    notes: list[Notice]
+    # beta*: a row for each resample, and a column for each coefficient whose status is "ok".
+    replicates: "Array" = field(repr=False, compare=False)
+    _root_values: "dict[str, Array]" = field(repr=False, compare=False)
+    _exponentiated: bool = field(repr=False, compare=False)
+    _model: "SavedModel" = field(repr=False, compare=False)
+    # Times its transpose, the covariance in closed form of the coefficients whose status is "ok".
+    _covariance_factor: "Array" = field(repr=False, compare=False)
+    # What --show asked for.
+    _shown: tuple[str, ...] = field(repr=False, compare=False)
+    anova: list[TermTest] | None = None
+    validation: "Validation | None" = None
+    srb_version: str = __version__
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--format json` prints."""
+        plain = to_document(self)
+        if not self._exponentiated:
+            plain["coefficients"] = [
+                {key: value for key, value in row.items() if not key.startswith("exp_")}
+                for row in plain["coefficients"]
+            ]
+        return plain
+
+    def coefficient(self, name: str) -> Coefficient:
+        """The coefficient of this name, such as "hour" or "origin[JFK]". Raises InputError if there is none."""
+        from srb_cli.report.views import find_coefficient
+
+        return find_coefficient(self, name)
+
+    def to_frame(self, *, pandas: bool = False) -> Any:
+        """A frame of polars, or of pandas, with a row for each coefficient and the columns of `--format csv`."""
+        from srb_cli.report.views import coefficient_frame
+
+        return coefficient_frame(self, pandas)
+
+    def covariance(self) -> "Array":
+        """The closed form, over the coefficients whose status is "ok". Its diagonal is `analytic_std_error` squared."""
+        from srb_cli.report.views import covariance
+
+        return covariance(self)
+
+    def __repr__(self) -> str:
+        from srb_cli.report.views import as_text
+
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        from srb_cli.report.views import as_html
+
+        return as_html(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model for `predict`, whole or not at all."""
+        from srb_cli.common.outputs import Outputs
+        from srb_cli.postfit.model_file import write_model
+
+        with Outputs({"--save": path}, self.data.files) as outputs, outputs.open("--save") as file:
+            write_model(self._model, file)

@@ -1,0 +1,108 @@
+"""A Delta table: its log names the live Parquet files, which are then read like any others."""
+
+from __future__ import annotations
+
+from typing import Any
+from urllib.parse import unquote
+
+import pyarrow
+import pyarrow.parquet
+
+from srb_cli.common.classes import structure
+from srb_cli.common.deferred import pl
+from srb_cli.common.errors import InputError, format_path, listed
+from srb_cli.common.notices import Notices
+from srb_cli.common.scratch import Scratch
+from srb_cli.tables.formats import detection as formats
+
+# Any other feature may change what the files mean.
+UNDERSTOOD = {
+    *("columnMapping", "deletionVectors", "timestampNtz", "typeWidening", "typeWidening-preview"),
+    *("v2Checkpoint", "vacuumProtocolCheck", "variantType", "variantType-preview"),
+}
+EXPORT = "Export the table to plain Parquet, and pass that."
+
+
+@structure
+class LiveFile:
+    path: str
+    # A value for each column that the file may lack: its partition's, or none for a column that was added later.
+    constants: dict[str, str]
+    # Which rows are live, if not all.
+    kept: Any
+
+
+def live_files(folder: str, notices: Notices) -> tuple[list[LiveFile], dict[str, Any]]:
+    """The files of the latest version, oldest first, and the Arrow type of each column."""
+    deltalake = formats.library("delta", folder, "a Delta table")
+    try:
+        table = deltalake.DeltaTable(folder)
+        _refuse_features(table, folder)
+        schema = pyarrow.schema(table.schema().to_arrow())
+        actions = pyarrow.table(table.get_add_actions())
+        names = [
+            name
+            for name in ("path", "modification_time", "partition", "deletion_vector")
+            if name in actions.column_names
+        ]
+        added = actions.select(names).to_pylist() if actions.num_rows else []
+        masks = {}
+        if "deletionVectors" in (table.protocol().reader_features or ()):
+            vectors = pyarrow.RecordBatchReader.from_stream(table.deletion_vectors()).read_all()
+            masks = dict(zip(vectors["filepath"].to_pylist(), vectors["selection_vector"], strict=True))
+    except BaseException as error:
+        if isinstance(error, InputError | MemoryError) or not (isinstance(error, Exception) or formats.is_panic(error)):
+            raise
+        reason = str(error).strip().partition("\n")[0]
+        raise InputError(
+            f"The log of the Delta table {format_path(folder)} cannot be read ({reason}). {EXPORT}"
+        ) from None
+    root = unquote(table.table_uri).rstrip("/") + "/"
+    masks = {unquote(path).removeprefix(root): mask for path, mask in masks.items()}
+    files = []
+    for action in sorted(added, key=lambda action: (action["modification_time"], action["path"])):
+        path = unquote(action["path"])
+        mask = masks.pop(path, None)
+        if ":/" in path or path.startswith("/") or (mask is None and action.get("deletion_vector")):
+            raise InputError(f"The Delta table {format_path(folder)} has files outside its folder. {EXPORT}")
+        values = {name: "" if value is None else str(value) for name, value in (action.get("partition") or {}).items()}
+        kept = None if mask is None else mask.values
+        files.append(LiveFile(f"{folder.rstrip('/')}/{path}", dict.fromkeys(schema.names, "") | values, kept))
+    if masks:
+        raise InputError(f"The deleted rows of the Delta table {format_path(folder)} cannot be placed. {EXPORT}")
+    if not files:
+        raise InputError(f"The Delta table {format_path(folder)} holds no rows. Check it.")
+    notices.note("delta_version", f"Read version {table.version():,} of the Delta table {format_path(folder)}.")
+    return files, dict(zip(schema.names, schema.types, strict=True))
+
+
+def constant(value: str, kind: Any, rows: int) -> pl.Series:
+    """A column that a file lacks, in the type that the table gives it."""
+    single = pyarrow.array([value]).cast(kind) if value else pyarrow.nulls(1, kind)
+    return pl.Series(single).new_from_index(0, rows)
+
+
+def _refuse_features(table: Any, folder: str) -> None:
+    features = set(table.protocol().reader_features or ()) - UNDERSTOOD
+    if table.metadata().configuration.get("delta.columnMapping.mode", "none") != "none":
+        features.add("columnMapping")
+    if features:
+        raise InputError(
+            f"The Delta table {format_path(folder)} uses {listed(sorted(features))}, which srb lacks. {EXPORT}"
+        )
+
+
+def without_deleted(path: str, label: str, kept: Any, scratch: Scratch) -> str:
+    """A copy of a Parquet file with its live rows alone. Those past the end of `kept` are live."""
+    try:
+        reader, start = pyarrow.parquet.ParquetFile(path, coerce_int96_timestamp_unit="us"), 0
+        with scratch.create() as file, pyarrow.parquet.ParquetWriter(file, reader.schema_arrow) as writer:
+            for batch in reader.iter_batches():
+                mask = kept.slice(min(start, len(kept)), len(batch))
+                writer.write_batch(
+                    batch.filter(pyarrow.concat_arrays([mask, pyarrow.repeat(True, len(batch) - len(mask))]))
+                )
+                start += len(batch)
+    except pyarrow.ArrowException as error:
+        raise formats.damaged(label, error) from None
+    return file.name

@@ -1,0 +1,133 @@
+"""Data frames from Python. A column that polars cannot take in is set aside, and matters only if it is used."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Mapping
+from numbers import Number
+from typing import Any
+
+from srb_cli.common.classes import structure
+from srb_cli.common.deferred import pl, polars_failures
+from srb_cli.common.errors import InputError, listed
+from srb_cli.common.notices import Notices
+from srb_cli.common.options import ReadOptions
+from srb_cli.tables.columns import Kind, Mapper, Piece
+from srb_cli.tables.formats import categories
+from srb_cli.tables.formats.typed import TypedPiece, TypedSource, cut_rows, kinds_of
+from srb_cli.tables.names import distinct_names
+
+
+@structure
+class FramePiece(TypedPiece):
+    frame: pl.DataFrame
+
+    def fetch(self, columns: list[str], rows: int) -> pl.DataFrame:
+        return pl.DataFrame({name: self.frame[name].head(rows) for name in columns})
+
+
+class FrameSource(TypedSource):
+    def __init__(self, data: object, options: ReadOptions, notices: Notices) -> None:
+        self._data, (self._frame, failed) = data, _to_polars(data, notices)
+        declared = categories.pandas_categories(getattr(data, "schema", None)) if _maker(data) == "pyarrow" else set()
+        if _maker(data) == "pandas":
+            declared = set(self._given_orders())
+        # Objects are passed over as nested values are. A measurement with a stray word must not be, so it is refused.
+        kinds = kinds_of(self._frame.schema) | {name: Kind.TEXT if why else Kind.NESTED for name, why in failed.items()}
+        super().__init__("the data frame", kinds, declared, options, notices)
+        self.unreadable = {
+            name: failed[original] or "holds values that are neither numbers, text nor dates"
+            for name, original in self.layout.originals.items()
+            if original in failed
+        }
+
+    def _given_orders(self) -> dict[str, list[str]]:
+        data: Any = self._data
+        if _maker(data) == "pandas" and hasattr(data, "columns"):
+            kinds = zip(self._frame.columns, data.dtypes, strict=True)
+            return {name: categories.spelled(kind.categories) for name, kind in kinds if kind.name == "category"}
+        if _maker(data) == "pyarrow" and hasattr(data, "unify_dictionaries"):
+            return categories.arrow_orders(data)
+        schema = self._frame.schema.items()
+        return {name: categories.spelled(kind.categories) for name, kind in schema if isinstance(kind, pl.Enum)}
+
+    def category_orders(self) -> dict[str, list[str]]:
+        return self._under_tidy_names(self._given_orders())
+
+    def pieces(self, columns: int, piece_bytes: int, mapper: Mapper) -> list[Piece]:
+        runs = cut_rows(0, self._frame.height, min(piece_bytes, 2**25) // (8 * columns))
+        return [FramePiece(self.layout, start, rows, self._frame.slice(start, rows)) for start, rows in runs]
+
+
+def _maker(data: object) -> str:
+    return type(data).__module__.partition(".")[0]
+
+
+def _failures() -> tuple[type[BaseException], ...]:
+    # pyarrow's own errors derive from these.
+    return polars_failures(TypeError, ValueError, OverflowError, NotImplementedError)
+
+
+def _columns(data: Any) -> list[tuple[object, Any]] | None:
+    """None for what polars is to take whole."""
+    if _maker(data) == "pandas" and hasattr(data, "columns"):
+        return list(data.items())
+    if _maker(data) == "pyarrow" and hasattr(data, "column_names"):
+        return list(zip(data.column_names, data.columns, strict=True))
+    if isinstance(data, Mapping) and all(
+        isinstance(each, list | tuple) or hasattr(each, "shape") for each in data.values()
+    ):
+        return list(data.items()) if all(getattr(each, "ndim", 1) for each in data.values()) else None
+    return None
+
+
+def _series(name: str, column: Any) -> pl.Series:
+    if _maker(column) == "pandas":
+        if column.dtype.name.startswith("Sparse"):
+            column = column.sparse.to_dense() if hasattr(column, "sparse") else column.to_dense()
+        # Polars would take categories of numbers for numbers, and bands and periods for nested values.
+        if column.dtype.name.startswith(("category", "interval", "period")):
+            column = column.astype(object).map(str, na_action="ignore").astype("string")
+    elif _maker(column) == "pyarrow":
+        from srb_cli.tables.formats.parquet import readable
+
+        column = column.cast(kind) if (kind := readable(column.type)) != column.type else column
+    if getattr(getattr(column, "dtype", None), "kind", "") == "c":
+        raise TypeError("complex numbers")
+    try:
+        return pl.Series(name, column)
+    except _failures():
+        # Polars goes by the first value, so it refuses [1, 2.5].
+        if isinstance(column, list | tuple) and {type(value) for value in column} <= {int, float, type(None)}:
+            return pl.Series(name, column, pl.Float64)
+        raise
+
+
+def _mixture(column: Any) -> str:
+    """What is wrong with a column of plain values, or nothing if it holds other things."""
+    examples = {type(value): value for value in reversed(list(column)) if value is not None}
+    plain = [value for value in examples.values() if isinstance(value, str | Number | datetime.date)]
+    if not plain or any(isinstance(value, complex) for value in plain):
+        return ""
+    shown = listed(f"{value} ({kind.__name__})" for kind, value in examples.items())
+    return f"holds values that fit no single type, such as {shown}"
+
+
+def _to_polars(data: object, notices: Notices) -> tuple[pl.DataFrame, dict[str, str]]:
+    """The frame, and the columns that stand empty in it as they could not be read."""
+    if isinstance(data, pl.LazyFrame | pl.DataFrame):
+        return data.collect() if isinstance(data, pl.LazyFrame) else data, {}
+    try:
+        if (columns := _columns(data)) is None:
+            return pl.DataFrame(data), {}  # type: ignore[arg-type]
+        series, failed = [], {}
+        names = distinct_names([str(name) for name, _ in columns], notices)
+        for name, (_, column) in zip(names, columns, strict=True):
+            try:
+                series.append(_series(name, column))
+            except _failures():
+                failed[name] = "" if _maker(column) == "pyarrow" else _mixture(column)
+                series.append(pl.repeat(None, len(column), eager=True).alias(name))
+        return pl.DataFrame(series), failed
+    except _failures() as error:
+        raise InputError(f"The data is neither a path nor a data frame that polars can read: {error}") from None

@@ -1,0 +1,1 @@
+"""Files on the web and in buckets."""
