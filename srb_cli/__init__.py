@@ -11,9 +11,9 @@ from srb_cli.common.version import __version__
 
 if TYPE_CHECKING:
     from srb_cli.api import fit
-    from srb_cli.results.fit import Result
     from srb_cli.runs.applying import load
     from srb_cli.runs.effects import effects
+    from srb_cli.runs.result import Result
     from srb_cli.runs.scoring import predict
     from srb_cli.runs.validating import validate
 
@@ -21,7 +21,7 @@ __all__ = ["InputError", "NoEstimateError", "Result", "SrbError", "__version__",
 __all__ += ["effects", "load", "validate"]
 
 # Loaded on first use, so that `srb --help` does not wait for numpy and polars.
-_HOMES = {"fit": "api", "predict": "runs.scoring", "Result": "results.fit"}
+_HOMES = {"fit": "api", "predict": "runs.scoring", "Result": "runs.result"}
 _HOMES |= {"effects": "runs.effects", "load": "runs.applying", "validate": "runs.validating"}
 
 

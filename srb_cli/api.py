@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from srb_cli.common.notices import Notices
 from srb_cli.common.options.declaration import Names
 from srb_cli.common.progress import Progress
-from srb_cli.results.fit import Result
 from srb_cli.runs.fit import run_fit
+from srb_cli.runs.result import Result
 
 
 def fit(

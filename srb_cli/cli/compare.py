@@ -47,11 +47,10 @@ class CompareOptions:
 def compare(arguments: flags.Arguments, notices: Notices) -> None:
     """See what SRB saves on your data, and what it costs, against the classical bootstrap."""
     with open_session(arguments) as session:
-        from srb_cli.report.study_pages import write_comparison
-        from srb_cli.results.fit import to_document
         from srb_cli.studies.compare import run_comparison
+        from srb_cli.studies.presented import PresentedComparison
 
         with session.progress() as progress:
             gammas = flags.parse_gammas(arguments["gammas"])
             comparison = run_comparison(arguments["data"], gammas, arguments["repeats"], arguments, progress, notices)
-        session.deliver(comparison, lambda: to_document(comparison), "rows", write_comparison, "draw_comparison")
+        session.deliver(PresentedComparison(**vars(comparison)))

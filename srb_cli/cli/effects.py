@@ -31,10 +31,8 @@ class EffectOptions:
 def effects(arguments: flags.Arguments, notices: Notices) -> None:
     """Average each predictor's effect on the mean over the rows of a table, or standardize the mean."""
     with open_session(arguments) as session:
-        from srb_cli.report.finding_pages import write_effects
         from srb_cli.runs.effects import run_effects
 
         with session.progress() as progress:
             found = run_effects(arguments["model"], arguments["data"], arguments, progress, notices)
-        document = (lambda: {"rows": found._rows()}) if session.format == "csv" else found.to_dict
-        session.deliver(found, document, "rows", write_effects, "finding_plots.draw_effects")
+        session.deliver(found)

@@ -38,7 +38,6 @@ def fit(arguments: flags.Arguments, notices: Notices) -> None:
     with open_session(arguments) as session:
         from srb_cli.common.deferred import pl
         from srb_cli.postfit.model_file import write_model
-        from srb_cli.report.fit_page import write_fit
         from srb_cli.report.formats import write_frames
         from srb_cli.runs.fit import run_fit
         from srb_cli.tables.names import distinct_names
@@ -57,4 +56,4 @@ def fit(arguments: flags.Arguments, notices: Notices) -> None:
             with session.outputs.open("--replicates") as file:
                 frame = pl.DataFrame(dict(zip(names, result.replicates.T, strict=True)))
                 write_frames([frame], file, "parquet" if extension(replicates) in ("parquet", "pq") else "csv")
-        session.deliver(result, result.to_dict, "coefficients", write_fit, "fit_picture.draw_fit")
+        session.deliver(result)

@@ -4,9 +4,8 @@ import ctypes
 import logging
 import os
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
-from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +23,7 @@ from srb_cli.tables.paths import expand
 
 if TYPE_CHECKING:
     from srb_cli.report.page import Page
+    from srb_cli.report.presentation import Presentable
 
 FILE_FLAGS = ("output", "replicates", "save", "plot")
 REPORT_FORMATS = ("table", "json", "csv", "markdown", "latex")
@@ -75,29 +75,21 @@ class Session:
             page.notices(warnings)
         return page.render()
 
-    def deliver(
-        self, subject: Any, document: Callable[[], dict[str, Any]], rows: str, write: Callable[..., None], draw: str
-    ) -> None:
-        """The result in the format asked for, and its picture. CSV is the list `rows` of the JSON document."""
+    def deliver(self, subject: "Presentable") -> None:
+        """Write the result in the format asked for, and its picture."""
         from srb_cli.report.formats import to_csv, to_json
 
         self.warnings, self.notes = subject.warnings, subject.notes
         if "--plot" in self.outputs:
-            from srb_cli.report import plots
+            from srb_cli.report.plots import save_picture
 
             with self.outputs.open("--plot") as file:
-                home, _, name = draw.rpartition(".")
-                plots.save_picture(
-                    getattr(import_module(f"srb_cli.report.{home or 'plots'}"), name),
-                    subject,
-                    file,
-                    extension(self.flags["plot"]),
-                )
+                save_picture(subject._draw, file, extension(self.flags["plot"]))
         if self.format in PAGES:
-            write(page := self.page(), subject)
+            subject._write(page := self.page())
             content = self.finish(page, self.warnings)
         else:
-            content = to_json(document()) if self.format == "json" else to_csv(document()[rows])
+            content = to_json(subject.to_dict()) if self.format == "json" else to_csv(subject._rows())
         with self.outputs.open("--output") as file:
             file.write(content)
 

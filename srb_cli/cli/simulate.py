@@ -55,8 +55,7 @@ def simulate(arguments: flags.Arguments, notices: Notices) -> None:
     The defaults are the paper's. --root and --fold can be given more than once; --root pivot adds plain subsampling.
     """
     with open_session(arguments) as session:
-        from srb_cli.report.study_pages import write_simulation
-        from srb_cli.results.fit import to_document
+        from srb_cli.studies.presented import PresentedSimulation
         from srb_cli.studies.simulate import Study, paper_defaults, run_simulation
 
         family, *usual = paper_defaults(arguments["family"])
@@ -66,4 +65,4 @@ def simulate(arguments: flags.Arguments, notices: Notices) -> None:
         study = gather(Study, settled | {"family": family, "gammas": flags.parse_gammas(arguments["gammas"])})
         with session.progress() as progress:
             simulation = run_simulation(study, gather(ResourceOptions, arguments), progress, notices)
-        session.deliver(simulation, lambda: to_document(simulation), "rows", write_simulation, "draw_simulation")
+        session.deliver(PresentedSimulation(**vars(simulation)))

@@ -25,9 +25,8 @@ class ValidateOptions:
 def validate(arguments: flags.Arguments, notices: Notices) -> None:
     """See how well a model predicts the responses in a table."""
     with open_session(arguments) as session:
-        from srb_cli.report.finding_pages import write_validation
         from srb_cli.runs.validating import run_validation
 
         with session.progress() as progress:
             found = run_validation(arguments["model"], arguments["data"], arguments, progress, notices)
-        session.deliver(found, found.to_dict, "metrics", write_validation, "finding_plots.draw_validation")
+        session.deliver(found)

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from srb_cli.common.deferred import pl
 from srb_cli.report.fit_tables import p_value
 from srb_cli.report.page import Page, number, percent
 from srb_cli.report.terms import digits_apart
-from srb_cli.results.findings import Effect, Effects, ModelUsed, RowsUsed, Validation
+from srb_cli.results.findings import Effect, EffectsDocument, ModelUsed, RowsUsed, ValidationDocument
 
 LOSSES = {
     "missing": "with a missing value",
@@ -30,17 +30,11 @@ METRIC_NAMES = {
 }
 
 
-def as_text(write: Callable[[Page, Any], None], subject: Effects | Validation) -> str:
-    write(page := Page(), subject)
-    page.notices(subject.warnings, subject.notes)
-    return page.render().decode().rstrip("\n")
-
-
 def response_name(model: ModelUsed) -> str:
     return model.response if model.event is None else f"{model.response} = {model.event}"
 
 
-def effects_title(found: Effects) -> str:
+def effects_title(found: EffectsDocument) -> str:
     subject = f"the {'mean' if found.model.event is None else 'chance'} of {response_name(found.model)}"
     if found.model.event is None and "binomial" in found.model.family:
         subject = f"the share of {found.model.response}"
@@ -89,7 +83,7 @@ def _answer(answer: Any) -> list[str]:
     return _cells(answer.estimate, answer.std_error, answer.ci_low, answer.ci_high)
 
 
-def write_effects(page: Page, found: Effects) -> None:
+def write_effects(page: Page, found: EffectsDocument) -> None:
     page.say(effects_title(found), "bold")
     _describe_rows(page, found.data)
     page.gap()
@@ -118,7 +112,7 @@ def write_totals(page: Page, totals: pl.DataFrame, level: float, *, rates: bool)
     page.table([", ".join(totals.columns[:-5]), "Rows", "Rate" if rates else "Total", *_headings(level)[1:]], rows)
 
 
-def write_validation(page: Page, found: Validation, heading: str = "Validation") -> None:
+def write_validation(page: Page, found: ValidationDocument, heading: str = "Validation") -> None:
     page.say(f"{heading} of the {found.model.family} model of {response_name(found.model)}", "bold")
     _describe_rows(page, found.data)
     if found.clusters:

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from srb_cli.common.arrays import Array
 from srb_cli.report.finding_pages import effect_name, effects_title, response_name, settings_name, value_name
 from srb_cli.report.page import number, percent
-from srb_cli.report.plots import BLUE, GREY, MOST_TERMS, ORANGE, _heading, _label, _log_axis
-from srb_cli.results.findings import Effect, Effects, StandardizedMean, Validation
+from srb_cli.report.plots import BLUE, GREY, MOST_TERMS, ORANGE, add_heading, log_axis, short_label
+from srb_cli.results.findings import Effect, EffectsDocument, StandardizedMean, ValidationDocument
 
 # Okabe and Ito's.
 COLOURS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", GREY)
@@ -21,8 +21,8 @@ def _figures(answers: Sequence[Any]) -> Array:
     return np.array([[each.estimate, each.ci_low, each.ci_high] for each in answers], np.float64).reshape(-1, 3).T
 
 
-def draw_effects(figure: Figure, found: Effects) -> None:
-    _heading(figure, f"{effects_title(found)} ({found.data.rows_used:,} rows)")
+def draw_effects(figure: Figure, found: EffectsDocument) -> None:
+    add_heading(figure, f"{effects_title(found)} ({found.data.rows_used:,} rows)")
     intervals = f"{percent(found.level)} intervals"
     along = [name for name in found.means[0].at if not isinstance(found.means[0].at[name], str)] if found.means else []
     counts = {name: len({each.at[name] for each in found.means}) for name in along}
@@ -73,7 +73,7 @@ def _forest(figure: Figure, panels: list[tuple[list[str], Array, str]], null: fl
             axes.axvline(null, color="black", linewidth=0.8)
         axes.hlines(places, low, high, colours, linewidth=1.8)
         axes.scatter(estimates, places, 16, colours, zorder=3)
-        axes.set_yticks(places, [_label(names[place], 48) for place in shown])
+        axes.set_yticks(places, [short_label(names[place], 48) for place in shown])
         axes.set_ylim(len(shown) - 0.4, -0.6)
         axes.tick_params(axis="y", length=0)
         if (
@@ -81,13 +81,13 @@ def _forest(figure: Figure, panels: list[tuple[list[str], Array, str]], null: fl
             and np.nanmin(figures[:, shown], initial=1) > 0
             and np.nanmax(figures[:, shown], initial=1) > 3 * np.nanmin(figures[:, shown], initial=1)
         ):
-            _log_axis(axes, "x")
+            log_axis(axes, "x")
         choice = "first" if null is None else "clearest"
         axes.set_xlabel(meaning + f": the {MOST_TERMS} {choice} of {len(names):,}" * (len(names) > MOST_TERMS))
     all_axes[0].set_title(title)
 
 
-def _curves(figure: Figure, found: Effects, along: str, intervals: str) -> None:
+def _curves(figure: Figure, found: EffectsDocument, along: str, intervals: str) -> None:
     lines: dict[str, list[StandardizedMean]] = {}
     for each in sorted(found.means, key=lambda each: each.at[along]):
         lines.setdefault(
@@ -102,7 +102,7 @@ def _curves(figure: Figure, found: Effects, along: str, intervals: str) -> None:
             places,
             estimates,
             color=colour,
-            label=f" {_label(name)}",
+            label=f" {short_label(name)}",
             marker="o" if len(means) < 8 else "",
             markersize=4,
         )
@@ -112,13 +112,16 @@ def _curves(figure: Figure, found: Effects, along: str, intervals: str) -> None:
         f"Pointwise {intervals}" + f": the first {len(COLOURS)} of {len(lines):,} curves" * (len(lines) > len(COLOURS))
     )
     measure = "Mean" if found.model.event is None else "Chance"
-    axes.set(xlabel=f"Every row's {_label(along)} set to", ylabel=f"{measure} of {_label(response_name(found.model))}")
+    axes.set(
+        xlabel=f"Every row's {short_label(along)} set to",
+        ylabel=f"{measure} of {short_label(response_name(found.model))}",
+    )
 
 
-def draw_validation(figure: Figure, found: Validation) -> None:
+def draw_validation(figure: Figure, found: ValidationDocument) -> None:
     ranked, events = bool(found._curve) and bool(np.isfinite(found._curve[1]).all()), found.confusion is not None
     figure.set_size_inches(4 * (2 + ranked), 4.2)
-    _heading(figure, f"Validation of the model of {response_name(found.model)} ({found.data.rows_used:,} rows)")
+    add_heading(figure, f"Validation of the model of {response_name(found.model)} ({found.data.rows_used:,} rows)")
     calibration, lift, *rest = figure.subplots(1, 2 + ranked)
     actual, expected, weights = np.array([[each.actual, each.expected, each.weight] for each in found.calibration]).T
 
@@ -140,7 +143,7 @@ def draw_validation(figure: Figure, found: Validation) -> None:
         _ranking(axes, found, events)
 
 
-def _ranking(axes: Axes, found: Validation, events: bool) -> None:
+def _ranking(axes: Axes, found: ValidationDocument, events: bool) -> None:
     weight, actual, others = found._curve
     metric = next(each for each in found.metrics if each.metric == ("auc" if events else "gini"))
     figure = f"{number(metric.estimate, 3)} ({number(metric.ci_low, 3)} to {number(metric.ci_high, 3)})"

@@ -4,7 +4,7 @@ from srb_cli.common.errors import counted
 from srb_cli.diagnostics.residuals import NOTABLE_DIFFERENCE
 from srb_cli.report.fit_tables import write_tables
 from srb_cli.report.page import Page, number, percent
-from srb_cli.results.fit import AbsorbedFactor, BootstrapSummary, DataSummary, ModelSummary, Result
+from srb_cli.results.fit import AbsorbedFactor, BootstrapSummary, DataSummary, FitDocument, ModelSummary
 
 ROOT_MEANINGS = {
     "l2": "the estimates, taken together, lie within this distance of the true coefficients",
@@ -91,7 +91,7 @@ def _bootstrap(page: Page, bootstrap: BootstrapSummary) -> None:
     )
 
 
-def _against_r(page: Page, result: Result) -> None:
+def _against_r(page: Page, result: FitDocument) -> None:
     pairs = [(each.analytic_std_error, each.model_std_error) for each in result.coefficients if each.interval]
     ratios = sorted(ours / theirs for ours, theirs in pairs if ours and theirs)
     if any(abs(ratio - 1) > NOTABLE_DIFFERENCE for ratio in ratios):
@@ -99,7 +99,7 @@ def _against_r(page: Page, result: Result) -> None:
         page.say(f"The standard errors are {span} times those of R's glm", label="Against R")
 
 
-def write_fit(page: Page, result: Result) -> None:
+def write_fit(page: Page, result: FitDocument) -> None:
     model, bootstrap, timing = result.model, result.bootstrap, result.timing
     describe_model(page, result.data, model)
     write_tables(page, result)

@@ -11,17 +11,15 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from srb_cli.report.fit_page import title
 from srb_cli.report.page import number, percent
-from srb_cli.report.plots import BLUE, GREY, MOST_TERMS, ORANGE, _heading, _label
+from srb_cli.report.plots import BLUE, GREY, MOST_TERMS, ORANGE, add_heading, short_label
 from srb_cli.report.terms import (
     LARGEST_EXPONENT,
     figures,
-    is_baseline,
-    model_terms,
     ratio_figures,
     ratio_name,
     shown_coefficients,
 )
-from srb_cli.results.fit import Coefficient, Estimate, Result
+from srb_cli.results.fit import Coefficient, Estimate, FitDocument
 
 MOST_ASKED_FOR, MOST_ESTIMATES = 150, 12
 # On one axis, a term that reaches less far than this share of the farthest would look like zero.
@@ -45,22 +43,22 @@ class Row(NamedTuple):
 def _row(label: str, answer: Coefficient | Estimate, texts: list[str]) -> Row:
     estimate, low, high = np.array([answer.estimate, answer.ci_low, answer.ci_high], float).tolist()
     interval = "no interval" if math.isnan(low) else f"{texts[1]} to {texts[2]}"
-    return Row(_label(label), estimate, low, high, f"{texts[0]}  ({interval})")
+    return Row(short_label(label), estimate, low, high, f"{texts[0]}  ({interval})")
 
 
-def _choose_terms(result: Result) -> tuple[list[Coefficient], int]:
+def _choose_terms(result: FitDocument) -> tuple[list[Coefficient], int]:
     """Those to draw, and how many there are. Numbers come before levels, and a short list of levels before a long."""
-    terms = model_terms(result)
+    terms = result._terms
     found = [each for each in shown_coefficients(result) if each.status == "ok"]
-    if not result._shown:
+    if result._shown is None:
         found = [each for each in found if terms[each.term].variables] or found
     sizes = Counter(term.name for term in terms.values())
 
     def rank(each: Coefficient) -> tuple[bool, int, float]:
         clearness = abs(each.estimate or 0) / each.std_error if each.std_error else 0
-        return bool(terms[each.term].factors), sizes[terms[each.term].name], -clearness
+        return terms[each.term].has_levels, sizes[terms[each.term].name], -clearness
 
-    kept = {each.term for each in sorted(found, key=rank)[: MOST_ASKED_FOR if result._shown else MOST_TERMS]}
+    kept = {each.term for each in sorted(found, key=rank)[: MOST_TERMS if result._shown is None else MOST_ASKED_FOR]}
     return [each for each in found if each.term in kept], len(found)
 
 
@@ -85,12 +83,12 @@ def _draw_rows(axes: Axes, rows: list[Row], scales: list[float], colours: list[s
     axes.grid(False, axis="y")
 
 
-def _draw_terms(axes: Axes, result: Result, drawn: list[Coefficient], count: int) -> None:
+def _draw_terms(axes: Axes, result: FitDocument, drawn: list[Coefficient], count: int) -> None:
     """Ratios are placed by their logarithms, which are the coefficients."""
-    terms, exponentiated = model_terms(result), result._exponentiated
+    terms, exponentiated = result._terms, result._exponentiated
     rows = []
     for each in drawn:
-        baseline = exponentiated and is_baseline(terms[each.term])
+        baseline = exponentiated and terms[each.term].is_baseline
         rows.append(
             _row(each.term + ", baseline" * baseline, each, (ratio_figures if exponentiated else figures)(each))
         )
@@ -141,7 +139,7 @@ def _draw_estimate(axes: Axes, estimate: Estimate) -> None:
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.10g}"))
 
 
-def _draw_root(axes: Axes, result: Result) -> None:
+def _draw_root(axes: Axes, result: FitDocument) -> None:
     name = result.roots[0].root
     axes.hist(result._root_values[name], 40, color=BLUE, alpha=0.55, edgecolor="white", linewidth=0.4)
     for root, dashes in zip((root for root in result.roots if root.root == name), ["-", "--", ":", "-."], strict=False):
@@ -151,12 +149,12 @@ def _draw_root(axes: Axes, result: Result) -> None:
     axes.set(title=f"The root in {result.bootstrap.resamples:,} resamples", xlabel=f"Root {name}", ylabel="Resamples")
 
 
-def draw_fit(figure: Figure, result: Result) -> None:
+def draw_fit(figure: Figure, result: FitDocument) -> None:
     (drawn, count), estimates = _choose_terms(result), result.estimates[:MOST_ESTIMATES]
     heights = [max(ROW_INCHES * len(drawn), 1.2), *[ROW_INCHES * 1.3] * len(estimates)]
     inches = max(3.6, 1.5 + heights[0] + ESTIMATE_INCHES * 1.3 * len(estimates) + 0.3 * bool(estimates))
     figure.set_size_inches(12, inches)
-    _heading(figure, f"{title(result.model)} ({result.data.rows_used:,} rows)")
+    add_heading(figure, f"{title(result.model)} ({result.data.rows_used:,} rows)")
     left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(5, 2)).flat
     first, *others = left.subplots(len(heights), squeeze=False, height_ratios=heights).flat
     if drawn:

@@ -9,13 +9,11 @@ from srb_cli.report.terms import (
     GEOMETRIC,
     NO_RATIO,
     figures,
-    is_baseline,
-    model_terms,
     ratio_figures,
     ratio_name,
     shown_coefficients,
 )
-from srb_cli.results.fit import Coefficient, Estimate, Result
+from srb_cli.results.fit import Coefficient, Estimate, FitDocument
 
 MARKS = {"student": "t", "likelihood": "L", None: "!"}
 STATISTICS = {"likelihood ratio": "Chi-square", "Wald": "Statistic"}
@@ -62,7 +60,7 @@ def _marked_table(
             page.footnote(meaning, MARKS[kind] * marked)
 
 
-def _coefficients(page: Page, result: Result, shown: list[Coefficient], bounds: list[str]) -> None:
+def _coefficients(page: Page, result: FitDocument, shown: list[Coefficient], bounds: list[str]) -> None:
     ratio = ratio_name(result) if result._exponentiated else None
     rows = []
     for each in shown:
@@ -75,8 +73,8 @@ def _coefficients(page: Page, result: Result, shown: list[Coefficient], bounds: 
     if ratio == GEOMETRIC:
         page.footnote("The response is a logarithm, so these are ratios of geometric means.")
     if ratio and ratio != NO_RATIO:
-        terms = model_terms(result)
-        for name in dict.fromkeys(terms[each.term].name for each in shown if is_baseline(terms[each.term])):
+        terms = result._terms
+        for name in dict.fromkeys(terms[each.term].name for each in shown if terms[each.term].is_baseline):
             page.footnote(f"For {name}, the figure is the baseline itself, and no ratio.")
     if result.bootstrap.simultaneous:
         page.footnote("These intervals and p-values hold for all terms at once.")
@@ -84,12 +82,12 @@ def _coefficients(page: Page, result: Result, shown: list[Coefficient], bounds: 
         page.footnote(_hidden(result, {each.term for each in shown}))
 
 
-def _hidden(result: Result, shown: set[str]) -> str:
+def _hidden(result: FitDocument, shown: set[str]) -> str:
     """A main effect means something else beside its interaction, so the reader must know of that."""
-    terms = model_terms(result)
-    seen = {frozenset(terms[name].variables) for name in shown} - {frozenset()}
+    terms = result._terms
+    seen = {terms[name].variables for name in shown} - {frozenset()}
     hidden = [terms[each.term] for each in result.coefficients if each.term not in shown]
-    crossed = [term.name for term in dict.fromkeys(hidden) if any(each < set(term.variables) for each in seen)]
+    crossed = [term.name for term in dict.fromkeys(hidden) if any(each < term.variables for each in seen)]
     among = f", among them the interaction {crossed[0]}" if crossed else ""
     return f"Not shown: {counted(len(hidden), 'other term')}{among}."
 
@@ -104,7 +102,7 @@ def _estimates(page: Page, estimates: list[Estimate], bounds: list[str]) -> None
             page.footnote(f"{each.name} = {each.expression}")
 
 
-def _tests(page: Page, result: Result) -> None:
+def _tests(page: Page, result: FitDocument) -> None:
     with_f = any(each.f_statistic is not None for each in result.tests)
     rows = [
         [
@@ -122,10 +120,10 @@ def _tests(page: Page, result: Result) -> None:
         page.footnote("A test that rests on little draws on F, with df as its denominator's degrees of freedom.")
 
 
-def _anova(page: Page, result: Result, shown: list[Coefficient]) -> None:
-    terms = model_terms(result)
+def _anova(page: Page, result: FitDocument, shown: list[Coefficient]) -> None:
+    terms = result._terms
     names = {terms[each.term].name for each in shown}
-    if not (tests := [each for each in result.anova or () if not result._shown or each.term in names]):
+    if not (tests := [each for each in result.anova or () if result._shown is None or each.term in names]):
         return
     kind = tests[0].test
     resamples = result.bootstrap.resamples if kind == "Wald" else USUAL_RESAMPLES
@@ -135,7 +133,7 @@ def _anova(page: Page, result: Result, shown: list[Coefficient]) -> None:
     page.footnote(f"{kind[0].upper()}{kind[1:]} tests of each term, given all others that do not contain it.")
 
 
-def write_tables(page: Page, result: Result) -> None:
+def write_tables(page: Page, result: FitDocument) -> None:
     bounds = [f"{percent(result.bootstrap.level)} {end}" for end in ("low", "high")]
     shown = shown_coefficients(result)
     page.gap()

@@ -25,6 +25,17 @@ def _csv_lines(rows: Iterable[Iterable[Any]]) -> bytes:
     return text.getvalue().encode()
 
 
+def flattened(row: Mapping[str, Any]) -> dict[str, Any]:
+    """The row with a column for each entry of the mappings in it, under the entry's own name if that is free."""
+    flat: dict[str, Any] = {}
+    for key, value in row.items():
+        for name, cell in value.items() if isinstance(value, dict) else [(key, value)]:
+            while isinstance(value, dict) and (name in row or name in flat):
+                name = f"{key}_{name}"
+            flat[name] = cell
+    return flat
+
+
 def to_csv(rows: Sequence[Mapping[str, Any]]) -> bytes:
     return _csv_lines([rows[0].keys(), *(row.values() for row in rows)])
 

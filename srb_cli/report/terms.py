@@ -2,10 +2,8 @@
 
 import math
 
-from srb_cli.common.selection import select, terms_by_column
-from srb_cli.design.specification import Term
 from srb_cli.report.page import number
-from srb_cli.results.fit import Coefficient, Estimate, Result
+from srb_cli.results.fit import Coefficient, Estimate, FitDocument
 
 LOG_RATIOS = {
     **dict.fromkeys(("binomial", "quasibinomial"), "Risk ratio"),
@@ -17,24 +15,14 @@ MOST_RATIO_DIGITS = 15
 LARGEST_EXPONENT = 700
 
 
-def model_terms(result: Result) -> dict[str, Term]:
-    """The term of the formula that each coefficient belongs to."""
-    return terms_by_column(result._model.encoder.layout)
-
-
-def shown_coefficients(result: Result) -> list[Coefficient]:
-    if not result._shown:
+def shown_coefficients(result: FitDocument) -> list[Coefficient]:
+    if result._shown is None:
         return result.coefficients
-    places = {name: place for place, name in enumerate(select(result._shown, result._model.encoder.layout))}
+    places = {name: place for place, name in enumerate(result._shown)}
     return sorted((each for each in result.coefficients if each.term in places), key=lambda each: places[each.term])
 
 
-def is_baseline(term: Term) -> bool:
-    """The intercept, or the levels that stand in for it. Their exponentials are odds or means, and no ratios."""
-    return not term.variables or (len(term.variables) == 1 and bool(term.fully_coded))
-
-
-def ratio_name(result: Result) -> str:
+def ratio_name(result: FitDocument) -> str:
     model = result.model
     if model.link == "log":
         return LOG_RATIOS.get(model.family, "Ratio of means")

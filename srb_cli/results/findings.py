@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
 
 from srb_cli.common.notices import Notice
 from srb_cli.common.version import __version__
-from srb_cli.results.fit import to_document, to_plain
 
 
 @dataclass(frozen=True)
@@ -52,7 +50,7 @@ class StandardizedMean:
 
 
 @dataclass(frozen=True)
-class Effects:
+class EffectsDocument:
     data: RowsUsed
     model: ModelUsed
     level: float
@@ -64,33 +62,6 @@ class Effects:
     warnings: list[Notice]
     notes: list[Notice]
     srb_version: str = __version__
-
-    def to_dict(self) -> dict[str, Any]:
-        """What `--format json` prints."""
-        return to_document(self)
-
-    def _rows(self) -> list[dict[str, Any]]:
-        """With a column for each of `at` and `by`, under its own name if that is free."""
-        rows = []
-        for row in to_plain(self.effects or self.means):
-            rows.append(flat := dict[str, Any]())
-            for key, value in row.items():
-                for name, cell in value.items() if isinstance(value, dict) else [(key, value)]:
-                    while isinstance(value, dict) and (name in row or name in flat):
-                        name = f"{key}_{name}"
-                    flat[name] = cell
-        return rows
-
-    def to_frame(self) -> Any:
-        """What `--format csv` prints, as a polars frame."""
-        from srb_cli.common.deferred import pl
-
-        return pl.DataFrame(self._rows(), infer_schema_length=None)
-
-    def __str__(self) -> str:
-        from srb_cli.report.finding_pages import as_text, write_effects
-
-        return as_text(write_effects, self)
 
 
 @dataclass(frozen=True)
@@ -121,7 +92,7 @@ class Confusion:
 
 
 @dataclass(frozen=True)
-class Validation:
+class ValidationDocument:
     data: RowsUsed
     model: ModelUsed
     level: float
@@ -134,18 +105,3 @@ class Validation:
     # From the highest prediction down, the shares of the weight, the response and the non-events so far.
     _curve: list[list[float]] = field(repr=False, compare=False)
     srb_version: str = __version__
-
-    def to_dict(self) -> dict[str, Any]:
-        """What `--format json` prints."""
-        return to_document(self)
-
-    def to_frame(self) -> Any:
-        """The metrics, as a polars frame."""
-        from srb_cli.common.deferred import pl
-
-        return pl.DataFrame(to_plain(self.metrics))
-
-    def __str__(self) -> str:
-        from srb_cli.report.finding_pages import as_text, write_validation
-
-        return as_text(write_validation, self)

@@ -1,17 +1,15 @@
 """What a fit returns. Each field has the name that it has in the JSON."""
 
 import math
-import os
 from dataclasses import dataclass, field, fields, is_dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from srb_cli.common.notices import Notice
 from srb_cli.common.version import __version__
 
 if TYPE_CHECKING:
     from srb_cli.common.arrays import Array
-    from srb_cli.postfit.model_file import SavedModel
-    from srb_cli.results.findings import Validation
+    from srb_cli.results.findings import ValidationDocument
 
 FORMAT_VERSION = 1
 
@@ -175,6 +173,16 @@ class Timing:
     total: float
 
 
+class FormulaTerm(NamedTuple):
+    """What the reports need to know of a term, such as `age:sex`."""
+
+    name: str
+    variables: frozenset[str]
+    has_levels: bool
+    # The intercept, or the levels that stand in for it. Their exponentials are odds or means, and no ratios.
+    is_baseline: bool
+
+
 def existing(number: float) -> float | None:
     return float(number) if math.isfinite(number) else None
 
@@ -195,9 +203,7 @@ def to_document(subject: object) -> dict[str, Any]:
 
 
 @dataclass(frozen=True, repr=False)
-class Result:
-    """A fit. It prints as the table of `srb fit`, with its notes and warnings."""
-
+class FitDocument:
     data: DataSummary
     model: ModelSummary
     bootstrap: BootstrapSummary
@@ -212,57 +218,12 @@ class Result:
     replicates: "Array" = field(repr=False, compare=False)
     _root_values: "dict[str, Array]" = field(repr=False, compare=False)
     _exponentiated: bool = field(repr=False, compare=False)
-    _model: "SavedModel" = field(repr=False, compare=False)
+    # The term of the formula that each coefficient belongs to.
+    _terms: dict[str, FormulaTerm] = field(repr=False, compare=False)
     # Times its transpose, the covariance in closed form of the coefficients whose status is "ok".
     _covariance_factor: "Array" = field(repr=False, compare=False)
-    # What --show asked for.
-    _shown: tuple[str, ...] = field(repr=False, compare=False)
+    # The coefficients that --show asked for, in its order. None without --show.
+    _shown: list[str] | None = field(repr=False, compare=False)
     anova: list[TermTest] | None = None
-    validation: "Validation | None" = None
+    validation: "ValidationDocument | None" = None
     srb_version: str = __version__
-
-    def to_dict(self) -> dict[str, Any]:
-        """What `--format json` prints."""
-        plain = to_document(self)
-        if not self._exponentiated:
-            plain["coefficients"] = [
-                {key: value for key, value in row.items() if not key.startswith("exp_")}
-                for row in plain["coefficients"]
-            ]
-        return plain
-
-    def coefficient(self, name: str) -> Coefficient:
-        """The coefficient of this name, such as "hour" or "origin[JFK]". Raises InputError if there is none."""
-        from srb_cli.report.views import find_coefficient
-
-        return find_coefficient(self, name)
-
-    def to_frame(self, *, pandas: bool = False) -> Any:
-        """A frame of polars, or of pandas, with a row for each coefficient and the columns of `--format csv`."""
-        from srb_cli.report.views import coefficient_frame
-
-        return coefficient_frame(self, pandas)
-
-    def covariance(self) -> "Array":
-        """The closed form, over the coefficients whose status is "ok". Its diagonal is `analytic_std_error` squared."""
-        from srb_cli.report.views import covariance
-
-        return covariance(self)
-
-    def __repr__(self) -> str:
-        from srb_cli.report.views import as_text
-
-        return as_text(self)
-
-    def _repr_html_(self) -> str:
-        from srb_cli.report.views import as_html
-
-        return as_html(self)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model for `predict`, whole or not at all."""
-        from srb_cli.common.outputs import Outputs
-        from srb_cli.postfit.model_file import write_model
-
-        with Outputs({"--save": path}, self.data.files) as outputs, outputs.open("--save") as file:
-            write_model(self._model, file)

@@ -17,7 +17,7 @@ from srb_cli.common.progress import Progress
 from srb_cli.engine.base import Engine
 from srb_cli.engine.opening import open_engine
 from srb_cli.postfit.model_file import SavedModel, read_model
-from srb_cli.results.fit import Result
+from srb_cli.runs.result import Result
 from srb_cli.tables.table import Table
 from srb_cli.tables.words import marker_texts
 

@@ -8,6 +8,7 @@ import numpy as np
 from srb_cli.common.errors import counted, listed, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import ModelOptions
+from srb_cli.common.selection import terms_by_column
 from srb_cli.design.dataset import Dataset
 from srb_cli.design.layout import Layout
 from srb_cli.glm.collinearity import Pruned
@@ -15,7 +16,7 @@ from srb_cli.glm.families import Family, NegativeBinomial, Tweedie
 from srb_cli.glm.fit import Fit
 from srb_cli.glm.fitting import firth_advice
 from srb_cli.glm.statistics import Statistics
-from srb_cli.results.fit import AbsorbedFactor, ModelSummary, PrunedPredictor, existing
+from srb_cli.results.fit import AbsorbedFactor, FormulaTerm, ModelSummary, PrunedPredictor, existing
 
 
 def describe_model(
@@ -154,3 +155,16 @@ def report_fit(fit: Fit, summary: ModelSummary, separated_rows: int, notices: No
             "no_overdispersion",
             "The counts vary no more than Poisson ones, so theta is infinite and this is the Poisson fit.",
         )
+
+
+def describe_terms(layout: Layout) -> dict[str, FormulaTerm]:
+    """For the name of each coefficient, the term of the formula that it belongs to."""
+    return {
+        name: FormulaTerm(
+            term.name,
+            frozenset(variable.name for variable in term.variables),
+            has_levels=bool(term.factors),
+            is_baseline=not term.variables or (len(term.variables) == 1 and bool(term.fully_coded)),
+        )
+        for name, term in terms_by_column(layout).items()
+    }

@@ -4,16 +4,42 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from srb_cli.common.deferred import pl
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import require
 from srb_cli.common.options.declaration import Names
 from srb_cli.common.progress import Progress
 from srb_cli.inference.intervals import check_resamples
 from srb_cli.postfit.effects.finder import EffectFinder
-from srb_cli.results.findings import Effects, ModelUsed, RowsUsed
+from srb_cli.report.finding_pages import write_effects
+from srb_cli.report.formats import flattened
+from srb_cli.report.page import Page
+from srb_cli.report.presentation import Presentable
+from srb_cli.results.findings import EffectsDocument, ModelUsed, RowsUsed
+from srb_cli.results.fit import to_plain
 from srb_cli.runs.applying import AnyModel, open_table, saved_model, several
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Effects(EffectsDocument, Presentable):
+    def to_frame(self) -> Any:
+        """What `--format csv` prints, as a polars frame."""
+        return pl.DataFrame(self._rows(), infer_schema_length=None)
+
+    def _write(self, page: Page) -> None:
+        write_effects(page, self)
+
+    def _draw(self, figure: Figure) -> None:
+        from srb_cli.report.finding_plots import draw_effects
+
+        draw_effects(figure, self)
+
+    def _rows(self) -> list[dict[str, Any]]:
+        return [flattened(row) for row in to_plain(self.effects or self.means)]
 
 
 def effects(

@@ -10,6 +10,7 @@ from srb_cli.bootstrap.srb import Replicates, build_operator
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import BootstrapOptions, ModelOptions, QuestionOptions, ReadOptions, ResourceOptions, gather
 from srb_cli.common.progress import Progress
+from srb_cli.common.selection import select
 from srb_cli.diagnostics.residuals import check_rank
 from srb_cli.diagnostics.support import check_bias, check_incidental, check_intervals
 from srb_cli.engine.opening import open_engine
@@ -20,9 +21,11 @@ from srb_cli.inference.roots import Sampled, quantiles, root_quantile
 from srb_cli.inference.small_sample.support import Support
 from srb_cli.postfit.model_file import Details, capture
 from srb_cli.postfit.stored_degrees import StoredDegrees
-from srb_cli.results.fit import BootstrapSummary, Result, SigmaStar, Timing
+from srb_cli.results.fit import BootstrapSummary, SigmaStar, Timing
 from srb_cli.runs.analysis import Analysis, analyse
+from srb_cli.runs.description import describe_terms
 from srb_cli.runs.resampling import prepare
+from srb_cli.runs.result import Result
 
 # A likelihood-ratio test at 5% then rejects 7% of true hypotheses, or more.
 OVERDISPERSED = 1.2
@@ -102,7 +105,8 @@ def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress, noti
         _root_values=roots,
         _exponentiated=asked.exp,
         _covariance_factor=sampled.covariance_factor,
-        _shown=asked.show,
+        _terms=describe_terms(saved.encoder.layout),
+        _shown=select(asked.show, saved.encoder.layout) if asked.show else None,
         anova=anova,
         validation=validation,
         _model=saved,

@@ -18,9 +18,8 @@ from srb_cli.engine.base import Engine
 from srb_cli.postfit.model_file import SavedModel
 from srb_cli.postfit.new_rows import first_rows
 from srb_cli.postfit.validate.validation import validate_table
-from srb_cli.results.findings import Validation
 from srb_cli.results.fit import DataSummary
-from srb_cli.runs.validating import BINS, THRESHOLD
+from srb_cli.runs.validating import BINS, THRESHOLD, Validation
 from srb_cli.tables.columns import Batch, Kind, Piece, Wanted
 from srb_cli.tables.table import Table
 
@@ -122,7 +121,7 @@ class Holdout:
             found.data, rows_read=held, rows_dropped=_changed(found.data.rows_dropped, where=0), where=self._condition
         )
         dropped = _changed(data.rows_dropped, where=data.rows_dropped.get("where", 0) - held, holdout=held)
-        return replace(found, data=rows), replace(data, rows_dropped=dropped)
+        return Validation(**vars(replace(found, data=rows))), replace(data, rows_dropped=dropped)
 
 
 def _both(condition: str | None, other: str) -> str:

@@ -5,17 +5,42 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from srb_cli.common.deferred import pl
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import require
 from srb_cli.common.options.declaration import Names
 from srb_cli.common.progress import Progress
 from srb_cli.postfit.validate.validation import validate_table
-from srb_cli.results.findings import Validation
+from srb_cli.report.finding_pages import write_validation
+from srb_cli.report.page import Page
+from srb_cli.report.presentation import Presentable
+from srb_cli.results.findings import ValidationDocument
+from srb_cli.results.fit import to_plain
 from srb_cli.runs.applying import AnyModel, open_table, saved_model
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 BINS, THRESHOLD, MOST_BINS = 10, 0.5, 1000
+
+
+class Validation(ValidationDocument, Presentable):
+    def to_frame(self) -> Any:
+        """The metrics, as a polars frame."""
+        return pl.DataFrame(self._rows())
+
+    def _write(self, page: Page) -> None:
+        write_validation(page, self)
+
+    def _draw(self, figure: Figure) -> None:
+        from srb_cli.report.finding_plots import draw_validation
+
+        draw_validation(figure, self)
+
+    def _rows(self) -> list[dict[str, Any]]:
+        return list(to_plain(self.metrics))
 
 
 def validate(
@@ -60,4 +85,4 @@ def run_validation(
         validation = validate_table(saved, table, condition, level, int(bins), threshold, engine, notices)
     if threshold != THRESHOLD and validation.confusion is None:
         notices.warn("unused_option", "--threshold applies to a response of 0 and 1, and this one has other values.")
-    return validation
+    return Validation(**vars(validation))

@@ -27,7 +27,7 @@ from srb_cli.postfit.new_rows import Census, Reader, model_columns
 from srb_cli.postfit.validate.influence import Spread
 from srb_cli.postfit.validate.ranking import EDGES, Histogram, cells_of, scores_of
 from srb_cli.postfit.validate.scored_rows import Scorer, check_responses
-from srb_cli.results.findings import Confusion, Metric, ModelUsed, RowsUsed, Validation
+from srb_cli.results.findings import Confusion, Metric, ModelUsed, RowsUsed, ValidationDocument
 from srb_cli.results.fit import existing
 from srb_cli.tables.table import Table
 
@@ -188,7 +188,7 @@ def validate_table(
     threshold: float,
     engine: Engine,
     notices: Notices,
-) -> Validation:
+) -> ValidationDocument:
     encoder, family = (
         with_roles(saved, table, ["weights", "counts", "clusters"], notices, ["response", "trials"]),
         saved.model.family,
@@ -231,7 +231,7 @@ def validate_table(
         metrics = _metrics(sums, concordance, np.sqrt(variances), critical, events)
         doubt, curve = histogram.doubt(events), histogram.curve() if math.isfinite(concordance) else []
     _question(metrics, doubt * bool(curve), degrees if encoder.specification.clusters else math.inf, notices)
-    return Validation(
+    return ValidationDocument(
         RowsUsed(table.files, census.read, census.used, census.dropped, condition),
         ModelUsed(family.name, saved.model.link.name, saved.response, saved.event),
         level,
