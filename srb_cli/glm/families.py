@@ -1,16 +1,31 @@
-"""Response distributions. A new one is a class here and an entry in FAMILIES."""
+"""Response distributions. A new one is a class here and an entry in FAMILIES: see docs/architecture.md."""
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
+from srb_cli.common.errors import InputError
+from srb_cli.common.options import check_positive
 from srb_cli.design.blocks import Block
 from srb_cli.glm.links import Mean
+from srb_cli.glm.predictive import (
+    BetaBinomial,
+    CompoundPoisson,
+    Counts,
+    GammaDistribution,
+    InverseGaussianDistribution,
+    Normal,
+    Predictive,
+)
 from srb_cli.glm.special import log_factorial, log_rising
+
+# Responses with less than this fraction of Poisson's variance are predicted as amounts, not as counts.
+LEAST_COUNT_DISPERSION = 0.8
 
 
 def _times_log_ratio(top: Array, bottom: Array) -> Array:
@@ -19,7 +34,7 @@ def _times_log_ratio(top: Array, bottom: Array) -> Array:
 
 
 def _power(values: Array, exponent: float) -> Array:
-    """Of values above 0. NumPy's own takes three times as long, but for a few exponents."""
+    """values ** exponent, for values above 0. NumPy's own takes three times as long, but for a few exponents."""
     if exponent in (-1, 0, 0.5, 1, 2):
         return values**exponent
     if exponent in (-0.5, 1.5):
@@ -27,26 +42,65 @@ def _power(values: Array, exponent: float) -> Array:
     return np.asarray(np.exp(exponent * np.log(values)))
 
 
+def _predictive_counts(dispersion: float) -> Predictive:
+    return Counts() if dispersion >= LEAST_COUNT_DISPERSION else GammaDistribution()
+
+
 @structure
 class Family(ABC):
+    """A distribution with mean mu and variance dispersion * V(mu) / weight (McCullagh and Nelder, 1989, chapter 2).
+
+    Each method takes and returns one value for each row, unless it says otherwise. The fields of a subclass are its
+    parameters: a model file stores them under their names.
+    """
+
     name: ClassVar[str]
     # The default comes first.
     links: ClassVar[tuple[str, ...]]
-    # The link whose slope equals the variance.
+    # The link under which d mu / d eta equals V(mu).
     canonical: ClassVar[str | None] = None
+    # The range of the mean.
     means: ClassVar[tuple[float, float]] = (0.0, math.inf)
     estimates_dispersion: ClassVar[bool] = True
+    # What reports call the family, if not its name with a capital; and exp(coefficient), under a log link.
+    title: ClassVar[str | None] = None
+    log_link_ratio: ClassVar[str] = "Ratio of means"
+    # The field that an option of the same name sets.
+    option: ClassVar[str | None] = None
+    # Whether the response is the proportion of some trials that are events; and whether it is a count.
+    has_trials: ClassVar[bool] = False
+    counts: ClassVar[bool] = False
+    constant_variance: ClassVar[bool] = False
+    # Whether Firth's correction applies, and with it the check of the first-order bias.
+    allows_firth: ClassVar[bool] = False
+    # What the binomial and the negative binomial have as fields. The other families have these values.
+    binary, grouped, theta = False, False, math.inf
 
     @property
     def edges(self) -> tuple[float, ...]:
         """The ends of the mean's range that a response can take."""
         return ()
 
-    @abstractmethod
-    def variance(self, mean: Mean) -> Array: ...
+    @property
+    def variance_power(self) -> float | None:
+        """The p of V(mu) = mu^p, for the shortcuts that this form allows under a log link."""
+        return None
+
+    def with_option(self, value: float | None) -> "Family":
+        """The family for this value of its `option`, which is None if it was not given."""
+        return self
+
+    def for_responses(self, *, binary: bool, grouped: bool) -> "Family":
+        """The family for responses that are all 0 or 1, or that have several trials, if that matters to it."""
+        return self
 
     @abstractmethod
-    def variance_slope(self, mean: Mean) -> Array | float: ...
+    def variance(self, mean: Mean) -> Array:
+        """The variance function, V(mu)."""
+
+    @abstractmethod
+    def variance_slope(self, mean: Mean) -> Array | float:
+        """Its derivative, V'(mu)."""
 
     @abstractmethod
     def kurtosis(self, mean: Mean) -> Array | float:
@@ -54,18 +108,30 @@ class Family(ABC):
 
     @abstractmethod
     def deviance(self, response: Array, mean: Mean) -> Array:
-        """Of each row, before weighting."""
+        """The unit deviance, twice the integral of (y - t) / V(t) from mu to y. It has no weights."""
 
     def saturated_log_likelihood(self, block: Block, dispersion: float) -> float:
-        """R's `logLik` where each mean is its response; NaN where there is none. The deviance gives the rest."""
+        """The block's term of R's `logLik` if each mean were its response; NaN where there is no likelihood."""
+        return math.nan
+
+    def weighted_log_likelihood(self, block: Block, mean: Mean) -> float:
+        """The block's term of R's `logLik`. It is asked only of a family that `has_trials`, for weighted rows."""
         return math.nan
 
     def likelihood_dispersion(self, deviance: float, rows: int, weight: float) -> float:
-        """The estimate that R puts into the likelihood."""
+        """The estimate of the dispersion that R puts into the likelihood, from the totals over all rows."""
         return deviance / weight
 
     def residual(self, response: Array, mean: Mean) -> Array:
+        """The response less its mean."""
         return response - mean.value
+
+    def predictive(self, dispersion: float) -> Predictive:
+        """The distribution of a new response. A variance function alone does not fix one, so there is no default."""
+        raise InputError(
+            f"The {self.name} family has no predictive distribution, so it cannot say how a new response varies. "
+            "Ask for the interval of the mean instead."
+        )
 
 
 @structure
@@ -74,6 +140,7 @@ class Gaussian(Family):
     links = ("identity", "log", "inverse", "sqrt")
     canonical = "identity"
     means = (-math.inf, math.inf)
+    constant_variance = True
 
     def variance(self, mean: Mean) -> Array:
         return np.ones_like(mean.value)
@@ -94,6 +161,9 @@ class Gaussian(Family):
         weights = np.ones(len(block.response)) if block.weights is None else block.per_copy(block.weights)
         return block.counted_sum(np.log(weights / (2 * math.pi * dispersion))) / 2
 
+    def predictive(self, dispersion: float) -> Predictive:
+        return Normal()
+
 
 @structure
 class Binomial(Family):
@@ -102,6 +172,8 @@ class Binomial(Family):
     canonical = "logit"
     means = (0.0, 1.0)
     estimates_dispersion = False
+    log_link_ratio = "Risk ratio"
+    has_trials = allows_firth = True
     # Whether every response is known to be 0 or 1, which saves three logarithms a row.
     binary: bool = False
     # Whether any row has more than one trial. If none has, R takes the weights for trials.
@@ -110,6 +182,9 @@ class Binomial(Family):
     @property
     def edges(self) -> tuple[float, ...]:
         return (0.0, 1.0)
+
+    def for_responses(self, *, binary: bool, grouped: bool) -> Family:
+        return replace(self, binary=binary, grouped=grouped)
 
     def variance(self, mean: Mean) -> Array:
         return mean.value * mean.rest()
@@ -129,10 +204,10 @@ class Binomial(Family):
 
     def deviance(self, response: Array, mean: Mean) -> Array:
         if self.binary:
-            chance = 1 - response
-            chance *= mean.rest()
-            chance += response * mean.value
-            return np.multiply(np.log(chance, out=chance), -2, out=chance)
+            observed = 1 - response
+            observed *= mean.rest()
+            observed += response * mean.value
+            return np.multiply(np.log(observed, out=observed), -2, out=observed)
         return 2 * (_times_log_ratio(response, mean.value) + _times_log_ratio(1 - response, mean.rest()))
 
     def weighted_log_likelihood(self, block: Block, mean: Mean) -> float:
@@ -145,10 +220,13 @@ class Binomial(Family):
             (block.weights / size) @ (ways + events * np.log(mean.value) + (trials - events) * np.log(mean.rest()))
         )
 
+    def predictive(self, dispersion: float) -> Predictive:
+        return BetaBinomial(self.binary or self.grouped)
+
 
 @structure
 class QuasiBinomial(Binomial):
-    name = "quasibinomial"
+    name, title = "quasibinomial", "Quasi-binomial"
     estimates_dispersion = True
 
 
@@ -161,6 +239,10 @@ class PowerVariance(Family):
     @property
     def edges(self) -> tuple[float, ...]:
         return (0.0,) if self.power < 2 else ()
+
+    @property
+    def variance_power(self) -> float:
+        return self.power
 
     def variance(self, mean: Mean) -> Array:
         return mean.value if self.power == 1 else _power(mean.value, self.power)
@@ -181,6 +263,12 @@ class PowerVariance(Family):
             return (response - value) ** 2 / (response * value**2)
         return 2 * (response**two / (one * two) - (response / one - value / two) * _power(value, one))
 
+    def predictive(self, dispersion: float) -> Predictive:
+        if self.power == 1:
+            return _predictive_counts(dispersion)
+        # Above a power of 2 the density has no closed form, and the gamma with the same two moments stands in.
+        return CompoundPoisson(self.power) if self.power < 2 else GammaDistribution()
+
 
 @structure
 class Poisson(PowerVariance):
@@ -188,6 +276,8 @@ class Poisson(PowerVariance):
     links = ("log", "identity", "sqrt")
     canonical = "log"
     estimates_dispersion = False
+    log_link_ratio = "Rate ratio"
+    counts = allows_firth = True
     power: float = 1.0
 
     def saturated_log_likelihood(self, block: Block, dispersion: float) -> float:
@@ -199,7 +289,7 @@ class Poisson(PowerVariance):
 
 @structure
 class QuasiPoisson(Poisson):
-    name = "quasipoisson"
+    name, title = "quasipoisson", "Quasi-Poisson"
     estimates_dispersion = True
 
     def saturated_log_likelihood(self, block: Block, dispersion: float) -> float:
@@ -219,12 +309,15 @@ class Gamma(PowerVariance):
 
 @structure
 class InverseGaussian(PowerVariance):
-    name = "inverse-gaussian"
+    name, title = "inverse-gaussian", "Inverse-Gaussian"
     links = ("inverse-squared", "log", "inverse", "identity", "sqrt")
     power: float = 3.0
 
     def saturated_log_likelihood(self, block: Block, dispersion: float) -> float:
         return -block.weighted_sum(math.log(2 * math.pi * dispersion) + 3 * np.log(block.response)) / 2
+
+    def predictive(self, dispersion: float) -> Predictive:
+        return InverseGaussianDistribution()
 
 
 @structure
@@ -233,7 +326,13 @@ class Tweedie(PowerVariance):
 
     name = "tweedie"
     links = ("log", "identity", "sqrt", "inverse")
+    option = "power"
     power: float = 1.5
+
+    def with_option(self, value: float | None) -> Family:
+        if value is None or not 1 <= value <= 10:
+            raise InputError("--family tweedie needs --power, from 1 to 10. For claims with zeros, try --power 1.5.")
+        return Tweedie(value)
 
 
 @structure
@@ -241,7 +340,16 @@ class NegativeBinomial(Family):
     name = "negative-binomial"
     links = ("log", "identity", "sqrt")
     estimates_dispersion = False
+    log_link_ratio = "Rate ratio"
+    option = "theta"
+    counts = True
     theta: float = 1.0
+
+    def with_option(self, value: float | None) -> Family:
+        if value is None:
+            return self
+        check_positive("--theta", value)
+        return NegativeBinomial(value)
 
     @property
     def edges(self) -> tuple[float, ...]:
@@ -258,13 +366,16 @@ class NegativeBinomial(Family):
 
     def deviance(self, response: Array, mean: Mean) -> Array:
         # Two logarithms, as their difference stays exact for a large theta and for a huge mean alike.
-        growth = np.log1p(response / self.theta) - np.log1p(mean.value / self.theta)
-        return 2 * (_times_log_ratio(response, mean.value) - (response + self.theta) * growth)
+        log_ratio = np.log1p(response / self.theta) - np.log1p(mean.value / self.theta)
+        return 2 * (_times_log_ratio(response, mean.value) - (response + self.theta) * log_ratio)
 
     def saturated_log_likelihood(self, block: Block, dispersion: float) -> float:
         counts, theta = block.response, self.theta
         kernel = _times_log_ratio(counts, counts + theta) - theta * np.log1p(counts / theta)
         return block.weighted_sum(log_rising(theta, counts) - log_factorial(counts) + kernel)
+
+    def predictive(self, dispersion: float) -> Predictive:
+        return _predictive_counts(dispersion)
 
 
 FAMILIES: dict[str, type[Family]] = {

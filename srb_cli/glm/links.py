@@ -1,4 +1,4 @@
-"""Link functions."""
+"""Link functions, eta = g(mu). Their methods take and return one value for each row."""
 
 import math
 from abc import ABC, abstractmethod
@@ -17,6 +17,7 @@ class Mean(NamedTuple):
     complement: Array | None = None
 
     def rest(self) -> Array:
+        """1 - value."""
         return 1 - self.value if self.complement is None else self.complement
 
 
@@ -40,10 +41,12 @@ class Link(ABC):
     clipping = (-math.inf, math.inf)
 
     @abstractmethod
-    def forward(self, mean: Array) -> Array: ...
+    def forward(self, mean: Array) -> Array:
+        """The linear predictor, g(mu)."""
 
     @abstractmethod
-    def inverse(self, predictor: Array) -> Mean: ...
+    def inverse(self, predictor: Array) -> Mean:
+        """The mean and its derivative, at the clipped predictor."""
 
     @abstractmethod
     def second_derivative_ratio(self, predictor: Array, mean: Mean) -> Array | float:
@@ -54,10 +57,11 @@ class Link(ABC):
         return self.inverse(predictor).value
 
     def tail(self, predictor: Array) -> Tail:
-        """For predictors at or beyond the clipping."""
+        """The exact loss of an outcome that is all but ruled out, for predictors at or beyond the clipping."""
         return Tail(np.abs(predictor), np.sign(predictor), 0.0)
 
     def at(self, mean: float) -> float:
+        """g(mean) for one number, which may be infinite or NaN."""
         with np.errstate(all="ignore"):
             return float(self.forward(np.array(mean, np.float64)))
 

@@ -15,7 +15,6 @@ from srb_cli.design.dataset import Dataset
 from srb_cli.design.levels import Levels, merge_levels
 from srb_cli.design.values import format_number
 from srb_cli.engine.summaries import Largest
-from srb_cli.glm.families import Binomial
 from srb_cli.glm.model import Model
 from srb_cli.tables.words import TRUTHS
 
@@ -36,8 +35,9 @@ class ResponseSummary(NamedTuple):
     negated_least: Largest
     greatest: Largest
     few: FewValues
+    # How many responses, times their trials, are not whole numbers.
     fractions: int
-    # Those with prior weights or trials.
+    # How many rows have prior weights or trials.
     weighted_rows: int
     weight: float
     weighted_sum: float
@@ -101,8 +101,9 @@ class Response(NamedTuple):
 
 
 def settle_response(dataset: Dataset, model: Model, event: str | None, notices: Notices) -> Response:
+    """The rows with a response that the family can fit, and the outcome that counts as 1 if there are two."""
     specification, data = dataset.specification, dataset.data
-    name, binomial = dataset.response.name, isinstance(model.family, Binomial)
+    name, binomial = dataset.response.name, model.family.has_trials
     if specification.trials and not binomial:
         raise InputError("cbind() gives a binomial response. Pass --family binomial.")
     if dataset.response.categorical:
@@ -111,20 +112,19 @@ def settle_response(dataset: Dataset, model: Model, event: str | None, notices: 
     else:
         responses = summarize_response(data)
         within = responses.least >= 0 and responses.greatest.value <= 1
-        shares = within and responses.fractions and (specification.weights or len(responses.few.values) > 2)
-        if shares and binomial and event is None and not (specification.weights or specification.trials):
+        proportions = within and responses.fractions and (specification.weights or len(responses.few.values) > 2)
+        if proportions and binomial and event is None and not (specification.weights or specification.trials):
             notices.note(
                 "shares",
                 f"{quoted(name)} holds shares, so this is a quasi-likelihood fit. If each is a share of some number "
                 "of trials, give those with --weights.",
             )
-        if event is not None or (binomial and not specification.trials and not shares):
+        if event is not None or (binomial and not specification.trials and not proportions):
             data, event = _from_numbers(data, name, responses, event, notices)
             responses = responses if data.event is None else summarize_response(data)
     _check_range(data, model, name, responses, notices)
-    if isinstance(family := model.family, Binomial):
-        binary, grouped = responses.few.values <= {0.0, 1.0}, responses.most_trials.value > 1
-        model = replace(model, family=replace(family, binary=binary, grouped=grouped))
+    binary, grouped = responses.few.values <= {0.0, 1.0}, responses.most_trials.value > 1
+    model = replace(model, family=model.family.for_responses(binary=binary, grouped=grouped))
     return Response(replace(data, counted=specification.counts is not None), model, event, responses)
 
 

@@ -18,11 +18,11 @@ def _rising_sums(start: float, values: Array, *series: tuple[Series, Series]) ->
     The integral is the Euler-Maclaurin series of such sums, which beyond the table is exact to rounding.
     """
     counts = values.clip(0, LARGEST_LOOKUP).astype(np.intp)
-    large, places, found = np.flatnonzero(counts != values), start + np.arange(counts.max()), []
+    large, arguments, found = np.flatnonzero(counts != values), start + np.arange(counts.max()), []
     if (values[large] < LARGEST_LOOKUP).any():
         return None
     for term, integral in series:
-        found.append(sums := np.concatenate([[0.0], np.cumsum(term(places))]).take(counts, mode="wrap"))
+        found.append(sums := np.concatenate([[0.0], np.cumsum(term(arguments))]).take(counts, mode="wrap"))
         sums[large] += integral(start + values[large]) - integral(np.array(start + LARGEST_LOOKUP))
     return found
 
@@ -41,7 +41,7 @@ def log_factorial(values: Array) -> Array:
 
 
 def log_rising_derivatives(start: float, values: Array) -> tuple[Array, Array]:
-    """The first two, with respect to `start`."""
+    """The first and second derivatives of `log_rising` with respect to `start`, each shaped like `values`."""
     if sums := _rising_sums(
         start,
         values,

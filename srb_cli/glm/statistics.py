@@ -10,7 +10,7 @@ from srb_cli.common.classes import structure
 from srb_cli.common.errors import NoEstimateError
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
-from srb_cli.glm.families import Binomial, Family, NegativeBinomial, Poisson, PowerVariance
+from srb_cli.glm.families import Family
 from srb_cli.glm.fit import Fit
 from srb_cli.glm.fitting import fit_model
 from srb_cli.glm.model import Model
@@ -43,7 +43,7 @@ def _weights_by_count(size: int, block: Block) -> Array:
 def _tally(fit: Fit) -> Block | None:
     """Small counts as a row for each value, with the weight of all rows that have it. None where it is no use."""
     size = round(fit.responses.greatest.value) + 1
-    if not isinstance(fit.model.family, Poisson | NegativeBinomial) or fit.responses.fractions or size > LARGEST_LOOKUP:
+    if not fit.model.family.counts or fit.responses.fractions or size > LARGEST_LOOKUP:
         return None
     if fit.model.family.estimates_dispersion and fit.responses.offset_range != (0, 0):
         return None
@@ -51,18 +51,18 @@ def _tally(fit: Fit) -> Block | None:
     return Block(Matrix(True, np.empty((0, size)), []), np.arange(float(size)), weights, None, None, None, 0)
 
 
-def _weighted_binomial(family: Binomial, model: Model, coefficients: Array, block: Block) -> float:
+def _weighted_log_likelihood(model: Model, coefficients: Array, block: Block) -> float:
     rows = model.rows(block, block.predictor(coefficients))
-    clipped = family.weighted_log_likelihood(block, rows.mean)
-    return clipped - rows.stranded.further_deviance / 2 if rows.stranded else clipped
+    found = model.family.weighted_log_likelihood(block, rows.mean)
+    return found - rows.clipped.further_deviance / 2 if rows.clipped else found
 
 
 def _log_likelihood(fit: Fit, deviance: float, tally: Block | None) -> float:
     family, data = fit.model.family, fit.data
-    if isinstance(family, Binomial):
+    if family.has_trials:
         if family.estimates_dispersion or not fit.responses.weighted_rows:
             return -deviance / 2 if family.binary and not family.estimates_dispersion else math.nan
-        return data.total(partial(_weighted_binomial, family, fit.model, fit.coefficients))
+        return data.total(partial(_weighted_log_likelihood, fit.model, fit.coefficients))
     scale = (
         family.likelihood_dispersion(deviance, data.observations, fit.responses.weight)
         if family.estimates_dispersion
@@ -82,14 +82,15 @@ def _deviance_at(model: Model, level: float, block: Block) -> float:
     return model.deviance(block, model.rows(block, block.offset + level))
 
 
-def _balance(power: float, block: Block) -> tuple[float, float]:
-    """Under a log link, their ratio is the null model's rate."""
+def _actual_and_expected(power: float, block: Block) -> tuple[float, float]:
+    """The two sums whose ratio is exp(intercept) in the null model, under a log link with V(mu) = mu^power."""
     assert block.offset is not None
     actual = block.response if power == 1 else block.response * np.exp((1 - power) * block.offset)
     return block.weighted_sum(actual), block.weighted_sum(np.exp((2 - power) * block.offset))
 
 
 def deviance_of_offset(data: Data, model: Model) -> float:
+    """The deviance of the model with no coefficient, whose linear predictor is the offset."""
     return data.total(partial(_deviance_at, model, 0.0))
 
 
@@ -98,14 +99,14 @@ def _null_deviance(fit: Fit, tally: Block | None) -> float:
     if not data.basis.size:
         return deviance_of_offset(data, model)
     if fit.responses.offset_range == (0, 0) and not fit.firth:
-        share = fit.responses.mean
+        mean = fit.responses.mean
         # Nearer the ends, the weight of the rarer outcome would be lost to rounding.
-        if model.binary and 1e-6 < share < 1 - 1e-6:
-            return -2 * fit.responses.weight * (share * math.log(share) + (1 - share) * math.log1p(-share))
-        deviance = partial(_deviance_at, model, model.link.at(share))
+        if model.binary and 1e-6 < mean < 1 - 1e-6:
+            return -2 * fit.responses.weight * (mean * math.log(mean) + (1 - mean) * math.log1p(-mean))
+        deviance = partial(_deviance_at, model, model.link.at(mean))
         return deviance(tally) if tally and data.rows == fit.data.rows else data.total(deviance)
-    if isinstance(model.family, PowerVariance) and model.link.name == "log" and not fit.firth:
-        actual, expected = data.total(partial(_balance, model.family.power))
+    if (power := model.family.variance_power) is not None and model.link.name == "log" and not fit.firth:
+        actual, expected = data.total(partial(_actual_and_expected, power))
         if 0 < actual < math.inf and 0 < expected < math.inf:
             return data.total(partial(_deviance_at, model, math.log(actual / expected)))
     try:
@@ -115,6 +116,7 @@ def _null_deviance(fit: Fit, tally: Block | None) -> float:
 
 
 def compute_statistics(fit: Fit, *, shape_estimated: bool) -> Statistics:
+    """R's figures. AIC and BIC also count absorbed and separated parameters, the dispersion and a fitted theta."""
     family, point, data = fit.model.family, fit.solution.point, fit.data
     deviance, tally = max(point.deviance, 0.0), _tally(fit)
     log_likelihood = _log_likelihood(fit, deviance, tally)

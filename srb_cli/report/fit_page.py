@@ -2,6 +2,7 @@
 
 from srb_cli.common.errors import counted
 from srb_cli.diagnostics.residuals import NOTABLE_DIFFERENCE
+from srb_cli.glm.families import FAMILIES
 from srb_cli.report.fit_tables import write_tables
 from srb_cli.report.page import Page, number, percent
 from srb_cli.results.fit import AbsorbedFactor, BootstrapSummary, DataSummary, FitDocument, ModelSummary
@@ -20,12 +21,6 @@ DROP_REASONS = {
     "holdout": "held out",
 }
 MOST_LISTED = 12
-FAMILY_NAMES = {
-    "poisson": "Poisson",
-    "quasipoisson": "Quasi-Poisson",
-    "quasibinomial": "Quasi-binomial",
-    "inverse-gaussian": "Inverse-Gaussian",
-}
 
 
 def _some(items: list[str]) -> str:
@@ -33,7 +28,7 @@ def _some(items: list[str]) -> str:
 
 
 def title(model: ModelSummary) -> str:
-    name, link = FAMILY_NAMES.get(model.family, model.family.capitalize()), f", {model.link} link"
+    name, link = FAMILIES[model.family].title or model.family.capitalize(), f", {model.link} link"
     if model.family == "binomial" and model.link in ("logit", "probit"):
         name, link = "Logistic" if model.link == "logit" else "Probit", ""
     elif (model.family, model.link) == ("linear", "identity"):

@@ -1,4 +1,4 @@
-"""The picture of a fit: its terms, its --estimate answers, and its root."""
+"""The picture of a fit: its terms, its estimates of --estimate, and its root."""
 
 import math
 from collections import Counter
@@ -22,8 +22,8 @@ from srb_cli.report.terms import (
 from srb_cli.results.fit import Coefficient, Estimate, FitDocument
 
 MOST_ASKED_FOR, MOST_ESTIMATES = 150, 12
-# On one axis, a term that reaches less far than this share of the farthest would look like zero.
-LEAST_REACH = 0.1
+# On one axis, a term whose interval extends less than this fraction of the largest would look like zero.
+LEAST_EXTENT = 0.1
 ROW_INCHES, ESTIMATE_INCHES = 0.2, 0.45
 
 
@@ -40,8 +40,8 @@ class Row(NamedTuple):
         return [value for value in (self.estimate, self.low, self.high) if math.isfinite(value)]
 
 
-def _row(label: str, answer: Coefficient | Estimate, texts: list[str]) -> Row:
-    estimate, low, high = np.array([answer.estimate, answer.ci_low, answer.ci_high], float).tolist()
+def _row(label: str, estimand: Coefficient | Estimate, texts: list[str]) -> Row:
+    estimate, low, high = np.array([estimand.estimate, estimand.ci_low, estimand.ci_high], float).tolist()
     interval = "no interval" if math.isnan(low) else f"{texts[1]} to {texts[2]}"
     return Row(short_label(label), estimate, low, high, f"{texts[0]}  ({interval})")
 
@@ -55,8 +55,8 @@ def _choose_terms(result: FitDocument) -> tuple[list[Coefficient], int]:
     sizes = Counter(term.name for term in terms.values())
 
     def rank(each: Coefficient) -> tuple[bool, int, float]:
-        clearness = abs(each.estimate or 0) / each.std_error if each.std_error else 0
-        return terms[each.term].has_levels, sizes[terms[each.term].name], -clearness
+        wald_statistic = abs(each.estimate or 0) / each.std_error if each.std_error else 0
+        return terms[each.term].has_levels, sizes[terms[each.term].name], -wald_statistic
 
     kept = {each.term for each in sorted(found, key=rank)[: MOST_TERMS if result._shown is None else MOST_ASKED_FOR]}
     return [each for each in found if each.term in kept], len(found)
@@ -93,11 +93,11 @@ def _draw_terms(axes: Axes, result: FitDocument, drawn: list[Coefficient], count
             _row(each.term + ", baseline" * baseline, each, (ratio_figures if exponentiated else figures)(each))
         )
     bands = [terms[each.term].name for each in drawn]
-    reaches: dict[str, float] = {}
+    extents: dict[str, float] = {}
     for band, row in zip(bands, rows, strict=True):
-        reaches[band] = max(reaches.get(band, 0), *map(abs, row.finite))
-    shared = min(reaches.values()) >= LEAST_REACH * max(reaches.values())
-    scales = [1 if shared else reaches[band] or 1 for band in bands]
+        extents[band] = max(extents.get(band, 0), *map(abs, row.finite))
+    shared = min(extents.values()) >= LEAST_EXTENT * max(extents.values())
+    scales = [1 if shared else extents[band] or 1 for band in bands]
     values = [0, *(value / scale for row, scale in zip(rows, scales, strict=True) for value in row.finite)]
     colours = [BLUE if row.low > 0 or row.high < 0 else GREY for row in rows]
     axes.axvline(0, color="black", linewidth=0.8)
@@ -106,7 +106,7 @@ def _draw_terms(axes: Axes, result: FitDocument, drawn: list[Coefficient], count
     name, null = (ratio_name(result), "1") if exponentiated else ("Coefficient", "0")
     if not shared:
         axes.set_xticks([0], [null])
-        shaded = set(list(reaches)[::2])
+        shaded = set(list(extents)[::2])
         for place, band in enumerate(bands):
             if band in shaded:
                 axes.axhspan(place - 0.5, place + 0.5, color="#F0F0F0", linewidth=0, zorder=0)

@@ -1,4 +1,4 @@
-"""A fit's tables: the coefficients, and the answers to --estimate, --test and --anova."""
+"""A fit's tables: the coefficients, and the results of --estimate, --test and --anova."""
 
 import math
 from collections.abc import Sequence
@@ -34,21 +34,21 @@ def _degrees(value: float | None) -> str:
     return "-" if value is None else f"{value:.3g}" if value < 100 else f"{value:,.0f}"
 
 
-def _cells(answer: Coefficient | Estimate) -> list[str]:
-    estimate, *ends = figures(answer)
-    return [estimate, number(answer.std_error, 3), *ends]
+def _cells(estimand: Coefficient | Estimate) -> list[str]:
+    estimate, *ends = figures(estimand)
+    return [estimate, number(estimand.std_error, 3), *ends]
 
 
 def _marked_table(
-    page: Page, header: list[str], rows: list[list[str]], answers: Sequence[Coefficient | Estimate], lacking: str
+    page: Page, header: list[str], rows: list[list[str]], estimands: Sequence[Coefficient | Estimate], lacking: str
 ) -> None:
     """With a mark and a footnote for each interval that is not the bootstrap's, or is `lacking`."""
-    kinds = {place: each.interval for place, each in enumerate(answers) if each.estimate is not None}
+    kinds = {place: each.interval for place, each in enumerate(estimands) if each.estimate is not None}
     found = set(kinds.values())
     marked = bool(found - {"bootstrap"}) and found != {"student"}
     marks = [MARKS.get(kinds[place], "") if place in kinds else "" for place in range(len(rows))]
     page.table(header, rows, [place for place in range(len(rows)) if place not in kinds], marks if marked else ())
-    degrees = sorted(each.df for each in answers if each.interval == "student" and each.df)
+    degrees = sorted(each.df for each in estimands if each.interval == "student" and each.df)
     span = " to ".join(dict.fromkeys(map(_degrees, degrees[:1] + degrees[-1:])))
     meanings = {
         "student": "The intervals use " * (not marked) + f"Student's t, on {span} degrees of freedom.",
@@ -65,8 +65,8 @@ def _coefficients(page: Page, result: FitDocument, shown: list[Coefficient], bou
     rows = []
     for each in shown:
         first, *rest = ratio_figures(each) if ratio else _cells(each)
-        chance = p_value(each.p_value, result.bootstrap.resamples)
-        rows.append([each.term, first if each.status == "ok" else each.status, *rest, chance])
+        significance = p_value(each.p_value, result.bootstrap.resamples)
+        rows.append([each.term, first if each.status == "ok" else each.status, *rest, significance])
     headings = ["Ratio" if ratio == GEOMETRIC else ratio] if ratio else ["Estimate", "Std. error"]
     lacking = "The term rests on a single row or cluster, so no interval can hold."
     _marked_table(page, ["Term", *headings, *bounds, "p-value"], rows, shown, lacking)
@@ -117,7 +117,7 @@ def _tests(page: Page, result: FitDocument) -> None:
     ]
     page.table(["Hypothesis", "Constraints", "Statistic", "Critical value", *["F", "df"] * with_f, "p-value"], rows)
     if with_f:
-        page.footnote("A test that rests on little draws on F, with df as its denominator's degrees of freedom.")
+        page.footnote("A test with few effective degrees of freedom draws on F, with df as its denominator's.")
 
 
 def _anova(page: Page, result: FitDocument, shown: list[Coefficient]) -> None:

@@ -28,8 +28,8 @@ def number(value: float | None, digits: int = 4) -> str:
     return f"{value:.{digits - 1}e}" if value else "0"
 
 
-def percent(share: float) -> str:
-    return f"{100 * share:.10g}%"
+def percent(fraction: float) -> str:
+    return f"{100 * fraction:.10g}%"
 
 
 def _chop(text: str, width: int) -> list[str]:

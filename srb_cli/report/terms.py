@@ -2,13 +2,10 @@
 
 import math
 
+from srb_cli.glm.families import FAMILIES
 from srb_cli.report.page import number
 from srb_cli.results.fit import Coefficient, Estimate, FitDocument
 
-LOG_RATIOS = {
-    **dict.fromkeys(("binomial", "quasibinomial"), "Risk ratio"),
-    **dict.fromkeys(("poisson", "quasipoisson", "negative-binomial"), "Rate ratio"),
-}
 NO_RATIO = "exp(estimate)"
 GEOMETRIC = "Ratio of geometric means"
 MOST_RATIO_DIGITS = 15
@@ -25,7 +22,7 @@ def shown_coefficients(result: FitDocument) -> list[Coefficient]:
 def ratio_name(result: FitDocument) -> str:
     model = result.model
     if model.link == "log":
-        return LOG_RATIOS.get(model.family, "Ratio of means")
+        return FAMILIES[model.family].log_link_ratio
     if model.link == "identity" and all(notice.code != "exp_link" for notice in (*result.warnings, *result.notes)):
         # The fit has found the response to be a logarithm.
         return GEOMETRIC
@@ -39,14 +36,14 @@ def digits_apart(estimate: float | None, error: float | None) -> int:
     return 4
 
 
-def figures(answer: Coefficient | Estimate) -> list[str]:
+def figures(estimand: Coefficient | Estimate) -> list[str]:
     """The estimate and its interval."""
-    digits = digits_apart(answer.estimate, answer.std_error)
-    return [number(value, digits) for value in (answer.estimate, answer.ci_low, answer.ci_high)]
+    digits = digits_apart(estimand.estimate, estimand.std_error)
+    return [number(value, digits) for value in (estimand.estimate, estimand.ci_low, estimand.ci_high)]
 
 
 def ratio_figures(coefficient: Coefficient) -> list[str]:
-    """The ratio for a slope in small units is 1.0000 and something, and that something is the answer."""
+    """The ratio for a slope in small units is 1.0000 and something, and that something is the estimand."""
     size = abs(coefficient.estimate or 0)
     # An exact fit's standard error is rounding, and no reason for more digits.
     step = max(coefficient.std_error or size, size / 1000) or 1

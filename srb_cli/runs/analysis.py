@@ -1,5 +1,6 @@
 """The steps that `fit` and `compare` share: from a table to a fitted model, and its description."""
 
+import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
@@ -20,7 +21,6 @@ from srb_cli.design.specification import Specification
 from srb_cli.diagnostics.residuals import check_scheme
 from srb_cli.engine.base import Engine
 from srb_cli.glm.collinearity import Pruned, prune
-from srb_cli.glm.families import NegativeBinomial
 from srb_cli.glm.fit import Fit
 from srb_cli.glm.fitting import fit_model
 from srb_cli.glm.model import choose_model
@@ -104,7 +104,7 @@ def analyse(
         pruned: list[Pruned] = []
         if options.max_vif is not None:
             rows_used, pruned = prune(rows_used, options.max_vif)
-        estimate_shape = isinstance(family, NegativeBinomial) and options.theta is None
+        estimate_shape = math.isfinite(family.theta) and options.theta is None
         absorbed: list[AbsorbedFactor] = []
         if names := specification.predictors.absorbed_names:
             from srb_cli.absorb.fitting import fit_absorbed

@@ -12,7 +12,7 @@ from srb_cli.common.selection import terms_by_column
 from srb_cli.design.dataset import Dataset
 from srb_cli.design.layout import Layout
 from srb_cli.glm.collinearity import Pruned
-from srb_cli.glm.families import Family, NegativeBinomial, Tweedie
+from srb_cli.glm.families import Family
 from srb_cli.glm.fit import Fit
 from srb_cli.glm.fitting import firth_advice
 from srb_cli.glm.statistics import Statistics
@@ -44,8 +44,8 @@ def describe_model(
         aic=existing(statistics.aic),
         dispersion=statistics.dispersion,
         iterations=fit.solution.iterations,
-        power=family.power if isinstance(family, Tweedie) else None,
-        theta=fit.model.family.theta if isinstance(fit.model.family, NegativeBinomial) else None,
+        power=family.variance_power if family.option == "power" else None,
+        theta=existing(fit.model.family.theta),
         boundary=fit.solution.on_boundary,
         weights=specification.weights.label if specification.weights else None,
         trials=specification.trials.label if specification.trials else None,
@@ -137,7 +137,7 @@ def report_fit(fit: Fit, summary: ModelSummary, separated_rows: int, notices: No
             + _reference_advice(fit, summary)
             + ("" if summary.absorbed else firth_advice(fit.model)),
         )
-    if summary.family == "linear" and fit.responses.few.values == {0.0, 1.0}:
+    if fit.model.family.constant_variance and fit.responses.few.values == {0.0, 1.0}:
         notices.note(
             "linear_probability",
             f"{quoted(summary.response)} has two values, so this is a linear probability model: its coefficients are "
@@ -150,7 +150,7 @@ def report_fit(fit: Fit, summary: ModelSummary, separated_rows: int, notices: No
             "allows. The estimates are that optimum, but standard errors and intervals do not hold there; "
             "the family's default link has no boundary.",
         )
-    if summary.family == NegativeBinomial.name and summary.theta is None:
+    if summary.family != fit.model.family.name:
         notices.warn(
             "no_overdispersion",
             "The counts vary no more than Poisson ones, so theta is infinite and this is the Poisson fit.",

@@ -10,7 +10,7 @@ import srb_cli
 from srb_cli.design.blocks import Block
 from srb_cli.glm.families import FAMILIES
 from srb_cli.glm.links import LINKS
-from srb_cli.glm.model import Model
+from srb_cli.glm.model import LEAST_THIRD_DERIVATIVE_RATIO, Model
 from tests.support import column
 
 pytestmark = pytest.mark.parametrize(
@@ -65,7 +65,7 @@ def test_derivatives_match_numerical_ones(family, link, seed):
         "complement": (rows.mean.rest(), 1 - means),
         "slope": (rows.mean.slope, slope(lambda at: inverse(at).value, predictor)),
         "variance": (first * rows.mean.slope, slope(lambda at: distribution.variance(inverse(at)), predictor)),
-        "bend": (
+        "variance slope": (
             second * rows.mean.slope,
             slope(lambda at: distribution.variance_slope(inverse(at)), predictor),
         ),
@@ -79,6 +79,13 @@ def test_derivatives_match_numerical_ones(family, link, seed):
         ),
         "expected": (rows.weights, block.weights * rows.mean.slope**2 / distribution.variance(rows.mean)),
     }
+    # The derivatives are linear in the response, so their expectations are their values at response = mean.
+    at_mean = block._replace(response=means)
+    third = slope(lambda at: model.observed_weights(model.rows(at_mean, at), at), predictor) / rows.weights
+    pairs["third"] = (
+        model.third_derivative_ratios(predictor, rows.mean),
+        np.abs(third).clip(LEAST_THIRD_DERIVATIVE_RATIO * model.link.logarithmic),
+    )
     for name, (ours, numerical) in pairs.items():
         np.testing.assert_allclose(ours, numerical, 1e-5, 1e-7, err_msg=name)
 

@@ -11,9 +11,6 @@ from scipy import stats
 
 import srb_cli
 from srb_cli.glm.families import Binomial, Gamma, InverseGaussian, Poisson, Tweedie
-from srb_cli.glm.links import LINKS
-from srb_cli.glm.model import Model
-from srb_cli.postfit.predict.noise import Noise
 from tests.dense import design
 from tests.support import column, mixed_table
 
@@ -73,19 +70,15 @@ def test_a_binomial_total_counts_events():
     np.testing.assert_allclose(ends, np.quantile(draws, [0.025, 0.975]), 0, 2)
 
 
-def noise(kind, family):
-    return Noise(Model(family, LINKS["log"]), 1, np.inf, kind)
-
-
 @given(st.floats(0.05, 300), st.floats(1.05, 30), st.integers(2, 60), st.sampled_from([0.025, 0.4, 0.975]))
 def test_the_quantiles_are_scipys(mean, excess, trials, share):
     for own, expected, size in (
-        (noise("counts", Poisson()), stats.poisson(mean), 1),
-        (noise("counts", Poisson()), stats.nbinom(mean / (excess - 1), 1 / excess), trials),
-        (noise("gamma", Gamma()), stats.gamma(excess, scale=mean), 1),
-        (noise("inverse-gaussian", InverseGaussian()), stats.invgauss(1 / excess, scale=mean), 1),
-        (noise("events", Binomial(grouped=True)), stats.betabinom(trials, mean, excess), trials),
-        (noise("events", Binomial(binary=True)), stats.bernoulli(mean / 301), 1),
+        (Poisson().predictive(1), stats.poisson(mean), 1),
+        (Poisson().predictive(1), stats.nbinom(mean / (excess - 1), 1 / excess), trials),
+        (Gamma().predictive(1), stats.gamma(excess, scale=mean), 1),
+        (InverseGaussian().predictive(1), stats.invgauss(1 / excess, scale=mean), 1),
+        (Binomial(grouped=True).predictive(1), stats.betabinom(trials, mean, excess), trials),
+        (Binomial(binary=True).predictive(1), stats.bernoulli(mean / 301), 1),
     ):
         moments = np.array([[expected.mean() / size], [expected.var() / size**2], [size]])
         with np.errstate(all="ignore"):
@@ -93,25 +86,35 @@ def test_the_quantiles_are_scipys(mean, excess, trials, share):
 
 
 @pytest.mark.parametrize(
-    "kind, family, mean, variance",
+    "family, mean, variance",
     [
-        ("counts", Poisson(), 30, 90),
-        ("compound", Tweedie(1.5), 3, 20),
-        ("gamma", Gamma(), 30, 90),
-        ("inverse-gaussian", InverseGaussian(), 30, 90),
-        *(("events", Binomial(binary=True), mean, variance) for mean, variance in ((30, 12), (30, 60), (97, 2.7))),
+        (Poisson(), 30, 90),
+        (Tweedie(1.5), 3, 20),
+        (Gamma(), 30, 90),
+        (InverseGaussian(), 30, 90),
+        *((Binomial(binary=True), mean, variance) for mean, variance in ((30, 12), (30, 60), (97, 2.7))),
     ],
 )
-def test_drawn_totals_have_their_moments(kind, family, mean, variance):
+def test_drawn_totals_have_their_moments(family, mean, variance):
     ones = np.ones(50_000)
-    draws = noise(kind, family).draw_totals(np.random.default_rng(0), mean * ones, variance * ones, 100, True)
+    draws = family.predictive(1).draw_totals(np.random.default_rng(0), mean * ones, variance * ones, 100, True)
     assert draws.mean() == pytest.approx(mean, 0.02) and draws.var() == pytest.approx(variance, 0.05)
-    if kind == "compound":
-        assert (draws == 0).mean() == pytest.approx(np.exp(-0.9), 0.02)
+    if isinstance(family, Tweedie):
         found = [
-            noise(kind, family).quantiles(share, *np.array([[mean], [variance], [1.0]]))[0] for share in (0.025, 0.975)
+            family.predictive(1).quantiles(share, *np.array([[mean], [variance], [1.0]]))[0] for share in (0.025, 0.975)
         ]
         np.testing.assert_allclose(found, np.quantile(draws, [0.025, 0.975]), 0.03)
+
+
+@pytest.mark.parametrize("power", [1.2, 1.5, 1.8])
+def test_tweedies_mass_at_zero(power):
+    """It is exp(-mu^(2 - p) / (phi (2 - p)))."""
+    distribution, mean, dispersion, ones = Tweedie(power).predictive(4), 3, 4, np.ones(50_000)
+    zero, variance = np.exp(-(mean ** (2 - power)) / (dispersion * (2 - power))), dispersion * mean**power
+    draws = distribution.draw_totals(np.random.default_rng(0), mean * ones, variance * ones, 1, False)
+    assert (draws == 0).mean() == pytest.approx(zero, abs=0.01)
+    below, above = (distribution.quantiles(zero + step, *np.array([[mean], [variance], [1]])) for step in (-1e-6, 1e-6))
+    assert below == 0 < above
 
 
 def test_a_total_that_lacks_rows_says_so():
@@ -132,7 +135,7 @@ def test_the_rows_behind_a_count_vary_apart():
 
 def test_inverse_gaussian_quantiles_hold_at_any_shape_and_give_no_warning(recwarn):
     ratios, ones = np.r_[1e-12, 1e-9, 1e-7, np.linspace(58, 63, 200)], np.ones(203)
-    found = noise("inverse-gaussian", InverseGaussian()).quantiles(0.975, ones, ratios, ones)
+    found = InverseGaussian().predictive(1).quantiles(0.975, ones, ratios, ones)
     roots = np.sqrt(found * ratios)
     far = np.exp(2 / ratios + stats.norm.logcdf(-(found + 1) / roots))
     np.testing.assert_allclose(stats.norm.cdf((found - 1) / roots) + far, 0.975, atol=1e-6)
