@@ -99,7 +99,7 @@ def open_session(flags: Mapping[str, Any], formats: Sequence[str] = REPORT_FORMA
     _configure_libraries(ResourceOptions(threads=flags["threads"]).threads or available_threads())
     _keep_freed_memory()
     _check_picture(flags.get("plot"))
-    inputs = [file.path for file in expand(flags["data"])] if "data" in flags else []
+    inputs = expand(flags["data"]) if "data" in flags else []
     paths = {f"--{flag}": flags.get(flag) for flag in FILE_FLAGS}
     if sum(path == "-" for path in paths.values()) + (flags["output"] is None) > 1:
         raise InputError("Only one output can go to standard output. Give the result a file with -o.")

@@ -110,7 +110,7 @@ def specify(table: Table, options: ModelOptions, notices: Notices) -> Specificat
         notices.warn("unused_option", f"--categorical names {listed(unused)}, which the model does not use.")
     table.note_styles(wanted)
     for name in [*clusters, *filter(None, (part.bare for each in absorbed for part in each))]:
-        table.question_padding(name)
+        table.check_leading_zeros(name)
     return replace(specification, wanted=wanted)
 
 
@@ -177,7 +177,7 @@ def _response_and_predictors(table: Table, options: ModelOptions, taken: set[str
         raise InputError(f"{listed(clash)} is given to both -x and --exclude. Keep one.")
     if options.response is not None:
         return Expression.of_name(table.resolve(options.response, "-y")), chosen
-    unavailable = {*taken, *chosen, *table.bystanders}
+    unavailable = {*taken, *chosen, *table.non_predictors}
     free = [name for name in table.kinds if name not in unavailable and not name.startswith("__index_level_")]
     if not free:
         raise InputError("No column is left to be the response. Name it with -y.")

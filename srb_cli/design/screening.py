@@ -24,7 +24,7 @@ BY_KIND = {Kind.DATE: "dates", Kind.NESTED: "nested or unusual values", Kind.EMP
 def screen(table: Table, names: Sequence[str], declared: frozenset[str], notices: Notices) -> list[str]:
     """The names that stay. A column named with --categorical always does."""
     open_names = [name for name in names if name not in declared]
-    reasons = {name: table.bystanders.get(name) or BY_KIND.get(table.kind(name)) for name in open_names}
+    reasons = {name: table.non_predictors.get(name) or BY_KIND.get(table.kind(name)) for name in open_names}
     mixed = [
         name for name in open_names if not reasons[name] and table.kinds[name] == Kind.NUMBER and table.has_words(name)
     ]

@@ -1,4 +1,4 @@
-"""The vocabulary of this layer: kinds of column, files, their pieces, and the batches that pieces yield."""
+"""The types that all readers share: kinds of column, sources, their pieces, and the batches that pieces yield."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ class Coded:
         return pl.Series(self.labels, dtype=pl.String) if isinstance(self.labels, list) else self.labels
 
     def missing(self) -> Array | None:
-        """None if no value is."""
+        """A mask of the rows whose value is missing, or None if there are none."""
         if isinstance(self.labels, list):
             nulls = np.array([label is None for label in self.labels])
         else:
@@ -57,8 +57,8 @@ class Coded:
 class Batch:
     """Typed columns of some rows.
 
-    Text is held coded, since it is tidied once a label, not once a row. Numbers that were read without polars are
-    arrays, in which NaN is a missing value. So are whole numbers that were asked for as text.
+    Text is dictionary-encoded, so that it is trimmed once a label, not once a row. Numbers that were read without
+    polars are NumPy arrays with NaN for a missing value, and so are whole numbers that were asked for as text.
     """
 
     height: int
@@ -71,7 +71,7 @@ class Batch:
         return pl.Series(name, column, nan_to_null=True) if isinstance(column, np.ndarray) else column
 
     def first(self, name: str, rows: int) -> list[Any]:
-        """With None for a missing value."""
+        """A column's first values as a list, with None for a missing value."""
         column = self.columns[name]
         if isinstance(column, Coded) and isinstance(column.labels, list):
             return np.array(column.labels, object).take(column.codes[:rows]).tolist()
@@ -80,13 +80,13 @@ class Batch:
 
 
 class Piece(ABC):
-    """Rows that can be read apart from all others, described in a few bytes."""
+    """Rows that can be read on their own. It is small, as it is sent to workers."""
 
     # Exact for typed sources, a guess for text.
     rows: int
     # Whether reading columns a few at a time costs no more than reading them together.
     columnar = True
-    # Whether it is cut from a longer run of rows, of which each column that it reads is held whole.
+    # Whether it is only part of a row group, so that reading a column decodes more rows than it has.
     excerpt = False
 
     @abstractmethod
@@ -102,10 +102,12 @@ class Source(ABC):
     path: str | None = None
     kinds: dict[str, Kind]
     # Columns that are never default predictors, each with what it is.
-    bystanders: dict[str, str]
+    non_predictors: dict[str, str]
     # Whether the types were inferred from text.
     inferred = False
-    # Columns that their maker declared to be levels.
+    # Whether that text is a copy of a sheet, in which srb wrote the numbers and so knows their decimal mark.
+    from_workbook = False
+    # Columns that the file declares to be categorical.
     categories: frozenset[str] = frozenset()
     # Columns that are refused if they are used, each with what is wrong with it.
     unreadable: Mapping[str, str] = MappingProxyType({})
@@ -114,7 +116,7 @@ class Source(ABC):
     def pieces(self, columns: int, piece_bytes: int, mapper: Mapper) -> list[Piece]: ...
 
     def report(self, name: str, kind: Kind, notices: Notices) -> None:
-        """Tell the user what it took a decision to read, in a column that is used as this kind."""
+        """Tell the user of any guess that is made in reading this column as this kind."""
         return
 
     def category_orders(self) -> dict[str, list[str]]:

@@ -8,12 +8,12 @@ from contextlib import suppress
 
 from srb_cli.common.errors import InputError, format_path
 
-PACKED = r"\.(gz|gzip|zst|zstd|bz2|bzip2|xz)"
+COMPRESSED = r"\.(gz|gzip|zst|zstd|bz2|bzip2|xz)"
 TABLE_NAME = re.compile(
-    rf"\.(csv|tsv|txt|tab|psv|dat|data|parquet|parq|pqt?)({PACKED}|\.zip)*$|^[^.]+({PACKED})?$", re.I
+    rf"\.(csv|tsv|txt|tab|psv|dat|data|parquet|parq|pqt?)({COMPRESSED}|\.zip)*$|^[^.]+({COMPRESSED})?$", re.I
 )
 # Such a file beside the parts is often a codebook or a second copy, so in a folder it counts only if there are none.
-OTHER_NAME = re.compile(rf"\.(xls[xmb]?|ods|dta|z?sav|sas7bdat|xpt|arrows?|feather|ipc)({PACKED}|\.zip)*$", re.I)
+OTHER_NAME = re.compile(rf"\.(xls[xmb]?|ods|dta|z?sav|sas7bdat|xpt|arrows?|feather|ipc)({COMPRESSED}|\.zip)*$", re.I)
 # What Spark, Hadoop and Dask leave beside the parts.
 BOOKKEEPING = re.compile(r"_SUCCESS|_temporary|_(common_)?metadata|_(started|committed)_[\w-]+|.*\.crc")
 NO_ROWS = re.compile(
@@ -22,6 +22,8 @@ NO_ROWS = re.compile(
 )
 # The files of a table that is kept by a log lie at most this deep, not counting `key=value` folders.
 LOG_DEPTH = 4
+LOGS = {"a Delta": "_delta_log", "a Hudi": ".hoodie", "an Iceberg": "metadata/*.metadata.json*"}
+EXPORT = "Export the table to plain Parquet, and pass that."
 
 
 def is_hidden(name: str) -> bool:
@@ -29,12 +31,8 @@ def is_hidden(name: str) -> bool:
     return name.startswith((".", "_", "~$")) and "=" not in name and name not in (os.curdir, os.pardir)
 
 
-def is_named_as_table(name: str) -> bool:
-    return bool(TABLE_NAME.search(name) or OTHER_NAME.search(name))
-
-
 def parts_among(paths: list[str]) -> set[str]:
-    """Of the files under a folder."""
+    """Which of the files under a folder make up its table."""
     if usual := set(filter(is_table, paths)):
         return usual
     return {path for path in paths if OTHER_NAME.search(path) and not is_hidden(os.path.basename(path))}
@@ -62,7 +60,7 @@ def may_hold_rows(path: str) -> bool:
     return not (name.startswith((".", "~$")) or BOOKKEEPING.fullmatch(name) or NO_ROWS.fullmatch(name))
 
 
-def walk(folder: str, pass_over: Callable[[str], None]) -> Iterator[tuple[str, list[str]]]:
+def walk(folder: str, skip: Callable[[str], None]) -> Iterator[tuple[str, list[str]]]:
     """Each folder once, however many links lead to it, with the names of its files."""
 
     def refuse(error: OSError) -> None:
@@ -75,28 +73,26 @@ def walk(folder: str, pass_over: Callable[[str], None]) -> Iterator[tuple[str, l
             continue
         seen.add(real)
         for name in filter(is_hidden, folders):
-            pass_over(os.path.join(parent, name))
+            skip(os.path.join(parent, name))
         folders[:] = sorted(name for name in folders if not is_hidden(name))
         yield parent, names
 
 
-def why_not_by_files(folder: str, kind: str) -> str:
-    cure = "Name that folder itself." if "Delta" in kind else "Export the table to plain Parquet, and pass that."
-    return (
-        f"{format_path(folder)} is {kind} table. Its files also hold deleted and outdated rows, which only its log "
-        f"tells apart. {cure}"
-    )
+def _has_log(folder: str, log: str) -> bool:
+    return any(glob.iglob(f"{glob.escape(folder)}/{log}"))
 
 
-def logged_table(folder: str) -> str | None:
-    """Why the Parquet files in a folder cannot be read as they lie, if they belong to a table that a log keeps."""
-    folder, child, depth = os.path.abspath(folder), "", 0
-    while depth < LOG_DEPTH and folder != os.path.dirname(folder):
-        logs = {"a Delta": "_delta_log", "a Hudi": ".hoodie"}
-        logs |= {"an Iceberg": os.path.join("metadata", "*.metadata.json*")} if child in ("", "data") else {}
-        for kind, log in logs.items():
-            if next(glob.iglob(os.path.join(glob.escape(folder), log)), None):
-                return why_not_by_files(folder, kind)
+def logged_table(folder: str, has_log: Callable[[str, str], bool] = _has_log) -> str | None:
+    """Why the files in a folder, given by its full path or URL, cannot be read one by one, if a log keeps them."""
+    child, depth = "", 0
+    while depth < LOG_DEPTH and folder != os.path.dirname(folder) and not folder.endswith(":"):
+        for kind, log in LOGS.items():
+            if (kind != "an Iceberg" or child in ("", "data")) and has_log(folder, log):
+                cure = "Name that folder itself." if kind == "a Delta" else EXPORT
+                return (
+                    f"{format_path(folder)} is {kind} table. Its files also hold deleted and outdated rows, which "
+                    f"only its log tells apart. {cure}"
+                )
         folder, child = os.path.split(folder)
         depth += "=" not in child
     return None

@@ -10,7 +10,7 @@ from srb_cli.tables.words import BLANKS
 
 def distinct_names(names: Sequence[str], notices: Notices) -> list[str]:
     """Blank names become column_3 and the like; a repeated `x` becomes `x.1`, as in R and pandas."""
-    names = [name or f"column_{place}" for place, name in enumerate(names, start=1)]
+    names = [name or f"column_{index}" for index, name in enumerate(names, start=1)]
     taken, used = set(names), {}
     for name in names:
         candidate, count = name, 0

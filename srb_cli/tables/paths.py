@@ -1,4 +1,4 @@
-"""What the user typed to a list of files: globs, folders and Hive partitions."""
+"""Expands the user's arguments to a list of files: globs, folders and Hive partitions."""
 
 import glob
 import os
@@ -8,24 +8,16 @@ from fnmatch import fnmatch
 from pathlib import PurePath
 from urllib.parse import unquote
 
-from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, format_path, suggestion
 from srb_cli.common.notices import Notices
 from srb_cli.common.urls import is_url, without_secrets
 from srb_cli.tables import folders
 
-MOST_NAMED = 20
+MAX_NAMED = 20
 HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
-@structure
-class InputFile:
-    # For a URL, this is what may be shown of it.
-    path: str
-    url: str | None = None
-
-
-def expand(arguments: Sequence[str], notices: Notices | None = None) -> list[InputFile]:
+def expand(arguments: Sequence[str], notices: Notices | None = None) -> list[str]:
     """Each file once, in the order given, and in sorted order within a glob or a folder."""
     search, notices = _Search(), notices or Notices()
     files: dict[str, str] = {}
@@ -36,31 +28,31 @@ def expand(arguments: Sequence[str], notices: Notices | None = None) -> list[Inp
                 repeated.append(path)
             files.setdefault(real, path)
     paths = list(files.values())
-    passed_over = [path for path in search.passed_over if os.path.realpath(path) not in files]
+    skipped = [path for path in search.skipped if os.path.realpath(path) not in files]
     _refuse_logged_tables(paths, alone=len(paths) == 1 and paths == list(arguments), notices=notices)
     if not arguments:
         raise InputError("No data was given. Name a CSV or Parquet file.")
     if not paths:
-        others = f", only {name_all(passed_over)}" if passed_over else ""
+        others = f", only {name_all(skipped)}" if skipped else ""
         raise InputError(f"{name_all(arguments)} holds no CSV or Parquet file{others}. Name the files.")
-    report(paths, passed_over, repeated, notices)
-    return [InputFile(without_secrets(path), path if is_url(path) else None) for path in paths]
+    report(paths, skipped, repeated, notices)
+    return paths
 
 
 def name_all(paths: Sequence[str]) -> str:
-    more = f" and {len(paths) - MOST_NAMED:,} more" if paths[MOST_NAMED:] else ""
-    return ", ".join(format_path(without_secrets(path)) for path in paths[:MOST_NAMED]) + more
+    more = f" and {len(paths) - MAX_NAMED:,} more" if paths[MAX_NAMED:] else ""
+    return ", ".join(format_path(without_secrets(path)) for path in paths[:MAX_NAMED]) + more
 
 
-def report(paths: list[str], passed_over: list[str], repeated: list[str], notices: Notices) -> None:
-    if doubtful := [path for path in passed_over if folders.may_hold_rows(path)]:
-        notices.warn("files_passed_over", f"Passed over {name_all(doubtful)}. To read one, name it as well.")
-    if harmless := [path for path in passed_over if not folders.may_hold_rows(path)]:
-        notices.note("files_passed_over", f"Passed over, as no part of the table: {name_all(harmless)}.")
+def report(paths: list[str], skipped: list[str], repeated: list[str], notices: Notices) -> None:
+    if doubtful := [path for path in skipped if folders.may_hold_rows(path)]:
+        notices.warn("files_passed_over", f"Skipped {name_all(doubtful)}. To read one, name it as well.")
+    if harmless := [path for path in skipped if not folders.may_hold_rows(path)]:
+        notices.note("files_passed_over", f"Skipped, as no part of the table: {name_all(harmless)}.")
     if repeated:
         notices.note("files_passed_over", f"Read once, though reached twice: {name_all(repeated)}.")
     known = set(paths)
-    unpacked = {path: re.sub(rf"(?i){folders.PACKED}$|\.zip$", "", path) for path in paths}
+    unpacked = {path: re.sub(rf"(?i){folders.COMPRESSED}$|\.zip$", "", path) for path in paths}
     if copies := [path for path in paths if unpacked[path] != path and unpacked[path] in known]:
         notices.warn(
             "packed_copy",
@@ -72,7 +64,7 @@ def report(paths: list[str], passed_over: list[str], repeated: list[str], notice
 def _refuse_logged_tables(paths: list[str], *, alone: bool, notices: Notices) -> None:
     local = [path for path in paths if path.endswith(".parquet") and not (is_url(path) or folders.is_delta(path))]
     for folder in dict.fromkeys(map(os.path.dirname, local)):
-        if reason := folders.logged_table(folder):
+        if reason := folders.logged_table(os.path.abspath(folder)):
             if not alone:
                 raise InputError(reason)
             notices.warn("logged_table", reason)
@@ -80,15 +72,15 @@ def _refuse_logged_tables(paths: list[str], *, alone: bool, notices: Notices) ->
 
 class _Search:
     def __init__(self) -> None:
-        self.passed_over: dict[str, None] = {}
+        self.skipped: dict[str, None] = {}
 
     def _keeps(self, path: str, wanted: bool) -> bool:
         if not wanted:
-            self.passed_over[path] = None
+            self.skipped[path] = None
         return wanted
 
     def without_bookkeeping(self, arguments: Sequence[str]) -> list[str]:
-        """The shell expands a glob before we see it."""
+        """Drop Spark's marker files, which are among the arguments if the shell has expanded a glob."""
 
         def is_bookkeeping(path: PurePath) -> bool:
             return "_temporary" in path.parts or bool(folders.BOOKKEEPING.fullmatch(path.name))
@@ -117,25 +109,25 @@ class _Search:
             )
 
     def _glob(self, pattern: str) -> Iterator[str]:
-        """The library's own `**` would go round and round a loop of links."""
+        """`glob.glob`, whose own `**` would never leave a loop of symbolic links."""
         parts = PurePath(pattern).parts
         if "**" not in parts:
             yield from glob.glob(pattern)
             return
         above, below = parts[: parts.index("**")], parts[parts.index("**") + 1 :] or ("*",)
         for top in filter(os.path.isdir, glob.glob(os.path.join(*above)) if above else [os.curdir]):
-            for folder, _ in folders.walk(top, self.passed_over.setdefault):
+            for folder, _ in folders.walk(top, self.skipped.setdefault):
                 yield from self._glob(str(PurePath(glob.escape(folder), *below)))
 
     def _tables_in(self, top: str) -> Iterator[str]:
-        walked = folders.walk(top, self.passed_over.setdefault)
+        walked = folders.walk(top, self.skipped.setdefault)
         paths = [os.path.join(folder, name) for folder, names in walked for name in sorted(names)]
         parts = folders.parts_among(paths)
         return (path for path in paths if self._keeps(path, path in parts))
 
 
 def _checked_url(url: str) -> str:
-    """Nothing is fetched until the table is opened."""
+    """The address with its scheme in the usual spelling. Nothing is fetched until the table is opened."""
     scheme, _, rest = url.strip().partition("://")
     scheme = {"s3a": "s3", "gcs": "gs"}.get(scheme.lower(), scheme.lower())
     shown = format_path(without_secrets(url))
@@ -147,7 +139,7 @@ def _checked_url(url: str) -> str:
 
 
 def _is_meant(match: str, pattern: str) -> bool:
-    """A wildcard passes over what a folder would hide, and a last `*` over notes and scripts."""
+    """A wildcard skips hidden names that the pattern does not spell out, and a last `*` skips notes and scripts."""
     spelled = list(filter(folders.is_hidden, PurePath(pattern).parts))
     for name in filter(folders.is_hidden, PurePath(match).parts):
         if not any(name == part or fnmatch(name, part) for part in spelled):
@@ -157,9 +149,7 @@ def _is_meant(match: str, pattern: str) -> bool:
 
 
 def partition(path: str) -> dict[str, str]:
-    """The `key=value` folders directly above a file. On the web, such a step may be a token."""
-    if path.startswith(("http://", "https://")):
-        return {}
+    """The `key=value` folders directly above a file."""
     pairs = []
     for folder in reversed(PurePath(path).parts[:-1]):
         key, equals, value = folder.partition("=")

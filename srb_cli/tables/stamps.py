@@ -1,4 +1,4 @@
-"""Notices a file that changes while it is read, which would give a mixture of two tables."""
+"""Detects a file that changes while it is read, which would give a mixture of two tables."""
 
 import os
 import platform
@@ -11,7 +11,7 @@ from srb_cli.common.errors import InputError, format_path
 
 
 def _state(path: str) -> tuple[int, ...] | None:
-    """None for what is not a regular file."""
+    """A file's size, time of last change and inode, or None if it is not a regular file."""
     try:
         status = os.stat(path)
     except (FileNotFoundError, NotADirectoryError):
@@ -38,9 +38,10 @@ class Stamp:
     @classmethod
     def of(cls, path: str) -> "Stamp":
         if path == "-":
-            return cls("standard input")
+            return cls("standard input", path)
         with cls(path).reading():
-            return cls(path, real := os.path.realpath(path), _state(real), platform.node())
+            state = _state(real := os.path.realpath(path))
+            return cls(path, real if state else path, state, platform.node())
 
     def check(self) -> None:
         if self.state is None:
@@ -52,7 +53,7 @@ class Stamp:
 
     @contextmanager
     def reading(self) -> Iterator[None]:
-        """The check comes last, as a change is also the true cause of any fault that was met in the bytes."""
+        """Check the file after reading it, also on an error: a change would be the true cause of that error."""
         try:
             try:
                 yield

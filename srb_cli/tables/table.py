@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from itertools import groupby
 from typing import TYPE_CHECKING, Any, cast
 
 from srb_cli.common.deferred import pl
@@ -13,10 +12,10 @@ from srb_cli.common.errors import InputError, format_path, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import ReadOptions
 from srb_cli.engine.base import Engine
-from srb_cli.tables import names, paths, planning
-from srb_cli.tables.columns import Batch, Kind, Piece, Wanted
-from srb_cli.tables.parts import Part, frame_part, open_parts
-from srb_cli.tables.table_piece import TablePiece
+from srb_cli.tables import names
+from srb_cli.tables.columns import Batch, Kind, Piece, Source, Wanted
+from srb_cli.tables.parts import Part, TablePiece, find_parts, open_parts
+from srb_cli.tables.stamps import Stamp
 from srb_cli.tables.text import cells, styles
 from srb_cli.tables.words import Markers, marker_texts
 
@@ -32,31 +31,36 @@ class Table:
     def __init__(self, data: object, options: ReadOptions, engine: Engine, notices: Notices) -> None:
         self._engine, self._notices, self._options = engine, notices, options
         self._markers = Markers.of(options, typed=True)
-        arguments = path_arguments(data)
-        files = [] if arguments is None else planning.plan(paths.expand(arguments, notices), notices)
-        self.files = [name for name, _ in groupby(file.table or file.path for file in files)]
-        self._parts = (
-            open_parts(files, options, engine.workplace, notices) if files else [frame_part(data, options, notices)]
-        )
+        self.files: list[str] = []
+        if (arguments := path_arguments(data)) is None:
+            from srb_cli.tables.formats.frames import FrameSource
+
+            frame = FrameSource(data, options, notices)
+            self._sources: dict[Part, Source] = {Part(frame.label, Stamp(frame.label)): frame}
+        else:
+            parts = find_parts(arguments, notices)
+            self.files = list(dict.fromkeys(part.name for part in parts))
+            self._sources = open_parts(parts, options, engine.workplace, notices)
         self.kinds: dict[str, Kind] = {}
-        self.bystanders: dict[str, str] = {}
-        # Columns that their maker declared to be levels.
+        self.non_predictors: dict[str, str] = {}
+        # Columns that a file declares to be categorical.
         self.categories: set[str] = set()
         self._unreadable: dict[str, str] = {}
-        for part in self._parts:
-            self._take_in(part)
+        for part, source in self._sources.items():
+            self._merge_columns(part, source)
         self.kinds |= {name: Kind.TEXT for name in self.categories if self.kinds[name] in (Kind.NUMBER, Kind.DATE)}
         self._add_partition_columns()
-        self.inferred = all(part.source.inferred for part in self._parts)
-        self._texts = [(cast("TextFile", part.source), part.own_names) for part in self._parts if part.source.inferred]
+        self._texts = [
+            (cast("TextFile", source), part.own_names) for part, source in self._sources.items() if source.inferred
+        ]
+        self.inferred = len(self._texts) == len(self._sources)
         self._settle_styles()
-        engine.check_files([part.source.path for part in self._parts if part.source.path])
+        engine.check_files([source.path for source in self._sources.values() if source.path])
 
-    def _take_in(self, part: Part) -> None:
+    def _merge_columns(self, part: Part, source: Source) -> None:
         """Merge a source's columns into the table's, and record its own name for each."""
-        source = part.source
         for name in [name for name in part.schema if not names.matches(name, self.kinds)]:
-            from srb_cli.tables.formats.parquet import arrow_kind
+            from srb_cli.tables.formats.arrow import arrow_kind
 
             self.kinds[name] = arrow_kind(part.schema[name])
         unclaimed = self.kinds.keys() - source.kinds.keys()
@@ -65,46 +69,46 @@ class Table:
             name = found[0] if len(found) == 1 and found[0] not in part.own_names else own
             part.own_names[name] = own
             self.kinds[name] = min(self.kinds.get(name, kind), kind, key=PRECEDENCE.index)
-            if own in source.bystanders:
-                self.bystanders[name] = source.bystanders[own]
+            if own in source.non_predictors:
+                self.non_predictors[name] = source.non_predictors[own]
             if own in source.unreadable:
                 self._unreadable[name] = f"Column {quoted(name)} of {source.label} {source.unreadable[own]}."
             if own in source.categories:
                 self.categories.add(name)
 
     def _settle_styles(self) -> None:
-        witnesses = [
-            styles.Witness(
-                file.delimiter, {name: file.evidence[own] for name, own in own_names.items()}, file.true_numbers
+        evidence = [
+            styles.FileEvidence(
+                file.delimiter, {name: file.evidence[own] for name, own in own_names.items()}, file.from_workbook
             )
             for file, own_names in self._texts
         ]
-        self._styles = styles.settle(witnesses, self._options.decimal)
+        self._styles = styles.settle(evidence, self._options.decimal)
         for (file, own_names), settled in zip(self._texts, self._styles, strict=True):
             file.adopt({own_names[name]: style for name, style in settled.items()})
 
     def _add_partition_columns(self) -> None:
-        """They go first, so that the default response stays the files' last column."""
-        added, partitions = {}, [part.partition for part in self._parts]
+        """Add the columns of `key=value` folders. They go first, as the last column is the default response."""
+        added, partitions = {}, [part.partition for part in self._sources]
         for name in dict.fromkeys(name for partition in partitions for name in partition):
             values = cells.present([partition.get(name, "") for partition in partitions], self._markers)
             if name not in self.kinds:
                 kind = cells.infer_kind(values)
                 added[name] = Kind.TEXT if kind == Kind.NUMBER and not cells.all_plain(values) else kind
-                if len(self._parts) == 1:
-                    self.bystanders[name] = "part of the file's path"
+                if len(self._sources) == 1:
+                    self.non_predictors[name] = "part of the file's path"
         self.kinds = added | self.kinds
 
     def resolve(self, name: str, role: str) -> str:
         return names.resolve(name, self.kinds, role)
 
     def resolve_all(self, lists: Sequence[str], role: str) -> list[str]:
-        """Each item is a name, or names with commas between."""
+        """The columns that some options name. Each item is one name, or names with commas between."""
         items = [[item] if names.matches(item, self.kinds) else item.split(",") for item in lists]
         return list(dict.fromkeys(self.resolve(name, role) for item in items for name in item if name.strip()))
 
     def kind(self, name: str) -> Kind:
-        """A column with no value in the sample is searched for its first ones."""
+        """A column's kind. If the sample has no value in it, the files are searched for its first values."""
         if self.kinds[name] != Kind.NESTED:
             self._require_readable(name)
         if self.kinds[name] == Kind.EMPTY and self._texts:
@@ -132,7 +136,7 @@ class Table:
         )
 
     def head(self, wanted: Wanted, rows: int) -> dict[str, list[Any]]:
-        """Exactly the first rows, however the files are cut, so that what is decided from them is too."""
+        """Exactly the first `rows` rows, so that decisions made from them do not depend on the size of pieces."""
         values: dict[str, list[Any]] = {name: [] for name in wanted}
         for batch in self._batches(wanted, rows):
             for name in wanted:
@@ -145,13 +149,12 @@ class Table:
         return (piece.read(wanted, limit) for piece in self.pieces(wanted))
 
     def pieces(self, wanted: Wanted, width: int = 0) -> list[Piece]:
-        """`width` is how many numbers the reader will make of each row, if more than the columns read."""
+        """Split the table. `width` is how many numbers the caller will make of a row, if more than it reads."""
         for name in wanted:
             self._require_readable(name)
         pieces: list[Piece] = []
         piece_bytes, width = self._engine.workplace.piece_bytes, max(width, len(wanted), 1)
-        for part in self._parts:
-            source = part.source
+        for part, source in self._sources.items():
             with part.stamp.reading():
                 own = source.pieces(width, piece_bytes, self._engine.map)
             for name in wanted if own else ():
@@ -160,23 +163,22 @@ class Table:
                         f"{format_path(source.label)} has no column {quoted(name)}, which other files have. "
                         "Leave that file out, or the column with --exclude."
                     )
-            shared = (part.own_names, part.partition, self._markers, source.label, source.path, part.stamp, part.schema)
-            pieces += [TablePiece(piece, *shared) for piece in own]
+            pieces += [TablePiece(piece, part, self._markers, source.path) for piece in own]
         return pieces
 
     def note_styles(self, wanted: Wanted) -> None:
-        """Tell the user of each way of writing numbers or dates that took a decision to read."""
-        for part in self._parts:
+        """Tell the user of each guess that is made in reading these columns."""
+        for part, source in self._sources.items():
             for name in filter(part.own_names.__contains__, wanted):
-                part.source.report(part.own_names[name], wanted[name], self._notices)
+                source.report(part.own_names[name], wanted[name], self._notices)
         for name in [name for name, kind in wanted.items() if kind in (Kind.NUMBER, Kind.DATE)]:
             self.kind(name)
             found = [settled[name] for settled in reversed(self._styles) if name in settled]
-            for remark in dict(remark for style in found for remark in style.remarks).values():
-                self._notices.note("number_style", f"In {quoted(name)}, {remark}.")
-            for doubt in found[0].doubts if found else ():
-                self._notices.warn("doubtful_values", f"In {quoted(name)}, {doubt}.")
-            files = {part.source.kinds.get(part.own_names.get(name, "")): part.source.label for part in self._parts}
+            for note in dict(note for style in found for note in style.notes).values():
+                self._notices.note("number_style", f"In {quoted(name)}, {note}.")
+            for warning in found[0].warnings if found else ():
+                self._notices.warn("doubtful_values", f"In {quoted(name)}, {warning}.")
+            files = {kind: label for label, kind in self._kinds_by_file(name).items()}
             if wanted[name] == Kind.NUMBER and {Kind.TEXT, Kind.NUMBER} <= files.keys():
                 self._notices.warn(
                     "mixed_types",
@@ -185,18 +187,21 @@ class Table:
                     "If they are codes, pass --categorical.",
                 )
 
-    def question_padding(self, name: str) -> None:
+    def _kinds_by_file(self, name: str) -> dict[str, Kind | None]:
+        return {source.label: source.kinds.get(part.own_names.get(name, "")) for part, source in self._sources.items()}
+
+    def check_leading_zeros(self, name: str) -> None:
         """For keys that are never listed, such as clusters: warn if one file writes 01 where another has 1."""
         texts = {file.label: file.evidence[own_names[name]] for file, own_names in self._texts if name in own_names}
         padded = {label: evidence.leading_zero for label, evidence in texts.items() if evidence.leading_zero}
         for label, code in list(padded.items())[:1]:
-            for source, own in ((part.source, part.own_names.get(name, "")) for part in self._parts):
-                short = source.label not in texts or texts[source.label].shortest < len(code)
-                if short and source.label not in padded and source.kinds.get(own) == Kind.NUMBER:
+            for other, kind in self._kinds_by_file(name).items():
+                short = other not in texts or texts[other].shortest < len(code)
+                if short and other not in padded and kind == Kind.NUMBER:
                     self._notices.warn(
                         "padded_codes",
                         f"{quoted(name)} has codes such as {quoted(code)} in {format_path(label)}, but no leading "
-                        f"zeros in {format_path(source.label)}, so they do not match. Write them in one way.",
+                        f"zeros in {format_path(other)}, so they do not match. Write them in one way.",
                     )
                     return
 
@@ -204,9 +209,9 @@ class Table:
     def category_orders(self) -> dict[str, list[str]]:
         """The levels of each pandas, polars or Arrow category in its own order, from the first file that has one."""
         orders: dict[str, list[str]] = {}
-        for part in self._parts:
+        for part, source in self._sources.items():
             with part.stamp.reading():
-                own_orders = part.source.category_orders()
+                own_orders = source.category_orders()
             orders = {name: own_orders[own] for name, own in part.own_names.items() if own in own_orders} | orders
         return orders
 

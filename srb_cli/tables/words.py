@@ -6,6 +6,7 @@ import re
 import string
 import unicodedata
 from collections.abc import Iterable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
@@ -21,14 +22,15 @@ NUMBER_MARKERS = frozenset(["na", "Na", "N/a", "NAN", "Nan", "Null", "None", "no
 # Stata writes them in lower case, and SAS in capitals.
 LETTERED_MARKERS = frozenset(f".{letter}" for letter in string.ascii_letters + "_")
 
-# False and true take turns. As in R, T and F are short for TRUE and FALSE.
+# In each, the words for false and true alternate. As in R, T and F are short for TRUE and FALSE.
 LOGICAL_PAIRS = (("false", "true", "f", "t"), ("falsch", "wahr"), ("faux", "vrai"), ("falso", "verdadero"))
 PAIRS = (*LOGICAL_PAIRS, ("no", "yes"), ("n", "y"), ("off", "on"), ("0", "1", "0.0", "1.0"))
-TRUTHS = {word: bool(place % 2) for pair in PAIRS for place, word in enumerate(pair)}
+TRUTHS = {word: bool(index % 2) for pair in PAIRS for index, word in enumerate(pair)}
 
 BLANKS = " \t\r\n\0\u00a0\u2009\u202f\u3000\u200b\ufeff"
-# Of so many cells, this share is distinct only if the column has many more labels than a factor may.
-PROBE, LONE_SHARE = 4000, 0.98
+# A column is not dictionary-encoded if this fraction of a sample of so many cells is distinct.
+SAMPLE_CELLS, DISTINCT_FRACTION = 4000, 0.98
+Numbers = TypeVar("Numbers", "pl.Series", Array)
 
 
 @structure
@@ -42,7 +44,7 @@ class Markers:
 
     @classmethod
     def of(cls, options: ReadOptions, *, typed: bool) -> Markers:
-        """A typed source has true nulls, so 'NA' in its text is what it says."""
+        """A typed source has real nulls, so the text 'NA' is a level there."""
         tokens = marker_texts(options.na)
         # A whole number also matches as a column of floats writes it.
         given = {"", *tokens, *(f"{token}.0" for token in tokens if token.lstrip("-").isdigit())}
@@ -51,16 +53,19 @@ class Markers:
         in_numbers = given | USUAL_MARKERS | NUMBER_MARKERS | LETTERED_MARKERS
         return cls(tuple(sorted(in_text)), tuple(sorted(in_numbers)), tuple(numbers))
 
-    def drop_numbers(self, values: pl.Series) -> pl.Series:
+    def drop_numbers(self, values: Numbers) -> Numbers:
+        """Make codes such as -999 missing: null in a series, and NaN in an array."""
         if not self.numbers:
             return values
+        if isinstance(values, np.ndarray):
+            return np.where(np.isin(values, self.numbers), np.nan, values)
         # In single precision, -999.9 is another number.
         precision = pl.Float32 if values.dtype == pl.Float32 else pl.Float64
         return without(values, values.cast(precision).is_in(pl.Series(self.numbers).cast(precision).implode()))
 
 
 def marker_texts(tokens: Iterable[object]) -> list[str]:
-    """From Python, a marker may come as a number."""
+    """Markers as trimmed text. From Python, one may come as a number."""
     return [token.strip(BLANKS) if isinstance(token, str) else str(token).removesuffix(".0") for token in tokens]
 
 
@@ -69,7 +74,7 @@ def without(values: pl.Series, missing: pl.Series) -> pl.Series:
 
 
 def encode(values: pl.Series) -> Coded:
-    """Codes follow the sorted labels, so that a piece read twice gets the same ones."""
+    """Dictionary-encode a column. Codes follow the sorted labels, so that a piece read twice gets the same ones."""
     values = values.fill_nan(None) if values.dtype.is_float() else values
     labels = values.unique().drop_nulls().sort()
     if values.dtype == pl.String:
@@ -90,29 +95,29 @@ def coded(batch: Batch, name: str) -> Coded:
 
 
 def encode_text(cells: pl.Series, markers: Markers) -> Coded:
-    probe = cells.gather_every(max(len(cells) // PROBE, 1))
+    sample = cells.gather_every(max(len(cells) // SAMPLE_CELLS, 1))
     # Labels that hardly ever repeat, such as a panel's, would gain nothing from being coded.
-    lone = (
-        len(cells) > 10 * PROBE
-        and probe.n_unique() > LONE_SHARE * len(probe)
-        and cells.head(PROBE).n_unique() > PROBE // 2
+    distinct = (
+        len(cells) > 10 * SAMPLE_CELLS
+        and sample.n_unique() > DISTINCT_FRACTION * len(sample)
+        and cells.head(SAMPLE_CELLS).n_unique() > SAMPLE_CELLS // 2
     )
-    coded = Coded(np.arange(len(cells), dtype=np.uint32), cells) if lone else encode(cells)
+    coded = Coded(np.arange(len(cells), dtype=np.uint32), cells) if distinct else encode(cells)
     if (labels := coded.label_series()).str.contains("[^!-~]").any():
         labels = labels.str.strip_chars(BLANKS).str.normalize("NFC").str.replace_all("\u00a0", " ", literal=True)
     missing = labels.is_in(markers.in_text)
     return Coded(coded.codes, without(labels, missing), tuple(marker for marker in labels.filter(missing) if marker))
 
 
-def encode_few(cells: Sequence[str], places: Array, markers: Markers) -> Coded:
-    """What `encode_text` does, without polars, for rows that are given as places in a dictionary."""
+def encode_few(cells: Sequence[str], indices: Array, markers: Markers) -> Coded:
+    """What `encode_text` does, without polars, for rows that are given as indices into a small dictionary."""
     codes = {cell: code for code, cell in enumerate(sorted(set(cells)))}
     labels = list(codes)
     if re.search("[^!-~]", "".join(labels)):
         labels = [unicodedata.normalize("NFC", cell.strip(BLANKS)).replace("\u00a0", " ") for cell in codes]
     missing = set(markers.in_text)
     return Coded(
-        np.array([codes[cell] for cell in cells], np.min_scalar_type(len(codes))).take(places),
+        np.array([codes[cell] for cell in cells], np.min_scalar_type(len(codes))).take(indices),
         [None if label in missing else label for label in labels],
         tuple(label for label in labels if label and label in missing),
     )

@@ -94,8 +94,8 @@ def test_codes_that_only_one_file_pads(tmp_path):
     result = srb_cli.fit(tmp_path, categorical="x")
     assert (terms(result), warning_codes(result)) == (["x[1]", "x[10]"], ["similar_levels"])
     with opened(tmp_path, notices := Notices()) as table:
-        table.question_padding("x")
-        table.question_padding("y")
+        table.check_leading_zeros("x")
+        table.check_leading_zeros("y")
     assert [warning.code for warning in notices.warnings] == ["padded_codes"]
 
 

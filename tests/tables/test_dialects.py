@@ -198,9 +198,9 @@ def test_doubts_are_warned_of(saved):
 
 @settings(max_examples=200)
 @given(st.lists(st.sampled_from(["a", ",", "\n", "\r\n", '"a\nb",', '"""",', '"', "\r"]), min_size=1, max_size=20))
-def test_a_survey_is_the_sum_of_those_of_its_parts(tmp_path_factory, parts):
+def test_a_scan_is_the_sum_of_those_of_its_parts(tmp_path_factory, parts):
     (path := tmp_path_factory.getbasetemp() / "survey.csv").write_bytes(text := "".join(parts).encode())
     with pytest.MonkeyPatch.context() as patch:
-        whole = records.survey(span := records.Span(str(path), 0, len(text)), ",", 0)
+        whole = records.scan(span := records.Span(str(path), 0, len(text)), ",", 0)
         patch.setattr(records, "WINDOW", 1)
-        assert vars(records.survey(span, ",", 0)) == vars(whole)
+        assert vars(records.scan(span, ",", 0)) == vars(whole)

@@ -29,7 +29,7 @@ PROGRAMS += ["libreoffice.xlsx", "libreoffice.xls", "libreoffice.ods"]
 @pytest.fixture(autouse=True)
 def copy_here(monkeypatch):
     """Spares starting a process for each file."""
-    monkeypatch.setattr(statistical, "_copy_apart", statistical_copy.answer)
+    monkeypatch.setattr(statistical, "_copy_in_subprocess", statistical_copy.answer)
 
 
 def assert_is_the_trial(data, **options):
@@ -179,7 +179,7 @@ def test_arrow(writer, tmp_path):
 def test_arrow_batches_are_joined_and_cut(batch, tmp_path):
     pyarrow.feather.write_feather(pa.table({"b": range(0, -50, -1), "a": range(50)}), tmp_path / "t", chunksize=batch)
     with opened(tmp_path / "t") as table:
-        pieces = table._parts[0].source.pieces(1, 8 * 6, map)
+        pieces = next(iter(table._sources.values())).pieces(1, 8 * 6, map)
         batches = [piece.read({"a": "number", "b": "number"}) for piece in pieces]
     assert max(each.height for each in batches) <= 6
     assert [value for each in batches for value in each.series("a")] == list(range(50))

@@ -1,16 +1,23 @@
-"""Arrow's plain columns as arrays. The buffers are read as they are, since `to_numpy` would import pandas."""
+"""Arrow's types as kinds, its plain columns as NumPy arrays, and the order of its categories."""
 
+from __future__ import annotations
+
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pyarrow
 from pyarrow import types
 
 from srb_cli.common.arrays import LARGEST_WHOLE, Array
+from srb_cli.common.deferred import pl
 from srb_cli.tables import words
 from srb_cli.tables.columns import Coded, Kind
+from srb_cli.tables.formats.typed import kind_of
+from srb_cli.tables.names import tidy
 from srb_cli.tables.words import Markers
 
-MOST_ENTRIES = 8000
+MAX_ENTRIES = 8000
 
 
 def is_text(kind: Any) -> bool:
@@ -22,21 +29,34 @@ def is_number(kind: Any) -> bool:
     return bool(types.is_integer(kind) or types.is_float32(kind) or types.is_float64(kind))
 
 
-def plain_kind(kind: Any) -> Kind | None:
-    """None for a type that is left to polars to judge."""
+def to_series(column: Any) -> pl.Series:
+    """Decimals of over 38 digits become floats, as polars panics at them."""
+    column = column.cast(column.type.storage_type) if isinstance(column.type, pyarrow.JsonType) else column
+    return pl.Series(column.cast(pyarrow.float64()) if types.is_decimal256(column.type) else column)
+
+
+def arrow_kind(kind: Any) -> Kind:
+    """The kind of an Arrow type. Polars is asked last, as it is slow to import and panics at some types."""
+    if is_number(kind):
+        return Kind.NUMBER
+    if is_text(kind) or isinstance(kind, pyarrow.JsonType):
+        return Kind.TEXT
     if types.is_date32(kind) or types.is_timestamp(kind):
         return Kind.DATE
     if types.is_boolean(kind):
         return Kind.BOOLEAN
-    return Kind.NUMBER if is_number(kind) else Kind.TEXT if is_text(kind) else None
+    if types.is_dictionary(kind):
+        return arrow_kind(kind.value_type)
+    if types.is_nested(kind) or types.is_interval(kind) or hasattr(kind, "storage_type"):
+        return Kind.NESTED
+    return kind_of(to_series(pyarrow.nulls(0, kind)).dtype)
 
 
 def _values(array: Any) -> Array:
-    """What stands in the place of a null is arbitrary."""
+    """A view of the buffer, with arbitrary values at nulls. `to_numpy` would import pandas."""
     letter = "f" if types.is_floating(array.type) else "i" if types.is_signed_integer(array.type) else "u"
-    return np.frombuffer(array.buffers()[1], f"{letter}{array.type.byte_width}", array.offset + len(array))[
-        array.offset :
-    ]
+    width = array.type.byte_width
+    return np.frombuffer(array.buffers()[1], f"{letter}{width}", len(array), array.offset * width)
 
 
 def _present(array: Any) -> Array:
@@ -49,7 +69,7 @@ def _whole(column: Any) -> Any:
 
 
 def to_numbers(column: Any) -> Array | None:
-    """With NaN for a null. None where that would round a whole number."""
+    """The column with NaN for nulls, or None if the change to floats would round a whole number."""
     array = _whole(column)
     if not array.null_count:
         return _values(array)
@@ -58,13 +78,43 @@ def to_numbers(column: Any) -> Array | None:
 
 
 def to_coded(column: Any, markers: Markers) -> Coded | None:
-    """From a dictionary of text. None if it has so many entries that polars is the quicker."""
+    """A dictionary column of text as codes. None if it has so many entries that polars is the quicker."""
     array = _whole(column.unify_dictionaries())
-    if len(array.dictionary) > MOST_ENTRIES:
+    if len(array.dictionary) > MAX_ENTRIES:
         return None
-    entries, places = array.dictionary.to_pylist(), _values(array.indices)
+    entries, indices = array.dictionary.to_pylist(), _values(array.indices)
     if not array.null_count:
-        return words.encode_few(entries, places, markers)
+        return words.encode_few(entries, indices, markers)
     present = _present(array.indices)
-    coded = words.encode_few(entries or [""], places * present, markers)
+    coded = words.encode_few(entries or [""], indices * present, markers)
     return Coded(np.where(present, coded.codes, len(coded.labels)), [*coded.labels, None], coded.markers)
+
+
+def pandas_categories(schema: Any) -> set[str]:
+    """The columns that pandas saved as categories. Parquet stores one of numbers as plain numbers."""
+    try:
+        columns = (schema.pandas_metadata or {}).get("columns", ())
+        return {each.get("field_name") or each["name"] for each in columns if each["pandas_type"] == "categorical"}
+    except (AttributeError, KeyError, TypeError, ValueError):
+        return set()
+
+
+def level_names(levels: Iterable[object]) -> list[str]:
+    return list(dict.fromkeys(tidy(str(level)) for level in levels if level is not None))
+
+
+def ordered_dictionaries(schema: Any) -> list[str]:
+    """The dictionary columns whose order means something. Polars' Categorical lists values as it met them."""
+    return [
+        field.name
+        for field in schema
+        if hasattr(field.type, "index_type")
+        and not any(key.startswith(b"_PL_CATEGORICAL") for key in field.metadata or ())
+    ]
+
+
+def category_orders(table: Any) -> dict[str, list[str]]:
+    return {
+        name: level_names(level for chunk in table[name].chunks for level in chunk.dictionary.to_pylist())
+        for name in ordered_dictionaries(table.schema)
+    }

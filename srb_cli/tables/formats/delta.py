@@ -8,33 +8,26 @@ from urllib.parse import unquote
 import pyarrow
 import pyarrow.parquet
 
-from srb_cli.common.classes import structure
 from srb_cli.common.deferred import pl
 from srb_cli.common.errors import InputError, format_path, listed
 from srb_cli.common.notices import Notices
 from srb_cli.common.scratch import Scratch
-from srb_cli.tables.formats import detection as formats
+from srb_cli.tables import detection
+from srb_cli.tables.folders import EXPORT
 
 # Any other feature may change what the files mean.
 UNDERSTOOD = {
     *("columnMapping", "deletionVectors", "timestampNtz", "typeWidening", "typeWidening-preview"),
     *("v2Checkpoint", "vacuumProtocolCheck", "variantType", "variantType-preview"),
 }
-EXPORT = "Export the table to plain Parquet, and pass that."
 
 
-@structure
-class LiveFile:
-    path: str
-    # A value for each column that the file may lack: its partition's, or none for a column that was added later.
-    constants: dict[str, str]
-    # Which rows are live, if not all.
-    kept: Any
+def live_files(folder: str, notices: Notices) -> tuple[list[tuple[str, dict[str, str], Any]], dict[str, Any]]:
+    """The files of the latest version, oldest first, and the Arrow type of each column.
 
-
-def live_files(folder: str, notices: Notices) -> tuple[list[LiveFile], dict[str, Any]]:
-    """The files of the latest version, oldest first, and the Arrow type of each column."""
-    deltalake = formats.library("delta", folder, "a Delta table")
+    A file comes as its path, a value for each column that it may lack, and a mask of its rows if some are deleted.
+    """
+    deltalake = detection.library("delta", folder, "a Delta table")
     try:
         table = deltalake.DeltaTable(folder)
         _refuse_features(table, folder)
@@ -51,7 +44,7 @@ def live_files(folder: str, notices: Notices) -> tuple[list[LiveFile], dict[str,
             vectors = pyarrow.RecordBatchReader.from_stream(table.deletion_vectors()).read_all()
             masks = dict(zip(vectors["filepath"].to_pylist(), vectors["selection_vector"], strict=True))
     except BaseException as error:
-        if isinstance(error, InputError | MemoryError) or not (isinstance(error, Exception) or formats.is_panic(error)):
+        if not detection.is_library_fault(error):
             raise
         reason = str(error).strip().partition("\n")[0]
         raise InputError(
@@ -66,8 +59,8 @@ def live_files(folder: str, notices: Notices) -> tuple[list[LiveFile], dict[str,
         if ":/" in path or path.startswith("/") or (mask is None and action.get("deletion_vector")):
             raise InputError(f"The Delta table {format_path(folder)} has files outside its folder. {EXPORT}")
         values = {name: "" if value is None else str(value) for name, value in (action.get("partition") or {}).items()}
-        kept = None if mask is None else mask.values
-        files.append(LiveFile(f"{folder.rstrip('/')}/{path}", dict.fromkeys(schema.names, "") | values, kept))
+        live_rows = None if mask is None else mask.values
+        files.append((f"{folder.rstrip('/')}/{path}", dict.fromkeys(schema.names, "") | values, live_rows))
     if masks:
         raise InputError(f"The deleted rows of the Delta table {format_path(folder)} cannot be placed. {EXPORT}")
     if not files:
@@ -92,17 +85,17 @@ def _refuse_features(table: Any, folder: str) -> None:
         )
 
 
-def without_deleted(path: str, label: str, kept: Any, scratch: Scratch) -> str:
-    """A copy of a Parquet file with its live rows alone. Those past the end of `kept` are live."""
+def without_deleted(path: str, label: str, live_rows: Any, scratch: Scratch) -> str:
+    """A copy of a Parquet file with its live rows alone. Those past the end of `live_rows` are live."""
     try:
         reader, start = pyarrow.parquet.ParquetFile(path, coerce_int96_timestamp_unit="us"), 0
         with scratch.create() as file, pyarrow.parquet.ParquetWriter(file, reader.schema_arrow) as writer:
             for batch in reader.iter_batches():
-                mask = kept.slice(min(start, len(kept)), len(batch))
+                mask = live_rows.slice(min(start, len(live_rows)), len(batch))
                 writer.write_batch(
                     batch.filter(pyarrow.concat_arrays([mask, pyarrow.repeat(True, len(batch) - len(mask))]))
                 )
                 start += len(batch)
     except pyarrow.ArrowException as error:
-        raise formats.damaged(label, error) from None
+        raise detection.damaged(label, error) from None
     return file.name

@@ -13,8 +13,8 @@ from srb_cli.common.errors import InputError, listed
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import ReadOptions
 from srb_cli.tables.columns import Kind, Mapper, Piece
-from srb_cli.tables.formats import categories
-from srb_cli.tables.formats.typed import TypedPiece, TypedSource, cut_rows, kinds_of
+from srb_cli.tables.formats import arrow
+from srb_cli.tables.formats.typed import USUAL_PIECE, TypedPiece, TypedSource, kind_of, split_rows
 from srb_cli.tables.names import distinct_names
 
 
@@ -29,11 +29,12 @@ class FramePiece(TypedPiece):
 class FrameSource(TypedSource):
     def __init__(self, data: object, options: ReadOptions, notices: Notices) -> None:
         self._data, (self._frame, failed) = data, _to_polars(data, notices)
-        declared = categories.pandas_categories(getattr(data, "schema", None)) if _maker(data) == "pyarrow" else set()
-        if _maker(data) == "pandas":
+        declared = arrow.pandas_categories(getattr(data, "schema", None)) if _library(data) == "pyarrow" else set()
+        if _library(data) == "pandas":
             declared = set(self._given_orders())
         # Objects are passed over as nested values are. A measurement with a stray word must not be, so it is refused.
-        kinds = kinds_of(self._frame.schema) | {name: Kind.TEXT if why else Kind.NESTED for name, why in failed.items()}
+        kinds = {name: kind_of(dtype) for name, dtype in self._frame.schema.items()}
+        kinds |= {name: Kind.TEXT if why else Kind.NESTED for name, why in failed.items()}
         super().__init__("the data frame", kinds, declared, options, notices)
         self.unreadable = {
             name: failed[original] or "holds values that are neither numbers, text nor dates"
@@ -43,23 +44,24 @@ class FrameSource(TypedSource):
 
     def _given_orders(self) -> dict[str, list[str]]:
         data: Any = self._data
-        if _maker(data) == "pandas" and hasattr(data, "columns"):
+        if _library(data) == "pandas" and hasattr(data, "columns"):
             kinds = zip(self._frame.columns, data.dtypes, strict=True)
-            return {name: categories.spelled(kind.categories) for name, kind in kinds if kind.name == "category"}
-        if _maker(data) == "pyarrow" and hasattr(data, "unify_dictionaries"):
-            return categories.arrow_orders(data)
+            return {name: arrow.level_names(kind.categories) for name, kind in kinds if kind.name == "category"}
+        if _library(data) == "pyarrow" and hasattr(data, "unify_dictionaries"):
+            return arrow.category_orders(data)
         schema = self._frame.schema.items()
-        return {name: categories.spelled(kind.categories) for name, kind in schema if isinstance(kind, pl.Enum)}
+        return {name: arrow.level_names(kind.categories) for name, kind in schema if isinstance(kind, pl.Enum)}
 
     def category_orders(self) -> dict[str, list[str]]:
         return self._under_tidy_names(self._given_orders())
 
     def pieces(self, columns: int, piece_bytes: int, mapper: Mapper) -> list[Piece]:
-        runs = cut_rows(0, self._frame.height, min(piece_bytes, 2**25) // (8 * columns))
-        return [FramePiece(self.layout, start, rows, self._frame.slice(start, rows)) for start, rows in runs]
+        most = min(piece_bytes, USUAL_PIECE) // (8 * columns)
+        ranges = split_rows([self._frame.height], most, most)
+        return [FramePiece(self.layout, *each, self._frame.slice(*each[:2])) for each in ranges]
 
 
-def _maker(data: object) -> str:
+def _library(data: object) -> str:
     return type(data).__module__.partition(".")[0]
 
 
@@ -69,10 +71,10 @@ def _failures() -> tuple[type[BaseException], ...]:
 
 
 def _columns(data: Any) -> list[tuple[object, Any]] | None:
-    """None for what polars is to take whole."""
-    if _maker(data) == "pandas" and hasattr(data, "columns"):
+    """Each column with its name, or None for data that polars is to convert as a whole."""
+    if _library(data) == "pandas" and hasattr(data, "columns"):
         return list(data.items())
-    if _maker(data) == "pyarrow" and hasattr(data, "column_names"):
+    if _library(data) == "pyarrow" and hasattr(data, "column_names"):
         return list(zip(data.column_names, data.columns, strict=True))
     if isinstance(data, Mapping) and all(
         isinstance(each, list | tuple) or hasattr(each, "shape") for each in data.values()
@@ -82,16 +84,14 @@ def _columns(data: Any) -> list[tuple[object, Any]] | None:
 
 
 def _series(name: str, column: Any) -> pl.Series:
-    if _maker(column) == "pandas":
+    if _library(column) == "pandas":
         if column.dtype.name.startswith("Sparse"):
             column = column.sparse.to_dense() if hasattr(column, "sparse") else column.to_dense()
         # Polars would take categories of numbers for numbers, and bands and periods for nested values.
         if column.dtype.name.startswith(("category", "interval", "period")):
             column = column.astype(object).map(str, na_action="ignore").astype("string")
-    elif _maker(column) == "pyarrow":
-        from srb_cli.tables.formats.parquet import readable
-
-        column = column.cast(kind) if (kind := readable(column.type)) != column.type else column
+    elif _library(column) == "pyarrow":
+        return arrow.to_series(column).alias(name)
     if getattr(getattr(column, "dtype", None), "kind", "") == "c":
         raise TypeError("complex numbers")
     try:
@@ -126,7 +126,7 @@ def _to_polars(data: object, notices: Notices) -> tuple[pl.DataFrame, dict[str, 
             try:
                 series.append(_series(name, column))
             except _failures():
-                failed[name] = "" if _maker(column) == "pyarrow" else _mixture(column)
+                failed[name] = "" if _library(column) == "pyarrow" else _mixture(column)
                 series.append(pl.repeat(None, len(column), eager=True).alias(name))
         return pl.DataFrame(series), failed
     except _failures() as error:

@@ -7,7 +7,6 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache
-from itertools import accumulate
 from typing import Any
 
 import pyarrow
@@ -20,31 +19,35 @@ from srb_cli.common.notices import Notices
 from srb_cli.common.options import ReadOptions
 from srb_cli.common.resources import address_limit
 from srb_cli.tables.columns import Batch, Coded, Kind, Mapper, Piece, Wanted
-from srb_cli.tables.formats import arrow, categories
-from srb_cli.tables.formats.detection import damaged
-from srb_cli.tables.formats.typed import TypedLayout, TypedPiece, TypedSource, cut_rows, kind_of, kinds_of
+from srb_cli.tables.detection import damaged
+from srb_cli.tables.formats import arrow
+from srb_cli.tables.formats.typed import (
+    USUAL_PIECE,
+    TypedLayout,
+    TypedPiece,
+    TypedSource,
+    split_rows,
+)
 from srb_cli.tables.remote.files import RangeReader, RemoteFile
 
-# Small row groups are joined up to this size, and oversized ones are cut down to it.
-USUAL_PIECE = 32 * 2**20
 # In Thrift's compact form, a page's header opens with three numbers, and a fourth if it has a checksum.
 HEADER_WITH_CHECKSUM = re.compile(rb"(?:\x15[\x80-\xff]{0,4}[\x00-\x7f]){4}")
 # These would come as bare bytes, and pass for text.
 OPAQUE = ("Interval", "BSON", "UUID", "Geometry", "Geography")
-Place = str | RemoteFile
+Location = str | RemoteFile
 
 
 @lru_cache(maxsize=4)
-def _footer(path: Place, _version: tuple[int, ...]) -> Any:
-    """Kept, as it grows with the columns times the row groups, and every piece needs it."""
+def _footer(path: Location, _version: tuple[int, ...]) -> Any:
+    """The file's metadata. It is cached, as it grows with columns times row groups, and every piece needs it."""
     return pyarrow.parquet.ParquetFile(_readable_from(path)).metadata
 
 
-def _readable_from(path: Place) -> Any:
+def _readable_from(path: Location) -> Any:
     return pyarrow.OSFile(path) if isinstance(path, str) else RangeReader(path)
 
 
-def _open(path: Place, **options: Any) -> Any:
+def _open(path: Location, **options: Any) -> Any:
     status = os.stat(path) if isinstance(path, str) else None
     footer = _footer(path, (status.st_ino, status.st_size, status.st_ctime_ns) if status else ())
     return pyarrow.parquet.ParquetFile(
@@ -52,17 +55,8 @@ def _open(path: Place, **options: Any) -> Any:
     )
 
 
-def _scan(path: str) -> pl.LazyFrame:
-    return pl.scan_parquet(path, glob=False, hive_partitioning=False)
-
-
-def readable(kind: Any) -> Any:
-    """Polars has no decimals of over 38 digits, and panics at them."""
-    return pyarrow.float64() if pyarrow.types.is_decimal256(kind) else kind
-
-
 def _unwrapped(microseconds: pl.Series, milliseconds: pl.Series) -> pl.Series:
-    """Spark writes its farthest dates with a negative day and time, and pyarrow reads both as unsigned."""
+    """Correct INT96 times. Spark writes far dates with a negative day and time, which pyarrow reads as unsigned."""
     coarse, day = milliseconds.to_physical(), 86_400_000
     excess = (coarse % day != 0).cast(pl.Int64) * (2**64 // 1000) + 2**32 * day * 1000 % 2**64
     return (microseconds.to_physical() - (coarse > 2**63 // 1000) * excess).cast(microseconds.dtype)
@@ -70,26 +64,22 @@ def _unwrapped(microseconds: pl.Series, milliseconds: pl.Series) -> pl.Series:
 
 @structure
 class ParquetPiece(TypedPiece):
-    path: Place
+    path: Location
     # The columns that only pyarrow reads right.
     for_arrow: frozenset[str]
     # Plain numbers, and text that is stored as codes, with the kinds that pyarrow can give them as.
     plain: dict[str, tuple[Kind, ...]]
-    # The row groups, if the piece is made of whole ones.
-    groups: range
-    # Polars ignores checksums, and maps the whole file.
+    # Whether polars may read the file. It ignores checksums, and maps the whole file.
     for_polars: bool
-
-    def __post_init__(self) -> None:
-        self.excerpt = not self.groups
+    excerpt: bool = False
 
     def read(self, wanted: Wanted, limit: int | None = None) -> Batch:
-        plain = self._read_plain(wanted, limit) if self.groups else {}
+        plain = {} if self.excerpt else self._read_plain(wanted, limit)
         batch = super().read({name: kind for name, kind in wanted.items() if name not in plain}, limit)
         return Batch(batch.height, {**batch.columns, **plain})
 
     def _read_plain(self, wanted: Wanted, limit: int | None) -> dict[str, Array | Coded]:
-        """This spares importing polars, which would also spell out each row's text only for it to be coded again."""
+        """Read columns with pyarrow alone. That saves importing polars, which would also decode dictionaries."""
         originals = self.layout.originals
         names = [name for name, kind in wanted.items() if kind in self.plain.get(originals[name], ())]
         if not names:
@@ -114,10 +104,9 @@ class ParquetPiece(TypedPiece):
         # Polars would take such names for patterns.
         patterns = any(name == "*" or (name.startswith("^") and name.endswith("$")) for name in columns)
         if self.for_polars and isinstance(self.path, str) and not patterns and self.for_arrow.isdisjoint(columns):
-            try:
-                return _scan(self.path).select(columns).slice(self.start, rows).collect(engine="in-memory")
-            except polars_failures():
-                pass
+            with suppress(*polars_failures()):
+                scan = pl.scan_parquet(self.path, glob=False, hive_partitioning=False)
+                return scan.select(columns).slice(self.start, rows).collect(engine="in-memory")
         try:
             frame = self._through_arrow(columns, rows, "us")
             if old := [name for name in columns if name in self.for_arrow and frame[name].dtype == pl.Datetime]:
@@ -132,17 +121,11 @@ class ParquetPiece(TypedPiece):
         buffer = 2**20 if isinstance(self.path, str) else 2**22
         file = _open(self.path, coerce_int96_timestamp_unit=unit, buffer_size=buffer)
         table = pyarrow.Table.from_batches(list(self._arrow_batches(file, columns, rows)))
-        return pl.DataFrame({name: pl.Series(table[name].cast(readable(table[name].type))) for name in columns})
+        return pl.DataFrame({name: arrow.to_series(table[name]) for name in columns})
 
     def _arrow_batches(self, file: Any, columns: list[str], rows: int) -> Iterator[Any]:
-        group, skip = 0, self.start
-        while skip >= (count := file.metadata.row_group(group).num_rows):
-            group, skip = group + 1, skip - count
-        # Later groups would be fetched only to fill the last batch.
-        stop, held = group, 0
-        while held < skip + rows:
-            stop, held = stop + 1, held + file.metadata.row_group(stop).num_rows
-        for batch in file.iter_batches(row_groups=range(group, stop), columns=columns):
+        skip = self.skip
+        for batch in file.iter_batches(row_groups=self.groups, columns=columns):
             if len(part := batch.slice(min(skip, len(batch)), rows)):
                 yield part
             skip, rows = max(skip - len(batch), 0), rows - len(part)
@@ -150,29 +133,8 @@ class ParquetPiece(TypedPiece):
                 return
 
 
-def arrow_kind(kind: Any) -> Kind:
-    """Polars is asked only of plain types, as it panics at some others."""
-    if plain := arrow.plain_kind(kind):
-        return plain
-    if pyarrow.types.is_dictionary(kind):
-        return arrow_kind(kind.value_type)
-    if pyarrow.types.is_nested(kind) or pyarrow.types.is_interval(kind) or hasattr(kind, "storage_type"):
-        return Kind.NESTED
-    return kind_of(pl.Series(pyarrow.nulls(0, readable(kind))).dtype)
-
-
-def _kinds(path: Place, schema: Any) -> Wanted:
-    kinds = {field.name: kind for field in schema if (kind := arrow.plain_kind(field.type))}
-    if len(kinds) == len(schema):
-        return kinds
-    if isinstance(path, str):
-        with suppress(*polars_failures()):
-            return kinds_of(_scan(path).collect_schema())
-    return {field.name: arrow_kind(field.type) for field in schema}
-
-
 def _has_checksums(path: str, footer: Any) -> bool:
-    """The footer does not say. A writer gives one to every page or to none."""
+    """Going by the first page: the footer does not say, and a writer gives a checksum to every page or to none."""
     groups = (group for group in map(footer.row_group, range(footer.num_row_groups)) if group.num_rows)
     if (group := next(groups, None)) is None or not group.num_columns:
         return False
@@ -200,11 +162,11 @@ def _plain_columns(file: Any, layout: TypedLayout) -> dict[str, tuple[Kind, ...]
 
 
 class ParquetFile(TypedSource):
-    def __init__(self, path: Place, label: str, options: ReadOptions, notices: Notices) -> None:
+    def __init__(self, path: Location, label: str, options: ReadOptions, notices: Notices) -> None:
         self._path, self.path = path, path if isinstance(path, str) else None
         try:
             file = _open(path, coerce_int96_timestamp_unit="us")
-            kinds = dict(_kinds(path, file.schema_arrow))
+            kinds = {field.name: arrow.arrow_kind(field.type) for field in file.schema_arrow}
             self._for_polars = (
                 isinstance(path, str) and not _has_checksums(path, file.metadata) and address_limit() is None
             )
@@ -212,7 +174,7 @@ class ParquetFile(TypedSource):
             raise damaged(label, error) from None
         opaque = {column.path for column in file.schema if str(column.logical_type).startswith(OPAQUE)}
         kinds |= dict.fromkeys(opaque & kinds.keys(), Kind.NESTED)
-        super().__init__(label, kinds, categories.pandas_categories(file.schema_arrow), options, notices)
+        super().__init__(label, kinds, arrow.pandas_categories(file.schema_arrow), options, notices)
         self._groups = [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
         # Polars clips Spark's old timestamps to the years 1677 to 2262.
         self._for_arrow = frozenset(
@@ -224,29 +186,17 @@ class ParquetFile(TypedSource):
         """Each row group stores a category's whole dictionary, in its order."""
         with suppress(pyarrow.ArrowException, OSError, UnicodeError):
             file = _open(self._path)
-            if names := categories.ordered_dictionaries(file.schema_arrow):
+            if names := arrow.ordered_dictionaries(file.schema_arrow):
                 for batch in file.iter_batches(1, columns=names):
-                    return self._under_tidy_names(categories.arrow_orders(pyarrow.Table.from_batches([batch])))
+                    return self._under_tidy_names(arrow.category_orders(pyarrow.Table.from_batches([batch])))
         return {}
 
     def pieces(self, columns: int, piece_bytes: int, mapper: Mapper) -> list[Piece]:
         most = piece_bytes // (8 * columns)
         usual = min(most, USUAL_PIECE // (8 * columns), max(sum(self._groups) // 8, 50_000))
-        runs: list[tuple[int, int]] = []
-        start = 0
-        for rows in self._groups:
-            if runs and runs[-1][1] + rows <= usual:
-                runs[-1] = (runs[-1][0], runs[-1][1] + rows)
-            else:
-                runs += cut_rows(start, rows, most)
-            start += rows
-        edges = {row: group for group, row in enumerate(accumulate(self._groups, initial=0))}
-
-        def groups(start: int, stop: int) -> range:
-            return range(edges[start], edges[stop]) if start in edges and stop in edges else range(0)
-
-        shared = (self._path, self._for_arrow, self._plain)
-        return [
-            ParquetPiece(self.layout, start, rows, *shared, groups(start, start + rows), self._for_polars)
-            for start, rows in runs
-        ]
+        pieces: list[Piece] = []
+        for start, rows, groups, skip in split_rows(self._groups, usual, most):
+            excerpt = rows < sum(self._groups[groups.start : groups.stop])
+            shared = (self._path, self._for_arrow, self._plain, self._for_polars)
+            pieces.append(ParquetPiece(self.layout, start, rows, groups, skip, *shared, excerpt))
+        return pieces

@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 
 from srb_cli.common.errors import InputError, counted, format_path
 from srb_cli.common.notices import Notices
-from srb_cli.tables.unpacking import steps
+from srb_cli.tables.unpacking import read_chunks
 
 FORMULA = rb"<f\b[^<>]*(?:/>|>[^<]*</f>)"
 PATTERNS = {
@@ -49,7 +49,7 @@ def report(path: str, sheet: str, label: str, notices: Notices) -> None:
         notices.warn(
             "sheet_errors",
             f"{format_path(label)} has an error such as #DIV/0! or #REF! in {counted(counts['errors'], 'cell')}, "
-            "read as missing. Mend or empty them.",
+            "read as missing. Correct or empty them.",
         )
     if counts["hidden"]:
         notices.warn(
@@ -71,6 +71,6 @@ def _member(archive: zipfile.ZipFile, book: bytes, sheet: str) -> str:
 def _whole_rows(archive: zipfile.ZipFile, member: str) -> Iterator[bytes]:
     rest = b""
     with archive.open(member) as stream:
-        for step in steps(stream):
+        for step in read_chunks(stream):
             rows, _, rest = (rest + step).rpartition(b"row>")
             yield rows

@@ -11,22 +11,22 @@ from srb_cli.common.errors import InputError, SrbError, format_path
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import ReadOptions
 from srb_cli.engine.base import Workplace
-from srb_cli.tables.formats import detection as formats
-from srb_cli.tables.formats.detection import Format
-from srb_cli.tables.formats.value_labels import LabelledFile, Survey
+from srb_cli.tables import detection
+from srb_cli.tables.detection import Format
+from srb_cli.tables.formats.value_labels import LabelledFile, LabelSummary
 
 
 def open_statistical(
     path: str, label: str, kind: Format, options: ReadOptions, workplace: Workplace, notices: Notices
 ) -> LabelledFile:
-    formats.library("stats", label, kind)
+    detection.library("stats", label, kind)
     _check_whole(path, label, kind)
     labelled = options.labels is not False
     if catalog := _catalog(label) if labelled and kind == Format.SAS else None:
         notices.note("value_labels", f"The value labels of {format_path(label)} are from {format_path(catalog)}.")
     request = {"path": path, "kind": kind, "labelled": labelled, "catalog": catalog, "encoding": options.encoding}
     with workplace.scratch.create() as file:
-        found = json.loads(_copy_apart(json.dumps(request | {"target": file.name, "budget": workplace.budget})))
+        found = json.loads(_copy_in_subprocess(json.dumps(request | {"target": file.name, "budget": workplace.budget})))
         if number := found.get("errno"):
             raise OSError(number, os.strerror(number))
     if re.search("encoding|character set|codec", found.get("fault", "")):
@@ -35,12 +35,12 @@ def open_statistical(
             "as in --encoding windows-1252."
         )
     if "fault" in found:
-        raise formats.damaged(label, found["fault"])
-    return LabelledFile(file.name, label, Survey(**found), options, notices)
+        raise detection.damaged(label, found["fault"])
+    return LabelledFile(file.name, label, LabelSummary(**found), options, notices)
 
 
-def _copy_apart(request: str) -> str:
-    """In a process of its own, as a damaged file can crash the library, and the user's notebook with it."""
+def _copy_in_subprocess(request: str) -> str:
+    """A damaged file can crash the library, which must not take the user's notebook with it."""
     command = [sys.executable, "-P", "-m", "srb_cli.tables.formats.statistical_copy"]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"}
     done = subprocess.run(command, input=request.encode(), capture_output=True, env=environment)
@@ -56,9 +56,9 @@ def _check_whole(path: str, label: str, kind: Format) -> None:
     """What the library would pass over: labels that are cut off, or a second table that it takes for more rows."""
     with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
         if content[:11] == b"<stata_dta>" and b"</stata_dta>" not in content[-100:]:
-            raise formats.damaged(label, "its end is missing")
+            raise detection.damaged(label, "its end is missing")
         if kind == Format.TRANSPORT and len(content) % 80:
-            raise formats.damaged(label, "it ends inside a record")
+            raise detection.damaged(label, "it ends inside a record")
         member = b"HEADER RECORD*******MEMB"
         if kind == Format.TRANSPORT and content.find(member, content.find(member) + 1) >= 0:
             raise InputError(f"{format_path(label)} holds several tables. Save the one to fit in a file of its own.")

@@ -14,8 +14,8 @@ import pyarrow.compute
 import pyarrow.parquet
 import pyreadstat
 
-from srb_cli.tables.formats.arrow import LARGEST_WHOLE
-from srb_cli.tables.formats.detection import Format
+from srb_cli.common.arrays import LARGEST_WHOLE
+from srb_cli.tables.detection import Format
 
 READERS = {
     Format.STATA: "read_dta",
@@ -26,7 +26,7 @@ READERS = {
 # The library makes a Python object of each cell, and lists it twice.
 CELL_BYTES = 80
 # More than anyone lists with --na.
-MOST_UNLABELLED = 100
+MAX_UNLABELLED = 100
 DAY = 86_400
 # A date is a number with a display format: the formats, the seconds in a unit, and the day that it counts from.
 SAS_DATES = (
@@ -70,7 +70,7 @@ class _Tally:
                     self.fractional.add(name)
             if name in self.labels and not pyarrow.types.is_timestamp(column.type):
                 seen = self.codes[name].union(pyarrow.compute.unique(column).drop_null().to_pylist())
-                others = list(seen - self.labels[name].keys())[:MOST_UNLABELLED]
+                others = list(seen - self.labels[name].keys())[:MAX_UNLABELLED]
                 self.codes[name] = (seen & self.labels[name].keys()).union(others)
 
 

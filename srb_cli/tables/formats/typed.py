@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
-from collections.abc import Collection
-from itertools import pairwise
+from bisect import bisect_left, bisect_right
+from collections.abc import Collection, Iterator, Sequence
+from itertools import accumulate, pairwise
 
 from srb_cli.common.classes import structure
 from srb_cli.common.deferred import pl
@@ -17,6 +19,9 @@ from srb_cli.tables.names import distinct_names, tidy
 from srb_cli.tables.text import cells, dates
 from srb_cli.tables.words import Markers
 
+# Small row groups are joined up to this many bytes.
+USUAL_PIECE = 32 * 2**20
+
 
 def kind_of(dtype: pl.DataType) -> Kind:
     if dtype.is_numeric() or dtype == pl.Duration:
@@ -26,10 +31,6 @@ def kind_of(dtype: pl.DataType) -> Kind:
     if dtype in (pl.Date, pl.Datetime):
         return Kind.DATE
     return Kind.BOOLEAN if dtype == pl.Boolean else Kind.EMPTY if dtype == pl.Null else Kind.NESTED
-
-
-def kinds_of(schema: pl.Schema) -> dict[str, Kind]:
-    return {name: kind_of(dtype) for name, dtype in schema.items()}
 
 
 @structure
@@ -52,18 +53,28 @@ class TypedSource(Source):
         self.kinds = {name: kinds[original] for name, original in originals.items()}
         self.categories = frozenset(name for name, original in originals.items() if original in declared)
         self.kinds |= {name: Kind.TEXT for name in self.categories if self.kinds[name] in (Kind.NUMBER, Kind.DATE)}
-        self.bystanders = {}
+        self.non_predictors = {}
         self.layout = TypedLayout(label, originals, Markers.of(options, typed=True), options.decimal, self.categories)
 
     def _under_tidy_names(self, orders: dict[str, list[str]]) -> dict[str, list[str]]:
         return {name: orders[original] for name, original in self.layout.originals.items() if original in orders}
 
 
-def cut_rows(start: int, rows: int, most: int) -> list[tuple[int, int]]:
-    """Even runs of at most `most` rows, as first row and count."""
-    runs = -(-rows // max(most, 1))
-    edges = [start + rows * run // runs for run in range(runs + 1)] if rows else []
-    return [(first, last - first) for first, last in pairwise(edges)]
+def split_rows(group_sizes: Sequence[int], usual: int, most: int) -> Iterator[tuple[int, int, range, int]]:
+    """Join small row groups up to `usual` rows, and cut those of over `most` rows evenly.
+
+    Each piece comes as its first row, its number of rows, its groups, and the rows to skip in the first of them.
+    """
+    edges, cuts = list(accumulate(group_sizes, initial=0)), [0]
+    for first, last in pairwise(edges):
+        if cuts[1:] and last - cuts[-2] <= usual:
+            cuts[-1] = last
+        else:
+            count = math.ceil((last - first) / max(most, 1))
+            cuts += [first + (last - first) * (part + 1) // count for part in range(count)]
+    for start, stop in pairwise(cuts):
+        groups = range(bisect_right(edges, start) - 1, bisect_left(edges, stop))
+        yield start, stop - start, groups, start - edges[groups.start]
 
 
 @structure
@@ -71,6 +82,8 @@ class TypedPiece(Piece):
     layout: TypedLayout
     start: int
     rows: int
+    groups: range
+    skip: int
 
     @abstractmethod
     def fetch(self, columns: list[str], rows: int) -> pl.DataFrame: ...

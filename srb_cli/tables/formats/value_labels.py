@@ -25,7 +25,7 @@ def _spell(code: object) -> str:
 
 
 @structure
-class Survey:
+class LabelSummary:
     """By column: its codes with their labels, or the name of the labels that it lacks, and the codes that occur."""
 
     labels: dict[str, list[tuple[Any, str]]]
@@ -90,28 +90,28 @@ class LabelledPiece(Piece):
 class LabelledFile(ParquetFile):
     """A column is levels if each of its values has a label. With only some, as for a top code, it stays numbers."""
 
-    def __init__(self, path: str, label: str, survey: Survey, options: ReadOptions, notices: Notices) -> None:
+    def __init__(self, path: str, label: str, summary: LabelSummary, options: ReadOptions, notices: Notices) -> None:
         super().__init__(path, label, options, notices)
         originals, markers = self.layout.originals, self.layout.markers
         self._whole = frozenset(
             name
             for name, kind in self.kinds.items()
-            if kind == Kind.NUMBER and originals[name] not in survey.fractional
+            if kind == Kind.NUMBER and originals[name] not in summary.fractional
         )
-        self._lost = {name: survey.lost[each] for name, each in originals.items() if each in survey.lost}
+        self._lost = {name: summary.lost[each] for name, each in originals.items() if each in summary.lost}
         self._labels: dict[str, Labels] = {}
         # The labels that occur in columns that stay numbers.
         self._partial: dict[str, Labels] = {}
         for name, original in originals.items():
             text = self.kinds[name] == Kind.TEXT
             # Missing codes such as .a have labels too.
-            given = {code: word for code, word in survey.labels.get(original, ()) if isinstance(code, str) == text}
+            given = {code: word for code, word in summary.labels.get(original, ()) if isinstance(code, str) == text}
             if not given or self.kinds[name] == Kind.DATE:
                 continue
             self._labels[name] = labels = _distinct(
                 {tidy(code) if text else code: given[code] for code in sorted(given)}
             )
-            codes = {code for code in survey.codes[original] if code not in markers.numbers}
+            codes = {code for code in summary.codes[original] if code not in markers.numbers}
             if text or (codes and codes <= labels.keys()):
                 self.kinds[name] = Kind.TEXT
                 self.categories |= {name}

@@ -7,21 +7,20 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
-from srb_cli.common.errors import InputError, SrbError, counted, format_path, listed, quoted, suggestion
+from srb_cli.common.arrays import LARGEST_WHOLE
+from srb_cli.common.errors import InputError, counted, format_path, listed, quoted, suggestion
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import ReadOptions
 from srb_cli.common.scratch import Scratch
-from srb_cli.tables import names, numbers
+from srb_cli.tables import detection, names, numbers
 from srb_cli.tables.columns import Kind
-from srb_cli.tables.formats import detection as formats
 from srb_cli.tables.formats import sheet_checks
-from srb_cli.tables.formats.arrow import LARGEST_WHOLE
 from srb_cli.tables.text.text_file import TextFile
 from srb_cli.tables.words import BLANKS
 
 
 class Sheet(TextFile):
-    true_numbers = True
+    from_workbook = True
 
     def __init__(self, path: str, label: str, options: ReadOptions, scratch: Scratch, notices: Notices) -> None:
         sheet = _load(path, label, options.sheet, notices)
@@ -33,7 +32,7 @@ class Sheet(TextFile):
         # The copy's own dialect says nothing of the user's files.
         self.choices |= {"delimiter": None, "encoding": None}
         self.evidence = {name: replace(evidence, decimal=None) for name, evidence in self.evidence.items()}
-        self._doubtful = {name: pointed.get(place) for place, name in enumerate(self._layout.names)}
+        self._doubtful = {name: pointed.get(index) for index, name in enumerate(self._layout.names)}
         sheet_checks.report(path, sheet.name, label, notices)
         merged = [first for first, last in sheet.merged_cell_ranges or () if self._lines_above <= first[0] < last[0]]
         if merged:
@@ -55,18 +54,18 @@ class Sheet(TextFile):
 def _watch_points(rows: Iterable[list[Any]], pointed: dict[int, str | None]) -> Iterator[list[Any]]:
     """Records for each column a text such as 1.400, or None once another text shows that its point is decimal."""
     for row in rows:
-        for place, cell in enumerate(row):
-            if isinstance(cell, str) and "." in cell and pointed.get(place, "") is not None:
+        for index, cell in enumerate(row):
+            if isinstance(cell, str) and "." in cell and pointed.get(index, "") is not None:
                 marks = numbers.possible_marks(cell.strip(BLANKS))
                 if marks == ".":
-                    pointed[place] = None
+                    pointed[index] = None
                 elif len(marks) > 1:
-                    pointed.setdefault(place, cell)
+                    pointed.setdefault(index, cell)
         yield row
 
 
 def _load(path: str, label: str, asked: str | None, notices: Notices) -> Any:
-    calamine = formats.library("excel", label, formats.Format.WORKBOOK)
+    calamine = detection.library("excel", label, detection.Format.WORKBOOK)
     try:
         # From a path, the library would go by the extension.
         with open(path, "rb") as file, calamine.CalamineWorkbook.from_filelike(file) as book:
@@ -81,7 +80,7 @@ def _load(path: str, label: str, asked: str | None, notices: Notices) -> Any:
     except calamine.PasswordError:
         raise InputError(f"{format_path(label)} has a password. Save a copy without one.") from None
     except BaseException as error:
-        if not (formats.is_panic(error) or isinstance(error, Exception)) or isinstance(error, SrbError | MemoryError):
+        if not detection.is_library_fault(error):
             raise
         raise InputError(
             f"{format_path(label)} cannot be read as a workbook ({error}). It is damaged, has a password or is "
@@ -97,8 +96,8 @@ def _load(path: str, label: str, asked: str | None, notices: Notices) -> Any:
 def _resolve(asked: str, sheets: list[str], label: str) -> str:
     if len(found := names.matches(asked, sheets)) == 1:
         return found[0]
-    if asked in (places := {str(place): name for place, name in enumerate(sheets, start=1)}):
-        return places[asked]
+    if asked in (indices := {str(index): name for index, name in enumerate(sheets, start=1)}):
+        return indices[asked]
     raise InputError(f"{format_path(label)} has no sheet {quoted(asked)}. {suggestion(asked, sheets)}")
 
 

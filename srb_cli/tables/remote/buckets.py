@@ -5,17 +5,17 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import pyarrow
 import pyarrow.fs
 
 from srb_cli.common.errors import InputError, format_path
-from srb_cli.tables.remote.files import SILENT_SECONDS, PassingError, RemoteFile, retry
+from srb_cli.tables.remote.files import TIMEOUT_SECONDS, RangeReader, RemoteFile, TransientError, retry
 from srb_cli.tables.stamps import changed
 
-STEP = 2**23
+CHUNK_BYTES = 2**23
 DENIED = re.compile(r"ACCESS_DENIED|PERMISSION_DENIED|UNAUTHENTICATED|INVALID_ACCESS_KEY|SIGNATURE|status 40[013]")
 ABSENT = re.compile(r"NO_SUCH_(BUCKET|KEY)|NOT_FOUND|status 404")
 
@@ -26,7 +26,7 @@ def _connect(scheme: str, bucket: str, endpoint: str | None) -> Any:
     if scheme == "gs":
         emulated = {"anonymous": True, "scheme": protocol or "http", "endpoint_override": host} if host else {}
         return pyarrow.fs.GcsFileSystem(retry_time_limit=timedelta(seconds=5), **emulated)
-    patience = {"connect_timeout": 10, "request_timeout": SILENT_SECONDS}
+    patience = {"connect_timeout": 10, "request_timeout": TIMEOUT_SECONDS}
     region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
     if host:
         return pyarrow.fs.S3FileSystem(
@@ -58,7 +58,7 @@ def connected(url: str) -> Iterator[tuple[Any, str]]:
             ) from None
         if not isinstance(error, OSError):
             raise InputError(f"{format_path(url)} cannot be read ({reason}). Check the address.") from None
-        raise PassingError(reason) from None
+        raise TransientError(reason) from None
 
 
 def absent(url: str) -> InputError:
@@ -72,7 +72,7 @@ def _version(file: Any) -> tuple[object, ...]:
 
 class BucketFile(RemoteFile):
     def __init__(self, url: str) -> None:
-        self.label = url
+        super().__init__(url)
         self._file: Any = None
         retry(url, self._probe)
 
@@ -92,13 +92,12 @@ class BucketFile(RemoteFile):
             return bytes(self._file.read_at(length, start))
 
     def stream(self) -> Iterator[bytes]:
-        for start in range(0, self.size, STEP):
-            length = min(STEP, self.size - start)
-            if len(step := self.read(start, length)) != length:
-                raise PassingError("the answer was cut short")
-            yield step
+        return iter(partial(RangeReader(self).read, CHUNK_BYTES), b"")
 
     def check(self) -> None:
+        retry(self.label, self._check_version)
+
+    def _check_version(self) -> None:
         with connected(self.label) as (system, path):
             with suppress(FileNotFoundError), system.open_input_file(path) as file:
                 if _version(file) == self._version:

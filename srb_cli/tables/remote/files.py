@@ -1,4 +1,4 @@
-"""A file on a server: read by ranges or copied whole, with another try after a passing failure."""
+"""A file on a server: read by ranges or copied whole, with retries after transient failures."""
 
 import io
 import time
@@ -6,27 +6,26 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-from srb_cli.common.classes import structure
 from srb_cli.common.errors import SrbError, format_path
 from srb_cli.common.scratch import Scratch
 from srb_cli.tables.stamps import Stamp
 
 # The seconds to wait before each further try.
 PAUSES: tuple[float, ...] = (0.5, 2, 5)
-SILENT_SECONDS = 30
-Answer = TypeVar("Answer")
+TIMEOUT_SECONDS = 30
+Result = TypeVar("Result")
 
 
-class PassingError(Exception):
-    """A failure that another try may not meet."""
+class TransientError(Exception):
+    """A failure that is worth another attempt."""
 
 
-def retry(label: str, attempt: Callable[[], Answer]) -> Answer:
+def retry(label: str, attempt: Callable[[], Result]) -> Result:
     pauses = list(PAUSES)
     while True:
         try:
             return attempt()
-        except PassingError as error:
+        except TransientError as error:
             if not pauses:
                 raise SrbError(
                     f"{format_path(label)} could not be fetched in {len(PAUSES) + 1} tries: {error}. Check the "
@@ -35,26 +34,20 @@ def retry(label: str, attempt: Callable[[], Answer]) -> Answer:
             time.sleep(pauses.pop(0))
 
 
-class RemoteFile(ABC):
-    """As it was when the run began. It goes to Dask's workers, so it holds no connection."""
+class RemoteFile(Stamp, ABC):
+    """A remote file as it was when the run began. It goes to Dask's workers, so it holds no connection."""
 
-    # Its address without secrets.
-    label: str
     size: int
     # Whether it is Parquet that can be read by ranges, with each range known to be of one version.
     in_place: bool
 
     @abstractmethod
     def read(self, start: int, length: int) -> bytes:
-        """One try."""
+        """One attempt to fetch a range of bytes."""
 
     @abstractmethod
     def stream(self) -> Iterator[bytes]:
-        """One try at the whole."""
-
-    @abstractmethod
-    def check(self) -> None:
-        """Raise if what has been read may be of another version."""
+        """One attempt to fetch the whole file."""
 
     def download(self, scratch: Scratch) -> str:
         with scratch.create() as file:
@@ -69,10 +62,10 @@ class RemoteFile(ABC):
 
 
 class RangeReader(io.RawIOBase):
-    """What pyarrow takes for a file. Its failures are srb's own errors, so that none is taken for damage."""
+    """A remote file as a file object, for pyarrow. It raises srb's own errors, so that none looks like damage."""
 
     def __init__(self, file: RemoteFile) -> None:
-        self._file, self._place = file, 0
+        self._file, self._position = file, 0
 
     def readable(self) -> bool:
         return True
@@ -81,27 +74,18 @@ class RangeReader(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._place = offset + (0, self._place, self._file.size)[whence]
-        return self._place
+        self._position = offset + (0, self._position, self._file.size)[whence]
+        return self._position
 
     def read(self, size: int = -1) -> bytes:
-        left = max(self._file.size - self._place, 0)
+        left = max(self._file.size - self._position, 0)
         length = left if size < 0 else min(size, left)
 
         def attempt() -> bytes:
-            if len(content := self._file.read(self._place, length)) != length:
-                raise PassingError("the answer was cut short")
+            if len(content := self._file.read(self._position, length)) != length:
+                raise TransientError("the response was cut short")
             return content
 
         content = retry(self._file.label, attempt) if length else b""
-        self._place += length
+        self._position += length
         return content
-
-
-@structure
-class RemoteStamp(Stamp):
-    file: RemoteFile | None = None
-
-    def check(self) -> None:
-        assert self.file is not None
-        retry(self.label, self.file.check)

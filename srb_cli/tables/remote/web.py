@@ -15,11 +15,11 @@ from urllib.request import HTTPRedirectHandler, HTTPSHandler, OpenerDirector, Re
 from srb_cli.common.errors import InputError, format_path
 from srb_cli.common.urls import without_secrets
 from srb_cli.common.version import __version__
-from srb_cli.tables.remote.files import SILENT_SECONDS, PassingError, RemoteFile, retry
+from srb_cli.tables.remote.files import TIMEOUT_SECONDS, RemoteFile, TransientError, retry
 from srb_cli.tables.stamps import changed
-from srb_cli.tables.unpacking import steps
+from srb_cli.tables.unpacking import read_chunks
 
-PASSING = (408, 429, 500, 502, 503, 504)
+TRANSIENT = (408, 429, 500, 502, 503, 504)
 PAGE = re.compile(rb"(\xef\xbb\xbf)?\s*<(!doctype html|html)", re.I)
 
 
@@ -42,7 +42,7 @@ def _opener() -> OpenerDirector:
 
 
 def _version(response: Any) -> tuple[str | None, str]:
-    """A weak tag does not promise the same bytes."""
+    """The file's validator and size. A weak ETag does not promise the same bytes, so it counts as none."""
     tag = response.headers.get("ETag")
     mark = response.headers.get("Last-Modified") if tag is None else None if tag.startswith("W/") else tag
     return mark, response.headers.get("Content-Range", "").rpartition("/")[2]
@@ -50,11 +50,12 @@ def _version(response: Any) -> tuple[str | None, str]:
 
 class WebFile(RemoteFile):
     def __init__(self, url: str) -> None:
-        self._url, self.label = url, without_secrets(url)
+        super().__init__(without_secrets(url))
+        self._url = url
         retry(self.label, self._probe)
 
     def _probe(self) -> None:
-        # A signed address is good for GET alone.
+        # HEAD would not do: a presigned address is valid for GET alone.
         with self._get("bytes=0-3") as response:
             self._version = mark, size = _version(response)
             self.size = int(size) if size.isdecimal() else 0
@@ -78,13 +79,13 @@ class WebFile(RemoteFile):
     def _get(self, span: str | None = None) -> Iterator[Any]:
         label = format_path(self.label)
         try:
-            with _opener().open(self._request(span), timeout=SILENT_SECONDS) as response:
+            with _opener().open(self._request(span), timeout=TIMEOUT_SECONDS) as response:
                 yield response
         except HTTPError as error:
             error.close()
-            status = f"the server answers {error.code} {responses.get(error.code, '')}".strip()
-            if error.code in PASSING:
-                raise PassingError(status) from None
+            status = f"the server responds {error.code} {responses.get(error.code, '')}".strip()
+            if error.code in TRANSIENT:
+                raise TransientError(status) from None
             if error.code == 416:
                 raise changed(self.label) if hasattr(self, "size") else InputError(f"{label} is empty.") from None
             cure = "its password or signature, which may have expired" if error.code in (401, 403) else "the address"
@@ -100,31 +101,28 @@ class WebFile(RemoteFile):
                 raise InputError(
                     f"{label} is not a valid address. In a password, write / as %2F, ? as %3F and # as %23."
                 ) from None
-            raise PassingError(getattr(cause, "strerror", None) or type(cause).__name__) from None
+            raise TransientError(getattr(cause, "strerror", None) or type(cause).__name__) from None
 
     def read(self, start: int, length: int) -> bytes:
         span = f"{start}-{start + length - 1}"
         with self._get(f"bytes={span}") as response:
             if response.status != 206:
-                raise PassingError("the server has stopped sending ranges")
+                raise TransientError("the server has stopped sending ranges")
             if _version(response) != self._version:
                 raise changed(self.label)
             if not response.headers["Content-Range"].startswith(f"bytes {span}/"):
-                raise PassingError("the server sends another range than was asked for")
+                raise TransientError("the server sends another range than was asked for")
             return bytes(response.read(length))
 
     def stream(self) -> Iterator[bytes]:
         with self._get() as response:
-            for place, step in enumerate(steps(response)):
-                if not place and PAGE.match(step):
+            for index, step in enumerate(read_chunks(response)):
+                if not index and PAGE.match(step):
                     raise InputError(
                         f"{format_path(self.label)} is a web page, not a table. Give the address of the file itself, "
                         "one that needs no signing in."
                     )
                 yield step
-            # What is left of the promised length.
+            # `length` is what remains of the Content-Length.
             if response.length:
-                raise PassingError("the answer was cut short")
-
-    def check(self) -> None:
-        """Each answer has stated its version."""
+                raise TransientError("the response was cut short")

@@ -21,8 +21,9 @@ class Style:
     """How a column writes its values. None means that the sample did not tell."""
 
     decimal: str | None = "."
-    # Whether cells proved the mark, and whether it is so far from proven that a comma could be one too.
+    # Whether some cell can be read with this decimal mark alone.
     proven: bool = False
+    # Whether the mark is only a default, in which case a number with one comma is refused as ambiguous.
     assumed: bool = False
     day_first: bool | None = None
     # Whether polars can parse the sampled cells as they stand.
@@ -33,8 +34,8 @@ class Style:
     short_years: bool = True
     pair: tuple[str, ...] | None = None
     # What the user is told in a note, by topic, and in a warning.
-    remarks: tuple[tuple[str, str], ...] = ()
-    doubts: tuple[str, ...] = ()
+    notes: tuple[tuple[str, str], ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def present(cells: Sequence[str], markers: Markers) -> list[str]:
@@ -47,7 +48,7 @@ def all_plain(cells: Sequence[str]) -> bool:
 
 
 def infer_kind(cells: Sequence[str]) -> Kind:
-    """Half is enough to make a number column: its words are then reported, where levels would pass in silence."""
+    """Half of the cells make a column numeric: a stray word is then reported, instead of turning it into levels."""
     if not cells:
         return Kind.EMPTY
     if all_plain(cells):
@@ -65,7 +66,7 @@ def infer_kind(cells: Sequence[str]) -> Kind:
 def convert(
     cells: pl.Series, kind: Kind, style: Style, markers: Markers, locate: Callable[[int], str]
 ) -> pl.Series | Coded:
-    """Text to the kind wanted. `locate` words the place of a row, for the message about a cell that does not fit."""
+    """Text to the kind wanted. `locate` gives the file and line of a row, for error messages."""
     if kind == Kind.RAW:
         return cells
     if kind == Kind.TEXT:
@@ -84,10 +85,10 @@ def convert(
         row = int((values.is_null() & cells.is_not_null()).arg_true()[0])
         if cells[row] == cells.name:
             raise repeated_header(locate(row))
-        raise InputError(f"Column {quoted(cells.name)}, {locate(row)}: {_complaint(cells[row], kind, style)}")
+        raise InputError(f"Column {quoted(cells.name)}, {locate(row)}: {_explain_failure(cells[row], kind, style)}")
     if kind == Kind.NUMBER:
         values = markers.drop_numbers(values)
-    if stray := _first_stray(cells, values, kind, style):
+    if stray := _first_inconsistent(cells, values, kind, style):
         row, fault = stray
         raise InputError(
             f"Column {quoted(cells.name)}, {locate(row)}: {quoted(cells[row])} {fault}. "
@@ -96,7 +97,7 @@ def convert(
     return values.alias(cells.name)
 
 
-def _first_stray(cells: pl.Series, values: pl.Series, kind: Kind, style: Style) -> tuple[int, str] | None:
+def _first_inconsistent(cells: pl.Series, values: pl.Series, kind: Kind, style: Style) -> tuple[int, str] | None:
     """A value that can be read, but is not on the scale of those that the style was settled from."""
     strays = {}
     if kind == Kind.DATE and not style.short_years:
@@ -117,22 +118,22 @@ def _first_stray(cells: pl.Series, values: pl.Series, kind: Kind, style: Style) 
     return next(((int(rows.arg_true()[0]), fault) for fault, rows in strays.items() if rows.any()), None)
 
 
-def repeated_header(place: str) -> InputError:
-    return InputError(f"The header is repeated on {place}. Remove that line, or pass the files apart.")
+def repeated_header(location: str) -> InputError:
+    return InputError(f"The header is repeated on {location}. Remove that line, or pass the files apart.")
 
 
-def _complaint(cell: str, kind: Kind, style: Style) -> str:
+def _explain_failure(cell: str, kind: Kind, style: Style) -> str:
     if kind == Kind.NUMBER and (marks := numbers.possible_marks(cell)):
         if style.decimal is None or (style.assumed and len(marks) > 1):
             return f"{quoted(cell)} could have a decimal mark or a thousands separator. Pass --decimal , or --decimal ."
         if style.decimal not in marks:
             return (
                 f"{quoted(cell)} does not fit the decimal mark '{style.decimal}' that the column is read with. "
-                f"Mend the value, or pass --decimal {marks}"
+                f"Correct the value, or pass --decimal {marks}"
             )
     if kind == Kind.DATE and style.day_first is None and dates.needs_order(cell) and dates.is_date(cell):
         return f"{quoted(cell)} could have the day or the month first. Save the dates as YYYY-MM-DD."
     return (
-        f"{quoted(cell)} is not a {kind}, in a column that is read as {kind}s. Mend it, declare it missing with "
+        f"{quoted(cell)} is not a {kind}, in a column that is read as {kind}s. Correct it, declare it missing with "
         f"--na {quoted(cell)} or, in a fit, treat the column as levels with --categorical."
     )

@@ -48,7 +48,7 @@ def needs_order(cell: str) -> bool:
 def proven_day_first(cells: Sequence[str]) -> bool | None:
     """Whether 01/02/2024 is in February, going by cells that can be read in one way only."""
     pairs = [re.findall("[0-9]+", cell)[:2] for cell in cells if needs_order(cell)]
-    day_first, month_first = (any(int(pair[place]) > 12 for pair in pairs) for place in (0, 1))
+    day_first, month_first = (any(int(pair[index]) > 12 for pair in pairs) for index in (0, 1))
     return None if day_first == month_first else day_first
 
 

@@ -1,20 +1,12 @@
-"""Bytes as they were saved to a plain file that can be read at any offset: pipes, compression, encodings."""
+"""Detects the encoding of a text file, and converts it to UTF-8."""
 
 import codecs
-import os
-import stat
-import sys
-from collections.abc import Iterable
 
 from srb_cli.common.errors import InputError, format_path
-from srb_cli.common.notices import Notices
 from srb_cli.common.scratch import Scratch
-from srb_cli.tables.formats import detection as formats
-from srb_cli.tables.unpacking import contents, steps
+from srb_cli.tables.detection import first_bytes
+from srb_cli.tables.unpacking import read_chunks, save
 
-# As in a gzipped table inside a zip archive.
-MOST_LAYERS = 3
-STANDARD_INPUT = "-"
 UTF8_OR_WINDOWS = "srb-windows-1252"
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -22,14 +14,6 @@ MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
-}
-SAVE_AS = "Save the table as CSV or Parquet and pass that file."
-PROGRAMS = {".rds": "R", ".rda": "R", ".rdata": "R", ".por": "SPSS, in its portable form"}
-FOREIGN = {
-    b"SQLite format 3": f"an SQLite database. {SAVE_AS}",
-    b"FEA1": f"a Feather file of the first version. {SAVE_AS}",
-    b"**COMPRESSED**": f"a SAS CPORT file. {SAVE_AS}",
-    b"%PDF": f"a PDF document. {SAVE_AS}",
 }
 
 
@@ -56,42 +40,6 @@ def is_utf8(data: bytes) -> bool:
         return False
 
 
-def first_bytes(path: str, count: int = 4096) -> bytes:
-    with open(path, "rb") as file:
-        return file.read(count)
-
-
-def _copy(parts: Iterable[bytes], scratch: Scratch) -> str:
-    with scratch.create() as file:
-        file.writelines(parts)
-    return file.name
-
-
-def unpack(path: str, label: str, scratch: Scratch, notices: Notices) -> str:
-    """The path of a regular, uncompressed file with the same contents."""
-    if path == STANDARD_INPUT:
-        if sys.stdin is None or sys.stdin.isatty():
-            raise InputError("Nothing is piped to standard input. Pipe a table in, or name a file.")
-        path = _copy(steps(sys.stdin.buffer), scratch)
-    elif not stat.S_ISREG(os.stat(path).st_mode):
-        with open(path, "rb") as pipe:
-            path = _copy(steps(pipe), scratch)
-    if program := PROGRAMS.get(os.path.splitext(label)[1].lower()):
-        raise InputError(f"{format_path(label)} is a file of {program}. {SAVE_AS}")
-    start = first_bytes(path)
-    for _ in range(MOST_LAYERS):
-        if formats.recognise(path, start) or (inside := contents(path, start, label, notices)) is None:
-            break
-        path = _copy(inside, scratch)
-        start = first_bytes(path)
-    if start[257:263] in (b"ustar\0", b"ustar ") and b"\0" in start[:257]:
-        raise InputError(f"{format_path(label)} is a tar archive. Unpack it, and name the files to read.")
-    for magic, advice in FOREIGN.items():
-        if start.startswith(magic):
-            raise InputError(f"{format_path(label)} is {advice}")
-    return path
-
-
 def _detect_encoding(start: bytes, given: str | None) -> str:
     for mark, encoding in MARKS.items():
         if start.startswith(mark):
@@ -111,7 +59,7 @@ def to_utf8(path: str, label: str, given: str | None, scratch: Scratch) -> tuple
         return path, encoding
     try:
         with open(path, "rb") as file:
-            return _copy((text.encode() for text in codecs.iterdecode(steps(file), encoding)), scratch), encoding
+            return save((text.encode() for text in codecs.iterdecode(read_chunks(file), encoding)), scratch), encoding
     except UnicodeError:
         raise InputError(
             f"{format_path(label)} is not valid {encoding}, or is cut short. Name its encoding with --encoding."

@@ -1,8 +1,7 @@
-"""From the first lines of a text table: its delimiter, its header and where its rows begin."""
+"""Infers a text table's delimiter, header and first row from its first lines."""
 
 import csv
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ from srb_cli.common import limits
 from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, counted, format_path
 from srb_cli.common.options import ReadOptions
+from srb_cli.tables.names import tidy
 from srb_cli.tables.numbers import is_number
 from srb_cli.tables.text import headers
 from srb_cli.tables.text.cells import present
@@ -21,10 +21,10 @@ DELIMITERS = "\t;|, "
 RULE = re.compile(r"[ :+]*---[- :+]*")
 CREDIT = re.compile(r"(data )?(source|(foot)?note|quelle|fuente|fonte|anmerkung)(s|n|en|\(s\))? ?:|©", re.I)
 ROW = re.compile(r'[\t;|,] *"?[-.0-9]|[0-9]"?[\t;|,]')
-MOST_REMARKS = 200
+MAX_REMARKS = 200
 TRIAL_LINES = 120
 SAMPLE_ROWS = 2000
-MOST_SUBHEADINGS = 3
+MAX_SUBHEADINGS = 3
 csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES))
 
 
@@ -53,7 +53,7 @@ class Dialect:
     header_line: int
     first_data_line: int
     sample: list[list[str]]
-    # The places of the columns that hold mostly numbers.
+    # The indices of the columns that hold mostly numbers.
     numeric: tuple[int, ...]
     # Rows of units or labels between the header and the data.
     subheadings: list[list[str]]
@@ -83,7 +83,7 @@ def detect(lines: Sequence[str], options: ReadOptions, label: str, *, whole: boo
     if lines and (hint := re.fullmatch(r'"?sep=(.)"?\1*\s*', lines[0], re.I)) and hint[1].isascii():
         skipped, delimiter = max(skipped, 1), delimiter or hint[1]
     # Comments above the table are blanked, as they may outnumber the trial lines or hold odd quotes.
-    comments = next((place for place, line in enumerate(lines[skipped:]) if not line.startswith("#")), 0)
+    comments = next((index for index, line in enumerate(lines[skipped:]) if not line.startswith("#")), 0)
     hidden = skipped + (max(comments - 1, 0) if options.skip_rows is None else 0)
     table = _above_remarks(lines[hidden:])
     try:
@@ -95,28 +95,28 @@ def detect(lines: Sequence[str], options: ReadOptions, label: str, *, whole: boo
         records.pop()
     # Databases and Markdown rule a line under the header.
     records = [
-        record for place, record in enumerate(records) if place != 1 or not RULE.fullmatch("".join(record.cells))
+        record for index, record in enumerate(records) if index != 1 or not RULE.fullmatch("".join(record.cells))
     ]
     if all(record.blank for record in records):
         raise InputError(f"{format_path(label)} holds no rows. Check the file{', and --skip-rows' * bool(skipped)}.")
     width = _usual_width(records)
-    place, has_header = _find_start(records, width, options)
-    rows = records[place + has_header :]
+    index, has_header = _find_start(records, width, options)
+    rows = records[index + has_header :]
     sample = [record.cells for record in rows if len(record.cells) == width and not record.blank]
     markers = Markers.of(options, typed=False)
-    numeric, subheadings = headers.numeric_places(sample, markers), list[list[str]]()
-    while has_header and len(subheadings) < MOST_SUBHEADINGS and len(sample) > 2 and rows[0].cells is sample[0]:
+    numeric, subheadings = headers.numeric_indices(sample, markers), list[list[str]]()
+    while has_header and len(subheadings) < MAX_SUBHEADINGS and len(sample) > 2 and rows[0].cells is sample[0]:
         if not headers.is_subheading(sample[0], sample[1:], numeric, markers):
             break
         subheadings.append(sample.pop(0))
         rows.pop(0)
-    header = _fit_header(records[place], width, sample, hidden, label) if has_header else None
+    header = _fit_header(records[index], width, sample, hidden, label) if has_header else None
     return Dialect(
         delimiter,
         header,
         width,
-        sum(not record.blank for record in records[:place]) + hidden - skipped,
-        hidden + records[place].line,
+        sum(not record.blank for record in records[:index]) + hidden - skipped,
+        hidden + records[index].line,
         hidden + rows[0].line if rows else len(lines),
         sample,
         tuple(numeric),
@@ -126,19 +126,19 @@ def detect(lines: Sequence[str], options: ReadOptions, label: str, *, whole: boo
 
 def _above_remarks(lines: Sequence[str]) -> Sequence[str]:
     """A long footer may outnumber the rows of a small table, and would then decide its delimiter and its width."""
-    for place in range(4, min(len(lines), TRIAL_LINES)):
-        if CREDIT.match(text := lines[place].strip('"\r\n')) or RULE.fullmatch(text):
-            rows = [line for line in lines[:place] if line.strip()][-4:]
+    for index in range(4, min(len(lines), TRIAL_LINES)):
+        if CREDIT.match(text := lines[index].strip('"\r\n')) or RULE.fullmatch(text):
+            rows = [line for line in lines[:index] if line.strip()][-4:]
             for delimiter in DELIMITERS.strip(" "):
                 counts = {row.count(delimiter) for row in rows}
-                later = sum(line.count(delimiter) in counts or bool(ROW.search(line)) for line in lines[place:])
+                later = sum(line.count(delimiter) in counts or bool(ROW.search(line)) for line in lines[index:])
                 if (
                     len(rows) == 4
                     and len(counts) == 1
                     and 0 not in counts
-                    and 4 * later < min(len(lines) - place, 4 * place)
+                    and 4 * later < min(len(lines) - index, 4 * index)
                 ):
-                    return lines[:place] if len(lines) - place < MOST_REMARKS else lines
+                    return lines[:index] if len(lines) - index < MAX_REMARKS else lines
     return lines
 
 
@@ -151,7 +151,7 @@ def _usual_width(records: Sequence[Record]) -> int:
 def _choose_delimiter(lines: Sequence[str]) -> str:
     """The one that gives rows of one width, and of those the one that leaves the most numbers whole."""
 
-    def merit(delimiter: str) -> float:
+    def score(delimiter: str) -> float:
         records = [record for record in split_records(lines, delimiter) if not record.blank and not record.comment]
         width = _usual_width(records) if records else 0
         if width < 2:
@@ -164,24 +164,24 @@ def _choose_delimiter(lines: Sequence[str]) -> str:
         return len(fitting) / len(records) + numbers / 2 - stray_quotes / 4 - 0.3 * (delimiter == " ")
 
     present_here = [delimiter for delimiter in DELIMITERS if any(delimiter in line for line in lines)]
-    merits = {delimiter: merit(delimiter) for delimiter in present_here}
-    best = max(merits, key=merits.__getitem__, default=",")
-    return best if merits.get(best, 0) > 0 else ","
+    scores = {delimiter: score(delimiter) for delimiter in present_here}
+    best = max(scores, key=scores.__getitem__, default=",")
+    return best if scores.get(best, 0) > 0 else ","
 
 
 def _find_start(records: Sequence[Record], width: int, options: ReadOptions) -> tuple[int, bool]:
-    """The place of the table's first record, and whether that is a header."""
-    first = next(place for place, record in enumerate(records) if not record.blank)
+    """The index of the table's first record, and whether that is a header."""
+    first = next(index for index, record in enumerate(records) if not record.blank)
     if options.skip_rows is not None:
         return first, options.header is not False
     markers = Markers.of(options, typed=False)
     body = [record.cells for record in records if len(record.cells) == width and not record.blank]
-    numeric, body = headers.numeric_places(body, markers), body[len(body) // 2 :][:50]
+    numeric, body = headers.numeric_indices(body, markers), body[len(body) // 2 :][:50]
     used = sum(bool(present(column, markers)) for column in zip(*body, strict=True))
 
     def numbers_and_words(record: Record) -> tuple[int, int]:
         shift = width - len(record.cells)
-        cells = present([record.cells[place - shift] for place in numeric if place >= shift], markers)
+        cells = present([record.cells[index - shift] for index in numeric if index >= shift], markers)
         return (count := sum(map(is_number, cells))), len(cells) - count
 
     def is_data(record: Record) -> bool:
@@ -194,41 +194,41 @@ def _find_start(records: Sequence[Record], width: int, options: ReadOptions) -> 
         # The first name may be blank: that is how R and pandas head their row names.
         return 1 + sum(bool(cell.strip(BLANKS)) for cell in record.cells[1:])
 
-    data = next((place for place, record in enumerate(records) if is_data(record)), None)
+    data = next((index for index, record in enumerate(records) if is_data(record)), None)
     above = [
-        place
-        for place, record in enumerate(records[:data])
+        index
+        for index, record in enumerate(records[:data])
         if not record.blank and 2 * filled(record) > used and abs(len(record.cells) - width) <= max(1, width - used)
     ]
     if options.header is False:
-        return next((place for place in above if len(records[place].cells) == width), data or first), False
-    above = [place for place in above if not records[place].comment] or above[-1:]
+        return next((index for index in above if len(records[index].cells) == width), data or first), False
+    above = [index for index in above if not records[index].comment] or above[-1:]
     if data is not None:
-        above = [place for place in above if numbers_and_words(records[place])[0] == 0] or above
+        above = [index for index in above if numbers_and_words(records[index])[0] == 0] or above
         # Details of an export stand apart from the table, above an empty row.
-        gaps = [place for place in range(above[-1] if above else 0) if records[place].blank]
-        above = [place for place in above if place > max(gaps, default=-1)]
+        gaps = [index for index in range(above[-1] if above else 0) if records[index].blank]
+        above = [index for index in above if index > max(gaps, default=-1)]
     else:
         above = above[:5]
     numbered = data is not None and headers.is_numbered(records[data].cells, body, numeric)
     years = data is not None and numbered and headers.is_year(records[data].cells[numeric[0]])
-    if data is not None and years and all(filled(records[place]) < filled(records[data]) for place in above):
+    if data is not None and years and all(filled(records[index]) < filled(records[data]) for index in above):
         # What stands above a row of years, with fewer cells, is a title.
         return data, True
     if above or data is None:
-        place = max(above, key=lambda place: min(filled(records[place]), used), default=first)
+        index = max(above, key=lambda index: min(filled(records[index]), used), default=first)
         if data is None and options.header is None:
-            below = [record.cells for record in records[place + 1 :] if len(record.cells) == width]
-            recurring, telling = headers.recurring(records[place].cells, below)
-            return place, 2 * recurring <= telling
-        return place, True
+            below = [record.cells for record in records[index + 1 :] if len(record.cells) == width]
+            recurring, telling = headers.recurring(records[index].cells, below)
+            return index, 2 * recurring <= telling
+        return index, True
     if data > 0 and filled(records[data - 1]) > 1 and not records[data - 1].comment:
         return data - 1, True
     return data, bool(options.header) or numbered
 
 
 def _fit_header(record: Record, width: int, sample: Sequence[list[str]], hidden: int, label: str) -> list[str]:
-    names = [unicodedata.normalize("NFC", cell.strip(BLANKS)) for cell in record.cells]
+    names = [tidy(cell) for cell in record.cells]
     if record.comment and record.cells[0].startswith("# "):
         names[0] = names[0][1:].strip(BLANKS)
     elif names[0] == "#" and len(names) == width + 1:
@@ -243,7 +243,7 @@ def _fit_header(record: Record, width: int, sample: Sequence[list[str]], hidden:
     if len(names) != width:
         raise InputError(
             f"The header on line {hidden + record.line + 1} of {format_path(label)} has "
-            f"{counted(len(names), 'field')}, but the rows below have {width}. Mend the file, or set --delimiter "
+            f"{counted(len(names), 'field')}, but the rows below have {width}. Correct the file, or set --delimiter "
             "or --skip-rows."
         )
     return names

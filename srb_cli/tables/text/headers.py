@@ -12,10 +12,10 @@ from srb_cli.tables.words import BLANKS, Markers
 Rows = Sequence[list[str]]
 
 
-def numeric_places(rows: Rows, markers: Markers) -> list[int]:
+def numeric_indices(rows: Rows, markers: Markers) -> list[int]:
     """The columns that hold mostly numbers, going by rows from the middle, away from titles and footers."""
     columns = [present(column, markers) for column in zip(*rows[len(rows) // 2 :][:50], strict=True)]
-    return [place for place, cells in enumerate(columns) if 2 * sum(map(is_number, cells)) > len(cells)]
+    return [index for index, cells in enumerate(columns) if 2 * sum(map(is_number, cells)) > len(cells)]
 
 
 def is_year(cell: str) -> bool:
@@ -31,11 +31,11 @@ def is_numbered(cells: list[str], body: Rows, numeric: Sequence[int]) -> bool:
         and (cells[0], counting[0]) in (("0", 1), ("", 0))
     ):
         return len(cells) > 2 or not all(cell.isdigit() for row in body for cell in row)
-    years = [int(cells[place]) for place in numeric if is_year(cells[place])]
+    years = [int(cells[index]) for index in numeric if is_year(cells[index])]
     body = [row for row in body if row is not cells]
     if not years or len(years) < len(numeric) or len(set(years)) < len(years):
         return False
-    if all(5 * sum(is_year(row[place]) for row in body) > len(body) for place in numeric):
+    if all(5 * sum(is_year(row[index]) for row in body) > len(body) for index in numeric):
         # Such as the first and last year of each row, or prices of that size, unless they go in even steps.
         return len(years) > 2 and len({later - year for year, later in pairwise(years)}) == 1
     if len(years) > 1:
@@ -45,7 +45,7 @@ def is_numbered(cells: list[str], body: Rows, numeric: Sequence[int]) -> bool:
 
 
 def recurring(cells: list[str], rows: Rows) -> tuple[int, int]:
-    """Of the columns in which a row of data would stand out from names: in how many it does, and how many they are."""
+    """Evidence that `cells` are data: how many recur below, and how many columns repeat their values enough to tell."""
     # A header that is repeated, where files were joined, recurs as a whole and only now and then.
     others = [row for row in rows if row != cells]
     rows = others if 10 * (len(rows) - len(others)) < len(rows) else rows
@@ -61,8 +61,8 @@ def recurring(cells: list[str], rows: Rows) -> tuple[int, int]:
 
 def is_subheading(cells: list[str], below: Rows, numeric: Collection[int], markers: Markers) -> bool:
     """Units or labels: words above the numbers. A mistyped first row, which looks like the rest, is not."""
-    found = present([cells[place] for place in numeric], markers)
+    found = present([cells[index] for index in numeric], markers)
     if not found or any(map(is_number, found)) or all(re.match(r"[-+<>~≤≥= ]*\.?[0-9]", cell) for cell in found):
         return False
-    labels = [place for place, cell in enumerate(cells) if place not in numeric and cell.strip(BLANKS)]
-    return not any(cells[place] == row[place] for place in labels for row in below if row != cells)
+    labels = [index for index, cell in enumerate(cells) if index not in numeric and cell.strip(BLANKS)]
+    return not any(cells[index] == row[index] for index in labels for row in below if row != cells)

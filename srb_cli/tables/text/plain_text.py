@@ -1,9 +1,8 @@
-"""Reads tidy delimited text by the compiled routine. Whatever takes a decision or a message is left to polars."""
+"""Reads tidy delimited text with the parser in C. Anything doubtful or wrong is left to polars."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,9 +13,7 @@ from srb_cli.compiled import routines
 from srb_cli.tables import words
 from srb_cli.tables.columns import Batch, Coded, Kind, Wanted
 from srb_cli.tables.text import cells
-
-if TYPE_CHECKING:
-    from srb_cli.tables.text.text_piece import TextLayout
+from srb_cli.tables.text.layout import TextLayout
 
 # How the routine reads a column: not at all, as numbers with a decimal mark or with none, or as codes.
 SKIPPED, POINT, COMMA, WHOLE, TEXT = b"s.,wt"
@@ -31,9 +28,6 @@ def read(
     lines, markers = memoryview(text)[start : _end_of_rows(text, start)], layout.markers
     if not lines or Kind.RAW in wanted.values() or layout.delimiter not in DELIMITERS or "" not in markers.in_text:
         return None
-    # Where numbers are read, a repeated header is met as a word among them.
-    if layout.heading and set(letters) <= {SKIPPED, TEXT} and b"\n" + layout.heading in text:
-        return None
     rows = routines.count_lines(lines) if limit is None else min(routines.count_lines(lines), limit)
     arrays: tuple[Array, ...] = tuple(
         np.empty(rows * (each != SKIPPED), np.uint16 if each == TEXT else np.float64) for each in letters
@@ -45,21 +39,17 @@ def read(
     ):
         return None
 
-    def column(name: str, place: int) -> pl.Series | Coded | Array:
-        if letters[place] != TEXT:
-            return (
-                np.where(np.isin(arrays[place], markers.numbers), np.nan, arrays[place])
-                if markers.numbers
-                else arrays[place]
-            )
-        texts = [label.decode().replace('""', '"') for label in labels[place]]
+    def column(name: str, index: int) -> pl.Series | Coded | Array:
+        if letters[index] != TEXT:
+            return markers.drop_numbers(arrays[index])
+        texts = [label.decode().replace('""', '"') for label in labels[index]]
         if wanted[name] == Kind.TEXT:
-            return words.encode_few(texts, arrays[place], markers)
-        written = pl.Series(name, texts, pl.String).gather(arrays[place])
+            return words.encode_few(texts, arrays[index], markers)
+        written = pl.Series(name, texts, pl.String).gather(arrays[index])
         return cells.convert(written, wanted[name], layout.styles[name], markers, locate)
 
-    places = {name: place for place, name in enumerate(layout.names)}
-    return Batch(rows, {name: column(name, places[name]) for name in wanted})
+    indices = {name: index for index, name in enumerate(layout.names)}
+    return Batch(rows, {name: column(name, indices[name]) for name in wanted})
 
 
 def _letter(layout: TextLayout, name: str, kind: Kind | None) -> int:
@@ -74,7 +64,7 @@ def _letter(layout: TextLayout, name: str, kind: Kind | None) -> int:
 
 
 def _end_of_rows(text: bytes, start: int) -> int:
-    """Before any blank lines."""
+    """The length of the text without its trailing blank lines."""
     end = len(text)
     while text.endswith((b"\n\n", b"\n\r\n"), start, end):
         end = text.rindex(b"\n", start, end - 1) + 1

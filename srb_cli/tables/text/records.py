@@ -1,12 +1,15 @@
 """Finds the records in delimited bytes without parsing them: where to cut a file, and how wide each row is."""
 
 import io
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.engine.summaries import add_up
+from srb_cli.tables.columns import Mapper
 
 QUOTE, NEWLINE, RETURN = b'"\n\r'
 # Masks of this size stay in the processor's cache.
@@ -21,18 +24,24 @@ class Span:
 
 
 @structure
-class Survey:
-    """A span's quotes and line ends. Pairs are for an even and for an odd number of quotes before the span."""
+class QuoteScan:
+    """A span's quotes and line ends.
+
+    A span is scanned without knowing whether it starts inside a quoted value, so each pair holds both cases: an even
+    number of quotes before the span, and an odd number.
+    """
 
     quotes: int
+    # The offset after the first line end that lies outside quotes.
     first_record: tuple[int | None, int | None]
     # Whether quotes stand only at the edges of fields, and no line ends in a bare carriage return.
     regular: tuple[bool, bool]
 
-    def __add__(self, later: "Survey") -> "Survey":
+    def __add__(self, later: "QuoteScan") -> "QuoteScan":
+        # After an odd number of quotes, the two cases of the later span swap.
         step = -1 if self.quotes % 2 else 1
         first, regular = later.first_record[::step], later.regular[::step]
-        return Survey(
+        return QuoteScan(
             self.quotes + later.quotes,
             (self.first_record[0] or first[0], self.first_record[1] or first[1]),
             (self.regular[0] and regular[0], self.regular[1] and regular[1]),
@@ -40,7 +49,7 @@ class Survey:
 
 
 def read_span(span: Span, prefix: bytes = b"") -> bytes:
-    """Not mapped: that counts whole against `ulimit -v`, and kills the process if the file is shortened."""
+    """Not by mmap, which counts the whole file against `ulimit -v` and kills the process if the file is shortened."""
     if span.end <= span.start:
         return prefix
     # BytesIO lets the bytes be filled in place, and gives them up without a copy.
@@ -62,11 +71,21 @@ def split(span: Span, size: int) -> list[Span]:
     return [Span(span.path, start, min(start + size, span.end)) for start in range(span.start, span.end, size)]
 
 
-def survey(span: Span, delimiter: str, data_start: int) -> Survey:
-    return add_up(_survey_part(part, delimiter, data_start) for part in split(span, 4 * WINDOW))
+def split_at_records(whole: Span, delimiter: str, size: int, mapper: Mapper) -> list[Span] | None:
+    """Spans of whole records, each of about `size` bytes, or None if the text is irregular."""
+    starts, odd, regular = [], 0, True
+    for each in mapper(partial(scan, delimiter=delimiter, data_start=whole.start), split(whole, size)):
+        starts.append(each.first_record[odd])
+        odd, regular = (odd + each.quotes) % 2, regular and each.regular[odd]
+    cuts = [whole.start, *(start for start in starts[1:] if start is not None and start < whole.end), whole.end]
+    return [Span(whole.path, start, end) for start, end in pairwise(cuts)] if regular and not odd else None
 
 
-def _survey_part(span: Span, delimiter: str, data_start: int) -> Survey:
+def scan(span: Span, delimiter: str, data_start: int) -> QuoteScan:
+    return add_up(_scan_window(part, delimiter, data_start) for part in split(span, 4 * WINDOW))
+
+
+def _scan_window(span: Span, delimiter: str, data_start: int) -> QuoteScan:
     # With a byte to either side, to see what stands beside a quote.
     first = max(span.start - 1, 0)
     text = read_span(Span(span.path, first, span.end + 1))
@@ -77,8 +96,8 @@ def _survey_part(span: Span, delimiter: str, data_start: int) -> Survey:
             return np.zeros(0, np.intp)
         return _positions(data[start:end], byte) + start
 
-    def following(places: Array) -> Array:
-        return data[places[places < len(data) - 1] + 1]
+    def following(indices: Array) -> Array:
+        return data[indices[indices < len(data) - 1] + 1]
 
     quotes = find(QUOTE)
     bare_returns = bool((following(find(RETURN)) != NEWLINE).any())
@@ -92,8 +111,8 @@ def _survey_part(span: Span, delimiter: str, data_start: int) -> Survey:
         parity = np.searchsorted(quotes, newlines) & 1
         even, odd = (first + int(ends[0]) + 1 if len(ends := newlines[parity == value]) else None for value in (0, 1))
     else:
-        even, odd = first + place + 1 if (place := text.find(NEWLINE, start, end)) >= 0 else None, None
-    return Survey(len(quotes), (even, odd), (regular[0], regular[1]))
+        even, odd = first + index + 1 if (index := text.find(NEWLINE, start, end)) >= 0 else None, None
+    return QuoteScan(len(quotes), (even, odd), (regular[0], regular[1]))
 
 
 def count_delimiters(text: bytes, delimiter: str) -> int:
@@ -112,8 +131,8 @@ def count_fields(text: bytes, delimiter: str, *, quoting: bool = True) -> tuple[
         bits.view(np.uint8)[start // 8 : start // 8 + len(packed)] = packed
     running = np.cumsum(np.bitwise_count(bits), dtype=np.int64)
 
-    def delimiters_before(places: Array) -> Array:
-        return running[places >> 6] - np.bitwise_count(bits[places >> 6] >> (places & 63).astype(np.uint64))
+    def delimiters_before(indices: Array) -> Array:
+        return running[indices >> 6] - np.bitwise_count(bits[indices >> 6] >> (indices & 63).astype(np.uint64))
 
     if not quoting or b'"' not in text:
         return ends, np.diff(delimiters_before(ends), prepend=0) + 1

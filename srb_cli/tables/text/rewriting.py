@@ -2,36 +2,21 @@
 
 import csv
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import TextIO
 
 from srb_cli.common import limits
 from srb_cli.common.errors import InputError, format_path
-from srb_cli.common.resources import format_size
 from srb_cli.common.scratch import Scratch
 from srb_cli.tables.text.decoding import decode
 from srb_cli.tables.text.dialect import split_records
-from srb_cli.tables.text.quotes import lone_quotes
+from srb_cli.tables.text.layout import TextLayout, line_too_long, lone_quotes
 from srb_cli.tables.text.records import Span
 
 
-def line_too_long(label: str) -> InputError:
-    return InputError(
-        f"{format_path(label)} has a line longer than the limit of {format_size(limits.LINE_BYTES)}. "
-        "Check that it is a table, with a row to a line."
-    )
-
-
-def rewrite(
-    span: Span,
-    delimiter: str,
-    lines_above: int,
-    label: str,
-    scratch: Scratch,
-    swallows_rows: Callable[[list[str]], bool],
-) -> Span:
+def rewrite(span: Span, layout: TextLayout, lines_above: int, scratch: Scratch) -> Span:
     """The same rows on the same line numbers, as regular comma-separated text."""
-    failures = []
+    label, failures = layout.label, []
     # R and MySQL write a quote inside a field as \".
     for escape in (False, True):
         with open(span.path, "rb") as source, scratch.create() as target:
@@ -42,12 +27,11 @@ def rewrite(
             writer = csv.writer(output, lineterminator="\n")
             next_line = 0
             try:
-                for record in split_records(
-                    _lines(text, span.end - span.start, label), delimiter, strict=True, escape=escape
-                ):
+                lines = _lines(text, span.end - span.start, label)
+                for record in split_records(lines, layout.delimiter, strict=True, escape=escape):
                     writer.writerow(() if record.blank else record.cells)
                     next_line = record.line + 1 + sum(cell.count("\n") for cell in record.cells)
-                    if next_line > record.line + 1 and swallows_rows(record.cells):
+                    if next_line > record.line + 1 and layout.swallows_rows(record.cells):
                         raise lone_quotes(
                             f"line {lines_above + record.line + 1:,} of {format_path(label)}", next_line - record.line
                         )
@@ -58,7 +42,7 @@ def rewrite(
                 return Span(target.name, lines_above, target.tell())
     raise InputError(
         f"The row on line {max(failures):,} of {format_path(label)} has a quote that is never closed, or text after a "
-        "closing quote. Mend that row; if the file was cut short, fetch it again."
+        "closing quote. Correct that row; if the file was cut short, fetch it again."
     )
 
 

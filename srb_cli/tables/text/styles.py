@@ -41,12 +41,12 @@ class Evidence:
             found.day_first = dates.proven_day_first(cells)
             found.short_year = next(filter(dates.has_short_year, cells), None)
         elif kind == Kind.NUMBER:
-            found._weigh_numbers(cells)
+            found._inspect_numbers(cells)
         elif kind == Kind.BOOLEAN:
             found.pair = words.pair_of(cells)
         return found
 
-    def _weigh_numbers(self, cells: Sequence[str]) -> None:
+    def _inspect_numbers(self, cells: Sequence[str]) -> None:
         self.leading_zero = next((cell for cell in cells if cell[0] == "0" and cell[1:] and cell.isdigit()), None)
         self.shortest = min(map(len, cells), default=0)
         if self.plain:
@@ -67,19 +67,19 @@ class Evidence:
 
 
 @structure
-class Witness:
+class FileEvidence:
     """One text file's evidence, by the table's names."""
 
     delimiter: str
     columns: Mapping[str, Evidence]
-    true_numbers: bool = False
+    from_workbook: bool = False
 
 
 def _marks(evidence: Iterable[Evidence]) -> set[str]:
     return {each.decimal for each in evidence if each.decimal}
 
 
-def settle(files: Sequence[Witness], decimal: str | None) -> list[dict[str, Style]]:
+def settle(files: Sequence[FileEvidence], decimal: str | None) -> list[dict[str, Style]]:
     """The styles of each file's columns. They differ only where the files prove that they do."""
     columns: dict[str, list[Evidence]] = {}
     for file in files:
@@ -104,19 +104,19 @@ def settle(files: Sequence[Witness], decimal: str | None) -> list[dict[str, Styl
                 or (file.delimiter != "," and name in commas)
             )
             mark = decimal or (min(candidates) if len(candidates) == 1 else None if doubtful else ".")
-            if file.true_numbers:
+            if file.from_workbook:
                 # Numbers that a workbook holds as text prove nothing, so a comma in one is never guessed at.
                 mark, candidates = decimal or ".", set()
             style = shared[name]
             settled[name] = replace(
                 style,
                 decimal=mark,
-                assumed=not (decimal or candidates) and (file.delimiter != "," or file.true_numbers),
+                assumed=not (decimal or candidates) and (file.delimiter != "," or file.from_workbook),
                 proven=len(candidates) == 1,
                 day_first=style.day_first if evidence.day_first is None else evidence.day_first,
                 plain=evidence.plain and style.percents != {True},
                 pair=evidence.pair,
-                remarks=tuple(_remarks(evidence, mark)),
+                notes=tuple(_notes(evidence, mark)),
             )
         styles.append(settled)
     return styles
@@ -128,25 +128,25 @@ def _shared_style(column: Sequence[Evidence]) -> Style:
     currencies = frozenset(sign for each in column for sign in each.currencies)
     orders = {each.day_first for each in column} - {None}
     short_year = next((each.short_year for each in column if each.short_year), None)
-    doubts = []
+    warnings = []
     if short_year:
-        doubts.append(
+        warnings.append(
             f"two-digit years, as in {quoted(short_year)}, are read as 1970 to 2069; for others, save four digits"
         )
     if len(percents) > 1:
-        doubts.append("only some values have a percent sign, and only those are divided by 100")
+        warnings.append("only some values have a percent sign, and only those are divided by 100")
     if len(currencies) > 1:
-        doubts.append(f"the currencies {listed(sorted(currencies))} are mixed, and are not converted")
+        warnings.append(f"the currencies {listed(sorted(currencies))} are mixed, and are not converted")
     return Style(
         day_first=orders.pop() if len(orders) == 1 else None,
         percents=percents or None,
         currencies=currencies if percents else None,
         short_years=bool(short_year),
-        doubts=tuple(doubts),
+        warnings=tuple(warnings),
     )
 
 
-def _remarks(evidence: Evidence, decimal: str | None) -> Iterator[tuple[str, str]]:
+def _notes(evidence: Evidence, decimal: str | None) -> Iterator[tuple[str, str]]:
     group = "." if decimal == "," else ","
     if decimal and (example := evidence.examples.get(group)):
         yield group, f"the '{group}' in {quoted(example)} is read as a thousands separator (see --decimal)"

@@ -1,4 +1,4 @@
-"""A delimited text file: what its sample says of it, and its cutting into pieces."""
+"""A delimited text file: its layout and column types, inferred from a sample, and its pieces."""
 
 import codecs
 import os
@@ -6,8 +6,6 @@ import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
-from itertools import accumulate, pairwise
 
 from srb_cli.common import limits
 from srb_cli.common.errors import InputError, counted, format_path, listed
@@ -16,12 +14,14 @@ from srb_cli.common.options import ReadOptions
 from srb_cli.common.scratch import Scratch
 from srb_cli.tables import numbers
 from srb_cli.tables.columns import Mapper, Piece, Source
+from srb_cli.tables.detection import first_bytes
 from srb_cli.tables.names import distinct_names
-from srb_cli.tables.text import cells, decoding, dialect, headers, margins, quotes, records
+from srb_cli.tables.text import cells, decoding, dialect, footers, headers, records
+from srb_cli.tables.text.layout import TextLayout, line_too_long
 from srb_cli.tables.text.records import Span
-from srb_cli.tables.text.rewriting import line_too_long, rewrite
+from srb_cli.tables.text.rewriting import rewrite
 from srb_cli.tables.text.styles import Evidence
-from srb_cli.tables.text.text_piece import TextLayout, TextPiece
+from srb_cli.tables.text.text_piece import TextPiece
 from srb_cli.tables.words import Markers
 
 HEAD_BYTES = 2**18
@@ -31,8 +31,6 @@ LARGEST_PIECE = 15 * 2**20
 
 class TextFile(Source):
     inferred = True
-    # Whether srb wrote its numbers, from a workbook's, so that their decimal mark is known.
-    true_numbers = False
 
     def __init__(self, path: str, label: str, options: ReadOptions, scratch: Scratch, notices: Notices) -> None:
         self.label, self._scratch = label, scratch
@@ -52,7 +50,7 @@ class TextFile(Source):
         markers = Markers.of(options, typed=False)
         self._report(found, b"".join(lines), options, notices)
         span = Span(path, mark + sum(map(len, lines[: found.first_data_line])), os.path.getsize(path))
-        self._span, footer = margins.without_footer(span, self._line_bytes, found, markers, label, notices)
+        self._span, footer = footers.without_footer(span, self._line_bytes, found, markers, label, notices)
         rows = [row for row in found.sample if row not in footer] if footer else found.sample
 
         headings = found.header or [""] * found.width
@@ -63,22 +61,22 @@ class TextFile(Source):
         self.evidence = {name: Evidence.of(sample, self.kinds[name]) for name, sample in samples.items()}
         seen = Counter(cell for name in names if len(samples[name]) < len(rows) for cell in columns[name])
         usual_marker = next((cell for cell, _ in seen.most_common() if cell and cell in markers.in_numbers), None)
-        # A row of one column, or of numbered ones, may equal the header by right.
+        # A row of one column, or of numbered ones, may rightly equal the header.
         distinct = found.header and found.width > 1 and not any(map(numbers.is_number, found.header))
         header_line = decoding.decode(lines[found.header_line]).encode() if distinct else b""
         self._layout = TextLayout(
             label, found.delimiter, tuple(names), {}, markers, usual_marker, found.numeric, header_line
         )
 
-        self.bystanders = {}
-        for place, (name, heading) in enumerate(zip(names, headings, strict=True)):
+        self.non_predictors = {}
+        for index, (name, heading) in enumerate(zip(names, headings, strict=True)):
             if not heading and not samples[name] and rows:
                 del self.kinds[name]
-            elif not heading and place == 0 and found.header:
-                self.bystanders[name] = "row names"
+            elif not heading and index == 0 and found.header:
+                self.non_predictors[name] = "row names"
 
     def adopt(self, styles: Mapping[str, cells.Style]) -> None:
-        """The table settles these, from the evidence of all its files."""
+        """Take on the number and date styles that the table has settled from the samples of all its files."""
         self._layout = replace(self._layout, styles=dict.fromkeys(self._layout.names, cells.Style()) | dict(styles))
 
     def _report(self, found: dialect.Dialect, head: bytes, options: ReadOptions, notices: Notices) -> None:
@@ -96,8 +94,8 @@ class TextFile(Source):
                 f"Skipped a row of units or labels under the header of {label}: {listed(filter(None, row), 4)}.",
             )
         if found.header and options.header is None:
-            if found.numeric and all(numbers.is_number(found.header[place]) for place in found.numeric):
-                alike = any(headers.is_year(row[place]) for row in found.sample for place in found.numeric)
+            if found.numeric and all(numbers.is_number(found.header[index]) for index in found.numeric):
+                alike = any(headers.is_year(row[index]) for row in found.sample for index in found.numeric)
                 (notices.warn if alike and len(found.numeric) < 3 else notices.note)(
                     "numbers_as_names",
                     f"The first row of {label} is taken for names: {listed(found.header, 4)}. "
@@ -130,15 +128,11 @@ class TextFile(Source):
         return [TextPiece(span, self._layout, int((span.end - span.start) / self._line_bytes)) for span in self._spans]
 
     def _cut(self, size: int, mapper: Mapper) -> list[Span]:
-        spans = None if self._layout.delimiter == " " else _cut_at_records(self._span, self._layout, size, mapper)
+        spans = None if self.delimiter == " " else records.split_at_records(self._span, self.delimiter, size, mapper)
         if spans is None:
-            layout = self._layout
-            swallows = partial(
-                quotes.swallows_rows, delimiter=layout.delimiter, numeric=layout.numeric, markers=layout.markers
-            )
-            self._span = rewrite(self._span, layout.delimiter, self._lines_above, self.label, self._scratch, swallows)
-            self._layout, self.path = replace(self._layout, delimiter=","), self._span.path
-            spans = _cut_at_records(self._span, self._layout, size, mapper)
+            span = rewrite(self._span, self._layout, self._lines_above, self._scratch)
+            self._layout, self.path = replace(self._layout, delimiter=","), span.path
+            spans = records.split_at_records(span, ",", size, mapper)
         assert spans is not None, "rewritten text is regular"
         if any(span.end - span.start > size + limits.LINE_BYTES for span in spans):
             raise line_too_long(self.label)
@@ -146,7 +140,7 @@ class TextFile(Source):
 
 
 def _only_years_first(found: dialect.Dialect) -> bool:
-    first, *others = ([row[place] for place in found.numeric] for row in found.sample)
+    first, *others = ([row[index] for index in found.numeric] for row in found.sample)
     return (
         all(map(headers.is_year, first))
         and len(others) > 2
@@ -154,23 +148,11 @@ def _only_years_first(found: dialect.Dialect) -> bool:
     )
 
 
-def _cut_at_records(whole: Span, layout: TextLayout, size: int, mapper: Mapper) -> list[Span] | None:
-    """Spans of whole records, or None if the text is irregular. Quotes are counted, so no cut falls inside one."""
-    survey = partial(records.survey, delimiter=layout.delimiter, data_start=whole.start)
-    surveys = list(mapper(survey, records.split(whole, size)))
-    so_far = list(accumulate(surveys))
-    if so_far and (so_far[-1].quotes % 2 or not so_far[-1].regular[0]):
-        return None
-    firsts = (each.first_record[before.quotes % 2] for before, each in zip(so_far, surveys[1:], strict=False))
-    cuts = [whole.start, *(cut for cut in firsts if cut is not None and cut < whole.end), whole.end]
-    return [Span(whole.path, start, end) for start, end in pairwise(cuts)]
-
-
 def _read_head(path: str, label: str, skipped: int) -> tuple[int, list[bytes], bool]:
     """The length of the byte-order mark, the first whole lines after it, and whether they are all."""
     size = HEAD_BYTES
     while True:
-        head = decoding.first_bytes(path, size)
+        head = first_bytes(path, size)
         mark = len(codecs.BOM_UTF8) if head.startswith(codecs.BOM_UTF8) else 0
         lines, whole = head[mark:].splitlines(keepends=True), len(head) < size
         if sum(map(head[:4096].count, range(1, 9))) > 20 and b"\0" in head:

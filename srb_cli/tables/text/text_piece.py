@@ -16,31 +16,15 @@ from srb_cli.common.classes import structure
 from srb_cli.common.deferred import pl
 from srb_cli.common.errors import InputError, counted, format_path
 from srb_cli.tables.columns import Batch, Coded, Kind, Piece, Wanted
-from srb_cli.tables.text import cells, decoding, dialect, plain_text, quotes, records
-from srb_cli.tables.text.rewriting import line_too_long
-from srb_cli.tables.words import BLANKS, Markers
+from srb_cli.tables.text import cells, decoding, dialect, plain_text, records
+from srb_cli.tables.text.layout import TextLayout, line_too_long, lone_quotes
+from srb_cli.tables.words import BLANKS
 
 END_OF_FILE = "\x1a"
-CUT_SHORT = "Mend or remove it; if the file was cut short, fetch it again."
-UNQUOTED = "Mend it: a value that holds the delimiter needs quotes."
+CUT_SHORT = "Correct or remove it; if the file was cut short, fetch it again."
+UNQUOTED = "Correct it: a value that holds the delimiter needs quotes."
 # Each record's line end, and its number of fields.
-Outline = Callable[[], tuple[Array, Array]]
-
-
-@structure
-class TextLayout:
-    """What all pieces of one file share."""
-
-    label: str
-    delimiter: str
-    names: tuple[str, ...]
-    styles: dict[str, cells.Style]
-    markers: Markers
-    # The sample's commonest marker: polars takes one a column.
-    usual_marker: str | None
-    numeric: tuple[int, ...]
-    # The header's line as it is written, or nothing.
-    heading: bytes
+RecordShapes = Callable[[], tuple[Array, Array]]
 
 
 @structure
@@ -59,27 +43,29 @@ class TextPiece(Piece):
             text += b"\n"
         if not decoding.is_utf8(text):
             text = decoding.decode(text).encode()
-        outline = cache(partial(records.count_fields, text, layout.delimiter))
+        shapes = cache(partial(records.count_fields, text, layout.delimiter))
 
         def locate(record: int) -> str:
-            lines_inside = text.count(b"\n", len(lead), outline()[0][record] + 1)
+            lines_inside = text.count(b"\n", len(lead), shapes()[0][record] + 1)
             line = records.line_number(self.span.path, self.span.start) + lines_inside
             return f"line {line:,} of {format_path(layout.label)}"
 
+        # If numbers are read, a repeated header is found anyway, as a word among them.
+        if layout.heading and Kind.NUMBER not in wanted.values():
+            index = text.find(b"\n" + layout.heading)
+            if index >= 0 and index in (ends := shapes()[0]):
+                raise cells.repeated_header(locate(int(np.searchsorted(ends, index))))
         if compiled.available and (batch := plain_text.read(text, len(lead), layout, wanted, limit, locate)):
             return batch
         frame = self._parse(text, wanted) if wanted else None
         # With a row for each line, no value holds a line break.
         if b'"' in text and (frame is None or records.count_delimiters(text, "\n") != frame.height + 1):
-            self._check_quotes(text, outline, locate)
-        # Where numbers are read, a repeated header is met as a word among them.
-        if layout.heading and Kind.NUMBER not in wanted.values():
-            self._check_heading(text, outline, locate)
+            self._check_quotes(text, shapes, locate)
         if frame is None:
-            return Batch(int(self._check_widths(text, *outline(), locate).sum()), {})
+            return Batch(int(self._check_widths(text, *shapes(), locate).sum()), {})
         kept = np.arange(frame.height)
-        if not self._plainly_whole(text, frame):
-            filled = self._check_widths(text, *outline(), locate)
+        if not self._is_rectangular(text, frame):
+            filled = self._check_widths(text, *shapes(), locate)
             if frame.height != len(filled):
                 raise InputError(f"The rows of {format_path(layout.label)} cannot be told apart. Check its quotes.")
             if not filled.all():
@@ -94,8 +80,8 @@ class TextPiece(Piece):
                 columns[name] = layout.markers.drop_numbers(column)
         return Batch(len(kept), columns)
 
-    def _check_quotes(self, text: bytes, outline: Outline, locate: Callable[[int], str]) -> None:
-        layout, (ends, _) = self.layout, outline()
+    def _check_quotes(self, text: bytes, shapes: RecordShapes, locate: Callable[[int], str]) -> None:
+        layout, (ends, _) = self.layout, shapes()
         line_ends, fields = records.count_fields(text, layout.delimiter, quoting=False)
         last = np.searchsorted(line_ends, ends)
         first, last = last[:-1] + 1, last[1:]
@@ -103,17 +89,11 @@ class TextPiece(Piece):
             lines = text[ends[record] + 1 : ends[record + 1] + 1].decode().split("\n")
             with suppress(csv.Error):
                 row = next(dialect.split_records((f"{line}\n" for line in lines), layout.delimiter)).cells
-                if len(row) == len(layout.names) and quotes.swallows_rows(
-                    row, layout.delimiter, layout.numeric, layout.markers
-                ):
-                    raise quotes.lone_quotes(locate(int(record)), len(lines) - 1)
+                if len(row) == len(layout.names) and layout.swallows_rows(row):
+                    raise lone_quotes(locate(int(record)), len(lines) - 1)
 
-    def _check_heading(self, text: bytes, outline: Outline, locate: Callable[[int], str]) -> None:
-        if (place := text.find(b"\n" + self.layout.heading)) >= 0 and place in (ends := outline()[0]):
-            raise cells.repeated_header(locate(int(np.searchsorted(ends, place))))
-
-    def _plainly_whole(self, text: bytes, frame: pl.DataFrame) -> bool:
-        """If every row has its last field none is short, and then the count of delimiters shows that none is long."""
+    def _is_rectangular(self, text: bytes, frame: pl.DataFrame) -> bool:
+        """A quick proof: no row is short if each has its last field, and the count of delimiters shows none is long."""
         last = len(self.layout.names) - 1
         if str(last) not in frame.columns or frame[str(last)].has_nulls():
             return False
@@ -123,7 +103,7 @@ class TextPiece(Piece):
         return records.count_delimiters(text, self.layout.delimiter) == (frame.height + 1) * last
 
     def _check_widths(self, text: bytes, ends: Array, widths: Array, locate: Callable[[int], str]) -> Array:
-        """Which records hold anything. Polars would pad a short row, and cut a long one, in silence."""
+        """Refuse ragged rows, and return a mask of those that are not blank. Polars would pad or cut them silently."""
         lengths, widths = np.diff(ends) - 1, widths[1:]
         if lengths.max(initial=0) > limits.LINE_BYTES:
             raise line_too_long(self.layout.label)
@@ -142,11 +122,11 @@ class TextPiece(Piece):
     def _parse(self, text: bytes, wanted: Wanted) -> pl.DataFrame:
         """Plain numbers are parsed by polars itself; if any is not plain after all, the columns come as text."""
         layout = self.layout
-        places = {name: layout.names.index(name) for name in wanted}
-        schema: dict[str, type[pl.DataType]] = {str(place): pl.String for place in range(len(layout.names))}
+        indices = {name: layout.names.index(name) for name in wanted}
+        schema: dict[str, type[pl.DataType]] = {str(index): pl.String for index in range(len(layout.names))}
         # Where a point may group thousands, only whole numbers are safe to leave to polars.
         plain: dict[str, type[pl.DataType]] = {
-            str(places[name]): pl.Float64 if layout.styles[name].decimal == "." else pl.Int64
+            str(indices[name]): pl.Float64 if layout.styles[name].decimal == "." else pl.Int64
             for name, kind in wanted.items()
             if kind == Kind.NUMBER and layout.styles[name].plain
         }
@@ -157,7 +137,7 @@ class TextPiece(Piece):
                 has_header=False,
                 separator=layout.delimiter,
                 schema=schema | types,
-                columns=sorted(places.values()),
+                columns=sorted(indices.values()),
                 null_values=dict.fromkeys(types, layout.usual_marker) if types and layout.usual_marker else None,
                 truncate_ragged_lines=True,
             ).slice(1)

@@ -1,16 +1,18 @@
-"""Files that other programs save: telling them apart, and finding the optional library that reads each."""
+"""Tells file formats apart by their first bytes, and loads the optional library that reads each."""
 
+import os
 import re
 from enum import StrEnum
 from importlib import import_module
 from typing import Any
 
-from srb_cli.common.errors import InputError, format_path
+from srb_cli.common.errors import InputError, SrbError, format_path
 
 PACKAGES = {"excel": "python-calamine", "stats": "pyreadstat", "delta": "deltalake"}
 
 
 class Format(StrEnum):
+    PARQUET = "a Parquet file"
     WORKBOOK = "a workbook"
     STATA = "a Stata file"
     SPSS = "an SPSS file"
@@ -21,6 +23,7 @@ class Format(StrEnum):
 
 
 SIGNATURES = {
+    rb"PAR1": Format.PARQUET,
     rb"\xd0\xcf\x11\xe0": Format.WORKBOOK,
     # Before Stata 13, a file opens with its release, its byte order and a 1.
     rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": Format.STATA,
@@ -30,10 +33,23 @@ SIGNATURES = {
     rb"ARROW1\x00\x00": Format.ARROW,
     rb"\xff{4}": Format.ARROW_STREAM,
 }
+# Formats that srb cannot read, by their extension and by their first bytes.
+PROGRAMS = {".rds": "R", ".rda": "R", ".rdata": "R", ".por": "SPSS, in its portable form"}
+FOREIGN = {
+    b"SQLite format 3": "an SQLite database",
+    b"FEA1": "a Feather file of the first version",
+    b"**COMPRESSED**": "a SAS CPORT file",
+    b"%PDF": "a PDF document",
+}
+
+
+def first_bytes(path: str, count: int = 4096) -> bytes:
+    with open(path, "rb") as file:
+        return file.read(count)
 
 
 def recognise(path: str, start: bytes) -> Format | None:
-    """`start` is the file's first bytes."""
+    """The format of a file whose first bytes are `start`, or None for text and for compressed files."""
     if start.startswith(b"PK\x03\x04"):
         import zipfile
 
@@ -43,6 +59,17 @@ def recognise(path: str, start: bytes) -> Format | None:
         except (zipfile.BadZipFile, UnicodeError):
             return None
     return next((found for signature, found in SIGNATURES.items() if re.match(signature, start)), None)
+
+
+def refuse_foreign(start: bytes, label: str) -> None:
+    """Name a format that would otherwise be taken for text."""
+    if start[257:263] in (b"ustar\0", b"ustar ") and b"\0" in start[:257]:
+        raise InputError(f"{format_path(label)} is a tar archive. Unpack it, and name the files to read.")
+    found = next((name for magic, name in FOREIGN.items() if start.startswith(magic)), None)
+    if program := PROGRAMS.get(os.path.splitext(label)[1].lower()):
+        found = f"a file of {program}"
+    if found:
+        raise InputError(f"{format_path(label)} is {found}. Save the table as CSV or Parquet and pass that file.")
 
 
 def library(extra: str, label: str, what: str) -> Any:
@@ -62,6 +89,7 @@ def damaged(label: str, error: BaseException | str) -> Exception:
     return InputError(f"{format_path(label)} is damaged or cut short ({reason}). Fetch or save it again.")
 
 
-def is_panic(error: BaseException) -> bool:
-    """Each library that is written in Rust has a class of its own for this, and none is an Exception."""
-    return type(error).__name__ == "PanicException"
+def is_library_fault(error: BaseException) -> bool:
+    """Whether a library failed on its input. One that is written in Rust may panic, which is not an Exception."""
+    failed = isinstance(error, Exception) or type(error).__name__ == "PanicException"
+    return failed and not isinstance(error, SrbError | MemoryError)

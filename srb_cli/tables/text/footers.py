@@ -1,4 +1,4 @@
-"""The lines around a text table's rows that are not rows: totals and remarks at the end."""
+"""Finds the lines at the end of a text table that are not data: totals and remarks."""
 
 import csv
 import re
@@ -35,7 +35,7 @@ def without_footer(
         notices.note(
             "footer", f"Skipped {counted(len(cut), 'line')} below the table in {format_path(label)}: {listed(cut, 3)}."
         )
-    last = next((place for place in reversed(range(end)) if not tail.record(place).blank), 0)
+    last = next((index for index in reversed(range(end)) if not tail.record(index).blank), 0)
     word = next((text for cell in tail.record(last).cells if (text := cell.strip(BLANKS))), "") if last else ""
     # A spreadsheet's last row may add up the others, and would then swamp the fit.
     alone = not any(word.encode() in line for line in lines[max(last - 50, 0) : last])
@@ -47,12 +47,12 @@ def without_footer(
             "totals. If it is data, give it another label.",
         )
     rows = replace(span, end=start + sum(map(len, lines[:end])))
-    return rows, [tail.record(place).cells for place in range(end, len(lines))]
+    return rows, [tail.record(index).cells for index in range(end, len(lines))]
 
 
 def _join_quoted(lines: list[bytes]) -> list[bytes]:
     """A remark may be one quoted cell of several lines. The end of the file is outside quotes, so pair from there."""
-    odd = [place for place, line in enumerate(lines) if line.count(b'"') % 2]
+    odd = [index for index, line in enumerate(lines) if line.count(b'"') % 2]
     for last, first in zip(odd[::-2], odd[-2::-2], strict=False):
         if not (first and lines[first].startswith(b'"') and CREDIT.match(decoding.decode(lines[first][1:]))):
             break
@@ -66,23 +66,23 @@ class _Tail:
         # The first cells of the sample's upper half, which no footer reaches.
         self.labels = {row[0].strip(BLANKS) for row in dialect.sample[: len(dialect.sample) // 2 + 1]}
 
-    def record(self, place: int) -> Record:
+    def record(self, index: int) -> Record:
         try:
-            return next(split_records([decoding.decode(self.lines[place])], self.dialect.delimiter))
+            return next(split_records([decoding.decode(self.lines[index])], self.dialect.delimiter))
         except csv.Error:
             return Record(0, ["?"])
 
     def footer_start(self) -> int:
         """From the end up, the lines that cannot be rows. The footer starts at the first that is surely a remark."""
         start = len(self.lines)
-        for place in reversed(range(1, len(self.lines))):
-            if (record := self.record(place)).blank:
+        for index in reversed(range(1, len(self.lines))):
+            if (record := self.record(index)).blank:
                 continue
             cells = [cell.strip(BLANKS) for cell in record.cells]
-            if self.lines[place].count(b'"') % 2 or self._may_be_row(cells):
+            if self.lines[index].count(b'"') % 2 or self._may_be_row(cells):
                 break
-            if self._is_remark(cells, place):
-                start = place
+            if self._is_remark(cells, index):
+                start = index
         return start
 
     def _may_be_row(self, cells: list[str]) -> bool:
@@ -98,24 +98,24 @@ class _Tail:
             return True
         return _has_number(cells, numeric) and not (0 in numeric and " " in first)
 
-    def _is_remark(self, cells: list[str], place: int) -> bool:
+    def _is_remark(self, cells: list[str], index: int) -> bool:
         first, alone = cells[0], not any(cells[1:])
         if REMARK.match(" ".join(cells).strip()):
             return True
         if self.dialect.width == 1 or first in self.labels:
             return False
-        if self.record(place - 1).blank:
+        if self.record(index - 1).blank:
             return True
         # Without a gap above, only a sentence will do: a label alone may be a row with nothing else in it.
-        whole = self.lines[place].endswith((b"\n", b"\r"))
+        whole = self.lines[index].endswith((b"\n", b"\r"))
         longest = max((label.count(" ") for label in self.labels), default=0)
         return alone and first.count(" ") > (0 if 0 in self.dialect.numeric else longest + 1 if whole else len(first))
 
 
 def _has_number(cells: Sequence[str], numeric: Collection[int]) -> bool:
-    return any(is_number(cell) for place, cell in enumerate(cells) if place in numeric)
+    return any(is_number(cell) for index, cell in enumerate(cells) if index in numeric)
 
 
 def _fits(cells: Sequence[str], numeric: Collection[int], missing: Collection[str]) -> bool:
-    readable = all(is_number(cells[place]) or cells[place] in missing for place in numeric)
+    readable = all(is_number(cells[index]) or cells[index] in missing for index in numeric)
     return readable and (_has_number(cells, numeric) or any(cells[1:]))
