@@ -1,4 +1,3 @@
-import math
 import mmap
 
 import numpy as np
@@ -11,19 +10,7 @@ import srb_cli
 from srb_cli.common import pages
 from tests.support import mixed_table
 
-needs_choice = pytest.mark.skipif(pages._small_pages(mmap.PAGESIZE) is None, reason="needs a choice of pages")
-
-
-def advice_at(address):
-    """The kernel's flags for the mapping that holds an address."""
-    inside = False
-    with open("/proc/self/smaps") as lines:
-        for first, *rest in map(str.split, lines):
-            if not first.endswith(":"):
-                start, stop = (int(end, 16) for end in first.split("-"))
-                inside = start <= address < stop
-            elif inside and first == "VmFlags:":
-                return {"hg", "nh"} & set(rest)
+needs_choice = pytest.mark.skipif(not hasattr(mmap, "MADV_NOHUGEPAGE"), reason="needs a choice of pages")
 
 
 @pytest.mark.parametrize("shape", [(0, 5), (3, 7), (9, 250_001)])
@@ -54,8 +41,7 @@ def test_a_matrix_is_compressed_within_its_own_pages(share):
 
 @pytest.mark.parametrize("anova", [False, True])
 def test_missing_and_separated_rows_leave_the_others_intact(monkeypatch, anova):
-    monkeypatch.setattr(pages, "FEWEST_TRIED_BYTES", 8)
-    monkeypatch.setattr(pages, "_last_slow", math.inf)
+    monkeypatch.setattr(pages, "LARGE_BYTES", 8)
     row = pl.int_range(pl.len())
     table = mixed_table(3000).with_columns(pl.when(row % 7 > 0).then("a"), rare=(row % 5 == 0) & (pl.col("count") == 0))
     result = srb_cli.fit(table, formula="count ~ a + b + rare", family="poisson", anova=anova)
@@ -68,14 +54,3 @@ def test_missing_and_separated_rows_leave_the_others_intact(monkeypatch, anova):
     if anova:
         rise = fit("count ~ a + b", table.drop_nulls()).deviance - expected.deviance
         assert result.anova[-1].statistic == pytest.approx(rise, 1e-7)
-
-
-@needs_choice
-@pytest.mark.parametrize(("seconds", "advice"), [([1] * 20, "hg"), ([9, 1, 1, 50], "nh")])
-def test_huge_pages_are_given_up_once_one_is_slow(monkeypatch, seconds, advice):
-    times = iter(seconds)
-    monkeypatch.setattr(pages, "_seconds_to_get", lambda *_: next(times))
-    monkeypatch.setattr(pages, "_last_slow", 0)
-    monkeypatch.setattr(pages, "monotonic", lambda: 100)
-    for array in [pages.empty(9, 250_001), pages.empty(9, 250_001)]:
-        assert advice_at(array[-1].ctypes.data) == {advice}

@@ -17,19 +17,21 @@ from srb_cli.linalg.matrix import Matrix
 
 
 class Block(NamedTuple):
+    """Consecutive rows of the model. The matrix is (rows, columns), and the vectors have an entry a row."""
+
     matrix: Matrix
     # With trials, the response is a proportion and the weights include the trials.
     response: Array
     weights: Array | None
     trials: Array | None
     offset: Array | None
-    # Each row's key, with a row here for each way of clustering.
+    # Each row's cluster key, shape (clustering dimensions, rows).
     clusters: Array | None
     # The position of its first row among all rows used.
     first_row: int
     # How many rows each stands for. The weights include these.
     counts: Array | None = None
-    # A row here for each absorbed factor. Once the effects are fitted, only the rows' leverages in them are left.
+    # Each row's level, shape (absorbed factors, rows). Once the effects are fitted, only the leverages are left.
     absorbed: Array | None = None
     absorbed_leverages: Array | None = None
 
@@ -38,14 +40,16 @@ class Block(NamedTuple):
         return self._replace(matrix=self.matrix.select(rows), **arrays)  # type: ignore[arg-type]
 
     def predictor(self, coefficients: Array) -> Array:
+        """The linear predictor X beta + offset, shape (rows,), for coefficients in the matrix's own coordinates."""
         predictor = self.matrix.times(coefficients)
         return predictor if self.offset is None else np.add(predictor, self.offset, out=predictor)
 
     def weigh(self, values: Array) -> Array:
+        """`values` times the prior weights, shape (rows,)."""
         return values if self.weights is None else values * self.weights
 
     def per_copy(self, values: Array) -> Array:
-        """From what a row holds in all to what each of the rows that it stands for does."""
+        """`values` over the frequency weights: the part of each single observation that a row stands for."""
         return values if self.counts is None else values / self.counts
 
     def counted_sum(self, values: Array) -> float:
@@ -56,7 +60,7 @@ class Block(NamedTuple):
 
 
 class Run(NamedTuple):
-    """Rows of one chunk."""
+    """A range of one chunk's rows. `first_row` is the position of its first among all rows used."""
 
     start: int
     stop: int
@@ -98,11 +102,13 @@ class Recipe:
         return {key for cells in self.cells for key in cells.factor_keys}
 
     def used(self, chunk: Chunk) -> Chunk:
+        """Views of the chunk's arrays, without those that no block needs."""
         return {key: chunk[key] for key in chunk if key != "origin"} | {"numbers": chunk["numbers"][: self.numbers]}
 
     def blocks(self, chunk: Chunk, run: Run) -> Iterator[Block]:
+        """The rows of `run`, in blocks of about `block_rows`."""
         count = max(round((run.stop - run.start) / self.block_rows), 1)
-        edges = [run.start + (run.stop - run.start) * place // count for place in range(count + 1)]
+        edges = [run.start + (run.stop - run.start) * index // count for index in range(count + 1)]
         keys, recodes, chunk = self.factor_keys, run.recodes, self.used(chunk)
         for start, stop in pairwise(edges):
             rows = {key: array[..., start:stop] for key, array in chunk.items()}

@@ -35,6 +35,8 @@ UFUNC_BUFFER = 1024
 
 @structure
 class Data:
+    """The rows used, in an engine's store, and the basis in whose coordinates their blocks are given."""
+
     engine: Engine
     store: Store
     # Rows and recodes, chunk by chunk.
@@ -56,7 +58,7 @@ class Data:
 
     @cached_property
     def observations(self) -> int:
-        """The rows, if they were written out."""
+        """The number of observations: the sum of the frequency weights, or without them the number of rows."""
         return round(replace(self.null_design(), counted=False).total(_count)) if self.counted else self.rows
 
     @cached_property
@@ -82,15 +84,15 @@ class Data:
 
     @cached_property
     def _tasks(self) -> list[Task]:
-        """Cut by size alone, not by the number of threads, so that sums are rounded alike on any."""
+        """The work of a pass. It is cut by size, not by the number of threads, so that sums round alike on any."""
         size = max(min(TASK_BYTES // self._row_bytes, self.rows // FEWEST_TASKS), self._recipe.block_rows // 2)
         size = max(size, self.least_block_rows) * (self.thinning.step if self.thinning else 1)
         tasks = []
         for chunk, (_, rows, first_row, recodes) in enumerate(self._whole_chunks):
             count = max(round(rows / size), 1) if rows else 0
-            for place in range(count):
-                start = rows * place // count
-                tasks.append((chunk, Run(start, rows * (place + 1) // count, first_row + start, recodes)))
+            for index in range(count):
+                start = rows * index // count
+                tasks.append((chunk, Run(start, rows * (index + 1) // count, first_row + start, recodes)))
         return tasks
 
     def total(self, function: Callable[[Block], Summary]) -> Summary:
@@ -104,7 +106,7 @@ class Data:
         return self.store.each(partial(_sum_over_blocks, function, self._recipe, self.thinning), self._tasks)
 
     def locate(self, position: int) -> tuple[int, int]:
-        """The piece that one of the rows used came from, and its place among that piece's rows."""
+        """The piece that one of the rows used came from, and its index among that piece's rows."""
         chunk = bisect_right(list(accumulate(self.counts)), position)
         (row,) = self.store.each(_origin, [(chunk, position - sum(self.counts[:chunk]))])
         return chunk, row
@@ -113,13 +115,13 @@ class Data:
         return replace(self, basis=basis)
 
     def in_blocks_of(self, rows: int) -> "Data":
-        """Longer blocks than usual, where that takes no memory: plain dense columns are only viewed."""
+        """The same data in blocks of `rows`, if that takes no memory because the dense columns are only viewed."""
         basis = self.basis
         viewed = basis.r_factor is None and not basis.sizes and rows <= MOST_BLOCK_ROWS
         return replace(self, least_block_rows=rows) if viewed else self
 
     def in_long_blocks(self, rows: int) -> "Data":
-        """For passes whose summaries are as large as so many rows, as far as the budget allows."""
+        """The same data in blocks of up to `rows`, as the budget allows: for passes with large summaries."""
         room = self.engine.workplace.piece_bytes // (8 * (self.basis.width + 8))
         return replace(self, least_block_rows=min(rows, room))
 
@@ -131,13 +133,16 @@ class Data:
         return replace(self, store=self.store.derive(rewrite, self._whole_chunks, consume=consume)[0])
 
     def with_plain_response(self) -> "Data":
-        """For chunks whose response has been rewritten as numbers."""
+        """The same data, with its response taken as stored and each row counted once. For use after `rewritten`."""
         recodes = [{key: each[key] for key in each.keys() - {"response"}} for each in self.recodes]
         return replace(self, event=None, recodes=list(recodes), counted=False)
 
     @contextmanager
     def sample(self, thinning: Thinning) -> Iterator["Data"]:
-        """The positions of its blocks mean nothing. A sample of a sample must have runs of the same length."""
+        """A view or copy of the rows that `thinning` keeps. Its blocks' `first_row` means nothing.
+
+        A sample of a sample must have runs of the same length.
+        """
         step = thinning.step * (self.thinning.step if self.thinning else 1)
         view = replace(self, thinning=thinning._replace(step=step))
         scattered = view.rows < len(view._tasks) * view._recipe.block_rows // 8
@@ -153,7 +158,7 @@ class Data:
                 yield replace(self, store=store, counts=counts)
 
     def _gathered(self, store: Store) -> "Data":
-        """As one chunk. In many short blocks, a pass would spend its time in Python and on the interpreter lock."""
+        """The sample copied into one chunk. In many short blocks, a pass would spend its time in Python."""
         assert self.thinning is not None
         thin = partial(_recoded_sample, self._recipe, self.thinning)
         parts = list(self.store.each(thin, list(enumerate(self._whole_chunks))))
@@ -162,7 +167,7 @@ class Data:
         return replace(self, store=store, counts=[self.rows], recodes=[{}], thinning=None)
 
     def without(self, unwanted: Callable[[Block], Array]) -> "Data":
-        """The other rows. Unless it is lasting, this data cannot be used afterwards."""
+        """The rows outside the mask that `unwanted` gives. Unless `lasting`, this data cannot be used afterwards."""
         # A cluster may run a task twice, so its chunks must stay as they are.
         overwrite = not (self.lasting or self.engine.remote)
         store, counts = self.store.derive(
@@ -217,7 +222,7 @@ def _without(unwanted: Callable[[Block], Array], recipe: Recipe, overwrite: bool
 
 
 def _origin(chunk: Chunk, row: int) -> int:
-    """A chunk lists its rows' places in the piece only if it lacks some."""
+    """A chunk lists its rows' indices in the piece only if it lacks some."""
     return int(chunk["origin"][row]) if "origin" in chunk else row
 
 

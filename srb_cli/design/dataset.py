@@ -16,9 +16,8 @@ from srb_cli.design.basis import Basis
 from srb_cli.design.data import Data
 from srb_cli.design.encoder import Encoder, note_extrapolation
 from srb_cli.design.first_pass import learn
-from srb_cli.design.levels import Levels, PieceLevels
+from srb_cli.design.levels import Levels, PieceLevels, choose_references, settle_levels
 from srb_cli.design.loading import Tally, factor_key, load_piece
-from srb_cli.design.ordering import choose_references, settle_levels
 from srb_cli.design.specification import Specification, Variable
 from srb_cli.engine.base import Chunk, Engine, Store
 from srb_cli.tables.columns import Kind
@@ -53,7 +52,7 @@ class Dataset:
         return self.specification.response
 
     def name_row(self, data: Data, position: int) -> str:
-        """One of the rows that `data` uses, as the user would find it."""
+        """Words such as "Data row 12 of 'a.csv'" for the row at `position` among those that `data` uses."""
         piece, row = data.locate(position)
         file, earlier = self.origins[piece]
         return f"Data row {earlier + row + 1:,}" + ("" if file is None else f" of {format_path(file)}")
@@ -66,6 +65,7 @@ def plan_pieces(table: Table, specification: Specification) -> list[TablePiece]:
 def read_dataset(
     table: Table, specification: Specification, references: Mapping[str, str], engine: Engine, notices: Notices
 ) -> Dataset:
+    """Load the model's columns into the engine. `references` has the first level of some factors, by name."""
     specification = learn(table, specification, engine, notices)
     predictors = specification.predictors
     planned = plan_pieces(table, specification)
@@ -84,8 +84,8 @@ def read_dataset(
     _report_missing(dropped["missing"], rows_used, by_column, notices)
     note_extrapolation(sum((tally.beyond for tally in tallies), Counter[str]()), notices)
 
-    pieces = {factor: [tally.levels[factor_key(place)] for tally in tallies]
-              for place, factor in enumerate(predictors.factors)}  # fmt: skip
+    pieces = {factor: [tally.levels[factor_key(index)] for tally in tallies]
+              for index, factor in enumerate(predictors.factors)}  # fmt: skip
     levels = {}
     for factor, parts in pieces.items():
         as_text = factor.expression.bare is not None and table.kinds[factor.name] == Kind.TEXT
@@ -105,7 +105,7 @@ def read_dataset(
 
 
 def _needed(recodes: Mapping[str, Array]) -> Mapping[str, Array]:
-    """Where a piece holds every level, its codes are mostly the table's already."""
+    """The recodes that change something. Where a piece holds every level, its codes are mostly the table's already."""
     # A label that is no level stands in no row that is used.
     clipped = {key: recode.clip(0).astype(np.min_scalar_type(recode.max(initial=0))) for key, recode in recodes.items()}
     return {key: recode for key, recode in clipped.items() if (recode != np.arange(len(recode))).any()}
@@ -127,8 +127,8 @@ def _load(pieces: list[TablePiece], specification: Specification, engine: Engine
     if rest := pieces[len(tallies) :]:
         # The pieces of a last, short round share the threads that would be idle.
         last = rest[len(rest) - len(rest) % engine.threads_for_one_task :]
-        share = min(engine.threads_for_one_task // (len(last) or 1), threads)
-        tallies += store.load(partial(_load_later_piece, specification, tallies[-1].centres, last, share), rest)
+        threads_each = min(engine.threads_for_one_task // (len(last) or 1), threads)
+        tallies += store.load(partial(_load_later_piece, specification, tallies[-1].centres, last, threads_each), rest)
     return store, tallies
 
 
@@ -173,9 +173,9 @@ def _report_missing(dropped: int, used: int, by_column: Mapping[str, int], notic
         return
     worst = sorted(by_column, key=by_column.__getitem__, reverse=True)
     columns = ", ".join(f"{by_column[name]:,} in {quoted(name)}" for name in worst[:8]) + (", ..." * (len(worst) > 8))
-    share = dropped / (dropped + used)
-    message = f"Dropped {counted(dropped, 'row')} ({share:.1%}) with a missing value: {columns}."
-    if share >= LARGE_SHARE:
+    fraction = dropped / (dropped + used)
+    message = f"Dropped {counted(dropped, 'row')} ({fraction:.1%}) with a missing value: {columns}."
+    if fraction >= LARGE_SHARE:
         notices.warn("many_missing", f"{message} The rest may not be like them; --exclude leaves a column out.")
     else:
         notices.note("missing", message)

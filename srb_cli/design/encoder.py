@@ -32,7 +32,7 @@ ROLES = ("response", "weights", "trials", "counts", "clusters")
 class Encoded(NamedTuple):
     # In the layout's own columns, uncentred. A response of levels is left in the codes of the tally's labels.
     block: Block
-    # The places of its rows in the batch. The tally counts the others, and in `beyond` the extrapolated ones.
+    # The indices of its rows in the batch. The tally counts the others, and in `beyond` the extrapolated ones.
     rows: Array
     tally: Tally
     # By factor, the labels that the fit did not see.
@@ -50,6 +50,8 @@ class _Held(Piece):
 
 @structure
 class Encoder:
+    """The specification, the levels and any fitted fixed effects: all that it takes to encode new rows."""
+
     specification: Specification
     levels: dict[Variable, Levels]
     # Once they are fitted.
@@ -61,11 +63,11 @@ class Encoder:
 
     def recodes(self, tally: Tally) -> dict[str, Array]:
         """From a piece's own codes to the levels, with -1 for a label that is none."""
-        factors = {factor_key(place): factor for place, factor in enumerate(self.specification.predictors.factors)}
+        factors = {factor_key(index): factor for index, factor in enumerate(self.specification.predictors.factors)}
         return {key: self.levels[factor].recode(tally.levels[key][0]) for key, factor in factors.items()}
 
     def narrowed(self, roles: Collection[str] = (), without_terms: Collection[int] = ()) -> Encoder:
-        """For all rows of another table, which need have only the predictors and the columns in these roles."""
+        """An encoder for another table, which needs only the predictors and these roles, and has no --where."""
         whole = self.specification
         terms = tuple(term for number, term in enumerate(whole.predictors.terms) if number not in without_terms)
         kept = {role: getattr(whole, role) for role in roles}
@@ -83,7 +85,7 @@ class Encoder:
         known, unseen = np.ones(len(rows), bool), {}
         for factor, (key, recode) in zip(layout.predictors.factors, recodes.items(), strict=True):
             if len(new := np.flatnonzero((recode < 0) & (tally.levels[key][1] > 0))):
-                unseen[factor.name] = [str(tally.levels[key][0][place]) for place in new]
+                unseen[factor.name] = [str(tally.levels[key][0][index]) for index in new]
                 known &= recode[chunk[key]] >= 0
         if self.effects is not None:
             effects, new_levels, undetermined = self.effects.look_up(chunk.pop("absorbed"))
@@ -105,9 +107,9 @@ class Encoder:
         return Encoded(block, rows, tally, unseen)
 
     def to_document(self) -> dict[str, Any]:
-        """Its part of a model file."""
+        """The JSON object that a model file stores."""
         specification, predictors = self.specification, self.specification.predictors
-        places = {variable: place for place, variable in enumerate(predictors.variables)}
+        indices = {variable: index for index, variable in enumerate(predictors.variables)}
         numbers = {role: getattr(specification, role) for role in ("weights", "trials", "counts")}
         response = specification.response
         return {
@@ -118,12 +120,12 @@ class Encoder:
                     "levels": self.levels[each].labels if each.categorical else None,
                     "spellings": self.levels[each].spellings if each.categorical else None,
                 }
-                for each in places
+                for each in indices
             ],
             "terms": [
                 {
-                    "variables": [places[each] for each in term.variables],
-                    "unreduced": sorted(map(places.__getitem__, term.fully_coded)),
+                    "variables": [indices[each] for each in term.variables],
+                    "unreduced": sorted(map(indices.__getitem__, term.fully_coded)),
                 }
                 for term in predictors.terms
             ],
@@ -137,7 +139,7 @@ class Encoder:
 
     @classmethod
     def from_document(cls, document: Mapping[str, Any], effects: FixedEffects | None = None) -> Encoder:
-        """Format 1 has no roles."""
+        """The inverse of `to_document`, for any format of model file. Format 1 has no roles."""
         read = Expression.from_document
         entries, stored = document["variables"], document.get("roles", {})
         variables = [
@@ -146,8 +148,8 @@ class Encoder:
         ]
         terms = tuple(
             Term(
-                tuple(variables[place] for place in term["variables"]),
-                frozenset(variables[place] for place in term["unreduced"]),
+                tuple(variables[index] for index in term["variables"]),
+                frozenset(variables[index] for index in term["unreduced"]),
             )
             for term in document["terms"]
         )
@@ -177,7 +179,7 @@ class Encoder:
 
 
 def note_extrapolation(beyond: Mapping[str, int], notices: Notices) -> None:
-    """`beyond` is the sum of the tallies'."""
+    """Add a note for each spline that is extrapolated. `beyond` has the number of such rows, by variable."""
     for name, rows in beyond.items():
         if rows:
             notices.note(

@@ -11,15 +11,14 @@ import numpy as np
 from srb_cli.common.arrays import Array
 from srb_cli.common.errors import InputError, counted, quoted
 from srb_cli.common.notices import Notices
-from srb_cli.design.admission import admit
-from srb_cli.design.sorted_sample import Extent, SortedSample, sort_into
 from srb_cli.design.specification import Specification, Variable
-from srb_cli.design.variables import Variables
+from srb_cli.design.variables import Variables, admit
 from srb_cli.engine.base import Chunk, Engine
 from srb_cli.formula.expressions import Expression
 from srb_cli.formula.grouping import combine
-from srb_cli.formula.learning import COUNTING, Combinations, learn_from_levels, learn_from_numbers, next_lessons
+from srb_cli.formula.learning import COUNTING, Combinations, learn_from_levels, learn_from_numbers, next_to_learn
 from srb_cli.formula.signatures import BASES, SUMMARIES, operands_of
+from srb_cli.formula.sorted_sample import Extent, SortedSample, sort_into
 from srb_cli.formula.trees import Tree, replaced
 from srb_cli.tables.columns import Piece
 from srb_cli.tables.table import Table
@@ -29,55 +28,53 @@ FORGIVING = {*SUMMARIES, "root_mean_square", "ifelse", "is.na", "In", "And", "Or
 
 
 def learn(table: Table, specification: Specification, engine: Engine, notices: Notices) -> Specification:
-    """A pass for each depth of calls that learn, as ns(scale(x), 3) has two."""
-    while lessons := {
-        lesson: variable.name
-        for variable in specification.variables
-        for lesson in next_lessons(variable.expression.tree)
+    """The specification with its knots, centres and breaks filled in. Nested calls take a pass each."""
+    while calls := {
+        call: variable.name for variable in specification.variables for call in next_to_learn(variable.expression.tree)
     }:
-        of_levels = {lesson: name for lesson, name in lessons.items() if lesson[0] in COUNTING}
-        pieces = table.pieces(specification.wanted, 2 * len(lessons) + len(specification.wanted))
+        of_levels = {call: name for call, name in calls.items() if call[0] in COUNTING}
+        pieces = table.pieces(specification.wanted, 2 * len(calls) + len(specification.wanted))
         learnt = _from_levels(of_levels, pieces, specification, engine, notices) if of_levels else {}
-        if of_numbers := {lesson: name for lesson, name in lessons.items() if lesson not in of_levels}:
+        if of_numbers := {call: name for call, name in calls.items() if call not in of_levels}:
             learnt |= _from_numbers(of_numbers, pieces, specification, engine, notices)
-        specification = specification.rewritten(partial(_taught, learnt))
+        specification = specification.rewritten(partial(_with_learnt, learnt))
     if not any(variable.expression.tree[0] in BASES for variable in specification.variables):
         return specification
     return specification.rewritten(lambda variable: replace(variable, basis=variable.expression.basis()))
 
 
-def _taught(learnt: dict[Tree, Tree], variable: Variable) -> Variable:
+def _with_learnt(learnt: dict[Tree, Tree], variable: Variable) -> Variable:
     expression = Expression.of_tree(variable.expression.text, replaced(variable.expression.tree, learnt))
     return replace(variable, expression=expression)
 
 
 def _from_levels(
-    lessons: dict[Tree, str], pieces: list[Piece], specification: Specification, engine: Engine, notices: Notices
+    calls: dict[Tree, str], pieces: list[Piece], specification: Specification, engine: Engine, notices: Notices
 ) -> dict[Tree, Tree]:
-    totals = [Combinations() for _ in lessons]
-    for parts in engine.map(partial(_count_levels, specification, list(map(operands_of, lessons))), pieces):
+    totals = [Combinations() for _ in calls]
+    for parts in engine.map(partial(_count_levels, specification, list(map(operands_of, calls))), pieces):
         for total, part in zip(totals, parts, strict=True):
             total.update(part)
     learnt = {}
-    for (lesson, name), total in zip(lessons.items(), totals, strict=True):
+    for (call, name), total in zip(calls.items(), totals, strict=True):
         if not total:
             raise _no_rows(name)
-        learnt[lesson] = learn_from_levels(lesson, total, name, notices)
+        learnt[call] = learn_from_levels(call, total, name, notices)
     return learnt
 
 
 def _from_numbers(
-    lessons: dict[Tree, str], pieces: list[Piece], specification: Specification, engine: Engine, notices: Notices
+    calls: dict[Tree, str], pieces: list[Piece], specification: Specification, engine: Engine, notices: Notices
 ) -> dict[Tree, Tree]:
-    operands = list(dict.fromkeys(lesson[1] for lesson in lessons))
+    operands = list(dict.fromkeys(call[1] for call in calls))
     engine.expect(8 * len(operands) * sum(piece.rows for piece in pieces), specification.where is None)
     learnt = {}
     with closing(engine.new_store()) as store:
         summaries = store.load(partial(_sort_operands, specification, operands), pieces)
-        for lesson, name in lessons.items():
-            place = operands.index(lesson[1])
-            extents = [own[place] for own, _, _ in summaries]
-            if faults := sum(own[place] for _, own, _ in summaries):
+        for call, name in calls.items():
+            index = operands.index(call[1])
+            extents = [own[index] for own, _, _ in summaries]
+            if faults := sum(own[index] for _, own, _ in summaries):
                 raise InputError(
                     f"{quoted(name)} is infinite or undefined in {counted(faults, 'row')}. Mend them, or leave them "
                     "out with --where."
@@ -85,8 +82,8 @@ def _from_numbers(
             if not (rows := sum(extent.rows for extent in extents)):
                 raise _no_rows(name)
             low, high = min(extent.low for extent in extents), max(extent.high for extent in extents)
-            sample = SortedSample(store, len(pieces), str(place), rows, low, high)
-            learnt[lesson] = learn_from_numbers(lesson, sample, name, notices)
+            sample = SortedSample(store, len(pieces), str(index), rows, low, high)
+            learnt[call] = learn_from_numbers(call, sample, name, notices)
     if any(unused for _, _, unused in summaries):
         notices.note(
             "learnt_from_rows_used",
@@ -104,7 +101,7 @@ def _no_rows(name: str) -> InputError:
 
 
 def _is_ready(tree: Tree) -> bool:
-    return next(next_lessons(tree), None) is None
+    return next(next_to_learn(tree), None) is None
 
 
 def _surely_missing(tree: Tree, values: Variables) -> Iterator[Array | None]:
@@ -146,12 +143,12 @@ def _sort_operands(
     values, used, counts = _rows_used(specification, piece)
     chunk: Chunk = {}
     extents, faults = [], []
-    for place, operand in enumerate(map(values.computed, operands)):
+    for index, operand in enumerate(map(values.computed, operands)):
         present = used if operand.missing is None else used & ~operand.missing
         sound = present & np.isfinite(operand.values)
         faults.append(int(np.count_nonzero(present) - np.count_nonzero(sound)))
         kept = operand.values.copy() if sound.all() else operand.values[sound]
-        extents.append(sort_into(chunk, str(place), kept, None if counts is None else counts[sound]))
+        extents.append(sort_into(chunk, str(index), kept, None if counts is None else counts[sound]))
     return chunk, (extents, faults, not used.all())
 
 
@@ -159,10 +156,10 @@ def _count_levels(specification: Specification, groups: list[tuple[Tree, ...]], 
     values, used, counts = _rows_used(specification, piece)
     totals = []
     for operands in groups:
-        places, combinations = combine(list(map(values.computed, operands)))
-        present = used & ~np.isnan(places)
-        rows = np.bincount(places[present].astype(np.intp), None if counts is None else counts[present])
+        indices, combinations = combine(list(map(values.computed, operands)))
+        present = used & ~np.isnan(indices)
+        rows = np.bincount(indices[present].astype(np.intp), None if counts is None else counts[present])
         totals.append(total := Combinations())
-        for place in np.flatnonzero(rows).tolist():
-            total[combinations[place]] += int(rows[place])
+        for index in np.flatnonzero(rows).tolist():
+            total[combinations[index]] += int(rows[index])
     return totals

@@ -27,31 +27,31 @@ def _scramble(words: Array) -> Array:
     return np.asarray(words ^ (words >> 31))
 
 
-# By place in a number's text, from 1 on, and by byte.
+# By position in a number's text, from 1 on, and by byte.
 _WORDS = _scramble(np.arange(256 * 20, dtype=np.uint64)).reshape(20, 256)
 
 
 def _hash(text: bytes, lengths: Array) -> Array:
-    """Of texts that lie end to end. Model files hold these, so they can be no library's hash, which may change."""
+    """A key for each of the texts that lie end to end. Model files hold these, so the hash must never change."""
     if compiled.available:
         routines.hash_texts(text, lengths, keys := np.empty(len(lengths), np.uint64))
         return keys
     data, longest = np.frombuffer(text, np.uint8), int(lengths.max(initial=0))
     ends = np.cumsum(lengths)
-    # A random word for each byte in each place, summed.
-    places = np.arange(256, 256 * (len(data) + 1), 256) - np.repeat(256 * (ends - lengths), lengths) + data
+    # A random word for each byte in each position, summed.
+    indices = np.arange(256, 256 * (len(data) + 1), 256) - np.repeat(256 * (ends - lengths), lengths) + data
     short = 256 * longest < len(data)
     words = (
-        _scramble(np.arange(256 * (longest + 1), dtype=np.uint64)).take(places)
+        _scramble(np.arange(256 * (longest + 1), dtype=np.uint64)).take(indices)
         if short
-        else _scramble(places.astype(np.uint64))
+        else _scramble(indices.astype(np.uint64))
     )
     sums = np.concatenate([np.zeros(1, np.uint64), np.cumsum(words)])
     return np.asarray(sums[ends] - sums[ends - lengths])
 
 
 def whole_number_keys(numbers: Array) -> Array:
-    """Those of their digits."""
+    """A uint64 key for each integer: the key that `label_keys` gives its decimal text."""
     low, high = int(numbers.min()), int(numbers.max())
     if high - low < len(numbers) - 1:
         return whole_number_keys(np.arange(low, high + 1)).take(numbers - low)
@@ -66,7 +66,7 @@ def whole_number_keys(numbers: Array) -> Array:
 
 
 def label_keys(coded: Coded) -> Array:
-    """For each row. A number or a time has one key, however a file stores it."""
+    """A uint64 key for each row's label. A number or a time has one key, however a file stores it."""
     if isinstance(coded.labels, list):
         written = (label or "" for label in coded.labels)
         texts = [(found[1] if (found := WHOLE_WITH_POINT.fullmatch(each)) else each).encode() for each in written]
@@ -83,13 +83,13 @@ def label_keys(coded: Coded) -> Array:
 
 
 def crossed(keys: Iterable[Array]) -> Array:
-    """One key for each combination."""
+    """From several arrays of keys, shape (rows,), one key for each row's combination."""
     return reduce(lambda first, second: _scramble(first) + second, keys)
 
 
-def crossings(kinds: int) -> list[tuple[int, ...]]:
-    """Each kind of cluster alone, and then each combination of them."""
-    return [each for size in range(1, kinds + 1) for each in combinations(range(kinds), size)]
+def crossings(dimensions: int) -> list[tuple[int, ...]]:
+    """The non-empty subsets of the clustering dimensions 0, 1, ..., the single ones first."""
+    return [each for size in range(1, dimensions + 1) for each in combinations(range(dimensions), size)]
 
 
 @dataclass
@@ -115,7 +115,7 @@ class Distinct:
 
 @structure
 class KeyIndex:
-    """Keys are spread evenly, so a key's leading bits say nearly where it is. That beats a search by halves."""
+    """Looks keys up by their leading bits. As keys are spread evenly, that beats a binary search."""
 
     # Sorted.
     keys: Array
@@ -127,11 +127,11 @@ class KeyIndex:
         return 64 - bits, (np.cumsum(sizes) - sizes).clip(max=len(self.keys) - 1).astype(np.int32)
 
     def find(self, wanted: Array) -> Array:
-        """The place of each key. For an absent one, it is that of some other."""
+        """The index in `keys` of each wanted key. An absent key gets that of some other."""
         shift, starts = self._buckets
-        places = starts.take((wanted >> shift).view(np.int64))
-        behind = np.flatnonzero(self.keys.take(places) < wanted)
-        while len(behind := behind[places[behind] < len(self.keys) - 1]):
-            places[behind] += 1
-            behind = behind[self.keys.take(places[behind]) < wanted[behind]]
-        return places
+        indices = starts.take((wanted >> shift).view(np.int64))
+        behind = np.flatnonzero(self.keys.take(indices) < wanted)
+        while len(behind := behind[indices[behind] < len(self.keys) - 1]):
+            indices[behind] += 1
+            behind = behind[self.keys.take(indices[behind]) < wanted[behind]]
+        return indices

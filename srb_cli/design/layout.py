@@ -35,7 +35,7 @@ class Layout:
     predictors: Predictors
     levels: dict[Variable, Levels]
     cells: tuple[Cells, ...]
-    # For each column that the user sees, in R's order: its name, its place in a block, and its term.
+    # For each column that the user sees, in R's order: its name, its index in a block, and its term.
     names: list[str]
     stored: Array
     terms: Array
@@ -50,7 +50,8 @@ class Layout:
 
 
 def lay_out(predictors: Predictors, levels: Mapping[Variable, Levels]) -> Layout:
-    keys = {factor: factor_key(place) for place, factor in enumerate(predictors.factors)}
+    """The columns of R's model.matrix() under treatment contrasts, and where blocks store each."""
+    keys = {factor: factor_key(index) for index, factor in enumerate(predictors.factors)}
     cells = tuple(
         Cells(
             tuple(keys[factor] for factor in term.factors),
@@ -66,12 +67,12 @@ def lay_out(predictors: Predictors, levels: Mapping[Variable, Levels]) -> Layout
             f"{largest[1].size:,} levels. Pass it to --absorb, merge levels, or leave it out."
         )
     columns: list[tuple[str, int, int]] = []
-    # The next free place among the dense columns, and among the cells.
-    places = [0, len(predictors.dense_terms)]
+    # The next free index among the dense columns, and among the cells.
+    indices = [0, len(predictors.dense_terms)]
     for number, term in enumerate(predictors.terms):
         named = _term_columns(term, levels)
-        columns += [(name, places[bool(term.factors)] + place, number) for name, place in named if name]
-        places[bool(term.factors)] += len(named)
+        columns += [(name, indices[bool(term.factors)] + index, number) for name, index in named if name]
+        indices[bool(term.factors)] += len(named)
     if not columns:
         raise InputError("The model has no terms. Name some predictors with -x.")
     all_names, stored, terms = zip(*columns, strict=True)
@@ -79,7 +80,7 @@ def lay_out(predictors: Predictors, levels: Mapping[Variable, Levels]) -> Layout
 
 
 def _term_columns(term: Term, levels: Mapping[Variable, Levels]) -> list[tuple[str | None, int]]:
-    """In R's order: each name, or None for a reference cell, and its place among the term's stored columns."""
+    """In R's order: each name, or None for a reference cell, and its index among the term's stored columns."""
     choices: list[list[tuple[str | None, int]]] = []
     # Blocks store all the cells for one column of a basis, and then those for the next.
     strides = [math.prod(len(levels[factor].labels) for factor in term.factors), 1]
@@ -90,14 +91,14 @@ def _term_columns(term: Term, levels: Mapping[Variable, Levels]) -> list[tuple[s
         names: list[str | None] = [f"{variable.name}[{label}]" for label in labels] or [variable.name]
         if variable.categorical and variable not in term.fully_coded:
             names[0] = None
-        choices.append([(name, place * strides[variable.categorical]) for place, name in enumerate(names)])
+        choices.append([(name, index * strides[variable.categorical]) for index, name in enumerate(names)])
         strides[variable.categorical] *= len(names)
     return [
         (
             (":".join(str(name) for name, _ in reversed(parts)) or term.name)
             if all(name for name, _ in parts)
             else None,
-            sum(place for _, place in parts),
+            sum(index for _, index in parts),
         )
         for parts in product(*reversed(choices))
     ]

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal, InvalidOperation
 from functools import cached_property
 
@@ -17,7 +17,9 @@ from srb_cli.common.notices import Notices
 from srb_cli.design.loading import too_many_levels
 from srb_cli.design.screening import MANY_LEVELS, refuse_units
 from srb_cli.design.values import NumberLabel, format_number
-from srb_cli.tables import numbers
+from srb_cli.formula.expressions import Variable
+from srb_cli.formula.grouping import all_levels, makes_levels, reference_index
+from srb_cli.tables import names, numbers
 from srb_cli.tables.words import LOGICAL_PAIRS, TRUTHS, USUAL_MARKERS, are_logical, pair_of
 
 PieceLevels = tuple[list[str | None], Array]
@@ -32,63 +34,64 @@ def _number(label: str) -> Decimal | None:
 
 @structure
 class Levels:
-    """The first label is the reference."""
+    """A factor's labels in order. The first is the reference."""
 
     labels: tuple[str, ...]
     # How the table wrote each, if not as its label: the level 0.5 as 0.50. None if that is unknown, as in format 1.
     spellings: tuple[str, ...] | None = ()
 
     @cached_property
-    def _places(self) -> dict[object, int]:
+    def _indices(self) -> dict[object, int]:
         """Each label, and its other spellings and its value where no other label shares them."""
         written = self.spellings or self.labels
-        meanings = [(place, key) for place, label in enumerate(written) for key in {self._plain(label), _number(label)}]
+        meanings = [(index, key) for index, label in enumerate(written) for key in {self._plain(label), _number(label)}]
         shared = Counter(key for _, key in meanings)
-        places: dict[object, int] = {key: place for place, key in meanings if key is not None and shared[key] == 1}
-        return places | {label: place for place, label in enumerate(written)}
+        indices: dict[object, int] = {key: index for index, key in meanings if key is not None and shared[key] == 1}
+        return indices | {label: index for index, label in enumerate(written)}
 
     @cached_property
     def _truths(self) -> dict[bool | None, int]:
         """Empty unless the levels are a false and a true."""
         labels = self.labels if _are_truths(self.labels) else ()
-        return {TRUTHS[label.lower()]: place for place, label in enumerate(labels)}
+        return {TRUTHS[label.lower()]: index for index, label in enumerate(labels)}
 
     def _plain(self, label: str) -> str:
         return _spell(label.lower() if self._truths else label)
 
     def find(self, label: str | None) -> int:
-        """The place of a label, or -1. 2.0 is the level 2, but 1.10 and 01 are codes of their own."""
+        """The index of a label, or -1. 2.0 is the level 2, but 1.10 and 01 are codes of their own."""
         if label is None:
             return -1
-        if label in self._places:
-            return self._places[label]
+        if label in self._indices:
+            return self._indices[label]
         by_value = isinstance(label, NumberLabel) or (self.spellings is None and _number(label) is not None)
-        return self._places.get(_number(label) if by_value else self._plain(label), -1)
+        return self._indices.get(_number(label) if by_value else self._plain(label), -1)
 
     def require(self, label: str, name: str, flag: str) -> int:
-        """The place of a level that the user typed, in any spelling that fits only one."""
-        alike = [place for place, other in enumerate(self.labels) if other.casefold() == label.strip().casefold()]
-        place = self._truths.get(TRUTHS.get(label.lower()), self.find(NumberLabel(label)))
-        if place < 0 and len(alike) != 1:
+        """The index of a level that the user typed, in any spelling that fits only one."""
+        alike = [index for index, other in enumerate(self.labels) if other.casefold() == label.strip().casefold()]
+        index = self._truths.get(TRUTHS.get(label.lower()), self.find(NumberLabel(label)))
+        if index < 0 and len(alike) != 1:
             hint = suggestion(label, self.labels)
             raise InputError(f"{quoted(name)} has no level {quoted(label)} ({flag}) in the rows used. {hint}")
-        return place if place >= 0 else alike[0]
+        return index if index >= 0 else alike[0]
 
-    def starting_with(self, place: int) -> "Levels":
+    def starting_with(self, index: int) -> "Levels":
         labels, spellings = (
-            (*each[place : place + 1], *each[:place], *each[place + 1 :])
+            (*each[index : index + 1], *each[:index], *each[index + 1 :])
             for each in (self.labels, self.spellings or ())
         )
         return Levels(labels, spellings)
 
     def recode(self, labels: Iterable[str | None]) -> Array:
+        """The index of each label's level, or -1, shape (labels,)."""
         labels = list(labels)
         pairs = self._spellings([label for label in labels if label]) if self._truths else ()
-        places = [
+        indices = [
             self._truths.get(TRUTHS[label.lower()], -1) if label and label.lower() in pairs else self.find(label)
             for label in labels
         ]
-        return np.array(places, np.intp)
+        return np.array(indices, np.intp)
 
     def _spellings(self, labels: list[str]) -> tuple[str, ...]:
         """The words in which a column writes our two levels. A 0 among its Y and N is a third code."""
@@ -117,7 +120,35 @@ def _are_truths(labels: Iterable[str]) -> bool:
     return pair_of(words) is not None or len({TRUTHS[word] for word in words}) == len(words)
 
 
+def settle_levels(factor: Variable, pieces: Sequence[PieceLevels], declared: bool, notices: Notices) -> Levels:
+    """A factor's levels, in the order that the formula asks for. As in R's glm(), one with no row is dropped."""
+    if not makes_levels(tree := factor.expression.tree):
+        levels = merge_levels(factor.name, pieces, declared, notices)
+        return levels.starting_with(reference_index(factor.reference, levels.labels)) if factor.reference else levels
+    seen = {label for labels, rows in pieces for label, count in zip(labels, rows, strict=True) if label and count}
+    if len(seen) > limits.TERMS:
+        raise too_many_levels(factor.name)
+    return Levels(tuple(label for label in all_levels(tree, seen) if label in seen))
+
+
+def choose_references(levels: dict[Variable, Levels], references: Mapping[str, str]) -> None:
+    """Apply --reference: in `levels`, move the named level of each named factor to the front."""
+    by_name = {factor.name: factor for factor in levels}
+    for name, label in references.items():
+        found = names.matches(name, by_name)
+        if len(found) != 1:
+            raise InputError(
+                f"--reference names {quoted(name)}, which is not a categorical predictor. "
+                + (f"Those are {listed(by_name)}; " if by_name else "")
+                + "--categorical makes a number column one."
+            )
+        if (factor := by_name[found[0]]).reference:
+            raise InputError(f"--reference and the formula each choose the first level of {quoted(name)}. Keep one.")
+        levels[factor] = levels[factor].starting_with(levels[factor].require(str(label), factor.name, "--reference"))
+
+
 def merge_levels(name: str, pieces: Sequence[PieceLevels], declared: bool, notices: Notices) -> Levels:
+    """The sorted levels of a plain column, from each piece's labels and counts. `declared` is --categorical."""
     counts: Counter[str] = Counter()
     written: set[str | None] = set()
     for labels, rows in pieces:
@@ -144,13 +175,13 @@ def merge_levels(name: str, pieces: Sequence[PieceLevels], declared: bool, notic
             Counter(values.values()),
         )
         # As in R, a level is named for its number, unless that would lose a code's zeros or digits.
-        names = tuple(
+        shown = tuple(
             label
             if alike_in_value[values[label]] > 1 or re.match("0[0-9]", label) or len(label) > 15
             else format_number(float(label))
             for label in spellings
         )
-        return Levels(names, () if names == spellings else spellings)
+        return Levels(shown, () if shown == spellings else spellings)
     _question_twins(name, values, notices)
     if len({pair_of([label]) for label in counts}) > 1 and all(label.lower() in TRUTHS for label in counts):
         notices.warn(

@@ -12,13 +12,11 @@ import numpy as np
 from srb_cli.common import limits, pages
 from srb_cli.common.arrays import Array
 from srb_cli.common.errors import InputError, quoted
-from srb_cli.design.admission import admit
 from srb_cli.design.keys import crossed
 from srb_cli.design.specification import Specification, Variable
 from srb_cli.design.values import label_texts
-from srb_cli.design.variables import Variables
+from srb_cli.design.variables import Variables, admit
 from srb_cli.engine.base import Chunk
-from srb_cli.engine.relay import Relay
 from srb_cli.formula.expressions import Expression
 from srb_cli.tables import words
 from srb_cli.tables.columns import Coded, Kind, Piece
@@ -30,6 +28,8 @@ CENTRE_ROWS = 1001
 
 @dataclass
 class Tally:
+    """What one piece held: counts of rows, labels, and each dense column's centre and sum of squares."""
+
     rows_read: int
     rows_used: int = 0
     dropped: Counter[str] = field(default_factory=Counter)
@@ -45,14 +45,14 @@ class Tally:
     squares: Array = field(default_factory=lambda: np.zeros(0))
 
 
-def factor_key(place: int) -> str:
-    return f"factor{place}"
+def factor_key(index: int) -> str:
+    return f"factor{index}"
 
 
 def load_piece(
     specification: Specification, centres: Array | None, threads: int, piece: Piece, *, strict: bool = True
 ) -> tuple[Chunk, Tally]:
-    """Dense columns are stored less their centres. With None, the piece chooses these.
+    """A piece as a chunk, and its tally. Dense columns are stored less `centres`, which None lets the piece choose.
 
     Unless `strict`, as for new rows, there may be any number of labels, and rows with a fault are dropped.
     """
@@ -67,7 +67,7 @@ class _Loader:
         self.plain = self._plain_columns()
         self.values = self._read([name for name in specification.wanted if not (piece.columnar and name in self.plain)])
         self.tally = Tally(self.values.batch.height)
-        # The place of the first dense term that is stored, as the intercept is not.
+        # The index of the first dense term that is stored, as the intercept is not.
         self.first = int(self.predictors.intercept)
         self.choosing = centres is None and self.predictors.intercept
         self.tally.centres = np.zeros(len(self.predictors.dense_terms)) if centres is None else centres
@@ -113,7 +113,7 @@ class _Loader:
                     self._check_finite(expression, values)
 
         chunk = {"numbers": self._numbers(threads)}
-        coded = {factor_key(place): factor for place, factor in enumerate(self.predictors.factors)}
+        coded = {factor_key(index): factor for index, factor in enumerate(self.predictors.factors)}
         if self.response is None:
             chunk["response"] = np.zeros(self.rows)
         elif self.response.categorical:
@@ -121,8 +121,8 @@ class _Loader:
         else:
             chunk["response"] = self._floats(values.numbers(self.response.expression))
         labels = {key: self._coded(variable, chunk, key) for key, variable in coded.items()}
-        for place, numbers in enumerate(self.predictors.multipliers):
-            chunk[f"multiplier{place}"] = self._floats(values.product(numbers))
+        for index, numbers in enumerate(self.predictors.multipliers):
+            chunk[f"multiplier{index}"] = self._floats(values.product(numbers))
         if self.predictors.offsets:
             chunk["offset"] = self._floats(values.offset(self.predictors.offsets))
         for key, expression in specification.multiples.items():
@@ -188,21 +188,21 @@ class _Loader:
         step = max(room // threads // (8 * max(self.tally.rows_read, 1)), 2)
         groups = [names[start : start + step] for start in range(0, len(names), step)]
         with ThreadPoolExecutor(threads) as executor:
-            for doubtful in Relay(partial(self._store_plain, dense), groups).in_order(executor, threads - 1):
+            for doubtful in (executor.map if threads > 1 else map)(partial(self._store_plain, dense), groups):
                 for name, values in doubtful.items():
                     self._count_missing(Expression.of_name(name), values)
                     self._check_finite(Expression.of_name(name), values)
         return dense
 
     def _store_plain(self, dense: Array, names: list[str]) -> dict[str, Variables]:
-        """The columns in which some value is not finite."""
+        """Store these columns, and return those in which some value is not finite."""
         values = self._read(names) if self.piece.columnar else self.values
         with np.errstate(all="ignore"):
             finite = [self._store(dense, self.plain[name], values.numbers(Expression.of_name(name))) for name in names]
         return {name: values for name, whole in zip(names, finite, strict=True) if not whole}
 
     def _store(self, dense: Array, row: int, numbers: Array) -> bool:
-        """Whether all the values were finite."""
+        """Write one centred column into `dense`, and return whether all its values are finite."""
         numbers = numbers[self.admitted]
         if self.choosing and len(first := np.sort(numbers[:CENTRE_ROWS][self.centre_rows])):
             first = first[np.isfinite(first)]

@@ -21,6 +21,7 @@ RESPONSE_NAMES = ("y", "target", "label", "response", "outcome")
 
 
 def specify(table: Table, options: ModelOptions, notices: Notices) -> Specification:
+    """The model that the options ask for, with names resolved and kinds checked. Only the table's head is read."""
     roles = {
         role: table.resolve(name, f"--{role}")
         for role in ("weights", "trials", "counts", "exposure")
@@ -105,7 +106,7 @@ def specify(table: Table, options: ModelOptions, notices: Notices) -> Specificat
     specification = Specification(
         predictors, {}, outcome, column("weights"), trials, column("counts"), clusters, where, where_columns, declared
     )
-    wanted = wanted_kinds(specification.variables, filtered, declared, table)
+    wanted = _wanted_kinds(specification.variables, filtered, declared, table)
     if unused := sorted(declared - wanted.keys()):
         notices.warn("unused_option", f"--categorical names {listed(unused)}, which the model does not use.")
     table.note_styles(wanted)
@@ -118,8 +119,8 @@ def _resolve_cluster(name: str, table: Table) -> str:
     parts = re.split("[,+^:]", name)
     if parts[1:] and not names.matches(name, table.kinds) and all(names.matches(each, table.kinds) for each in parts):
         raise InputError(
-            f"--cluster takes one column, not {quoted(name)}. Repeat the flag for several kinds of cluster; for their "
-            "combinations, add a column that holds those."
+            f"--cluster takes one column, not {quoted(name)}. Repeat the flag for multiway clustering; for the "
+            "combinations of columns, add a column that holds those."
         )
     return table.resolve(name, "--cluster")
 
@@ -141,7 +142,7 @@ def _is_number(text: str) -> bool:
     return True
 
 
-def wanted_kinds(
+def _wanted_kinds(
     variables: Sequence[Variable], filtered: Mapping[str, Kind], declared: frozenset[str], table: Table
 ) -> dict[str, Kind]:
     """A column that serves only as levels is read as text, so that codes such as 007 and '3+' survive.

@@ -22,7 +22,7 @@ BY_KIND = {Kind.DATE: "dates", Kind.NESTED: "nested or unusual values", Kind.EMP
 
 
 def screen(table: Table, names: Sequence[str], declared: frozenset[str], notices: Notices) -> list[str]:
-    """The names that stay. A column named with --categorical always does."""
+    """Those of `names` that may be default predictors. A column named with --categorical always may."""
     open_names = [name for name in names if name not in declared]
     reasons = {name: table.non_predictors.get(name) or BY_KIND.get(table.kind(name)) for name in open_names}
     mixed = [

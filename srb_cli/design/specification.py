@@ -6,22 +6,8 @@ from functools import cached_property
 from itertools import product
 
 from srb_cli.common.classes import structure
-from srb_cli.formula.expressions import Expression, Tree
+from srb_cli.formula.expressions import Expression, Variable
 from srb_cli.tables.columns import Kind
-
-
-@dataclass(frozen=True)
-class Variable:
-    expression: Expression
-    categorical: bool
-    # The columns of a basis, such as a spline's, each an expression that holds what was learnt for it.
-    basis: tuple[Expression, ...] = field(default=(), compare=False)
-    # The call of relevel() or Treatment() that chooses the first level.
-    reference: Tree | None = None
-
-    @property
-    def name(self) -> str:
-        return self.expression.label
 
 
 @dataclass(frozen=True)
@@ -52,7 +38,7 @@ class Term:
 
 
 def code_terms(products: Sequence[tuple[Variable, ...]], intercept: bool) -> tuple[Term, ...]:
-    """R's rule: a factor loses its first level if an earlier term holds the rest of the product.
+    """The terms in R's order and coding: a factor loses its first level if an earlier term holds the rest.
 
     With no intercept, the model's first factor keeps all its levels.
     """
@@ -120,6 +106,8 @@ class Predictors:
 
 @structure
 class Specification:
+    """The whole model: the predictors, the response, and the columns in the other roles."""
+
     predictors: Predictors
     # Each column to read, and the kind to read it as.
     wanted: dict[str, Kind]

@@ -10,7 +10,7 @@ from srb_cli.engine.base import Chunk
 
 
 class Thinning(NamedTuple):
-    """Of every `step` runs of `length` rows, the first."""
+    """A systematic sample: of every `step` runs of `length` rows, the first."""
 
     step: int
     length: int

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -11,7 +12,8 @@ from srb_cli.common.arrays import LARGEST_WHOLE, Array
 from srb_cli.common.deferred import pl
 from srb_cli.common.errors import InputError, quoted
 from srb_cli.design.keys import label_keys, whole_number_keys
-from srb_cli.design.values import NumberLabel, Values, label_texts
+from srb_cli.design.specification import Specification
+from srb_cli.design.values import NumberLabel, label_texts
 from srb_cli.formula import curves
 from srb_cli.formula.computed import Computed, either
 from srb_cli.formula.evaluation import Evaluator
@@ -22,7 +24,7 @@ from srb_cli.tables.text import dates
 
 
 class _Columns(dict[str, Computed]):
-    """Each is converted when it is first asked for."""
+    """A batch's columns as `Computed` values. Each is converted when it is first asked for."""
 
     def __init__(self, batch: Batch) -> None:
         self._batch = batch
@@ -34,28 +36,41 @@ class _Columns(dict[str, Computed]):
         if isinstance(column, Coded) and (isinstance(column.labels, list) or column.labels.dtype == pl.String):
             labels = label_texts(column.labels)
             present = np.array([label is not None for label in labels], bool)
-            places = np.where(present, present.cumsum() - 1, np.nan)
-            computed = Computed(places[column.codes], None, [label for label in labels if label is not None])
+            indices = np.where(present, present.cumsum() - 1, np.nan)
+            computed = Computed(indices[column.codes], None, [label for label in labels if label is not None])
         elif isinstance(column, np.ndarray):
             computed = Computed(np.asarray(column, np.float64), truth=column.dtype.kind == "b")
         else:
             series = self._batch.series(name)
-            numbers = dates.in_days(series) if series.dtype == pl.Datetime else series.cast(pl.Float64)
-            computed = Computed(numbers.to_numpy(), truth=series.dtype == pl.Boolean)
+            computed = Computed(_floats(series), truth=series.dtype == pl.Boolean)
         self[name] = computed._replace(missing=either([np.isnan(computed.values)]))
         return self[name]
 
 
-class Variables(Values):
+def _floats(series: pl.Series) -> Array:
+    """Times count in days, and a null becomes NaN."""
+    return (dates.in_days(series) if series.dtype == pl.Datetime else series.cast(pl.Float64)).to_numpy()
+
+
+class Variables:
+    """Evaluates expressions on a batch. Each result has an entry a row; missing is NaN, or None among labels."""
+
     def __init__(self, batch: Batch) -> None:
-        super().__init__(batch)
+        self.batch = batch
         self._evaluator = Evaluator(_Columns(batch).__getitem__, batch.height)
 
     def computed(self, tree: Tree) -> Computed:
         return self._evaluator.value(tree)
 
     def numbers(self, expression: Expression) -> Array:
-        return self.column_numbers(expression.bare) if expression.bare else self.computed(expression.tree).values
+        """The values, of any numeric type and perhaps read-only: no copy is made of a plain column."""
+        if not expression.bare:
+            return self.computed(expression.tree).values
+        if isinstance(column := self.batch.columns[expression.bare], np.ndarray):
+            return column
+        series = self.batch.series(expression.bare)
+        as_stored = series.dtype == pl.String or (series.dtype.is_numeric() and not series.null_count())
+        return series.to_numpy() if as_stored else _floats(series)
 
     def product(self, expressions: Sequence[Expression]) -> Array:
         result = self.numbers(expressions[0]) if expressions else np.ones(self.batch.height)
@@ -65,6 +80,9 @@ class Variables(Values):
 
     def offset(self, expressions: Sequence[Expression]) -> Array:
         return sum((self.numbers(expression) for expression in expressions), np.zeros(self.batch.height))
+
+    def column_coded(self, name: str) -> Coded:
+        return words.coded(self.batch, name)
 
     def coded(self, expression: Expression) -> Coded:
         if expression.bare:
@@ -79,7 +97,7 @@ class Variables(Values):
         return Coded(computed.codes(), [*computed.labels, None])
 
     def _whole_numbers(self, expression: Expression) -> Array | None:
-        """A column of these can be coded without polars."""
+        """The values as int64 if they are a plain integer column, which can be coded without polars. Else None."""
         column = self.batch.columns[expression.bare] if expression.bare else None
         if not (isinstance(column, np.ndarray) and column.dtype.kind in "iu" and len(column)):
             return None
@@ -92,15 +110,26 @@ class Variables(Values):
         numbers = self._whole_numbers(expression)
         if numbers is None or numbers.max() - (low := int(numbers.min())) >= limits.TERMS:
             return self.coded(expression)
-        present = np.bincount(places := numbers - low) > 0
+        present = np.bincount(indices := numbers - low) > 0
         return Coded(
-            (present.cumsum() - 1).take(places), list(map(NumberLabel, (np.flatnonzero(present) + low).tolist()))
+            (present.cumsum() - 1).take(indices), list(map(NumberLabel, (np.flatnonzero(present) + low).tolist()))
         )
 
     def keys(self, expression: Expression) -> Array:
         """For each row, the key of its label."""
         numbers = self._whole_numbers(expression)
         return label_keys(self.coded(expression)) if numbers is None else whole_number_keys(numbers)
+
+    def missing(self, name: str) -> Array | None:
+        """A mask of the rows in which a column is missing, or None if there are none."""
+        column = self.batch.columns[name]
+        if isinstance(column, Coded):
+            return column.missing()
+        if isinstance(column, np.ndarray):
+            return nulls if column.dtype.kind == "f" and (nulls := np.isnan(column)).any() else None
+        if column.dtype.is_float() and column.is_nan().any():
+            column = column.fill_nan(None)
+        return column.is_null().to_numpy() if column.null_count() else None
 
     def lacking(self, expression: Expression) -> Iterator[tuple[str, Array]]:
         """The rows in which it has no value, by the column that is missing there, or else by its own text."""
@@ -122,3 +151,21 @@ class Variables(Values):
             return None
         (low, high), values = curves.spline_of(expression.tree).boundary, self.computed(expression.tree[1]).values
         return either([(values < low) | (values > high)])
+
+
+def admit(specification: Specification, values: Variables, dropped: Counter[str]) -> Array:
+    """A mask of the rows that pass --where and have weight, shape (rows,). The others are counted in `dropped`."""
+    admitted, response = np.ones(values.batch.height, bool), specification.response
+    if specification.where is not None:
+        from srb_cli.formula import row_filter
+
+        admitted &= row_filter.passing_rows(specification.where, specification.where_columns, values.batch)
+        dropped["where"] = int((~admitted).sum())
+    for expression in specification.multiples.values():
+        zero = admitted & (values.numbers(expression) == 0)
+        if expression is specification.trials and response and not response.categorical:
+            # Events without trials stay, to be reported.
+            zero &= ~(values.numbers(response.expression) > 0)
+        dropped["zero_weight"] += int(zero.sum())
+        admitted &= ~zero
+    return admitted

@@ -20,8 +20,8 @@ Task = tuple[int, Any]
 
 LARGEST_PIECE = 256 * 2**20
 NEGLIGIBLE_BYTES = 64 * 2**20
-# The share of the spare memory that one vector may take.
-VECTOR_SHARE = 0.6
+# The fraction of the spare memory that one vector may take.
+VECTOR_FRACTION = 0.6
 
 
 @structure
@@ -35,7 +35,7 @@ class Workplace:
 
     @property
     def piece_bytes(self) -> int:
-        """How much a thread takes on at once. Reading holds a few copies, hence the small share."""
+        """How much a thread takes on at once. Reading holds a few copies, hence the small fraction."""
         return min(LARGEST_PIECE, self.budget // (10 * self.threads))
 
     @property
@@ -120,7 +120,7 @@ class Engine(ABC):
     def keep(self, purpose: str, parts: Iterable[Array], most: int) -> Vector:
         """Up to `most` numbers: in memory, or in a scratch file if they would strain the budget."""
         workplace = self.workplace
-        if 8 * most > VECTOR_SHARE * workplace.spare:
+        if 8 * most > VECTOR_FRACTION * workplace.spare:
             return FileVector(parts, workplace.scratch, workplace.piece_bytes)
         self.hold(purpose, 8 * most)
         return MemoryVector(parts, most)

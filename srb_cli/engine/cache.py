@@ -19,13 +19,13 @@ class Entry:
         self.chunk: Chunk | None = chunk
         self.size = sum(array.nbytes for array in chunk.values())
         self.path = ""
-        self._places: dict[str, tuple[int, tuple[int, ...], np.dtype]] = {}
+        self._indices: dict[str, tuple[int, tuple[int, ...], np.dtype]] = {}
 
     def spill(self, scratch: Scratch) -> None:
         with scratch.create() as file:
             for name, array in self.open().items():
                 file.write(bytes(ALIGNMENT - file.tell() % ALIGNMENT))
-                self._places[name] = (file.tell(), array.shape, array.dtype)
+                self._indices[name] = (file.tell(), array.shape, array.dtype)
                 file.write(np.ascontiguousarray(array).reshape(-1).data)
         self.path, self.chunk = file.name, None
 
@@ -35,7 +35,9 @@ class Entry:
             return self.chunk
         with open(self.path, "rb") as file:
             memory = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-        return {name: np.ndarray(shape, dtype, memory, offset) for name, (offset, shape, dtype) in self._places.items()}
+        return {
+            name: np.ndarray(shape, dtype, memory, offset) for name, (offset, shape, dtype) in self._indices.items()
+        }
 
 
 class Cache:

@@ -32,7 +32,7 @@ NO_WORKER_SECONDS = 30
 GROUP_BYTES = 2**29
 FAN_IN = 8
 # By default a worker starts to spill at 60% of its limit.
-RESIDENT_SHARE = 0.4
+RESIDENT_FRACTION = 0.4
 CONNECTION_FAILURES = (OSError, asyncio.CancelledError, distributed.CancelledError)
 
 
@@ -142,7 +142,7 @@ class DaskEngine(ThreadEngine):
         limits = self._ask_workers(remote.memory_for_a_thread).values()
         # A worker that answers with an error is taken to have no room.
         known = [limit if isinstance(limit, float) else 0.0 for limit in limits]
-        return RESIDENT_SHARE * min(known, default=0.0) * len(self.seats)
+        return RESIDENT_FRACTION * min(known, default=0.0) * len(self.seats)
 
     def new_store(self) -> Store:
         return DaskStore(self)
@@ -208,7 +208,7 @@ class DaskEngine(ThreadEngine):
 
 def split(items: Sequence[Any], count: int) -> list[list[Any]]:
     """The first group is a long one, as the last goes to the worker that already holds the table's first piece."""
-    ends = [math.ceil(len(items) * place / count) for place in range(count + 1)]
+    ends = [math.ceil(len(items) * index / count) for index in range(count + 1)]
     return [list(items[start:stop]) for start, stop in pairwise(ends) if start < stop]
 
 
@@ -217,8 +217,8 @@ class DaskStore(Store):
         self._engine = engine
         # A future holds a group: a list of chunks, and a list of their summaries.
         self._groups: list[Any] = []
-        # For each chunk: its group, and its place there.
-        self._places: list[tuple[int, int]] = []
+        # For each chunk: its group, and its index there.
+        self._indices: list[tuple[int, int]] = []
 
     @property
     def resident(self) -> bool:
@@ -230,7 +230,7 @@ class DaskStore(Store):
         engine.check_files(sorted({piece.path for piece in pieces if piece.path}))
         first = len(self._groups)
         for group in split(pieces, seats * max(math.ceil(engine.expected_bytes / GROUP_BYTES / seats), 1)):
-            self._places += [(len(self._groups), place) for place in range(len(group))]
+            self._indices += [(len(self._groups), index) for index in range(len(group))]
             self._groups.append(engine.submit(partial(remote.load, function, group), seat=len(self._groups)))
         summaries = self._summaries(first)
         # A worker on another machine can only compare sizes.
@@ -245,8 +245,10 @@ class DaskStore(Store):
     def _submit(self, runner: Callable[..., Any], function: Callable[..., Any], tasks: Sequence[Task]) -> list[Any]:
         functions: list[Callable[[Any], Any]] = []
         groups = []
-        for group, own in groupby(tasks, key=lambda task: self._places[task[0]][0]):
-            functions.append(partial(runner, function, [(self._places[chunk][1], argument) for chunk, argument in own]))
+        for group, own in groupby(tasks, key=lambda task: self._indices[task[0]][0]):
+            functions.append(
+                partial(runner, function, [(self._indices[chunk][1], argument) for chunk, argument in own])
+            )
             groups.append(self._groups[group])
         return self._engine.submit_pass(functions, groups)
 
@@ -254,7 +256,7 @@ class DaskStore(Store):
         self, function: Callable[[Chunk, Any], Chunk], arguments: Sequence[Any], *, consume: bool = False
     ) -> tuple[Store, list[int]]:
         store = DaskStore(self._engine)
-        store._groups, store._places = self._submit(remote.derive, function, list(enumerate(arguments))), self._places
+        store._groups, store._indices = self._submit(remote.derive, function, list(enumerate(arguments))), self._indices
         if consume:
             self.close()
         return store, store._summaries(0)

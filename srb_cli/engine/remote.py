@@ -65,7 +65,7 @@ def summaries(group: Group) -> list[Any]:
 
 
 def each(function: Callable[[Chunk, Any], Summary], tasks: Sequence[Task], group: Group) -> list[Summary]:
-    return [function(group[0][place], argument) for place, argument in tasks]
+    return [function(group[0][index], argument) for index, argument in tasks]
 
 
 def derive(function: Callable[[Chunk, Any], Chunk], tasks: Sequence[Task], group: Group) -> Group:
@@ -74,7 +74,7 @@ def derive(function: Callable[[Chunk, Any], Chunk], tasks: Sequence[Task], group
 
 
 def total(function: Callable[[Chunk, Any], Summary], tasks: Sequence[Task], group: Group) -> Summary:
-    return add_up(function(group[0][place], argument) for place, argument in tasks)
+    return add_up(function(group[0][index], argument) for index, argument in tasks)
 
 
 def own_copy(summary: Summary) -> Summary:

@@ -1,14 +1,14 @@
 """The engine for one machine: a thread a core, with one BLAS thread in each."""
 
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from typing import Any
 
 from srb_cli.engine.base import Chunk, Engine, Store, Task, Workplace, row_count
 from srb_cli.engine.blas import blas_threads
 from srb_cli.engine.cache import Cache, Entry
-from srb_cli.engine.relay import Relay
 from srb_cli.engine.summaries import Summary
 
 # Square matrices wider than this repay a BLAS thread a core.
@@ -22,7 +22,7 @@ class ThreadEngine(Engine):
         self._cleanup = ExitStack()
         # Idle BLAS threads spin for a while, so even the small algebra between passes stays on one.
         self._between_passes = self._cleanup.enter_context(blas_threads(1))
-        self._executor = ThreadPoolExecutor(max(workplace.threads - 1, 1), thread_name_prefix="srb")
+        self._executor = ThreadPoolExecutor(workplace.threads, thread_name_prefix="srb")
         self._cleanup.callback(self._executor.shutdown, cancel_futures=True)
 
     def hold_squares(self, count: int, width: int) -> None:
@@ -38,8 +38,23 @@ class ThreadEngine(Engine):
 
     def map_here(self, function: Callable[[Any], Summary], items: Sequence[Any]) -> Iterator[Summary]:
         with blas_threads(1):
-            results = Relay(function, items).in_order(self._executor, self.workplace.threads - 1)
+            alone = self.workplace.threads == 1 or len(items) == 1
+            results = map(function, items) if alone else self._on_threads(function, items)
             yield from self.workplace.progress.track(results, len(items))
+
+    def _on_threads(self, function: Callable[[Any], Summary], items: Sequence[Any]) -> Iterator[Summary]:
+        """As `Executor.map`, but only a few items ahead, since results that wait their turn take memory."""
+        waiting = deque[Future[Summary]]()
+        try:
+            for item in items:
+                waiting.append(self._executor.submit(function, item))
+                if len(waiting) > 2 * self.workplace.threads:
+                    yield waiting.popleft().result()
+            while waiting:
+                yield waiting.popleft().result()
+        finally:
+            for future in waiting:
+                future.cancel()
 
     def expect(self, size: int, certain: bool) -> None:
         if certain and size > self.cache.capacity:

@@ -44,10 +44,10 @@ class FileVector:
         flat, taken = positions.ravel(), np.empty(positions.size)
         windows = (flat // self._window).astype(np.min_scalar_type(self.size // self._window))
         order = np.argsort(windows, kind="stable")
-        for window, places in enumerate(np.split(order, np.cumsum(np.bincount(windows))[:-1])):
+        for window, indices in enumerate(np.split(order, np.cumsum(np.bincount(windows))[:-1])):
             start = window * self._window
             values = np.memmap(self._path, np.float64, "r", 8 * start, (min(self._window, self.size - start),))
-            taken[places] = np.asarray(values).take(flat[places] - start)
+            taken[indices] = np.asarray(values).take(flat[indices] - start)
         return (taken.reshape(positions.shape) - self._centre) * self._scale
 
 

@@ -15,7 +15,7 @@ MOST_PRODUCTS = 100 * limits.FORMULA_TERMS
 
 
 class Algebra:
-    """`leaf` gives the terms of whatever is no operator of formulas. It is called from left to right."""
+    """Expands a right-hand side. `leaf` gives the terms of each operand, and is called from left to right."""
 
     def __init__(self, leaf: Callable[[Node], Terms]) -> None:
         self._leaf, self._products = leaf, 0
@@ -24,7 +24,7 @@ class Algebra:
         self.removed: set[int] = set()
 
     def expand(self, node: Node, adding: bool = True) -> Terms:
-        """Under an odd number of minus signs, 1 takes the intercept away and 0 brings it back."""
+        """A node's terms. `adding` is false under a minus sign, where 1 removes the intercept and 0 restores it."""
         node = node.unbracketed
         if node.kind == "number" and float(node.text) in (0, 1):
             self.intercept = (float(node.text) == 1) == adding

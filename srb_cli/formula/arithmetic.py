@@ -49,10 +49,10 @@ def _pnorm(value: Array, mean: Array, spread: Array) -> Array:
     return np.where(spread < 0, np.nan, ndtr((value - mean) / spread))
 
 
-def _qnorm(share: Array, mean: Array, spread: Array) -> Array:
+def _qnorm(probability: Array, mean: Array, spread: Array) -> Array:
     from scipy.special import ndtri
 
-    return np.where(spread < 0, np.nan, mean + spread * ndtri(share))
+    return np.where(spread < 0, np.nan, mean + spread * ndtri(probability))
 
 
 COMPARISONS = {"Lt": np.less, "LtE": np.less_equal, "Gt": np.greater, "GtE": np.greater_equal}
@@ -82,7 +82,7 @@ OPERATIONS |= {
     "log": _log,
     "round": _round,
     "plogis": lambda value: 1 / (1 + np.exp(-value)),
-    "qlogis": lambda share: np.log(share / (1 - share)),
+    "qlogis": lambda probability: np.log(probability / (1 - probability)),
     "pnorm": _pnorm,
     "qnorm": _qnorm,
     "pmin": lambda *values: reduce(np.minimum, values),

@@ -24,6 +24,7 @@ class Binder:
         self.columns: dict[str, str] = {}
 
     def bind(self, node: Node, *, setting: bool = False, whole_term: bool = False) -> Tree:
+        """A node's tree. It is a `setting` such as df = 4, a `whole_term` of a formula, or else an inner operand."""
         node = node.unbracketed
         if node.kind == "name":
             return self._name(node.text, setting, whole_term)

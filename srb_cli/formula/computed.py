@@ -12,9 +12,9 @@ from srb_cli.tables.numbers import is_plain
 
 
 class Computed(NamedTuple):
-    """NaN is a missing value where `missing` says so, and elsewhere an undefined one, such as log(-1)."""
+    """An expression's values. NaN is missing where `missing` says so, and elsewhere undefined, as log(-1) is."""
 
-    # Float64, and for text the places in `labels`. A constant has no axis.
+    # Float64, and for text the indices in `labels`. A constant has no axis.
     values: Array
     missing: Array | None = None
     # They may repeat.
@@ -24,14 +24,14 @@ class Computed(NamedTuple):
     def as_levels(self) -> "Computed":
         if self.labels is not None:
             return self
-        distinct, places = np.unique(self.values, return_inverse=True)
+        distinct, indices = np.unique(self.values, return_inverse=True)
         labels = [label_of(bool(value) if self.truth else value) for value in distinct[~np.isnan(distinct)].tolist()]
         return Computed(
-            np.where(np.isnan(self.values), np.nan, places.reshape(self.values.shape)), self.missing, labels
+            np.where(np.isnan(self.values), np.nan, indices.reshape(self.values.shape)), self.missing, labels
         )
 
     def codes(self) -> Array:
-        """The places in the labels, and one past the last for no value."""
+        """The indices in the labels, and one past the last for no value."""
         return np.fmin(self.values, len(self.labels or ())).astype(np.intp)
 
     def looked_up(self, table: Sequence[float] | Array) -> Array:
@@ -39,15 +39,16 @@ class Computed(NamedTuple):
         return np.asarray(np.append(table, np.nan)[self.codes()])
 
     def relabelled(self, labels: Sequence[str | None]) -> "Computed":
-        """A new label for each of the old. None makes its rows missing."""
-        places = {
-            label: place for place, label in enumerate(dict.fromkeys(each for each in labels if each is not None))
+        """The same rows with a new label for each of the old. None makes its rows missing."""
+        indices = {
+            label: index for index, label in enumerate(dict.fromkeys(each for each in labels if each is not None))
         }
-        values = self.looked_up([np.nan if label is None else places[label] for label in labels])
-        return Computed(values, either([self.missing, np.isnan(values) & ~np.isnan(self.values)]), list(places))
+        values = self.looked_up([np.nan if label is None else indices[label] for label in labels])
+        return Computed(values, either([self.missing, np.isnan(values) & ~np.isnan(self.values)]), list(indices))
 
 
 def either(masks: Iterable[Array | None]) -> Array | None:
+    """The union of the masks, or None if that is empty."""
     present = [mask for mask in masks if mask is not None and mask.any()]
     return reduce(np.logical_or, present) if present else None
 

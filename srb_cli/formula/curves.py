@@ -43,7 +43,7 @@ def width(tree: Tree) -> int:
 
 
 def columns(tree: Tree, values: Array) -> Array:
-    """A row for each column. Whole numbers in a short range, such as ages, are computed once each."""
+    """A curve's basis at `values`, shape (columns, rows). Whole numbers in a short range are computed once each."""
     if len(values) > LEAST_REPEATS and not (values[:LEAST_REPEATS] % 1).any():
         low, high = values.min(), values.max()
         if high - low < len(values) / LEAST_REPEATS and max(-low, high) < 2**52 and (values == np.rint(values)).all():
@@ -62,7 +62,7 @@ def _columns(tree: Tree, values: Array) -> Array:
 
 
 def orthogonal_polynomials(values: Array, alpha: Array, norms: Array) -> Array:
-    """From the constant up, by the three-term recurrence (Forsythe, 1957), scaled at each step against overflow."""
+    """R's poly() with the constant first, shape (degree + 1, rows), by the three-term recurrence (Forsythe, 1957)."""
     polynomials = np.empty((len(alpha) + 1, len(values)))
     polynomials[0] = 1 / norms[0]
     for degree, centre in enumerate(alpha):

@@ -20,7 +20,7 @@ class Evaluator:
         self._known: dict[Tree, Computed] = {}
 
     def value(self, tree: Tree) -> Computed:
-        """With an entry for each row; a curve has a row of them for each of its columns."""
+        """The tree's values, shape (rows,), or (columns, rows) for a curve. Each tree is computed once."""
         if tree not in self._known:
             with np.errstate(all="ignore"):
                 result = self._visit(tree)
@@ -81,15 +81,15 @@ def _on_shared_labels(operands: Sequence[Computed]) -> list[Computed]:
     """With the labels sorted, so that the codes compare as the texts do."""
     operands = [operand.as_levels() for operand in operands]
     labels = sorted({label for operand in operands for label in operand.labels or ()})
-    places = {label: place for place, label in enumerate(labels)}
+    indices = {label: index for index, label in enumerate(labels)}
     return [
-        Computed(operand.looked_up([places[label] for label in operand.labels or ()]), operand.missing, labels)
+        Computed(operand.looked_up([indices[label] for label in operand.labels or ()]), operand.missing, labels)
         for operand in operands
     ]
 
 
 def _choose(test: Computed, yes: Computed, no: Computed) -> Computed:
-    """What the other branch holds does not matter, be it missing or undefined."""
+    """R's ifelse(). The branch that is not chosen may be missing or undefined."""
     if yes.labels is not None or no.labels is not None:
         yes, no = _on_shared_labels([yes, no])
     unknown, chosen = np.isnan(test.values), test.values != 0
@@ -101,7 +101,7 @@ def _choose(test: Computed, yes: Computed, no: Computed) -> Computed:
 
 
 def _is_in(operand: Computed, table: list[Constant]) -> Computed:
-    """A missing value is simply not in the table, unless NA is."""
+    """R's %in%. A missing value is not in the table, unless NA is."""
     if operand.labels is None:
         found = np.isin(operand.values, [value for value in table if value is not None])
         values = np.where(np.isnan(operand.values), np.nan, found)
@@ -117,5 +117,5 @@ def _as_number(tree: Tree, operand: Computed) -> Computed:
         return operand._replace(truth=False)
     if not grouping.makes_levels(tree):
         return Computed(operand.looked_up(list(map(number_in, operand.labels))), operand.missing)
-    places = {label: place for place, label in enumerate(grouping.all_levels(tree, operand.labels), start=1)}
-    return Computed(operand.looked_up([places.get(label, np.nan) for label in operand.labels]), operand.missing)
+    indices = {label: index for index, label in enumerate(grouping.all_levels(tree, operand.labels), start=1)}
+    return Computed(operand.looked_up([indices.get(label, np.nan) for label in operand.labels]), operand.missing)

@@ -21,8 +21,6 @@ from srb_cli.formula.tokens import Token, spell, tokenize
 from srb_cli.formula.trees import Tree
 from srb_cli.tables.columns import Kind
 
-__all__ = ["Expression", "Tree", "from_node", "from_tokens", "parse_expression"]
-
 
 @dataclass(frozen=True)
 class Expression:
@@ -41,12 +39,12 @@ class Expression:
 
     @property
     def bare(self) -> str | None:
-        """The name, if that is all there is."""
+        """The column's name if the expression is just a column, else None."""
         return self.tree[1] if self.tree[0] == "name" else None
 
     @property
     def label(self) -> str:
-        """factor(x, levels = ...) goes by the name of its column, as C(x) does."""
+        """The name in the output. factor(x, levels = ...) goes by the name of its column, as C(x) does."""
         if self.tree[0] == "factor" and self.tree[1][0] == "name" and self.text.startswith(("factor(", "C(")):
             return str(self.tree[1][1])
         return self.bare or self.text
@@ -55,8 +53,8 @@ class Expression:
         """The columns of a curve that has learnt its knots."""
         count = curves.width(self.tree) if self.tree[0] in BASES else 0
         return tuple(
-            Expression(f"{self.text}[{place + 1}]", ("column", self.tree, ("number", place)), self.names)
-            for place in range(count)
+            Expression(f"{self.text}[{index + 1}]", ("column", self.tree, ("number", index)), self.names)
+            for index in range(count)
         )
 
     def kind(self, kinds: Mapping[str, Kind]) -> Kind:
@@ -64,7 +62,7 @@ class Expression:
         return kind_of(self.tree, self.text, kinds)
 
     def evaluate(self, values: Mapping[str, pl.Series], rows: int) -> pl.Series:
-        """On numbers. Truth comes back as 1 and 0."""
+        """The result for these columns of numbers, shape (rows,). Truth comes back as 1 and 0."""
         evaluator = Evaluator(lambda name: Computed(np.asarray(values[name].to_numpy(), np.float64)), rows)
         return pl.Series(evaluator.value(self.tree).values)
 
@@ -73,7 +71,7 @@ class Expression:
 
     @classmethod
     def from_document(cls, document: Mapping[str, Any] | str) -> Expression:
-        """Format 1 stores the text alone, as later ones do for a column."""
+        """The inverse of `to_document`. Format 1 stores the text alone, as later ones do for a column."""
         if isinstance(document, str):
             return parse_expression(document, "The model")
         tree = trees.from_document(document["tree"])
@@ -82,13 +80,29 @@ class Expression:
         return cls.of_tree(str(document["text"]), tree)
 
 
+@dataclass(frozen=True)
+class Variable:
+    """An expression in its use as numbers or as levels."""
+
+    expression: Expression
+    categorical: bool
+    # The columns of a basis, such as a spline's, each an expression that holds what was learnt for it.
+    basis: tuple[Expression, ...] = field(default=(), compare=False)
+    # The call of relevel() or Treatment() that chooses the first level.
+    reference: Tree | None = None
+
+    @property
+    def name(self) -> str:
+        return self.expression.label
+
+
 def parse_expression(text: str, flag: str, resolve: Callable[[str], str] = str) -> Expression:
     """Reads an expression with the precedence that model files of format 1 were written in."""
     return from_node(parse(tokenize(text, flag), flag, stored=True), flag, resolve)
 
 
 def from_tokens(tokens: list[Token], flag: str, resolve: Callable[[str], str]) -> Expression:
-    """A function of the coefficients, which has no rows to learn from."""
+    """Parse a function of the coefficients. Calls that learn from rows, such as mean(), are refused."""
     expression = from_node(parse(tokens, flag), flag, resolve)
     if any(each[0] in (*SUMMARIES, *LEVEL_MAKERS, "root_mean_square") for each in trees.subtrees(expression.tree)):
         raise InputError(

@@ -35,48 +35,49 @@ def uses_of_names(tree: Tree, as_levels: bool = False) -> Iterator[tuple[str, bo
 
 
 def group(tree: Tree, operands: Sequence[Computed]) -> Computed:
+    """Evaluate a call that makes levels, such as cut() or factor(), on its operands' values."""
     settings = Settings(tree)
     if tree[0] == "cut":
         return _cut(tree, operands[0])
     if tree[0] == "paste":
-        places, combinations = combine(operands)
+        indices, combinations = combine(operands)
         labels = [settings.text("sep", ".").join(parts) for parts in combinations]
-        return Computed(places, either(each.missing for each in operands), labels)
+        return Computed(indices, either(each.missing for each in operands), labels)
     operand = operands[0].as_levels()
     if tree[0] == "factor" and "levels" in settings:
         names = _factor_labels(settings)
         found = match(operands[0], operand, settings.values("levels"))
-        return operand.relabelled([None if place is None else names[place] for place in found])
+        return operand.relabelled([None if index is None else names[index] for index in found])
     if tree[0] == "fct_other":
         other, kept = settings.text("other_level", OTHER), match(operands[0], operand, settings.values("keep"))
         pairs = zip(operand.labels or (), kept, strict=True)
-        return operand.relabelled([other if place is None else label for label, place in pairs])
+        return operand.relabelled([other if index is None else label for label, index in pairs])
     return operand
 
 
 def match(original: Computed, levels: Computed, table: Sequence[Constant]) -> list[int | None]:
-    """Each label's place in a table. Where either is a number, 1 is also '01' and '1.0'."""
-    places: dict[float | str, int] = {}
-    for place, value in reversed(list(enumerate(table))):
+    """Each label's index in a table. Where either is a number, 1 is also '01' and '1.0'."""
+    indices: dict[float | str, int] = {}
+    for index, value in reversed(list(enumerate(table))):
         if value is not None:
-            places[label_of(value).upper() if original.truth else label_of(value)] = place
+            indices[label_of(value).upper() if original.truth else label_of(value)] = index
             if (original.labels is None or not isinstance(value, str)) and is_plain(label_of(value)):
-                places[float(label_of(value))] = place
-    return [places.get(label, places.get(number_in(label))) for label in levels.labels or ()]
+                indices[float(label_of(value))] = index
+    return [indices.get(label, indices.get(number_in(label))) for label in levels.labels or ()]
 
 
 def combine(operands: Sequence[Computed]) -> tuple[Array, list[tuple[str, ...]]]:
-    """The combinations of levels that occur, and each row's place among them."""
-    places: Array = np.zeros(())
+    """The combinations of levels that occur, and each row's index among them."""
+    indices: Array = np.zeros(())
     combinations: list[tuple[str, ...]] = [()]
     for operand in map(Computed.as_levels, operands):
         labels = operand.labels or ()
-        crossed = places * len(labels) + operand.values
-        distinct, places = np.unique(crossed, return_inverse=True)
+        crossed = indices * len(labels) + operand.values
+        distinct, indices = np.unique(crossed, return_inverse=True)
         pairs = (divmod(int(each), len(labels)) for each in distinct[~np.isnan(distinct)].tolist())
         combinations = [(*combinations[earlier], labels[last]) for earlier, last in pairs]
-        places = np.where(np.isnan(crossed), np.nan, places.reshape(crossed.shape))
-    return places, combinations
+        indices = np.where(np.isnan(crossed), np.nan, indices.reshape(crossed.shape))
+    return indices, combinations
 
 
 def _factor_labels(settings: Settings) -> list[str]:
@@ -126,7 +127,7 @@ def _band_labels(settings: Settings) -> list[str]:
 
 
 def all_levels(tree: Tree, seen: Collection[str]) -> list[str]:
-    """In R's order. Bands and listed levels are there whether or not they were seen."""
+    """A factor's levels in R's order. Bands and listed levels are there whether or not they were `seen`."""
     if tree[0] == "I":
         return all_levels(tree[1], seen)
     if not makes_levels(tree):
@@ -145,18 +146,18 @@ def all_levels(tree: Tree, seen: Collection[str]) -> list[str]:
     levels = all_levels(tree[1], seen)
     if tree[0] == "factor":
         return [label for label in levels if label in seen]
-    first = reference_place(tree, levels)
+    first = reference_index(tree, levels)
     return [levels[first], *levels[:first], *levels[first + 1 :]]
 
 
-def reference_place(call: Tree, levels: Sequence[str]) -> int:
-    """A number is a position to relevel(). To Treatment() it is a level if there is one, and else a place from 0."""
+def reference_index(call: Tree, levels: Sequence[str]) -> int:
+    """The first level's index. A number counts from 1 in relevel(); in Treatment() it is a label, or counts from 0."""
     (name,) = settings_of(call)
     if len(values := Settings(call).values(name)) != 1 or (value := values[0]) is None:
         raise Settings(call).wrong(name, "one level")
     if call[0] == "treatment" or not isinstance(value, float):
         for spell in (str, lambda label: float(label) if is_plain(label) else label.casefold()):
-            if len(found := [place for place, each in enumerate(levels) if spell(each) == spell(label_of(value))]) == 1:
+            if len(found := [index for index, each in enumerate(levels) if spell(each) == spell(label_of(value))]) == 1:
                 return found[0]
     if isinstance(value, float) and value.is_integer():
         if call[0] == "relevel" and 1 <= value <= len(levels):

@@ -1,9 +1,8 @@
 """What each function learns from the rows, written into its tree as R's makepredictcall() writes it into its call."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
-from typing import Protocol
 
 import numpy as np
 
@@ -14,34 +13,15 @@ from srb_cli.common.notices import Notices
 from srb_cli.formula import curves, grouping
 from srb_cli.formula.settings import Settings, evenly
 from srb_cli.formula.signatures import SUMMARIES, operands_of, with_settings
+from srb_cli.formula.sorted_sample import SortedSample
 from srb_cli.formula.trees import ABSENT, Tree, branches, vector
 
 Combinations = Counter[tuple[str, ...]]
 COUNTING = ("interaction", "fct_lump_min", "fct_lump_n", "factor", "as.numeric")
 
 
-class Sample(Protocol):
-    """All the values of one operand, wherever they are kept."""
-
-    @property
-    def rows(self) -> int: ...
-
-    @property
-    def low(self) -> float: ...
-
-    @property
-    def high(self) -> float: ...
-
-    def quantiles(self, shares: Array, within: tuple[float, float] | None = None) -> Array: ...
-
-    def sums(self, function: Callable[[Array], Array]) -> Array:
-        """Over the values, of each row of what the function makes of them."""
-
-    def has_distinct(self, count: int) -> bool: ...
-
-
 def has_to_learn(tree: Tree) -> bool:
-    """Of a tree whose branches have nothing more to learn."""
+    """Whether the outermost call still needs something from the rows. Its branches must need nothing more."""
     operation = tree[0]
     if operation in ("ns", "bs"):
         settings = Settings(tree)
@@ -61,14 +41,14 @@ def _is_listed(tree: Tree) -> bool:
     return tree[0] == "factor" and "levels" in Settings(tree)
 
 
-def next_lessons(tree: Tree) -> Iterator[Tree]:
+def next_to_learn(tree: Tree) -> Iterator[Tree]:
     """The innermost calls that have to learn. Those around them wait for another pass."""
-    inner = [lesson for branch in branches(tree) for lesson in next_lessons(branch)]
+    inner = [call for branch in branches(tree) for call in next_to_learn(branch)]
     yield from inner or ([tree] if has_to_learn(tree) else [])
 
 
-def learn_from_numbers(tree: Tree, sample: Sample, name: str, notices: Notices) -> Tree:
-    """`name` is the variable that the call is part of."""
+def learn_from_numbers(tree: Tree, sample: SortedSample, name: str, notices: Notices) -> Tree:
+    """The call with its knots, breaks or statistic filled in from `sample`. `name` is its variable, for messages."""
     operation, settings = tree[0], Settings(tree)
     if operation in ("ns", "bs"):
         return _spline(tree, sample, name, notices)
@@ -79,10 +59,10 @@ def learn_from_numbers(tree: Tree, sample: Sample, name: str, notices: Notices) 
             tree, {"breaks": vector(_even_breaks(sample, settings.whole("breaks", 0, 2, limits.TERMS)))}
         )
     if operation in ("quantile", "median"):
-        shares = settings.numbers("probs") if "probs" in settings else evenly(0, 1, 5)
-        if ((shares < 0) | (shares > 1 + 1e-14)).any():
+        probabilities = settings.numbers("probs") if "probs" in settings else evenly(0, 1, 5)
+        if ((probabilities < 0) | (probabilities > 1 + 1e-14)).any():
             raise settings.wrong("probs", "from 0 to 1")
-        return vector(sample.quantiles(np.array([0.5]) if operation == "median" else shares.clip(0, 1)).tolist())
+        return vector(sample.quantiles(np.array([0.5]) if operation == "median" else probabilities.clip(0, 1)).tolist())
     if operation in ("min", "max", "range"):
         return vector({"min": [sample.low], "max": [sample.high], "range": [sample.low, sample.high]}[operation])
     centre = 0.0 if operation == "root_mean_square" else _mean(sample)
@@ -96,15 +76,15 @@ def _deviations(centre: float, power: int, values: Array) -> Array:
     return (values - centre) ** power
 
 
-def _mean(sample: Sample) -> float:
-    """Corrected by a second pass, as R's is."""
+def _mean(sample: SortedSample) -> float:
+    """The mean, corrected by a second pass as R's is."""
     mean = sample.low
     for _ in range(2):
         mean += float(sample.sums(partial(_deviations, mean, 1))) / sample.rows
     return mean
 
 
-def _spline(tree: Tree, sample: Sample, name: str, notices: Notices) -> Tree:
+def _spline(tree: Tree, sample: SortedSample, name: str, notices: Notices) -> Tree:
     settings = Settings(tree)
     low, high = curves.boundary_of(settings) if "Boundary.knots" in settings else (sample.low, sample.high)
     if low == high:
@@ -136,7 +116,7 @@ def _moments(alpha: Array, norms: Array, values: Array) -> Array:
     return np.array([squares, squares * (values - alpha[0])])
 
 
-def _recurrence(sample: Sample, degree: int, name: str) -> tuple[list[float], list[float]]:
+def _recurrence(sample: SortedSample, degree: int, name: str) -> tuple[list[float], list[float]]:
     """Stieltjes' procedure: each polynomial is made from the two before it, and then measured."""
     if not sample.has_distinct(degree + 1):
         raise InputError(f"{quoted(name)} needs more different values than its degree, {degree}. Lower the degree.")
@@ -148,7 +128,7 @@ def _recurrence(sample: Sample, degree: int, name: str) -> tuple[list[float], li
     return alpha[:-1], norms
 
 
-def _even_breaks(sample: Sample, bands: int) -> list[float]:
+def _even_breaks(sample: SortedSample, bands: int) -> list[float]:
     low, high = sample.low, sample.high
     margin = (high - low or abs(low) or 1) / 1000
     if low == high:
@@ -157,9 +137,9 @@ def _even_breaks(sample: Sample, bands: int) -> list[float]:
 
 
 def learn_from_levels(tree: Tree, counts: Combinations, name: str, notices: Notices) -> Tree:
-    """`counts` has the rows with each combination of the operands' levels."""
+    """The call with its levels filled in. `counts` has the rows with each combination of the operands' levels."""
     operation, operands, settings = tree[0], operands_of(tree), Settings(tree)
-    orders = [grouping.all_levels(each, {labels[place] for labels in counts}) for place, each in enumerate(operands)]
+    orders = [grouping.all_levels(each, {labels[index] for labels in counts}) for index, each in enumerate(operands)]
     if operation == "as.numeric":
         return ("as.numeric", ("arranged", tree[1], vector(orders[0])))
     if operation == "factor":
@@ -184,8 +164,8 @@ def learn_from_levels(tree: Tree, counts: Combinations, name: str, notices: Noti
 
 def _interaction(tree: Tree, counts: Combinations, orders: list[list[str]], name: str) -> Tree:
     """The first factor varies fastest."""
-    places = [{label: place for place, label in enumerate(order)} for order in orders]
-    ordered = sorted(counts, key=lambda labels: [own[label] for own, label in zip(places, labels, strict=True)][::-1])
+    indices = [{label: index for index, label in enumerate(order)} for order in orders]
+    ordered = sorted(counts, key=lambda labels: [own[label] for own, label in zip(indices, labels, strict=True)][::-1])
     separator = Settings(tree).text("sep", ".")
     labels = Counter(map(separator.join, ordered))
     if twins := [label for label, count in labels.items() if count > 1]:

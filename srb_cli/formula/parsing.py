@@ -5,11 +5,10 @@ from dataclasses import replace
 
 from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, quoted
-from srb_cli.design.specification import Variable
 from srb_cli.formula.algebra import FLAG, Algebra, Terms
-from srb_cli.formula.expressions import Expression, from_node
+from srb_cli.formula.expressions import Expression, Variable, from_node
 from srb_cli.formula.grouping import all_levels, is_plain_factor, makes_levels
-from srb_cli.formula.learning import next_lessons
+from srb_cli.formula.learning import next_to_learn
 from srb_cli.formula.signatures import BASES
 from srb_cli.formula.syntax import COMPARISON_SIGNS, Node, parse, render, too_deep
 from srb_cli.formula.tokens import no_instruments, split_at, tokenize
@@ -20,7 +19,7 @@ Resolver = Callable[[str], str]
 
 @structure
 class Formula:
-    """`categorical` is set only where the formula says so, with C()."""
+    """A parsed formula. A variable is `categorical` only where the formula says so, with C()."""
 
     response: Expression
     trials: Expression | None
@@ -36,7 +35,7 @@ class Formula:
 
 
 def parse_formula(text: str, resolve: Resolver, others: Callable[[set[str]], Sequence[str]]) -> Formula:
-    """`others` gives the columns that `.` stands for, given those that have another part in the formula."""
+    """Parse --formula. `resolve` gives a name's column, and `others` the columns of `.`, given those in use."""
     tokens = tokenize(text, FLAG)
     sides = split_at(tokens, "~")
     if sum(token.is_operator("~") for token in tokens) > 1 or len(split_at(sides[-1], "|")) > 2:
@@ -98,7 +97,7 @@ def _read_outcome(node: Node, resolve: Resolver) -> Variable:
         return variable
     if tree[0] == "relevel" and tree[2][0] == "string":
         first = tree[2][1]
-    elif tree[0] in ("factor", "cut") and not any(next_lessons(tree)) and (listed := all_levels(tree, ())):
+    elif tree[0] in ("factor", "cut") and not any(next_to_learn(tree)) and (listed := all_levels(tree, ())):
         first = listed[0]
     else:
         raise InputError(f"In {FLAG}, {quoted(expression.text)} cannot be the response. Write a condition, as y > 3.")
@@ -131,7 +130,7 @@ class _RightSide:
         ):
             raise InputError(f"In {FLAG}, an offset can only be added, as in + offset(-x). Put arithmetic inside it.")
         products = [
-            tuple(variable for place in _places(term) if isinstance(variable := variables[place], Variable))
+            tuple(variable for index in _indices(term) if isinstance(variable := variables[index], Variable))
             for term in terms
             if term not in offsets
         ]
@@ -159,17 +158,17 @@ def _read_variable(node: Node, resolve: Resolver) -> Variable:
         return replace(_read_variable(node.parts[0], resolve), categorical=True)
     if tree[0] in ("relevel", "treatment"):
         inner = tree[1][1] if is_plain_factor(tree[1]) else tree[1]
-        if inner[0] == "name" and not any(next_lessons(tree)):
+        if inner[0] == "name" and not any(next_to_learn(tree)):
             return Variable(Expression.of_name(inner[1]), True, reference=tree)
     return Variable(expression, False)
 
 
-def _places(term: int) -> list[int]:
-    places = []
+def _indices(term: int) -> list[int]:
+    indices = []
     while term:
-        places.append((lowest := term & -term).bit_length() - 1)
+        indices.append((lowest := term & -term).bit_length() - 1)
         term ^= lowest
-    return places
+    return indices
 
 
 def _check_term(node: Node) -> None:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import operator
 import re
 from collections.abc import Mapping
+from functools import lru_cache, reduce
 from typing import TYPE_CHECKING, NamedTuple
 
 from srb_cli.common import limits
 from srb_cli.common.arrays import LARGEST_WHOLE, Array
 from srb_cli.common.deferred import pl, polars_failures
 from srb_cli.common.errors import InputError, quoted, suggestion
-from srb_cli.formula.sql_text import QUOTED, QUOTED_NAME, TEXT, balance
+from srb_cli.formula.syntax import too_deep
 from srb_cli.tables.columns import Batch, Kind
 from srb_cli.tables.numbers import PLAIN, is_plain
 from srb_cli.tables.words import TRUTHS
@@ -18,6 +20,10 @@ from srb_cli.tables.words import TRUTHS
 if TYPE_CHECKING:
     from srb_cli.tables.table import Table
 
+TEXT = r"'(?:[^']|'')*'"
+QUOTED_NAME = r'"(?:[^"]|"")*"|`[^`]*`'
+QUOTED = f"{TEXT}|{QUOTED_NAME}"
+CLOSERS = {"(": ")", "case": "end", "between": "and"}
 NAME, LITERAL, SIGN = rf"{QUOTED_NAME}|\b[^\W\d]\w*", f"(?:{TEXT}|{PLAIN})", r"\s*[<>=!]+\s*"
 # A column and the values that it is compared with. The last choice passes over text, which may look like either.
 COMPARISON = re.compile(
@@ -48,10 +54,41 @@ class Condition(NamedTuple):
     kinds: dict[str, Kind]
 
 
+def _split(text: str, keyword: str) -> list[str]:
+    """Cut at each AND, or each OR, outside all brackets, CASEs and BETWEENs. Empty if a bracket lacks its partner."""
+    parts, start, awaited = [], 0, [""]
+    for match in re.finditer(rf"{QUOTED}|\w+|[()]", text):
+        if (word := match[0].lower()) == awaited[-1]:
+            awaited.pop()
+        elif word in CLOSERS:
+            awaited.append(CLOSERS[word])
+            if len(awaited) > limits.EXPRESSION_DEPTH:
+                raise too_deep("--where")
+        elif word == ")":
+            return []
+        elif word == keyword and not awaited[1:]:
+            parts.append(text[start : match.start()])
+            start = match.end()
+    return [] if awaited[1:] else [*parts, text[start:]]
+
+
+def _expression(text: str) -> pl.Expr:
+    """Polars parses a chain of ANDs or ORs in a time that grows as its cube, so it is given the operands singly."""
+    for keyword, join in (("or", operator.or_), ("and", operator.and_)):
+        if (parts := _split(text, keyword))[1:]:
+            return reduce(join, map(_expression, parts))
+    if (found := re.fullmatch(r"\s*(not\s*)?\((.*)\)\s*", text, re.I | re.S)) and _split(found[2], "or"):
+        return ~_expression(found[2]) if found[1] else _expression(found[2])
+    # Without brackets, polars takes a word after the condition for its alias.
+    return pl.sql_expr(f"({text})")
+
+
+@lru_cache(8)
 def _parse(text: str) -> pl.Expr:
+    if not _split(text, "or"):
+        raise InputError(f"--where {quoted(text)} has a bracket, CASE or BETWEEN without its partner. Check them.")
     try:
-        # Without brackets, polars takes a word after the condition for its alias.
-        return pl.sql_expr(f"({balance(text)})")
+        return _expression(text)
     except polars_failures(UnicodeError) as error:
         raise InputError(f"--where {quoted(text)} cannot be read: {_reason(error)}. {ADVICE}") from None
 
@@ -64,6 +101,9 @@ def _check(text: str) -> None:
     bare = re.sub(QUOTED, " quoted ", text)
     if len(text) > limits.EXPRESSION_CHARACTERS or len(re.findall(r"[-+*/%|&(]|\b(?i:and|or)\b", bare)) > 1000:
         raise InputError("--where is too long. Shorten it; IN (...) takes a long list of values.")
+    sums = re.split(r",|\b(?i:and|or|when|then|else)\b", bare)
+    if max(each.count("+") + each.count("-") for each in sums) > limits.EXPRESSION_DEPTH:
+        raise too_deep("--where")
     # A subquery could read other files.
     if re.search(r"\bselect\b|--|/\*|\$|\\", bare, re.I):
         raise InputError(f"--where cannot hold a subquery or a comment. {ADVICE}")
@@ -92,6 +132,7 @@ def _has_chain(bare: str) -> bool:
 
 
 def prepare(text: str, table: Table) -> Condition:
+    """Check a condition, and rewrite its values in the types of the table's columns."""
     _check(text)
     text = re.sub(rf"{QUOTED}|&+|\|+", lambda match: {"&": " AND ", "|": " OR "}.get(match[0][0], match[0]), text)
     columns = {name: table.resolve(name, "--where") for name in _parse(text).meta.root_names()}
@@ -152,7 +193,7 @@ def _widened(values: pl.Series) -> pl.Series:
 
 
 def passing_rows(text: str, columns: Mapping[str, str], batch: Batch) -> Array:
-    """As in SQL, a row for which the condition is unknown does not pass."""
+    """A mask of the batch's rows that meet the condition. As in SQL, an unknown result does not."""
     frame = pl.DataFrame([_widened(batch.series(column).alias(name)) for name, column in columns.items()])
     try:
         passing = frame.select(_parse(text)).to_series()

@@ -15,7 +15,7 @@ Constant = float | str | None
 
 
 def constants(tree: Tree) -> list[Constant]:
-    """None is NA."""
+    """The values of a tree that uses no column, with None for NA."""
     if tree[0] in ("number", "string"):
         return [] if tree == ABSENT else [tree[1]]
     if tree[0] in ("c", "I"):
@@ -33,14 +33,14 @@ def constants(tree: Tree) -> list[Constant]:
 
 
 def evenly(first: float, last: float, count: int) -> Array:
-    """To the last bit as R's seq(), since a value on a break must fall into the same band."""
+    """`count` even steps, to the last bit as R's seq(), since a value on a break must fall into the same band."""
     values = first + np.arange(count) * ((last - first) / max(count - 1, 1))
     values[-1] = last if count > 1 else first
     return values
 
 
 class Settings:
-    """Those of one call. Each is checked as it is read."""
+    """The settings of one call, by name. Each is checked as it is read."""
 
     def __init__(self, tree: Tree) -> None:
         self._function, self._trees = tree[0], settings_of(tree)

@@ -71,7 +71,7 @@ INTERNAL = {
     "orthogonal": "x; alpha norms",
     "paste": "...; sep",
     "arranged": "x; levels",
-    "column": "curve; place",
+    "column": "curve; index",
 }
 SIGNATURES = {name: _signature(text) for name, text in (PUBLIC | INTERNAL).items()}
 LEVEL_MAKERS = {*GROUPINGS, "treatment", "arranged"}
@@ -104,7 +104,7 @@ def function_name(written: str, flag: str) -> str:
 
 
 def match_arguments(name: str, given: Sequence[Node], flag: str) -> dict[str, list[Node]]:
-    """Named arguments first, whole or by a unique start, and then the others in order."""
+    """A call's arguments by parameter. As in R, names match first, whole or by a unique start, and then positions."""
     signature, matched = SIGNATURES[name], dict[str, list[Node]]()
     parameters = [each for each in (*signature.operands, *signature.settings) if each != "..."]
     usage = f"It takes {listed(parameters)}." if parameters else "It takes values without names."

@@ -23,7 +23,7 @@ class Spline(NamedTuple):
         return len(self.knots) + self.degree + self.intercept - 2 * self.natural
 
     def columns(self, values: Array) -> Array:
-        """One product for each tile: the coefficients, by the powers of each value within its own interval.
+        """The basis at `values`, shape (width, rows): the coefficients times each value's powers in its interval.
 
         The powers are 0 in all other intervals, so a column is exactly 0 where R's is. Aliasing depends on that.
         """
@@ -74,20 +74,20 @@ def _on_interval(knots: Array, degree: int, start: int, origin: float) -> Array:
     splines = np.eye(1, degree + 1)
     for reached in range(1, degree + 1):
         lower, splines = splines, np.zeros((reached + 1, degree + 1))
-        for place, polynomial in enumerate(lower):
-            left, right = knots[start - reached + 1 + place], knots[start + 1 + place]
+        for index, polynomial in enumerate(lower):
+            left, right = knots[start - reached + 1 + index], knots[start + 1 + index]
             raised = np.append(0, polynomial[:-1])
-            splines[place] += ((right - origin) * polynomial - raised) / (right - left)
-            splines[place + 1] += ((origin - left) * polynomial + raised) / (right - left)
+            splines[index] += ((right - origin) * polynomial - raised) / (right - left)
+            splines[index + 1] += ((origin - left) * polynomial + raised) / (right - left)
     return splines
 
 
 def _complement(constraints: Array) -> Array:
     """Rows orthogonal to the columns given. The reflections have LINPACK's signs, which decide R's columns."""
     rotation = np.eye(len(constraints))
-    for place in range(constraints.shape[1]):
-        axis = (rotation @ constraints[:, place])[place:]
+    for index in range(constraints.shape[1]):
+        axis = (rotation @ constraints[:, index])[index:]
         axis /= np.linalg.norm(axis) * (-1 if axis[0] < 0 else 1)
         axis[0] += 1
-        rotation[place:] -= np.outer(axis, axis @ rotation[place:]) / axis[0]
+        rotation[index:] -= np.outer(axis, axis @ rotation[index:]) / axis[0]
     return rotation[constraints.shape[1] :]

@@ -70,7 +70,7 @@ def check_depth(node: Node, flag: str) -> None:
 
 
 def render(node: Node, rename: Callable[[str], str] = str) -> str:
-    """One spelling, without blanks."""
+    """The node as text in one spelling, without blanks."""
     parts = []
     for part in node.parts:
         parts.append(render(part, rename))
@@ -91,7 +91,7 @@ def parse(tokens: list[Token], flag: str, *, stored: bool = False) -> Node:
         node = parser.expression(0, 0)
     except RecursionError:
         raise too_deep(flag) from None
-    if parser.place < len(tokens):
+    if parser.position < len(tokens):
         raise parser.unexpected()
     return node
 
@@ -100,14 +100,14 @@ class _Parser:
     """Precedence climbing."""
 
     def __init__(self, tokens: list[Token], flag: str, infix: dict[str, int]) -> None:
-        self.tokens, self.flag, self.infix, self.place = tokens, flag, infix, 0
+        self.tokens, self.flag, self.infix, self.position = tokens, flag, infix, 0
 
     def peek(self, ahead: int = 0) -> Token:
-        return self.tokens[self.place + ahead] if self.place + ahead < len(self.tokens) else Token("end", "")
+        return self.tokens[self.position + ahead] if self.position + ahead < len(self.tokens) else Token("end", "")
 
     def take(self, sign: str) -> bool:
         found = self.peek().is_operator(sign)
-        self.place += found
+        self.position += found
         return found
 
     def unexpected(self) -> InputError:
@@ -123,14 +123,14 @@ class _Parser:
         return InputError(f"{self.flag} {quoted(join(self.tokens, ' '))} {where}. {cure}.")
 
     def expression(self, looser: int, depth: int) -> Node:
-        """As far as the operators bind tighter than `looser`."""
+        """Read on for as long as the operators bind tighter than `looser`."""
         if depth > limits.EXPRESSION_DEPTH:
             raise too_deep(self.flag)
         node = self.operand(depth + 1)
         while (token := self.peek()).kind == "operator" and (strength := self.infix.get(token.text, 0)) > looser:
             if token.text in COMPARISON_SIGNS and node.is_infix(*COMPARISON_SIGNS):
                 raise self.unexpected()
-            self.place += 1
+            self.position += 1
             # Only powers group to the right.
             node = Node(*token, (node, self.expression(strength - (token.text == "**"), depth + 1)))
         return node
@@ -139,7 +139,7 @@ class _Parser:
         token = self.peek()
         if token.kind == "end" or (token.kind == "operator" and token.text not in ("(", ".", *PREFIX)):
             raise self.unexpected()
-        self.place += 1
+        self.position += 1
         if token.is_operator(*PREFIX):
             return Node(*token, (self.expression(PREFIX[token.text], depth),))
         if token.is_operator("."):
@@ -158,6 +158,6 @@ class _Parser:
 
     def argument(self, depth: int) -> Node:
         if (name := self.peek()).kind == "name" and self.peek(1).is_operator("="):
-            self.place += 2
+            self.position += 2
             return Node("argument", name.text, (self.expression(0, depth),))
         return self.expression(0, depth)

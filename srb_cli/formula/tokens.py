@@ -38,38 +38,38 @@ def _squeezed(text: str) -> str:
 
 
 def _any_spelling(name: str) -> re.Pattern[str]:
-    """With or without blanks, and with either sign for a power."""
+    """A pattern for the name with or without blanks, and with either sign for a power."""
     parts = re.findall(r"\*\*|\S", name)
     return re.compile(r"\s*".join(r"(?:\*\*|\^)" if part in ("**", "^") else re.escape(part) for part in parts))
 
 
 def tokenize(text: str, flag: str, known: Collection[str] = ()) -> list[Token]:
-    """Names in `known`, such as region[west] and I(age**2), are recognised without backticks."""
+    """A text's tokens. Names in `known`, such as region[west] and I(age**2), are recognised without backticks."""
     if len(text) > limits.EXPRESSION_CHARACTERS:
         raise InputError(f"{flag} is longer than the limit of {limits.EXPRESSION_CHARACTERS:,} characters. Shorten it.")
     squeezed = _squeezed(text)
     unusual = {name: _any_spelling(name) for name in known if set(name) & set("[(:") and _squeezed(name) in squeezed}
-    tokens, place, open_lists = list[Token](), 0, 0
-    while place < len(text):
+    tokens, position, open_lists = list[Token](), 0, 0
+    while position < len(text):
         # The bracket after a function is its own, as in exp(Intercept).
         candidates = () if tokens and tokens[-1].kind == "function" else unusual
-        if ends := {name: found.end() for name in candidates if (found := unusual[name].match(text, place))}:
+        if ends := {name: found.end() for name in candidates if (found := unusual[name].match(text, position))}:
             # The longest, and of levels that differ only in blanks the one that is written.
-            name = max(ends, key=lambda name: (ends[name], text.startswith(name, place)))
+            name = max(ends, key=lambda name: (ends[name], text.startswith(name, position)))
             tokens.append(Token("name", name))
-            place = ends[name]
+            position = ends[name]
             continue
         in_argument = bool(tokens) and tokens[-1].is_operator("=", ",")
-        if (text[place] == "[" and in_argument) or (text[place] == "]" and open_lists):
+        if (text[position] == "[" and in_argument) or (text[position] == "]" and open_lists):
             # A list of Python's, as in knots=[25, 40], is R's c().
-            opening = text[place] == "["
+            opening = text[position] == "["
             tokens += [Token("function", "c"), Token("operator", "(")] if opening else [Token("operator", ")")]
-            place, open_lists = place + 1, open_lists + (1 if opening else -1)
+            position, open_lists = position + 1, open_lists + (1 if opening else -1)
             continue
-        match = TOKEN.match(text, place)
+        match = TOKEN.match(text, position)
         if match is None:
-            raise _unreadable(text, place, flag)
-        kind, place = str(match.lastgroup), match.end()
+            raise _unreadable(text, position, flag)
+        kind, position = str(match.lastgroup), match.end()
         if kind == "backticked":
             tokens.append(Token("name", match[kind].replace("``", "`")))
         elif kind == "patsy_quoted":
@@ -83,8 +83,8 @@ def tokenize(text: str, flag: str, known: Collection[str] = ()) -> list[Token]:
     return tokens
 
 
-def _unreadable(text: str, place: int, flag: str) -> InputError:
-    rest = text[place:]
+def _unreadable(text: str, position: int, flag: str) -> InputError:
+    rest = text[position:]
     if rest.startswith("$") or re.match(r"""\[\[?\s*,?\s*['"]""", rest):
         return InputError(
             f"{flag} cannot take a column from a data frame, as data$x and data['x'] do. Write the column's name "
@@ -119,7 +119,7 @@ def split_at(tokens: list[Token], *operators: str) -> list[list[Token]]:
 
 
 def join(tokens: list[Token], gap: str = "") -> str:
-    """`gap` stands between two tokens that no operator parts."""
+    """The tokens as text. `gap` stands between two that no operator parts."""
     texts = [spell(token.text) if token.kind == "name" else token.text for token in tokens]
     gaps = [gap * ("operator" not in (first.kind, second.kind)) for first, second in pairwise(tokens)]
     return "".join(text + after for text, after in zip(texts, [*gaps, ""], strict=False))

@@ -40,7 +40,7 @@ def is_truth(tree: Tree, truth: bool) -> bool:
 
 
 def to_document(tree: Tree) -> list[Any]:
-    """JSON has no infinity, so that goes as text."""
+    """The tree as JSON lists. JSON has no infinity, so that goes as text."""
     if tree[0] == "number" and tree[1] is not None and tree[1] - tree[1] != 0:
         return ["number", str(tree[1])]
     return list(tree) if tree[0] in LEAVES else [tree[0], *map(to_document, tree[1:])]

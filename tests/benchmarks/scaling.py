@@ -92,8 +92,8 @@ def pages():
         return command()
 
     for when, pause in {"after four idle seconds": 4, "straight after itself": 0}.items():
-        sides = (partial(run, setting, pause) for setting in ("pages.FEWEST_TRIED_BYTES = 2**60", "pass"))
-        contrast(f"`tall` {when}: huge pages alone / as chosen", *sides, repeats=5)
+        sides = (partial(run, setting, pause) for setting in ("pages.LARGE_BYTES = 2**60", "pass"))
+        contrast(f"`tall` {when}: huge pages / small ones", *sides, repeats=5)
 
 
 def rows():

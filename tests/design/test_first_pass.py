@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 import srb_cli
 from srb_cli.common.options import ResourceOptions
 from srb_cli.common.progress import Progress
-from srb_cli.design.sorted_sample import SortedSample, sort_into
 from srb_cli.engine.opening import open_engine
+from srb_cli.formula.sorted_sample import SortedSample, sort_into
 from tests.cluster import cluster
 from tests.support import assert_same_fit, column, mixed_table
 

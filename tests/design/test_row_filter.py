@@ -9,6 +9,7 @@ from tests.support import assert_same_fit, mixed_table
 
 TABLE = mixed_table().with_columns(
     pl.when(col("firm") > 3).then("b").alias("my b"),
+    end=4,
     urban=col("kind") == "p",
     start=(19_000 + 10 * col("firm")).cast(pl.Date),
     code="0" + col("month").cast(str),
@@ -26,6 +27,9 @@ CONDITIONS = {
     '"my b" IS NULL': col("firm") <= 3,
     '"my b" < 5': (col("firm") > 3) & (col("b") < 5),
     "(a > 3) = (b > 5)": (col("a") > 3) == (col("b") > 5),
+    "not (a > 3 or b > 5) or (a > 4) and (b > 6)": (col("a") <= 3) & (col("b") <= 5) | (col("a") > 4) & (col("b") > 6),
+    'NOT ("my b" < 5 AND a > 3)': (col("a") <= 3) | (col("firm") > 3) & (col("b") >= 5),
+    "a BETWEEN 2 AND end AND b > 5": col("a").is_between(2, 4) & (col("b") > 5),
     "urban": col("urban"),
     "urban != 'TRUE'": ~col("urban"),
     "1 = urban": col("urban"),
@@ -63,10 +67,11 @@ def test_the_rows_that_pass(path, condition):
         ("a > 0 AS b", "cannot be read"),
         ("a > 0) OR (b > 0", "partner"),
         ("a > 0" + " + 1" * 900, "limit"),
+        ("(" * 900 + "a > 0" + ")" * 900, "limit"),
         ("a + 1", "not a condition"),
         ("region > 3", "cannot be applied"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_a_condition_that_would_mislead(path, condition, message):
     with pytest.raises(srb_cli.InputError, match=message):

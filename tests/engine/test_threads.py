@@ -1,4 +1,4 @@
-"""The calling thread works beside its helpers, and what comes out does not show who did what."""
+"""What comes out of a pass does not show which thread did what."""
 
 import threading
 import time
@@ -42,7 +42,6 @@ def test_as_many_threads_work_as_were_asked_for(engine):
 
     workers = set(engine.map(work, range(4 * threads)))
     assert len(workers) == threads
-    assert threading.current_thread() in workers
 
 
 def test_the_earliest_error_is_raised(engine):

@@ -11,7 +11,7 @@ from srb_cli.common.classes import structure
 from srb_cli.engine.base import Chunk, Store
 
 # A pass settles 8 of a float's 64 bits.
-PROBES = 256
+CANDIDATES = 256
 TILE = 2**15
 SIGN_BIT = np.uint64(2**63)
 
@@ -23,7 +23,7 @@ class Extent(NamedTuple):
 
 
 def sort_into(chunk: Chunk, key: str, values: Array, counts: Array | None) -> Extent:
-    """`values` are the caller's to give away. With `counts`, each stands for so many rows."""
+    """Sort `values`, perhaps in place, into `chunk[key]`. `counts` are their frequency weights."""
     if counts is None:
         values.sort()
     else:
@@ -36,6 +36,8 @@ def sort_into(chunk: Chunk, key: str, values: Array, counts: Array | None) -> Ex
 
 @structure
 class SortedSample:
+    """All the values of one operand, under `key` in each chunk of a store."""
+
     store: Store
     chunks: int
     key: str
@@ -47,35 +49,36 @@ class SortedSample:
         return self.store.total(partial(function, self.key, argument), [(chunk, None) for chunk in range(self.chunks)])
 
     def sums(self, function: Callable[[Array], Array]) -> Array:
+        """The sum over all values of `function`, which maps shape (values,) to (..., values)."""
         return np.asarray(self._total(_sums, function))
 
     def has_distinct(self, count: int) -> bool:
         return len(set(self._total(_smallest, count))) >= count
 
-    def quantiles(self, shares: Array, within: tuple[float, float] | None = None) -> Array:
+    def quantiles(self, probabilities: Array, within: tuple[float, float] | None = None) -> Array:
         """Type 7 of Hyndman and Fan (1996), with the arithmetic of R's quantile(). NaN if no value is within."""
         before, through = 0, self.rows
         if within is not None and (within[0] > self.low or within[1] < self.high):
             before, through = self._total(_count_up_to, np.array([np.nextafter(within[0], -np.inf), within[1]]))
         if before == through:
-            return np.full(len(shares), np.nan)
-        index = 1 + (through - before - 1) * shares
-        below, above = self._ranked(before + np.array([np.floor(index), np.ceil(index)], np.int64))
-        part = index - np.floor(index)
-        return np.where(above == below, below, (1 - part) * below + part * above)
+            return np.full(len(probabilities), np.nan)
+        rank = 1 + (through - before - 1) * probabilities
+        below, above = self._ranked(before + np.array([np.floor(rank), np.ceil(rank)], np.int64))
+        fraction = rank - np.floor(rank)
+        return np.where(above == below, below, (1 - fraction) * below + fraction * above)
 
     def _ranked(self, ranks: Array) -> Array:
         """The least value that so many rows do not exceed, by a search among all floats in their order."""
-        wanted, places = np.unique(ranks, return_inverse=True)
+        wanted, indices = np.unique(ranks, return_inverse=True)
         low, high = (np.full(len(wanted), _ordinal(end)) for end in (self.low, self.high))
-        each, steps = np.arange(len(wanted)), np.arange(1, PROBES + 1, dtype=np.uint64)
+        each, steps = np.arange(len(wanted)), np.arange(1, CANDIDATES + 1, dtype=np.uint64)
         while (low < high).any():
-            stride, span = (high - low)[:, None] // PROBES + 1, (high - low)[:, None]
-            # The last probe is the upper end itself, which is known to be high enough.
-            probes = low[:, None] + np.minimum(stride * steps - 1, span)
-            first = (self._total(_count_up_to, _from_ordinals(probes)) >= wanted[:, None]).argmax(axis=1)
-            low, high = np.where(first > 0, probes[each, first - 1] + 1, low), probes[each, first]
-        return np.asarray(_from_ordinals(high)[places].reshape(ranks.shape) + 0.0)
+            stride, span = (high - low)[:, None] // CANDIDATES + 1, (high - low)[:, None]
+            # The last candidate is the upper end itself, which is known to be high enough.
+            candidates = low[:, None] + np.minimum(stride * steps - 1, span)
+            first = (self._total(_count_up_to, _from_ordinals(candidates)) >= wanted[:, None]).argmax(axis=1)
+            low, high = np.where(first > 0, candidates[each, first - 1] + 1, low), candidates[each, first]
+        return np.asarray(_from_ordinals(high)[indices].reshape(ranks.shape) + 0.0)
 
 
 def _ordinal(value: float) -> np.uint64:
@@ -87,16 +90,16 @@ def _from_ordinals(ordinals: Array) -> Array:
     return np.where(ordinals & SIGN_BIT, ordinals ^ SIGN_BIT, ~ordinals).view(np.float64)
 
 
-def _count_up_to(key: str, probes: Array, chunk: Chunk, _: None) -> Array:
-    places = chunk[key].searchsorted(probes, "right")
-    return np.asarray(chunk[f"{key} ranks"][places] if f"{key} ranks" in chunk else places)
+def _count_up_to(key: str, candidates: Array, chunk: Chunk, _: None) -> Array:
+    indices = chunk[key].searchsorted(candidates, "right")
+    return np.asarray(chunk[f"{key} ranks"][indices] if f"{key} ranks" in chunk else indices)
 
 
 def _smallest(key: str, count: int, chunk: Chunk, _: None) -> list[float]:
-    values, found, place = chunk[key], list[float](), 0
-    while place < len(values) and len(found) < count:
-        found.append(float(values[place]))
-        place = int(values.searchsorted(found[-1], "right"))
+    values, found, index = chunk[key], list[float](), 0
+    while index < len(values) and len(found) < count:
+        found.append(float(values[index]))
+        index = int(values.searchsorted(found[-1], "right"))
     return found
 
 
