@@ -13,8 +13,8 @@ from srb_cli.common.deferred import pl
 from srb_cli.common.errors import InputError, listed, quoted, suggestion
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import QuestionOptions
-from srb_cli.common.selection import check_selection
 from srb_cli.design.layout import Layout
+from srb_cli.design.selection import check_selection
 from srb_cli.design.specification import Term
 from srb_cli.formula.expressions import Expression, Tree, from_tokens
 from srb_cli.formula.tokens import Token, join, split_at, tokenize

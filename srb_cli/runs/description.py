@@ -8,9 +8,9 @@ import numpy as np
 from srb_cli.common.errors import counted, listed, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import ModelOptions
-from srb_cli.common.selection import terms_by_column
 from srb_cli.design.dataset import Dataset
 from srb_cli.design.layout import Layout
+from srb_cli.design.selection import terms_by_column
 from srb_cli.glm.collinearity import Pruned
 from srb_cli.glm.families import Family
 from srb_cli.glm.fit import Fit

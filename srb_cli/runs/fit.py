@@ -10,7 +10,7 @@ from srb_cli.bootstrap.srb import Replicates, build_operator
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import BootstrapOptions, ModelOptions, QuestionOptions, ReadOptions, ResourceOptions, gather
 from srb_cli.common.progress import Progress
-from srb_cli.common.selection import select
+from srb_cli.design.selection import select
 from srb_cli.diagnostics.residuals import check_rank
 from srb_cli.diagnostics.support import check_bias, check_incidental, check_intervals
 from srb_cli.engine.opening import open_engine

@@ -2,26 +2,24 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from fnmatch import fnmatchcase
 
 from srb_cli.common.errors import InputError, quoted, suggestion
-
-if TYPE_CHECKING:
-    from srb_cli.design.layout import Layout
-    from srb_cli.design.specification import Term
+from srb_cli.design.layout import Layout
+from srb_cli.design.specification import Term
 
 
-def terms_by_column(layout: "Layout") -> "dict[str, Term]":
+def terms_by_column(layout: Layout) -> dict[str, Term]:
     return {name: layout.predictors.terms[number] for name, number in zip(layout.names, layout.terms, strict=True)}
 
 
-def select(wanted: Sequence[str], layout: "Layout") -> list[str]:
-    """In the order asked for. What matches nothing is passed over: --max-vif may have dropped it since the check."""
+def select(wanted: Sequence[str], layout: Layout) -> list[str]:
+    """The names that --show asks for, in its order. One that --max-vif has since dropped is passed over."""
     return list(dict.fromkeys(name for _, found in _look_up(wanted, terms_by_column(layout)) for name in found))
 
 
-def check_selection(wanted: Sequence[str], layout: "Layout") -> None:
-    """Called before the fit, so that a slip does not cost one."""
+def check_selection(wanted: Sequence[str], layout: Layout) -> None:
+    """Raise if part of --show matches nothing. Called before the fit, so that a slip does not cost one."""
     terms = terms_by_column(layout) if wanted else {}
     for text, found in _look_up(wanted, terms):
         if not found:
@@ -29,7 +27,7 @@ def check_selection(wanted: Sequence[str], layout: "Layout") -> None:
             raise InputError(f"--show names {quoted(text)}, which matches no term. {suggestion(text, choices)}")
 
 
-def _look_up(wanted: Sequence[str], terms: "dict[str, Term]") -> Iterator[tuple[str, list[str]]]:
+def _look_up(wanted: Sequence[str], terms: dict[str, Term]) -> Iterator[tuple[str, list[str]]]:
     for value in map(str, wanted):
         # A name may itself hold a comma, or a star.
         if found := _named(value, terms):
@@ -40,7 +38,7 @@ def _look_up(wanted: Sequence[str], terms: "dict[str, Term]") -> Iterator[tuple[
 
 
 def _split(text: str, separator: str) -> list[str]:
-    """Not within brackets or backticks, as in poly(age,2)."""
+    """Split at the separator, but not within brackets or backticks, as in poly(age,2)."""
     parts, depth, quoting = [""], 0, False
     for character in text:
         quoting ^= character == "`"
@@ -58,7 +56,7 @@ def _loosely(name: str) -> list[str]:
     return sorted(re.sub(r"[\s`]", "", part).casefold() for part in _split(name, ":"))
 
 
-def _named(text: str, terms: "dict[str, Term]") -> list[str]:
+def _named(text: str, terms: dict[str, Term]) -> list[str]:
     for form in (str, _loosely):
         key = form(text)
         found = [name for name, term in terms.items() if key in (form(name), form(term.name))]
@@ -74,10 +72,8 @@ def _named(text: str, terms: "dict[str, Term]") -> list[str]:
     return [name for name, term in terms.items() if not term.variables and text.casefold() == "intercept"]
 
 
-def _globbed(text: str, terms: "dict[str, Term]") -> list[str]:
-    """Brackets stand for themselves, since every level's name has them."""
-    from fnmatch import fnmatchcase
-
+def _globbed(text: str, terms: dict[str, Term]) -> list[str]:
+    """The names that match a pattern. Brackets stand for themselves, since every level's name has them."""
     pattern = text.casefold().replace("[", "[[]")
     return [
         name for name, term in terms.items() if any(fnmatchcase(each.casefold(), pattern) for each in (name, term.name))
