@@ -10,8 +10,9 @@ import numpy as np
 
 from srb_cli.absorb.levels import Factors, codes_of, number_levels, set_aside, sum_by_level
 from srb_cli.absorb.leverages import rough_leverages
-from srb_cli.absorb.newton import FINE, Optimum, RunningOffError, Solver, State, projected
 from srb_cli.absorb.projection import Accuracy, ConjugateGradients, Direct, Projection, is_small
+from srb_cli.absorb.regression import FINE, Regression, Regressor, projected
+from srb_cli.absorb.step import AbsorbedDesign, AbsorbedStep, predictor_of
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, NoEstimateError, counted
@@ -23,11 +24,12 @@ from srb_cli.glm import shape
 from srb_cli.glm.convergence import ConvergenceError, Goal
 from srb_cli.glm.families import Gaussian
 from srb_cli.glm.fit import Fit
+from srb_cli.glm.irls import Solution, solve
 from srb_cli.glm.links import LINKS
 from srb_cli.glm.model import Model
-from srb_cli.glm.newton import Solution, solve
+from srb_cli.glm.newton import newton
 from srb_cli.glm.response import ResponseSummary, summarize_response
-from srb_cli.glm.separation import SeparationError
+from srb_cli.glm.separation import ByRow, SeparationError
 from srb_cli.glm.starts import starting_points
 from srb_cli.linalg.cholesky import SingularError
 
@@ -66,14 +68,10 @@ def fit_absorbed(data: Data, model: Model, responses: ResponseSummary, *, estima
     return Absorption(fitter.fit(solution), effects, factors.sizes, lost, fitter.separated_rows)
 
 
-def _carried(model: Model, step: State, threshold: float, block: Block) -> Array:
-    return np.asarray(model.sides(block.response) * step.change(block) > threshold)
-
-
-def _weights(model: Model, state: State, block: Block) -> Array:
+def _weights(model: Model, change: ByRow, block: Block) -> Array:
     if model.linear:
         return block.weigh(np.ones(len(block.response)))
-    return model.rows(block, state.predictor(block)).weights
+    return model.rows(block, predictor_of(change, block)).weights
 
 
 def _unweighted(chunk: Chunk, blocks: list[Block]) -> Chunk:
@@ -86,9 +84,10 @@ def _level_sizes(levels: int, block: Block) -> Array:
 
 def _project(
     model: Model,
-    state: State,
+    change: ByRow,
+    slopes: Array,
     regressions: Array,
-    places: Array,
+    indexes: Array,
     mixing: Array,
     leverages: Callable[[Array, Array], Array],
     chunk: Chunk,
@@ -97,8 +96,8 @@ def _project(
     """The offset takes up all of the predictor that the projected columns do not give."""
     parts = []
     for block in blocks:
-        predictor, columns = state.predictor(block), projected(places, regressions, block)
-        offset = predictor - state.slopes[places] @ columns
+        predictor, columns = predictor_of(change, block), projected(indexes, regressions, block)
+        offset = predictor - slopes @ columns
         parts.append((mixing @ columns, offset, leverages(codes_of(block), model.rows(block, predictor).weights)))
     kept: Chunk = {
         key: chunk[key] for key in ("response", "weights", "trials", "counts", "clusters", "origin") if key in chunk
@@ -106,14 +105,16 @@ def _project(
     joined = [np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)]
     kept |= dict(zip(("numbers", "offset", "absorbed_leverages"), joined, strict=True))
     # Back in the table's order, which the resamples depend on.
-    places = np.full(int(chunk["origin"].max()) + 1, -1)
-    places[chunk["origin"]] = np.arange(len(chunk["origin"]))
-    order = places[places >= 0]
+    positions = np.full(int(chunk["origin"].max()) + 1, -1)
+    positions[chunk["origin"]] = np.arange(len(chunk["origin"]))
+    order = positions[positions >= 0]
     return {key: array.take(order, axis=-1) for key, array in kept.items()}
 
 
 class _Fitter:
     projected: Data
+    # That of the last Newton step.
+    regression: Regression
 
     def __init__(self, data: Data, factors: Factors, model: Model, responses: ResponseSummary) -> None:
         self.data, self.factors, self.model = data, factors, model
@@ -146,38 +147,38 @@ class _Fitter:
                 ConjugateGradients(self.equal, factors, sizes),
                 levels - count_redundant(self.equal, factors),
             )
-        self.solver, self.responses = Solver(data, factors, self.rank, direct), summarize_response(data)
-        self.optimum: Optimum | None = None
-
-    def _start(self) -> tuple[State, float]:
-        """The null model."""
-        effects = np.zeros(len(self.factors.keys))
-        effects[self.factors.spans[0]] = next(starting_points(self.data.null_design(), self.model, self.responses))[0]
-        return State(np.zeros(self.data.basis.width), effects), self.responses.mean
+        self.design, self.regressor = AbsorbedDesign(data, factors, direct), Regressor(data, factors, self.rank, direct)
+        self.responses = summarize_response(data)
+        self.parameters, self._started = np.zeros(data.basis.size + levels), False
 
     def maximize(self) -> Solution:
         while True:
+            linear = AbsorbedStep(self.design, self.model, self.regressor)
+            if self._started:
+                start = linear.evaluate(self.parameters)
+            else:
+                level = next(starting_points(self.data.null_design(), self.model, self.responses))[0]
+                self.parameters[self.data.basis.size :][self.factors.spans[0]] = level
+                start, self._started = linear.start(self.parameters, self.responses.mean), True
             try:
-                self.optimum = self.solver.solve(
-                    self.model, *((self.optimum.state, None) if self.optimum else self._start())
-                )
-                return self._project(self.optimum)
-            except RunningOffError as error:
+                step, iterations = newton(linear, start)
+            except SeparationError as error:
                 if self.aliased is None:
-                    linear = self.solver.solve(LINEAR, State(0 * error.step.slopes, 0 * error.step.effects), None)
-                    self.aliased = ~linear.kept
-                before, self.data = (
-                    self.data.rows,
-                    self.data.without(partial(_carried, self.model, error.step, error.threshold)),
-                )
+                    linear = AbsorbedStep(self.design, LINEAR, self.regressor)
+                    linear.solve(linear.evaluate(0 * self.parameters), 0)
+                    self.aliased = ~linear.regression.kept
+                before, self.data = self.data.rows, self.data.without(error.recession.carries)
                 self.separated_rows += before - self.data.rows
                 self._begin()
+                continue
+            self.parameters, self.regression = step.origin.parameters + step.direction, linear.regression
+            return replace(self._project(self.regression), iterations=iterations + 1)
 
     def with_shape(self, theta: float, earlier: Solution) -> Solution:
         self.model = shape.with_theta(self.model, theta)
         return self.maximize()
 
-    def _project(self, optimum: Optimum) -> Solution:
+    def _project(self, optimum: Regression) -> Solution:
         data, size = self.data, int(optimum.kept.sum())
         if not size:
             raise NoEstimateError(
@@ -191,29 +192,27 @@ class _Fitter:
             )
         self._stores.close()
         plain, factor = data.basis.keeping(optimum.kept), np.linalg.cholesky(optimum.information).T
+        change, (slopes, effects) = self.design.change(self.parameters), np.split(self.parameters, [data.basis.size])
+        slopes = slopes[optimum.kept]
         if isinstance(optimum.projection, Direct):
             leverages = optimum.projection.leverages()
         else:
-            weights = partial(_weights, self.model, optimum.state)
+            weights = partial(_weights, self.model, change)
             leverages = rough_leverages(data, self.factors, self.single, self.rank, weights)
         mixing = np.linalg.inv(factor).T
         rows = data.rewritten(
-            partial(_project, self.model, optimum.state, optimum.regressions, plain.indexes, mixing, leverages)
+            partial(_project, self.model, change, slopes, optimum.regressions, plain.indexes, mixing, leverages)
         )
         self.projected = replace(rows, basis=replace(plain, r_factor=factor, projected=True), least_block_rows=0)
         self._stores.callback(rows.store.close)
-        start, goal = (
-            factor @ optimum.state.slopes[plain.indexes],
-            Goal(offset_size=float(np.abs(optimum.state.effects).max())),
-        )
-        return replace(solve(self.projected, self.model, start, goal), iterations=optimum.iterations)
+        return solve(self.projected, self.model, factor @ slopes, Goal(offset_size=float(np.abs(effects).max())))
 
     def effects(self, solution: Solution) -> FixedEffects:
         """They go with the user's own columns, which are not centred."""
-        assert self.optimum is not None
-        basis, state, factors = self.projected.basis, self.optimum.state, self.factors
+        basis, factors = self.projected.basis, self.factors
         slopes = basis.unwhiten(solution.estimate)
-        values = state.effects - self.optimum.regressions @ (slopes - state.slopes[basis.stored])
+        earlier, values = np.split(self.parameters, [self.data.basis.size])
+        values = values - self.regression.regressions @ (slopes - earlier[self.regression.kept])
         values[factors.spans[0]] -= basis.dense_centres @ slopes[: basis.dense_size]
         direction = np.zeros((len(values), 1))
         # Otherwise the only such changes move a constant between factors, which changes no row at all.
@@ -227,13 +226,12 @@ class _Fitter:
         return FixedEffects(factors.sizes, factors.keys, values, direction[:, 0])
 
     def fit(self, solution: Solution) -> Fit:
-        assert self.optimum is not None
-        basis, dropped = self.data.basis, ~self.optimum.kept
+        basis, dropped = self.data.basis, ~self.regression.kept
         aliased = dropped if self.aliased is None else self.aliased & dropped
         # A column that only the separated rows told apart has no estimate, nor have those that now stand in for it.
-        shares = np.abs(self.optimum.null_vectors[:, ~aliased[dropped]].T)
-        recessions = np.zeros((len(shares), len(basis.layout.names)))
-        recessions[:, basis.columns] = shares > 1e-4 * shares.max(axis=1, keepdims=True, initial=0)
+        parts = np.abs(self.regression.null_vectors[:, ~aliased[dropped]].T)
+        recessions = np.zeros((len(parts), len(basis.layout.names)))
+        recessions[:, basis.columns] = parts > 1e-4 * parts.max(axis=1, keepdims=True, initial=0)
         columns, responses = sorted(basis.columns[aliased].tolist()), self.all_responses
         fit = Fit(
             self.projected,

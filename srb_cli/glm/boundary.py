@@ -14,11 +14,10 @@ from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.engine.summaries import Largest
 from srb_cli.glm.convergence import ConvergenceError, Goal
-from srb_cli.glm.curvature import Curvature
 from srb_cli.glm.evaluation import Information, evaluate
+from srb_cli.glm.irls import Curvature, Solution, solve
 from srb_cli.glm.model import Model
-from srb_cli.glm.newton import Solution, solve
-from srb_cli.linalg.cholesky import SingularError, inverse_cholesky
+from srb_cli.linalg.cholesky import SingularError
 
 BARRIERS = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10)
 
@@ -29,6 +28,7 @@ def _negated_gap(model: Model, coefficients: Array, block: Block) -> Largest:
 
 
 def solve_near_boundary(data: Data, model: Model, start: Array, goal: Goal, response_scale: float) -> Solution:
+    """The optimum, which is marked `on_boundary` if its distance from the boundary shrinks with the barrier."""
     iterations, gaps = 0, []
     for stage, barrier in enumerate(BARRIERS):
         try:
@@ -46,6 +46,4 @@ def solve_near_boundary(data: Data, model: Model, start: Array, goal: Goal, resp
                 inside = solve(data, model, start, replace(goal, interior=True))
                 return replace(inside, iterations=iterations + inside.iterations)
     point = evaluate(data, model, start, Information.EXPECTED)
-    assert point.information is not None and point.detail is not None
-    curvature = Curvature(inverse_cholesky(point.information), point.information.diagonal(), point.detail.weight)
-    return Solution(point, curvature, start, iterations, on_boundary=gaps[-1] < gaps[-2] / 2)
+    return Solution(point, Curvature.at(point), start, iterations, on_boundary=gaps[-1] < gaps[-2] / 2)

@@ -28,8 +28,8 @@ class Information(Enum):
 class Movement(NamedTuple):
     """What a step did to the linear predictor, each as a maximum over the rows."""
 
-    # The share of the way to the boundary.
-    reach: Largest
+    # The fraction of the way to the boundary of the predictor's range.
+    boundary_fraction: Largest
     # The distance gone where the fit may worsen, scaled so that each row is allowed LONGEST_EXCURSION.
     excursion: Largest
     # Toward a perfect fit, and in any other direction.
@@ -74,7 +74,7 @@ def _leeway(model: Model, sides: Array, predictor: Array) -> Array:
 def measure_movement(model: Model, response: Array, predictor: Array, change: Array) -> Movement:
     before = predictor - change
     low, high = model.predictor_range
-    reach = max([float((change / (end - before)).max()) for end in (low, high) if math.isfinite(end)], default=0.0)
+    fractions = [float((change / (end - before)).max()) for end in (low, high) if math.isfinite(end)]
     sides, size = model.sides(response), np.abs(change)
     forward = sides * change
     backward = np.where(sides == 0, size, -forward)
@@ -83,7 +83,7 @@ def measure_movement(model: Model, response: Array, predictor: Array, change: Ar
     if excursion > LONGEST_EXCURSION:
         excursion = LONGEST_EXCURSION * float((backward / _leeway(model, sides, before)).max())
     return Movement(
-        Largest(reach),
+        Largest(max(fractions, default=0.0)),
         Largest(excursion),
         Largest(float(forward.max())),
         Largest(farthest),

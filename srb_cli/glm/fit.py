@@ -7,8 +7,8 @@ import numpy as np
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.design.data import Data
+from srb_cli.glm.irls import Solution
 from srb_cli.glm.model import Model
-from srb_cli.glm.newton import Solution
 from srb_cli.glm.response import ResponseSummary
 from srb_cli.linalg.cholesky import InverseCholesky
 

@@ -12,13 +12,13 @@ from srb_cli.design.data import Data
 from srb_cli.glm import rank, shape
 from srb_cli.glm.boundary import solve_near_boundary
 from srb_cli.glm.convergence import ConvergenceError, Goal
+from srb_cli.glm.costs import FIRST_STEP, sample_of
 from srb_cli.glm.families import Binomial, NegativeBinomial, Poisson
-from srb_cli.glm.firth import solve_firth
+from srb_cli.glm.firth import FirthStep
 from srb_cli.glm.fit import Fit
+from srb_cli.glm.irls import Solution, solve
 from srb_cli.glm.model import Model
-from srb_cli.glm.newton import Solution, solve
 from srb_cli.glm.response import ResponseSummary
-from srb_cli.glm.samples import FIRST_STEP, sample_of
 from srb_cli.glm.separation import SeparationError
 from srb_cli.glm.starts import starting_points
 from srb_cli.glm.warm_start import solve_nearly, solve_warm
@@ -151,8 +151,8 @@ class _Fitter:
         """From the maximum-likelihood fit where that is finite. On the way, aliased columns are left out."""
         with suppress(SeparationError, ConvergenceError, SingularError):
             if not (solution := self.maximize(None, set_aside=False)).on_boundary:
-                return solve_firth(self.data, self.model, solution.estimate)
-        return solve_firth(self.data, self.model, next(starting_points(self.data, self.model, self.responses)))
+                return FirthStep(self.data, self.model).maximize(solution.estimate)
+        return FirthStep(self.data, self.model).maximize(next(starting_points(self.data, self.model, self.responses)))
 
     def _solve_cold(self) -> Solution:
         failure = ConvergenceError()
@@ -196,7 +196,7 @@ class _Fitter:
         """The limit along the direction of recession fits its rows perfectly, and is the plain fit of the others."""
         basis = self.data.basis
         self.null_data = self.null_data or self.data.null_design(detached=True)
-        direction = error.recession.direction[basis.indexes]
+        direction = error.recession.direction
         if error.parameters is None:
             suspects = [basis.names[place] for place in np.flatnonzero(direction)] or basis.names
         else:

@@ -1,167 +1,102 @@
-"""Maximum likelihood by IRLS (Nelder and Wedderburn, 1972): Newton's method, with one pass over the rows a step."""
+"""The one Newton loop of all fits, with its line search. What a step solves is left to a `LinearStep`."""
 
 import math
-from dataclasses import replace
-from functools import partial
+from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
-from srb_cli.common.arrays import Array
-from srb_cli.common.classes import structure
+from srb_cli.common.arrays import EPSILON, Array
 from srb_cli.design.data import Data
-from srb_cli.glm import convergence
-from srb_cli.glm.convergence import ConvergenceError, Goal, dispersion_at
-from srb_cli.glm.curvature import Curvature
-from srb_cli.glm.evaluation import Information, Point, evaluate
-from srb_cli.glm.line_search import line_search
+from srb_cli.glm.convergence import ConvergenceError, Goal
+from srb_cli.glm.evaluation import LONGEST_EXCURSION, Point
 from srb_cli.glm.model import Model
-from srb_cli.glm.rank import well_conditioned
-from srb_cli.glm.separation import SeparationCheck
-from srb_cli.linalg.cholesky import SingularError, inverse_cholesky
+from srb_cli.glm.separation import Design, SeparationCheck
+from srb_cli.linalg.cholesky import SingularError
 
 # For a full fit, a rough one and one that must keep away from the boundary.
 MOST_ITERATIONS, MOST_ROUGH_ITERATIONS, MOST_INTERIOR_ITERATIONS = 200, 25, 10
-# A step that leaves more than this share of the decrement is slow, and one with fresh information leaves about this.
-SLOW_RATIO, FRESH_RATIO = 0.2, 1e-4
+MOST_HALVINGS = 40
+# The usual constants of Armijo's and Wolfe's conditions (Nocedal and Wright, 2006, section 3.1).
+ARMIJO, WOLFE = 1e-4, 0.9
+# Fractions of the way to a boundary: too far for an interior fit, too far for any, and what such a step is cut to.
+INTERIOR_FRACTION, LONGEST_FRACTION, SHORTENED_FRACTION = 0.9, 0.995, 0.99
+# The deviance's rounding error: as a fraction of itself, and of the terms that cancel in it.
+DEVIANCE_NOISE, TERM_NOISE = 1e-9, 1e3 * EPSILON
 
 
-@structure
-class Solution:
-    # The last point evaluated, with its expected information, whose inverse factor is in `curvature`.
-    point: Point
-    curvature: Curvature
-    # One Newton step further on.
-    estimate: Array
-    iterations: int
-    on_boundary: bool = False
+class Step(NamedTuple):
+    origin: Point
+    # The change of the parameters that solves the Newton equations at the origin.
+    direction: Array
+    converged: bool
+    # The size of the terms that cancel in the deviance, such as the weighted squares of the predictor's parts.
+    cancelling: float = 0.0
 
 
-def solve(data: Data, model: Model, start: Array, goal: Goal) -> Solution:
-    schedule, separation = _Schedule(data, model, goal), SeparationCheck(data, model)
-    point = _penalized(goal, evaluate(data, model, start, schedule.information(0)))
+class LinearStep(ABC):
+    """An objective, and a way to solve its Newton equations. The order and meaning of the parameters are its own."""
+
+    # The line search wants the deviance to fall by this times score' step.
+    sufficient_decrease = ARMIJO
+
+    def __init__(self, data: Data, model: Model, goal: Goal, design: Design | None) -> None:
+        """Separation is looked for in the `design`. Give None where the objective always has a finite optimum."""
+        self.data, self.model, self.goal, self.design = data, model, goal, design
+
+    @abstractmethod
+    def evaluate(self, parameters: Array, step: Array | None = None) -> Point:
+        """The deviance, any penalty included, and the score, which is its gradient over -2. `step` led here."""
+
+    @abstractmethod
+    def solve(self, point: Point, iteration: int) -> Step:
+        """The Newton step from the point that was evaluated last. May raise `SingularError`."""
+
+
+def newton(linear: LinearStep, point: Point) -> tuple[Step, int]:
+    """From an evaluated start to the last step, which is too small to need a search, and the number of steps before it.
+
+    Raises `SeparationError`, `SingularError` or `ConvergenceError`.
+    """
     if not math.isfinite(point.deviance):
         raise ConvergenceError
-    previous, taken = math.inf, np.zeros_like(start)
+    goal, taken = linear.goal, np.zeros_like(point.parameters)
+    separation = SeparationCheck(linear.data, linear.model, linear.design)
     most = MOST_ROUGH_ITERATIONS if goal.rough else MOST_INTERIOR_ITERATIONS if goal.interior else MOST_ITERATIONS
     for iteration in range(most):
-        # 1. Factorize the information, if the last pass gave a new one.
-        if not iteration or (point.kind and not model.linear):
-            point, curvature = _factorize(data, model, point, taken, separation, goal.check_rank and not iteration)
-
-        # 2. The Newton step, and its decrement.
-        step = curvature.solve(point.score)
-        decrement = float(point.score @ step)
-
-        # 3. Stop at the optimum, or on the way to infinity.
-        stalled = decrement > convergence.STALLED_RATIO * previous
-        target = convergence.target_decrement(data, model, goal, point, curvature, stalled)
-        small = point.kind and decrement <= target
-        if small and (goal.rough or convergence.is_optimum(model, point, decrement, iteration)):
-            break
+        try:
+            step = linear.solve(point, iteration)
+        except SingularError:
+            separation.check(point, taken, last=True)
+            raise SingularError(point.parameters) from None
+        if step.converged:
+            return step, iteration
         if not goal.rough:
-            separation.check(point.parameters, taken, point.movement)
+            separation.check(point, taken)
+        point = _line_search(linear, step)
+        taken = point.parameters - step.origin.parameters
+    separation.check(point, taken, last=True)
+    raise ConvergenceError(at_boundary=point.movement is not None and point.movement.boundary_fraction.value > 0.5)
 
-        # 4. Search along the step. These passes also give what the next iteration needs.
-        take = partial(
-            _take, data, model, goal, point, *schedule.next_pass(point, decrement, previous, target, iteration)
-        )
-        following = line_search(take, model, goal, point, step, curvature)
 
-        # 5. Bring the information up to date.
-        taken = following.parameters - point.parameters
-        if model.linear:
-            following = _with_information(following, point)
+def _line_search(linear: LinearStep, proposed: Step) -> Point:
+    """Shortens the step until it stays in range, moves no predictor wildly and lowers the deviance."""
+    point, step, at_boundary = proposed.origin, proposed.direction, False
+    noise = DEVIANCE_NOISE * abs(point.deviance) + TERM_NOISE * proposed.cancelling
+    for _ in range(MOST_HALVINGS):
+        moved = (trial := linear.evaluate(point.parameters + step, step)).movement
+        fraction, excursion = (moved.boundary_fraction.value, moved.excursion.value) if moved else (0, 0)
+        rise, slope = trial.deviance - point.deviance, float(point.score @ step)
+        flattened = trial.score @ step > -WOLFE * slope or np.array_equal(trial.parameters, point.parameters)
+        if linear.goal.interior and fraction > INTERIOR_FRACTION:
+            raise ConvergenceError(at_boundary=True)
+        if fraction > LONGEST_FRACTION:
+            step, at_boundary = step * (SHORTENED_FRACTION / fraction), True
+        elif excursion > LONGEST_EXCURSION:
+            step = step * (0.9 * LONGEST_EXCURSION / excursion)
+        # Close to the optimum the deviance changes by less than its rounding, and the slope must decide.
+        elif rise < -linear.sufficient_decrease * slope or (rise <= noise and (flattened or linear.model.linear)):
+            return trial
         else:
-            curvature.update(taken, point.score - following.score)
-        point, previous = following, decrement
-    else:
-        separation.check(point.parameters, taken, point.movement, last=True)
-        raise ConvergenceError(at_boundary=point.movement is not None and point.movement.reach.value > 0.5)
-
-    # Standard errors come from the expected information, as in R.
-    if point.kind is Information.OBSERVED and not (model.barrier or goal.rough):
-        point = evaluate(data, model, point.parameters, Information.EXPECTED)
-        point, curvature = _factorize(data, model, point, step, separation, False)
-    return Solution(point, curvature, point.parameters + step, iteration)
-
-
-def _take(
-    data: Data, model: Model, goal: Goal, point: Point, kind: Information | None, measured: bool, step: Array
-) -> Point:
-    return _penalized(goal, evaluate(data, model, point.parameters + step, kind, step if measured else None))
-
-
-def _penalized(goal: Goal, point: Point) -> Point:
-    if goal.ridge is None:
-        return point
-    pull, information = goal.ridge * point.parameters, point.information
-    if information is not None:
-        information = information.with_diagonal(information.diagonal() + goal.ridge)
-    return replace(
-        point,
-        deviance=point.deviance + pull @ point.parameters,
-        score=point.score - pull,
-        information=information,
-    )
-
-
-def _with_information(point: Point, earlier: Point) -> Point:
-    """The linear model's information does not depend on the coefficients."""
-    assert earlier.detail is not None
-    detail = earlier.detail._replace(pearson=point.deviance)
-    return replace(point, kind=earlier.kind, information=earlier.information, detail=detail)
-
-
-def _factorize(
-    data: Data, model: Model, point: Point, taken: Array, separation: SeparationCheck, check_rank: bool
-) -> tuple[Point, Curvature]:
-    assert point.information is not None and point.detail is not None
-    try:
-        factor = inverse_cholesky(point.information)
-    except SingularError:
-        if point.kind is Information.OBSERVED:
-            again = replace(evaluate(data, model, point.parameters, Information.EXPECTED), movement=point.movement)
-            return _factorize(data, model, again, taken, separation, check_rank)
-        separation.check(point.parameters, taken, point.movement, last=True)
-        raise SingularError(point.parameters) from None
-    if check_rank and not well_conditioned(data.basis, point.information, factor):
-        raise SingularError(point.parameters)
-    return point, Curvature(factor, point.information.diagonal(), point.detail.weight)
-
-
-def information_pays(data: Data, decrement: float, ratio: float, target: float, dispersion: float) -> bool:
-    """Whether a fresh information matrix would cost less than the passes that it saves."""
-    passes_left = math.log(max(target, 1e-300) / decrement) / math.log(ratio) if ratio else 0
-    return (
-        decrement < data.basis.size * dispersion
-        and passes_left > (8 if data.basis.sizes else 6) + data.basis.dense_width / 60
-    )
-
-
-class _Schedule:
-    """What each pass computes beside the score. A large table reuses its information while the decrement falls fast."""
-
-    def __init__(self, data: Data, model: Model, goal: Goal) -> None:
-        self.data, self.model, self.cheap, self.slow_steps = data, model, convergence.is_cheap(data), 0
-        # Near a boundary the expected information is a poor guide.
-        self.observed = bool(model.barrier) or goal.interior
-
-    def information(self, iteration: int) -> Information:
-        """Fisher scoring is the steadier far from the optimum; near it, it can crawl or cycle."""
-        near = iteration >= 3 if self.cheap else self.slow_steps >= 2
-        return Information.OBSERVED if self.observed or near else Information.EXPECTED
-
-    def next_pass(
-        self, point: Point, decrement: float, previous: float, target: float, iteration: int
-    ) -> tuple[Information | None, bool]:
-        """The kind of information, if any, and whether to measure how far the step moves the rows."""
-        ratio, dispersion = decrement / previous if previous > 0 else 1.0, dispersion_at(self.data, self.model, point)
-        self.slow_steps += ratio > SLOW_RATIO
-        last = decrement * (FRESH_RATIO if point.kind or not ratio else ratio) <= target
-        fresh = not self.model.linear and (
-            self.cheap or self.observed or ratio > SLOW_RATIO or last
-            or (not point.kind and information_pays(self.data, decrement, ratio, target, dispersion))
-        )  # fmt: skip
-        careful = self.cheap or decrement > dispersion or decrement <= target or bool(self.slow_steps)
-        measured = self.model.bounded or (careful and self.model.link.logarithmic)
-        return self.information(iteration + 1) if fresh else None, measured
+            step = step / (2 if math.isfinite(rise) else 8)
+    raise ConvergenceError(at_boundary=at_boundary)

@@ -11,8 +11,8 @@ from srb_cli.common.arrays import Array
 from srb_cli.design.basis import Basis
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
+from srb_cli.glm.costs import FIRST_STEP, sample_of
 from srb_cli.glm.model import Model
-from srb_cli.glm.samples import FIRST_STEP, sample_of
 from srb_cli.linalg.cholesky import (
     InverseCholesky,
     SingularError,

@@ -14,9 +14,9 @@ from srb_cli.design.data import Data
 from srb_cli.engine.summaries import Largest
 from srb_cli.glm.convergence import ConvergenceError
 from srb_cli.glm.families import NegativeBinomial, Poisson
+from srb_cli.glm.irls import Solution
 from srb_cli.glm.links import Link
 from srb_cli.glm.model import Model
-from srb_cli.glm.newton import Solution
 from srb_cli.glm.special import log_rising, log_rising_derivatives
 
 # Past this many times the mean, the shape adds nothing to the Poisson variance that data could show.

@@ -17,12 +17,11 @@ from srb_cli.design.basis import Basis
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.glm.convergence import ConvergenceError, Goal, dispersion_at
-from srb_cli.glm.curvature import Curvature
+from srb_cli.glm.costs import FIRST_STEP, LATER_STEP, information_pays, sample_of
 from srb_cli.glm.evaluation import Information, evaluate
+from srb_cli.glm.irls import FRESH_RATIO, SLOW_RATIO, Curvature, Solution, solve
 from srb_cli.glm.model import Model
-from srb_cli.glm.newton import FRESH_RATIO, SLOW_RATIO, Solution, information_pays, solve
 from srb_cli.glm.rank import well_conditioned
-from srb_cli.glm.samples import FIRST_STEP, LATER_STEP, sample_of
 from srb_cli.glm.separation import SeparationError, level_sides, separated_levels
 from srb_cli.linalg import sweeps
 from srb_cli.linalg.cholesky import SingularError, inverse_cholesky

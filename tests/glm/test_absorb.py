@@ -269,3 +269,10 @@ def test_rows_that_a_slope_separates_may_take_whole_levels_or_all_with_them(exac
     assert_same_slopes(absorbed, dummies, 1e-5)
     with pytest.raises(srb_cli.NoEstimateError, match="perfectly"):
         srb_cli.fit(frame.with_columns(own=pl.col("logistic")), formula="logistic ~ own | firm", family="logistic")
+
+
+def test_a_third_factor_loses_the_most_levels_that_it_does_with_any_other(exact):
+    """Each firm lies in one region, so all 5 regions are redundant, though they have one group with the workers."""
+    frame = panel().with_columns(region=pl.col("firm") % 5)
+    absorbed, dummies = both(frame, "linear", "x", "worker + firm + region")
+    assert absorbed.model.residual_df == dummies.model.residual_df

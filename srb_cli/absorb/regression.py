@@ -1,0 +1,140 @@
+"""Weighted least squares on the columns X and the dummies D together, by the Frisch-Waugh-Lovell theorem."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from srb_cli.absorb.levels import Factors, sum_by_level
+from srb_cli.absorb.projection import Accuracy, ConjugateGradients, Direct, Projection, dummies
+from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
+from srb_cli.design.blocks import Block
+from srb_cli.design.data import Data
+from srb_cli.glm.costs import is_cheap
+from srb_cli.glm.rank import SUSPECT_PIVOT
+from srb_cli.linalg.cholesky import independent_columns, inflation, inverse_cholesky, null_vectors
+
+# The squared error of a projected column, as a fraction of its own square: on the way, and for the standard errors.
+ROUGH, FINE = 1e-4, 1e-11
+# That is enough for columns with up to this variance inflation.
+USUAL_INFLATION = 30
+# How much smaller the errors are made on a small table.
+CHEAP_GAIN = 1e-5
+# A column of which the effects leave less than this fraction of its square is absorbed.
+ABSORBED = 1e-13
+# So many columns are solved for at once, and each takes this many vectors over the levels.
+MOST_COLUMNS, VECTORS = 16, 6
+
+
+@structure
+class Regression:
+    # The slopes as parameters, and then the effects.
+    coefficients: Array
+    # The sum of squares that the effects explain, and that which the slopes add.
+    of_effects: float
+    of_slopes: float
+    # The parameters that the effects and earlier ones do not absorb, and the combinations that they do.
+    kept: Array
+    null_vectors: Array
+    # Of the kept columns: their regression on the dummies (levels, kept), and the information of what that leaves.
+    regressions: Array
+    information: Array
+    projection: Projection
+
+
+def _columns(indexes: Array, block: Block) -> Array:
+    """These block columns, (columns, rows)."""
+    matrix = block.matrix
+    if len(indexes) and indexes.max() < matrix.dense_width:
+        return matrix.numbers[indexes - matrix.intercept]
+    return matrix.to_array()[indexes]
+
+
+def projected(indexes: Array, regressions: Array, block: Block) -> Array:
+    """These block columns less their regressions on the dummies, (columns, rows)."""
+    return np.asarray(_columns(indexes, block) - (dummies(len(regressions), block) @ regressions).T)
+
+
+def _sums(levels: int, indexes: Array, with_scores: bool, block: Block) -> tuple[Array, Array, Array | None]:
+    """D'WX and perhaps D' scores, each column's square, and D'W1."""
+    columns, values = _columns(indexes, block), np.empty((len(block.response), len(indexes) + with_scores))
+    values[:, : len(indexes)], values[:, len(indexes) :] = block.weigh(columns).T, block.response[:, None]
+    squares = np.einsum("ij,ji->i", columns, values[:, : len(indexes)])
+    diagonal = sum_by_level(levels, block, block.weights) if with_scores else None
+    return dummies(levels, block).T @ values, squares, diagonal
+
+
+def _normal_equations(indexes: Array, solutions: Array, block: Block) -> tuple[Array, Array]:
+    fitted = (dummies(len(solutions), block) @ solutions).T
+    columns = _columns(indexes, block) - fitted[:-1]
+    return block.weigh(columns) @ columns.T, columns @ (block.response - block.weigh(fitted[-1]))
+
+
+class Regressor:
+    """Solves a series of such problems with the same rows and similar weights, each from the answer to the last."""
+
+    def __init__(self, data: Data, factors: Factors, rank: int | None, direct: bool) -> None:
+        """`rank` is that of D, if known."""
+        self.factors, self.rank, self.direct = factors, rank, direct
+        levels, columns, threads = len(factors.keys), data.basis.size + 1, data.engine.workplace.threads
+        self._batch = int(np.clip(data.engine.room("") // (32 * levels * (VECTORS + 2 * threads)), 1, MOST_COLUMNS))
+        held = 8 * levels * (3 * columns + min(self._batch, columns) * (VECTORS + 2 * threads))
+        data.engine.hold("the predictors' means by absorbed level", held, "choose fewer predictors")
+        # The regressions on the dummies of the columns and, last, of the response.
+        self._solutions = np.zeros((levels, columns))
+        self._least_eigenvalue, self._fine = math.inf, FINE * (CHEAP_GAIN if is_cheap(data) else 1)
+
+    def regress(self, working: Data, accuracy: tuple[float, float, float], *, fine: bool) -> Regression:
+        """The rows' `response` holds the weights times the response, whose `accuracy` has the fields of `Accuracy`.
+
+        Unless `fine`, the columns are projected only well enough to steer a step.
+        """
+        basis, levels = working.basis, len(self.factors.keys)
+        # The response goes with the first batch, whose pass also gives the levels' weights.
+        batches = np.array_split(np.arange(basis.size), math.ceil((basis.size + 1) / self._batch))[::-1]
+        squares, self._solutions[:, -1] = np.empty(basis.size), 0
+        for number, batch in enumerate(batches):
+            right, squares[batch], diagonal = working.total(partial(_sums, levels, basis.indexes[batch], not number))
+            wanted = [(each, 0.0, self._fine if fine else ROUGH) for each in squares[batch]]
+            if diagonal is not None:
+                scores, batch, wanted = right[:, -1].copy(), np.append(batch, basis.size), [*wanted, accuracy]
+                projection = self._projection(working, diagonal.astype(np.float64).clip(1e-300))
+            start = self._solutions[:, batch]
+            self._solutions[:, batch] = projection.solve(right, start, Accuracy(*np.array(wanted).reshape(-1, 3).T))
+        gram, products = working.total(partial(_normal_equations, basis.indexes, self._solutions))
+        if isinstance(projection, ConjugateGradients):
+            self._least_eigenvalue = projection.least_eigenvalue
+
+        # Of columns that depend on each other the last goes, as in R.
+        order, kept = np.argsort(basis.columns), np.zeros(basis.size, bool)
+        left = np.maximum(gram.diagonal(), 1e-300 + 1e-30 * squares)
+        floors = np.maximum(SUSPECT_PIVOT if fine else 100 * ROUGH, ABSORBED * squares / left)
+        kept[order] = independent_columns(gram[np.ix_(order, order)], floors[order])
+        if not fine and (~kept & (left > ABSORBED * squares)).any():
+            return self.regress(working, accuracy, fine=True)
+        information, slopes = gram[np.ix_(kept, kept)], np.zeros(basis.size)
+        factor = inverse_cholesky(information)
+        # Where columns nearly cancel each other, their errors do not.
+        needed = FINE * USUAL_INFLATION / inflation(information, factor).max(initial=1)
+        if fine and not self.direct and needed < self._fine:
+            self._fine = needed / 10
+            return self.regress(working, accuracy, fine=True)
+        slopes[kept] = factor.solve(products[kept])
+        return Regression(
+            np.r_[slopes, self._solutions @ np.append(-slopes, 1)],
+            float(scores @ self._solutions[:, -1]),
+            float(slopes @ products),
+            kept,
+            null_vectors(gram * (left > ABSORBED * squares), kept) * np.sqrt(squares + 1e-300)[:, None],
+            self._solutions[:, :-1][:, kept],
+            information,
+            projection,
+        )
+
+    def _projection(self, working: Data, diagonal: Array) -> Projection:
+        if self.direct:
+            return Direct(working, self.factors, diagonal, self.rank)
+        projection = ConjugateGradients(working, self.factors, diagonal)
+        projection.least_eigenvalue = self._least_eigenvalue
+        return projection
