@@ -48,6 +48,7 @@ class Absorption:
 
 
 def fit_absorbed(data: Data, model: Model, responses: ResponseSummary, *, estimate_shape: bool) -> Absorption:
+    """The maximum-likelihood fit of the slopes and the effects. It consumes `data`."""
     data = data.with_basis(data.basis.keeping(data.basis.columns != 0))
     if not data.basis.size:
         raise InputError("The model has no predictor beside the absorbed effects. Name one with -x.")

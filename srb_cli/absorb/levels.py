@@ -31,6 +31,7 @@ class Factors:
 
 
 def codes_of(block: Block) -> Array:
+    """Each row's level of each factor, (factors, rows)."""
     assert block.absorbed is not None
     return block.absorbed
 
@@ -61,7 +62,7 @@ def _numbered(indexes: list[KeyIndex], spans: list[slice], chunk: Chunk, blocks:
 
 
 def number_levels(data: Data) -> tuple[Data, Factors]:
-    """From keys to codes."""
+    """The rows with their levels' hashed labels replaced by codes, and the factors that those count through."""
     indexes = [KeyIndex(np.sort(each.keys())) for each in data.null_design().in_long_blocks(data.rows).total(_distinct)]
     factors = Factors(tuple(len(each.keys) for each in indexes), np.concatenate([each.keys for each in indexes]))
     data.engine.hold("the absorbed levels", BYTES_PER_LEVEL * len(factors.keys))
@@ -70,11 +71,12 @@ def number_levels(data: Data) -> tuple[Data, Factors]:
 
 
 def marked(levels: Array, codes: Array) -> Array:
-    """The rows that have one of these levels."""
+    """Which rows have a level that the mask `levels` marks, from their codes (factors, rows)."""
     return np.asarray(reduce(np.logical_or, map(levels.take, codes)))
 
 
 def touching(levels: Array, block: Block) -> Array:
+    """Which of the block's rows have a level that the mask `levels` marks."""
     return marked(levels, codes_of(block))
 
 

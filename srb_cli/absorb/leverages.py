@@ -11,7 +11,7 @@ from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 
 # The most that the smaller factors may take of what the largest leaves a row.
-LARGEST_SHARE = 0.9
+LARGEST_FRACTION = 0.9
 
 
 def _weights_by_level(single: Array, weights: Callable[[Block], Array], block: Block) -> tuple[Array, float]:
@@ -20,17 +20,17 @@ def _weights_by_level(single: Array, weights: Callable[[Block], Array], block: B
 
 
 def _leverages(first: int, single: Array, reciprocals: Array, factor: float, codes: Array, weights: Array) -> Array:
-    shares = [reciprocals.take(own) * weights for own in codes]
-    rest = np.minimum(factor * (sum(shares) - shares[first]), LARGEST_SHARE)
-    return np.where(marked(single, codes), 1, shares[first] + (1 - shares[first]) * rest)
+    fractions = [reciprocals.take(own) * weights for own in codes]
+    rest = np.minimum(factor * (sum(fractions) - fractions[first]), LARGEST_FRACTION)
+    return np.where(marked(single, codes), 1, fractions[first] + (1 - fractions[first]) * rest)
 
 
 def rough_leverages(
     data: Data, factors: Factors, single: Array, rank: int, weights: Callable[[Block], Array]
 ) -> Callable[[Array, Array], Array]:
-    """A row's share of the weight of its level in the largest factor, which is exact for that factor alone.
+    """A row's fraction of the weight of its level in the largest factor, which is exact for that factor alone.
 
-    To that are added its shares in the other factors, scaled so that all leverages add up to about the rank.
+    To that are added its fractions in the other factors, scaled so that all leverages add up to about the rank.
     """
     totals, rows = data.total(partial(_weights_by_level, single, weights))
     first = int(np.argmax(factors.sizes))

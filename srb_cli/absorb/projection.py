@@ -22,12 +22,12 @@ MOST_OTHER_LEVELS, MOST_CELLS = 1000, 4_500_000
 # Of the scaled matrix, with equal weights. A chain of a thousand levels has about 1e-6 over its rows a level.
 SMALLEST_EIGENVALUE = 1e-12
 MOST_STEPS = 20_000
-# As a share of a column's sum of squares: the least error that is sought, and a residual that is rounding.
+# As a fraction of a column's sum of squares: the least error that is sought, and a residual that is rounding.
 LEAST_ERROR, ROUNDING = 1e-18, 1e-28
 
 
 class Accuracy(NamedTuple):
-    """For each column: its sum of squares, and the squared error allowed as a share of what D explains or leaves."""
+    """For each column: its sum of squares, and the squared error allowed as a fraction of what D explains or leaves."""
 
     totals: Array
     of_explained: Array
@@ -119,8 +119,8 @@ class Direct(Projection):
         self.span = factors.spans[self.first]
         self.others = np.r_[: self.span.start, self.span.stop : len(diagonal)]
         table, square = data.total(partial(_tables, self.first, self.span, len(self.others)))
-        self.shares, scale = table / diagonal[self.span, None], diagonal[self.others] ** -0.5
-        values, vectors = np.linalg.eigh((square - table.T @ self.shares) * scale * scale[:, None])
+        self.fractions, scale = table / diagonal[self.span, None], diagonal[self.others] ** -0.5
+        values, vectors = np.linalg.eigh((square - table.T @ self.fractions) * scale * scale[:, None])
         kept = values > SMALLEST_EIGENVALUE
         kept[: 0 if rank is None else len(diagonal) - rank] = False
         self.rank = factors.sizes[self.first] + int(kept.sum())
@@ -128,14 +128,14 @@ class Direct(Projection):
 
     def solve(self, right: Array, start: Array | None, accuracy: Accuracy) -> Array:
         solution = np.empty_like(right)
-        solution[self.others] = self.inverse @ (right[self.others] - self.shares.T @ right[self.span])
-        solution[self.span] = right[self.span] / self.diagonal[self.span, None] - self.shares @ solution[self.others]
+        solution[self.others] = self.inverse @ (right[self.others] - self.fractions.T @ right[self.span])
+        solution[self.span] = right[self.span] / self.diagonal[self.span, None] - self.fractions @ solution[self.others]
         return solution
 
     def leverages(self) -> Callable[[Array, Array], Array]:
         """From rows' codes and weights to their leverages in D."""
-        cross = self.shares @ self.inverse
-        own = 1 / self.diagonal[self.span] + np.einsum("ij,ij->i", cross, self.shares)
+        cross = self.fractions @ self.inverse
+        own = 1 / self.diagonal[self.span] + np.einsum("ij,ij->i", cross, self.fractions)
         return partial(_exact_leverages, self.first, self.span, own, cross, self.inverse)
 
 

@@ -70,6 +70,7 @@ def _link(pairs: list[Pair], partners: tuple[_Partners, ...], block: Block) -> t
 
 
 def count_redundant(data: Data, factors: Factors) -> int:
+    """A lower bound on the number of levels less the rank of their dummies, which is exact for two factors."""
     order, spans = sorted(range(len(factors.sizes)), key=lambda factor: -factors.sizes[factor]), factors.spans
     pairs = [(larger, spans[larger], smaller, spans[smaller]) for larger, smaller in combinations(order, 2)]
     found = data.total(partial(_link, pairs, data.total(partial(_find_partners, pairs))))

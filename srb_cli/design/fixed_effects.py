@@ -29,7 +29,7 @@ class FixedEffects:
 
     def look_up(self, keys: Array) -> tuple[Array, Array, Array]:
         """The rows' sums of effects; by factor, the rows with a new level; and the undetermined rows."""
-        places = np.array([start + index.find(each) for (start, index), each in zip(self._indexes, keys, strict=True)])
-        new = self.keys[places] != keys
-        undetermined = (np.abs(self.null_direction[places].sum(axis=0)) > DETERMINED) & ~new.any(axis=0)
-        return self.values[places].sum(axis=0), new, undetermined
+        indexes = np.array([start + index.find(each) for (start, index), each in zip(self._indexes, keys, strict=True)])
+        new = self.keys[indexes] != keys
+        undetermined = (np.abs(self.null_direction[indexes].sum(axis=0)) > DETERMINED) & ~new.any(axis=0)
+        return self.values[indexes].sum(axis=0), new, undetermined

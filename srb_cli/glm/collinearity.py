@@ -26,6 +26,7 @@ def _moments(block: Block) -> tuple[Symmetric, Array]:
 
 
 def prune(data: Data, bound: float) -> tuple[Data, list[Pruned]]:
+    """Drops the term with the highest VIF until all are under `bound`. Gives the data left, and what was dropped."""
     basis, layout = data.basis, data.basis.layout
     stored_gram, stored_sums = data.total(_moments)
     order = np.argsort(basis.columns)[int(layout.predictors.intercept) :]
@@ -51,8 +52,8 @@ def _worst(scatter: Array, terms: Array) -> Pruned:
     if len(np.setdiff1d(terms, terms[independent])):
         # Of infinite VIFs the highest is the one that a little noise would make so: of dummies, the commonest.
         axes = np.linalg.qr(null_vectors(scatter, independent) * np.sqrt(scatter.diagonal())[:, None])[0]
-        shares = (axes**2).sum(axis=1)
-        return Pruned(_highest({term: shares[terms == term].mean() for term in np.unique(terms).tolist()}), math.inf)
+        loadings = (axes**2).sum(axis=1)
+        return Pruned(_highest({term: loadings[terms == term].mean() for term in np.unique(terms).tolist()}), math.inf)
     scatter, terms = scatter[np.ix_(independent, independent)], terms[independent]
     inverse = inverse_cholesky(scatter).inverse()
     factors = {}

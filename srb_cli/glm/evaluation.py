@@ -72,6 +72,7 @@ def _leeway(model: Model, sides: Array, predictor: Array) -> Array:
 
 
 def measure_movement(model: Model, response: Array, predictor: Array, change: Array) -> Movement:
+    """What a step did to some rows, whose predictor it moved by `change` and left at `predictor`."""
     before = predictor - change
     low, high = model.predictor_range
     fractions = [float((change / (end - before)).max()) for end in (low, high) if math.isfinite(end)]
@@ -92,7 +93,7 @@ def measure_movement(model: Model, response: Array, predictor: Array, change: Ar
 
 
 def _detail(model: Model, block: Block, rows: Rows, predictor: Array, kind: Information) -> tuple[Array, Detail]:
-    """With the score."""
+    """The score in block columns, and the information with what comes with it."""
     observed = kind is Information.OBSERVED
     weights = model.observed_weights(rows, predictor) if observed else rows.weights
     gram, score = block.matrix.gram_and_product(weights, rows.scores, signed=observed)
@@ -127,7 +128,10 @@ def _evaluate_block(
 
 
 def evaluate(data: Data, model: Model, parameters: Array, kind: Information | None, step: Array | None = None) -> Point:
-    """`step` is the one that led here, if its movement is to be measured."""
+    """The model at these parameters, with its score X's and its information X'WX of this `kind`, over the parameters.
+
+    `step` is the one that led here, if its movement is to be measured.
+    """
     basis = data.basis
     if model.canonical and kind is not None:
         kind = Information.EXPECTED

@@ -42,7 +42,7 @@ class Fit:
 
     @property
     def coefficients(self) -> Array:
-        """In a block's own columns, at the point where the information was computed."""
+        """In block columns, at the point where the information was computed."""
         return self.data.basis.expand(self.solution.point.parameters)
 
     @property
@@ -52,20 +52,21 @@ class Fit:
 
     @cached_property
     def covariance_factor(self) -> Array:
-        """Times its own transpose, the inverse information in the user's units."""
+        """C, (user parameters, whitened), for which C C' is the inverse of the expected information."""
         return self.data.basis.to_user(self.inverse_factor.transposed(), spend=True)
 
     @cached_property
     def whitened_terms(self) -> Array:
-        """Its rows for the terms that have an estimate."""
+        """The rows of `covariance_factor` for the `finite` parameters."""
         return self.of_finite_terms(self.covariance_factor)
 
     def of_finite_terms(self, values: Array) -> Array:
-        """With no copy where that is all of them, in order, as with thousands of terms a copy is slow."""
+        """The rows of `values` for the `finite` parameters. If that is all of them, in order, there is no copy."""
         return values if np.array_equal(self.finite, np.arange(len(values))) else values[self.finite]
 
     @property
     def separated(self) -> Array:
+        """The layout columns that separation leaves without an estimate."""
         return np.flatnonzero(self.recessions.any(axis=0))
 
     @property

@@ -24,7 +24,7 @@ from srb_cli.glm.starts import starting_points
 from srb_cli.glm.warm_start import solve_nearly, solve_warm
 from srb_cli.linalg.cholesky import SingularError
 
-MOST_WHITENINGS = 3
+MOST_ORTHOGONALIZATIONS = 3
 SIMILAR_WEIGHTS = 1.3
 # How many p x p matrices are alive at once, at the most.
 SQUARES_HELD = 8
@@ -39,6 +39,7 @@ def fit_model(
     firth: bool = False,
     start: Array | None = None,
 ) -> Fit:
+    """The fit on the columns that the rows determine, without the separated rows. `start` is in the parameters."""
     _check_size(data)
     large = sample_of(data, FIRST_STEP) is not None
     theta = shape.first_shape(data, responses.mean) if estimate_shape and large else math.inf
@@ -112,7 +113,7 @@ class _Fitter:
         self.aliased: list[int] = []
         self.null_data: Data | None = None
         self.goal = Goal(check_rank=True, offset_size=max(map(abs, responses.offset_range)))
-        self.whitenings = 0
+        self.orthogonalizations = 0
 
     def maximize(self, start: Array | None, *, set_aside: bool = True) -> Solution:
         """The plain case takes one turn of the loop. Each obstacle is removed as the solver meets it."""
@@ -127,18 +128,18 @@ class _Fitter:
             except SingularError as error:
                 if self.goal.check_rank:
                     self._drop_aliased()
-                elif error.parameters is None or self.whitenings == MOST_WHITENINGS:
+                elif error.parameters is None or self.orthogonalizations == MOST_ORTHOGONALIZATIONS:
                     raise
                 else:
-                    start = self._whiten(error.parameters)
+                    start = self._orthogonalize(error.parameters)
                 continue
             self.goal = replace(self.goal, check_rank=False)
             point = solution.point
             assert point.information is not None
             accurate = rank.well_conditioned(self.data.basis, point.information, solution.curvature.inverse_factor)
-            if accurate or solution.on_boundary or self.whitenings == MOST_WHITENINGS:
+            if accurate or solution.on_boundary or self.orthogonalizations == MOST_ORTHOGONALIZATIONS:
                 return solution
-            start = self._whiten(point.parameters)
+            start = self._orthogonalize(point.parameters)
 
     def maximize_from(self, guess: Array | None) -> Solution:
         with suppress(ConvergenceError, SingularError):
@@ -172,9 +173,9 @@ class _Fitter:
             return solve_near_boundary(self.data, self.model, start, self.goal, scale)
         return solve(self.data, self.model, start, self.goal)
 
-    def _whiten(self, parameters: Array) -> Array:
-        self.whitenings += 1
-        self.data, parameters = rank.whiten_at(self.data, self.model, parameters)
+    def _orthogonalize(self, parameters: Array) -> Array:
+        self.orthogonalizations += 1
+        self.data, parameters = rank.orthogonalize_at(self.data, self.model, parameters)
         return parameters
 
     def _reduce(self) -> tuple[rank.Dependence, Array]:
@@ -198,7 +199,7 @@ class _Fitter:
         self.null_data = self.null_data or self.data.null_design(detached=True)
         direction = error.recession.direction
         if error.parameters is None:
-            suspects = [basis.names[place] for place in np.flatnonzero(direction)] or basis.names
+            suspects = [basis.names[index] for index in np.flatnonzero(direction)] or basis.names
         else:
             suspects = self._largest_terms(direction)
         self.data = self.data.without(error.recession.carries)
@@ -219,12 +220,10 @@ class _Fitter:
         """The terms that contribute most to a direction, whatever their units."""
         basis = self.data.basis
         plain = self.data.with_basis(replace(basis, r_factor=None))
-        shares = np.abs(basis.unwhiten(direction)) * np.sqrt(
-            plain.basis.square(plain.total(rank.plain_gram)).diagonal()
-        )
+        sizes = np.abs(basis.unwhiten(direction)) * np.sqrt(plain.basis.square(plain.total(rank.plain_gram)).diagonal())
         if basis.layout.predictors.intercept and basis.size > 1:
-            shares[0] = 0
-        return [basis.names[place] for place in np.argsort(-shares) if shares[place] >= shares.max() / 4]
+            sizes[0] = 0
+        return [basis.names[index] for index in np.argsort(-sizes) if sizes[index] >= sizes.max() / 4]
 
     def nearly_with_shape(self, theta: float, earlier: Solution) -> Solution:
         """The earlier information steers, unless the new shape would change a typical row's weight too much."""

@@ -1,4 +1,4 @@
-"""Finds aliased columns, and whitens ill-conditioned ones with a blockwise QR."""
+"""Finds aliased columns, and orthogonalizes ill-conditioned ones with a blockwise QR."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -27,10 +27,10 @@ from srb_cli.linalg.symmetric import Symmetric
 # X'X loses as many digits as the inflation has. Up to this, eight are left.
 LARGEST_INFLATION = 1e8
 SUSPECT_PIVOT = 1e-9
-# A column is aliased if what the earlier ones leave of it is below a share of its own length (R's `glm` uses the
-# same share), plus what rounding the data to 15 digits could explain.
-OWN_SHARE = 1e-11
-ROUNDING_SHARE = 1e-13
+# A column is aliased if what the earlier ones leave of it is below a fraction of its own length (R's `glm` uses the
+# same one), plus what rounding the data to 15 digits could explain.
+OWN_TOLERANCE = 1e-11
+ROUNDING_TOLERANCE = 1e-13
 # With more cells than this, the dense columns alone are tried first, so that the codes can stay codes.
 FEW_CELLS = 200
 
@@ -41,7 +41,7 @@ class Dependence(NamedTuple):
     kept: Array
     vectors: Array
     lengths: Array
-    # The R factor of the leading columns that stay, if they need whitening.
+    # The R factor of the leading columns that stay, if they need orthogonalizing.
     r_factor: Array | None = None
 
 
@@ -54,10 +54,11 @@ def _uncentred_lengths(basis: Basis, lengths: Array) -> Array:
 def _rounding_pivots(basis: Basis, gram: Array | Symmetric) -> Array:
     """The pivots that the data's rounding could explain: large only for a column that hardly leaves its centre."""
     lengths = np.sqrt(gram.diagonal())
-    return (2 * ROUNDING_SHARE * _uncentred_lengths(basis, lengths) / np.where(lengths > 0, lengths, 1)) ** 2
+    return (2 * ROUNDING_TOLERANCE * _uncentred_lengths(basis, lengths) / np.where(lengths > 0, lengths, 1)) ** 2
 
 
 def well_conditioned(basis: Basis, gram: Array | Symmetric, inverse_factor: InverseCholesky) -> bool:
+    """Whether normal equations with this Gram matrix of the parameters keep eight digits."""
     inflations = inflation(gram, inverse_factor)
     if basis.r_factor is None and (inflations * _rounding_pivots(basis, gram) > 1).any():
         return False
@@ -65,7 +66,9 @@ def well_conditioned(basis: Basis, gram: Array | Symmetric, inverse_factor: Inve
 
 
 def _tolerances(basis: Basis, lengths: Array, vectors: Array, dropped: Array) -> Array:
-    return OWN_SHARE * lengths[dropped] + ROUNDING_SHARE * (_uncentred_lengths(basis, lengths) @ np.abs(vectors))
+    return OWN_TOLERANCE * lengths[dropped] + ROUNDING_TOLERANCE * (
+        _uncentred_lengths(basis, lengths) @ np.abs(vectors)
+    )
 
 
 def plain_gram(block: Block) -> Symmetric:
@@ -73,7 +76,7 @@ def plain_gram(block: Block) -> Symmetric:
 
 
 def find_dependence(data: Data) -> Dependence:
-    """Of columns that depend on each other the last goes, as in R. `data` must not be whitened."""
+    """Which parameters the rows determine. Of dependent columns the last goes, as in R. Not for orthogonalized data."""
     basis = data.basis
     if thinning := sample_of(data, FIRST_STEP):
         with data.sample(thinning) as sample:
@@ -129,8 +132,8 @@ def _from_gram(data: Data, gram: Array, *, sampled: bool = False) -> Dependence 
     return Dependence(kept, vectors, lengths)
 
 
-def _block_factor(places: Array, scale: Callable[[Block], Array] | None, block: Block) -> RFactor:
-    return RFactor.of(block.matrix, places, np.ones(block.matrix.rows) if scale is None else scale(block))
+def _block_factor(indexes: Array, scale: Callable[[Block], Array] | None, block: Block) -> RFactor:
+    return RFactor.of(block.matrix, indexes, np.ones(block.matrix.rows) if scale is None else scale(block))
 
 
 def _r_factor(data: Data, size: int, scale: Callable[[Block], Array] | None) -> Array:
@@ -143,18 +146,21 @@ def _from_r_factor(basis: Basis, factor: Array, lengths: Array) -> Dependence:
     size = len(factor)
     kept = np.ones(basis.size, bool)
     # The orthonormal columns so far, each also as a combination of the design's columns.
-    axes, recipes = np.zeros((size, 0)), np.zeros((basis.size, 0))
+    axes, combinations = np.zeros((size, 0)), np.zeros((basis.size, 0))
     vectors = {}
     for column in np.argsort(basis.columns[:size]):
         rest, vector = factor[:, column], np.eye(1, basis.size, column)[0]
         for _ in range(2):
-            shares = axes.T @ rest
-            rest, vector = rest - axes @ shares, vector - recipes @ shares
+            parts = axes.T @ rest
+            rest, vector = rest - axes @ parts, vector - combinations @ parts
         length = np.linalg.norm(rest)
         if length <= _tolerances(basis, lengths, vector, column):
             kept[column], vectors[column] = False, vector
         else:
-            axes, recipes = np.column_stack([axes, rest / length]), np.column_stack([recipes, vector / length])
+            axes, combinations = (
+                np.column_stack([axes, rest / length]),
+                np.column_stack([combinations, vector / length]),
+            )
     stacked = np.array([vectors[column] for column in sorted(vectors)]).reshape(-1, basis.size).T
     return Dependence(kept, stacked, lengths, r_factor(factor[:, kept[:size]]))
 
@@ -163,8 +169,8 @@ def _root_weights(model: Model, coefficients: Array, block: Block) -> Array:
     return np.sqrt(model.rows(block, block.predictor(coefficients)).weights)
 
 
-def whiten_at(data: Data, model: Model, parameters: Array) -> tuple[Data, Array]:
-    """The same model in columns that are orthonormal under the weights at `parameters`."""
+def orthogonalize_at(data: Data, model: Model, parameters: Array) -> tuple[Data, Array]:
+    """The data in columns that are orthonormal under the weights at `parameters`, and that point in the new ones."""
     old = data.basis
     plain, coefficients = data.with_basis(replace(old, r_factor=None)), old.unwhiten(parameters)
     dense_first = old.r_factor is None and old.size - old.dense_size > FEW_CELLS and old.dense_size > 1
@@ -177,9 +183,9 @@ def whiten_at(data: Data, model: Model, parameters: Array) -> tuple[Data, Array]
 
 
 def in_user_terms(basis: Basis, dependence: Dependence) -> Array:
-    """The null vectors as rows over all the layout's columns, with rounding error set to exactly zero."""
-    shares = np.abs(dependence.vectors) * dependence.lengths[:, None]
-    vectors = np.where(shares >= 1e-7 * shares.max(axis=0, initial=0), dependence.vectors, 0)
+    """The null vectors, (vectors, layout columns), with rounding error set to exactly zero."""
+    parts = np.abs(dependence.vectors) * dependence.lengths[:, None]
+    vectors = np.where(parts >= 1e-7 * parts.max(axis=0, initial=0), dependence.vectors, 0)
     user = basis.to_user(vectors)
     if basis.layout.predictors.intercept:
         sizes = np.abs(vectors[0]) + np.abs(basis.dense_centres) @ np.abs(vectors[: basis.dense_size])

@@ -32,11 +32,12 @@ Refit = Callable[[float, Solution], Solution]
 
 
 def with_theta(model: Model, theta: float) -> Model:
+    """The negative binomial model of this shape, or Poisson's for an infinite one."""
     return replace(model, family=NegativeBinomial(theta) if math.isfinite(theta) else Poisson())
 
 
 def first_shape(data: Data, mean: float) -> float:
-    """Heavy tails make a large table's Poisson fit slow, and a poor start. Without them, it is mostly the answer."""
+    """A shape to start a large table from: 1 if the counts are overdispersed, as Poisson's fit is then slow."""
     squares, weight = data.null_design().total(_squares)
     return 1.0 if squares / weight - mean**2 > mean else math.inf
 
@@ -53,9 +54,10 @@ def fit_shape(
     start: float = math.inf,
     rough: Refit | None = None,
 ) -> Solution:
-    """From the `first` solution, for the shape `start`. The answer is the last refit, if there was one.
+    """Alternates between the shape and the parameters, as MASS's `glm.nb` does, and returns the last refit.
 
-    `data` gives the rows in the latest solution's coordinates. `rough` is a cheaper refit, for all turns but the last.
+    `first` is the solution for the shape `start`. `data` gives the rows in the latest solution's parameters. `rough`
+    is a cheaper refit, for all turns but the last.
     """
 
     def likelihoods(solution: Solution, *shapes: float) -> Array:
@@ -104,7 +106,7 @@ def fit_shape(
 
 
 def _log_likelihoods(link: Link, coefficients: Array, shapes: tuple[float, ...], block: Block) -> Array:
-    """Less the terms that no parameter changes."""
+    """The log-likelihood for each shape, less the terms that no parameter changes."""
     mean, counts = link.inverse(block.predictor(coefficients)).value, block.response
 
     def own_part(theta: float) -> Array:
@@ -122,7 +124,7 @@ def _moments(link: Link, coefficients: Array, block: Block) -> tuple[float, floa
 
 
 def moment_shape(data: Data, link: Link, parameters: Array) -> float:
-    """Infinite where the counts vary no more than Poisson ones: the likelihood then rises toward that limit."""
+    """The moment estimate, sum(mu^2) / sum((y - mu)^2 - y). Infinite where counts vary no more than Poisson ones."""
     squares, excess, total = data.total(partial(_moments, link, data.basis.expand(parameters)))
     return squares / excess if excess * POISSON_LIMIT > total else math.inf
 
@@ -139,18 +141,18 @@ def _derivatives(link: Link, coefficients: Array, theta: float, block: Block) ->
 
 
 def best_shape(data: Data, link: Link, parameters: Array, theta: float) -> float:
-    """Newton's method on the shape's logarithm, kept inside a bracket."""
-    coefficients, place = data.basis.expand(parameters), math.log(theta)
+    """The shape's maximum likelihood at these parameters, by Newton's method on its logarithm, from `theta`."""
+    coefficients, logarithm = data.basis.expand(parameters), math.log(theta)
     low, high = -math.inf, math.inf
     for _ in range(100):
-        theta = math.exp(place)
+        theta = math.exp(logarithm)
         first, second, largest = data.total(partial(_derivatives, link, coefficients, theta))
         if theta > POISSON_LIMIT * largest.value:
             return math.inf
-        slope, bend = theta * first, theta * first + theta**2 * second
-        low, high = (place, high) if slope > 0 else (low, place)
-        step = max(min(-slope / bend if bend < 0 else math.copysign(2, slope), 2), -2)
+        slope, curvature = theta * first, theta * first + theta**2 * second
+        low, high = (logarithm, high) if slope > 0 else (low, logarithm)
+        step = max(min(-slope / curvature if curvature < 0 else math.copysign(2, slope), 2), -2)
         if abs(step) < STEP_TOLERANCE or high - low < 1e-9:
-            return math.exp(min(max(place + step, low), high))
-        place = place + step if low < place + step < high else (low + high) / 2
+            return math.exp(min(max(logarithm + step, low), high))
+        logarithm = logarithm + step if low < logarithm + step < high else (low + high) / 2
     raise ConvergenceError

@@ -21,7 +21,7 @@ def _typical_mean(model: Model, responses: ResponseSummary) -> float:
 
 
 def starting_points(data: Data, model: Model, responses: ResponseSummary) -> Iterator[Array]:
-    """The null model, which is nearly always enough, and then a regression on the response's own scale."""
+    """Parameters to start from: the null model's, which nearly always serve, and then a regression of link(y)."""
     basis, (low, high) = data.basis, model.predictor_range
     typical = _typical_mean(model, responses)
     level = model.link.at(typical)

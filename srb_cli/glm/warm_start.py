@@ -29,7 +29,7 @@ from srb_cli.linalg.symmetric import spans
 
 # The size of a level's effect on a log-like scale, for a sample's ridge.
 USUAL_EFFECT = 0.3
-# For all rows, the ridge is left on the levels that have under this share of it in the sample.
+# For all rows, the ridge is left on the levels that have under this fraction of it in the sample.
 LEFT_RIDGE = 0.01
 
 
@@ -41,7 +41,7 @@ class WarmStart(NamedTuple):
 
 
 def _ridge(data: Data, model: Model, start: Array) -> Array | None:
-    """A sample has too few events of a thin level to estimate it, often none. Shrunk, it still has a fair weight."""
+    """A sample has too few events of a rare level to estimate it, often none. Shrunk, it still has a fair weight."""
     basis, dispersion = data.basis, 1.0
     if not (basis.sizes and model.link.logarithmic and basis.layout.predictors.intercept):
         return None
@@ -51,7 +51,7 @@ def _ridge(data: Data, model: Model, start: Array) -> Array | None:
 
 
 def solve_warm(data: Data, model: Model, start: Array, goal: Goal, run: int = 0) -> Solution | None:
-    """None where a sample would not pay, or leads nowhere. `start` is for the smallest sample."""
+    """The optimum, by way of samples. None where they would not pay, or fail. The smallest one begins at `start`."""
     thinning = sample_of(data, LATER_STEP if goal.rough else FIRST_STEP, run)
     if thinning is None or model.linear or model.bounded:
         return None
@@ -61,8 +61,8 @@ def solve_warm(data: Data, model: Model, start: Array, goal: Goal, run: int = 0)
                 goal, rough=True, check_rank=True, ridge=goal.ridge if goal.rough else _ridge(sample, model, start)
             )
             first = solve_warm(sample, model, start, rough, thinning.length) or solve(sample, model, start, rough)
-            growth, dispersion = data.rows / sample.rows, dispersion_at(sample, model, first.point)
-            curvature = _grown(first, growth, None if goal.rough else rough.ridge, data.basis)
+            multiple, dispersion = data.rows / sample.rows, dispersion_at(sample, model, first.point)
+            curvature = _scaled_up(first, multiple, None if goal.rough else rough.ridge, data.basis)
             suspect = not goal.rough and level_sides(sample, model).any()
     except SingularError:
         # What the sample cannot tell apart, all rows mostly cannot either.
@@ -80,7 +80,7 @@ def solve_warm(data: Data, model: Model, start: Array, goal: Goal, run: int = 0)
 
     assert first.point.detail is not None
     # No start that is worth having has a decrement above the residuals' whole sum of squares.
-    follow = partial(_follow_score, data, model, goal, dispersion, first.point.detail.pearson * growth)
+    follow = partial(_follow_score, data, model, goal, dispersion, first.point.detail.pearson * multiple)
     if (near := follow(WarmStart(first.estimate, 0), curvature, None)) is None:
         return None
     try:
@@ -100,27 +100,27 @@ def solve_warm(data: Data, model: Model, start: Array, goal: Goal, run: int = 0)
 
 
 def solve_nearly(data: Data, model: Model, goal: Goal, earlier: Solution) -> Solution:
-    """From the solution of a model much like this one, by the score alone. Only its point's parameters change."""
+    """The solution of a similar model, with its point's parameters alone moved near this model's optimum."""
     start, curvature = WarmStart(earlier.point.parameters, 0), replace(earlier.curvature, history=[])
     dispersion = dispersion_at(data, model, earlier.point)
     near = _follow_score(data, model, goal, dispersion, math.inf, start, curvature, None, patient=True) or start
     return replace(earlier, point=replace(earlier.point, parameters=near.parameters), iterations=near.steps)
 
 
-def _grown(first: Solution, growth: float, ridge: Array | None, basis: Basis) -> Curvature:
+def _scaled_up(first: Solution, multiple: float, ridge: Array | None, basis: Basis) -> Curvature:
     """From a sample's information to that of all rows, with a ridge taken out of it again."""
-    curvature, information = first.curvature.scaled(growth), first.point.information
+    curvature, information = first.curvature.scaled(multiple), first.point.information
     if ridge is None or information is None:
         return curvature
     own = information.diagonal() - ridge
-    information = information.with_diagonal(own + ridge * (own < LEFT_RIDGE * ridge) / growth)
+    information = information.with_diagonal(own + ridge * (own < LEFT_RIDGE * ridge) / multiple)
     if not well_conditioned(basis, information, factor := inverse_cholesky(information)):
         raise SingularError
-    return replace(curvature, inverse_factor=factor.scaled(growth**-0.5))
+    return replace(curvature, inverse_factor=factor.scaled(multiple**-0.5))
 
 
 def _score(model: Model, coefficients: Array, term: int | None, block: Block) -> tuple[Array, Array | None]:
-    """With a coded term's part of the information's diagonal."""
+    """The score in block columns, and the coded `term`'s part of the information's diagonal."""
     matrix = block.matrix
     if compiled.available and (form := model.score_form):
         return sweeps.score(matrix, coefficients, block.response, block.weights, block.offset, form, term)
@@ -133,7 +133,7 @@ def _score(model: Model, coefficients: Array, term: int | None, block: Block) ->
 def _score_pass(
     data: Data, model: Model, goal: Goal, parameters: Array, curvature: Curvature
 ) -> tuple[Array, Curvature]:
-    """Thin levels' weights change the most from step to step, so those of the largest factor are kept up to date."""
+    """The score, and the curvature with fresh weights for the largest factor's levels, which change the most."""
     basis, run = data.basis, curvature.inverse_factor.run
     starts = [span.start for span in spans(basis.dense_width, basis.sizes)]
     term = bisect_right(starts, basis.indexes[run.start]) - 1 if run.stop else None

@@ -11,7 +11,7 @@ from srb_cli.common.pages import mostly_zeros
 from srb_cli.linalg.symmetric import Symmetric
 
 PANEL, LARGE = 64, 1200
-# Below this share of its column's length, a Cholesky pivot is rounding error.
+# Below this fraction of its column's length, a Cholesky pivot is rounding error.
 SMALLEST_PIVOT = 1e-14
 
 
@@ -62,9 +62,11 @@ class InverseCholesky:
     rest: Array
 
     def times(self, values: Array) -> Array:
+        """L^-1 values, for a vector or a matrix. From a score, it gives whitened coordinates."""
         return np.concatenate([(values[self.run].T * self.scales).T, self.rest @ values])
 
     def transposed_times(self, values: Array) -> Array:
+        """L^-T values. From whitened coordinates, it gives a change of the parameters."""
         result = self.rest.T @ values[len(self.scales) :]
         result[self.run] += (values[: len(self.scales)].T * self.scales).T
         return result
@@ -93,12 +95,14 @@ class InverseCholesky:
         return InverseCholesky(self.run, diagonal**-0.5, self.rest)
 
     def transposed(self) -> Array:
+        """L^-T as a new array."""
         array = mostly_zeros(self.rest.shape[1])
         array[:, len(self.scales) :] = self.rest.T
         np.fill_diagonal(array[self.run, : len(self.scales)], self.scales)
         return array
 
     def inverse(self) -> Array:
+        """(L L')^-1 as a new array."""
         inverse = self.rest.T @ self.rest
         np.einsum("ii->i", inverse)[self.run] += self.scales**2
         return inverse
@@ -136,6 +140,7 @@ def _run_and_other_rows(square: Array | Symmetric) -> tuple[slice, Array]:
 
 
 def inverse_cholesky(square: Array | Symmetric) -> InverseCholesky:
+    """L^-1, where L L' is the square. Raises `SingularError` unless that is clearly positive definite."""
     diagonal = square.diagonal()
     if not (np.isfinite(diagonal).all() and (diagonal > 0).all()):
         raise SingularError
@@ -156,12 +161,12 @@ def inverse_cholesky(square: Array | Symmetric) -> InverseCholesky:
 
 
 def inflation(square: Array | Symmetric, inverse_factor: InverseCholesky) -> Array:
-    """Each column's squared length over that of its part outside the other columns."""
+    """Each column's variance inflation: its squared length over that of its part outside the other columns."""
     return square.diagonal() * inverse_factor.inverse_diagonal()
 
 
 def independent_columns(gram: Array, smallest_pivots: Array | float) -> Array:
-    """Cholesky in the given order, passing over each column that the earlier ones explain."""
+    """A mask of the columns that Cholesky keeps in this order: those whose 1 - R^2 on the earlier exceeds the pivot."""
     lengths = np.sqrt(gram.diagonal().clip(0))
     scale = np.divide(1, lengths, out=np.zeros(len(gram)), where=lengths > 0)
     lower = gram * scale * scale[:, None]
@@ -206,7 +211,7 @@ def independent_whitener(
 
 
 def null_vectors(gram: Array, kept: Array) -> Array:
-    """For each column that is not kept: itself, less its regression on those that are."""
+    """(columns, columns not kept): each of the latter less its regression on those that are kept."""
     inverse_factor = inverse_cholesky(gram[np.ix_(kept, kept)])
     vectors = np.zeros((len(gram), int((~kept).sum())))
     vectors[kept] = -inverse_factor.solve(gram[np.ix_(kept, ~kept)])

@@ -23,12 +23,15 @@ class CodedColumns(NamedTuple):
         return CodedColumns(self.codes[rows], self.size, None if self.values is None else self.values[rows])
 
     def weigh(self, weights: Array) -> Array:
+        """Each row's entry times its weight."""
         return weights if self.values is None else weights * self.values
 
     def sum(self, weights: Array) -> Array:
+        """X' weights, (size,)."""
         return np.bincount(self.codes, self.weigh(weights), self.size)
 
     def look_up(self, coefficients: Array) -> Array:
+        """X coefficients, for a vector (size,) or a matrix (size, any)."""
         return self.weigh(coefficients.take(self.codes, axis=0, mode="wrap").T).T
 
     def cross(self, other: "CodedColumns") -> "CodedColumns":
@@ -54,7 +57,7 @@ class Joint(NamedTuple):
     """Neighbouring terms under one code, so that a row costs one look-up or one addition for them all."""
 
     cells: CodedColumns
-    # The terms' places among a block's coded terms, and their sizes.
+    # The terms' indexes among a block's coded terms, and their sizes.
     terms: slice
     sizes: tuple[int, ...]
 
@@ -72,14 +75,15 @@ class Joint(NamedTuple):
 
 
 def join(parts: Sequence[CodedColumns]) -> list[Joint]:
+    """The terms in order, with neighbours merged while their combinations are few."""
     joints: list[Joint] = []
-    for place, part in enumerate(parts):
+    for index, part in enumerate(parts):
         last = joints[-1].cells if joints else None
         # With few rows, the joint cells would cost more than the rows do.
         most = min(MOST_JOINT_CELLS, len(part.codes) // 8)
         if last and last.values is None and part.values is None and last.size * part.size <= most:
             _, terms, sizes = joints.pop()
-            joints.append(Joint(last.cross(part), slice(terms.start, place + 1), (*sizes, part.size)))
+            joints.append(Joint(last.cross(part), slice(terms.start, index + 1), (*sizes, part.size)))
         else:
-            joints.append(Joint(part, slice(place, place + 1), (part.size,)))
+            joints.append(Joint(part, slice(index, index + 1), (part.size,)))
     return [joint._replace(cells=joint.cells.widened()) for joint in joints]

@@ -89,7 +89,7 @@ class Matrix:
         return Matrix(False, self.numbers[:0], coded)
 
     def compacted(self) -> tuple["Matrix", Array]:
-        """Without the cells that hold no row, and the places of the columns that stay."""
+        """Without the cells that hold no row, and the indexes of the columns that stay."""
         coded, columns = [], [np.arange(self.dense_width)]
         for part, span in zip(self.coded, spans(self.dense_width, self.sizes), strict=True):
             present, codes = np.unique(part.codes, return_inverse=True)
@@ -109,14 +109,14 @@ class Matrix:
         return out
 
     def times(self, coefficients: Array) -> Array:
-        """X times a vector, or times a matrix with a column for each vector."""
+        """X coefficients, for a vector (block columns,) or a matrix (block columns, any)."""
         if self._is_swept and coefficients.ndim == 1:
             return sweeps.times(self, coefficients)
         result = self.numbers.T @ coefficients[int(self.intercept) : self.dense_width]
         if self.intercept:
             result += coefficients[0]
         if self.coded:
-            self._add_cells([coefficients[place] for place in spans(self.dense_width, self.sizes)], result)
+            self._add_cells([coefficients[span] for span in spans(self.dense_width, self.sizes)], result)
         return result
 
     @property
@@ -146,6 +146,7 @@ class Matrix:
         return [margin for joint in self.joints for margin in joint.margins(joint.cells.sum(vector))]
 
     def transposed_times(self, vector: Array) -> Array:
+        """X' vector, in block columns."""
         if self._is_swept or sweeps.serves_dense(self):
             return sweeps.transposed_times(self, vector)
         total = [vector.sum()] if self.intercept else []
@@ -157,7 +158,7 @@ class Matrix:
         return self.only(part).transposed_times(part.weigh(weights))
 
     def project(self, weights: Array, vectors: Array) -> Array:
-        """X' diag(weights) times a matrix with a row for each row of X."""
+        """X' diag(weights) vectors, (block columns, any), for vectors (rows, any)."""
         parts = [self.dense(weights) @ vectors]
         for part in self.coded:
             if part.size <= MOST_DUMMIES:

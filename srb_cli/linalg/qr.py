@@ -10,7 +10,7 @@ from srb_cli.linalg.matrix import Matrix
 
 
 def r_factor(matrix: Array) -> Array:
-    """With a positive diagonal, which makes it unique."""
+    """R of the matrix's QR, with a positive diagonal, which makes it unique."""
     factor = np.asarray(np.linalg.qr(matrix, mode="r"))
     return factor * np.where(factor.diagonal() < 0, -1, 1)[:, None]
 
@@ -26,6 +26,7 @@ class RFactor:
 
     @classmethod
     def of(cls, matrix: Matrix, columns: Array, scales: Array) -> "RFactor":
+        """R for these block columns, with each row times its scale."""
         matrix = matrix if columns[-1] >= matrix.dense_width else replace(matrix, coded=[])
         total, step = cls(np.zeros((len(columns),) * 2)), max(2**19 // matrix.width, 2 * len(columns))
         for start in range(0, matrix.rows, step):

@@ -17,7 +17,7 @@ from srb_cli.linalg.coded import CodedColumns
 from srb_cli.linalg.matrix import Matrix
 from srb_cli.linalg.symmetric import spans
 
-# A factor's sums are kept sparse when under this share of them can be other than zero.
+# A factor's sums are kept sparse when under this fraction of them can be other than zero.
 SPARSE_SHARE = 1 / 12
 SMALLEST_SPARSE = 2**22
 MOST_PENDING_BYTES = 2**26
@@ -131,7 +131,7 @@ class GroupSums:
     # Flat positions and values.
     sparse_entries: list[tuple[Array, Array]] = field(default_factory=list)
     array: Array | None = None
-    # Where rows are folded, this many entries in a row have no position twice.
+    # Where rows are folded: the number of slots, since so many consecutive entries go to different positions.
     lap: int = 0
 
     @classmethod

@@ -58,7 +58,7 @@ def _records(matrix: "Matrix", cells: int) -> Array:
     return records
 
 
-def _dense_places(matrix: "Matrix") -> slice:
+def _dense_fields(matrix: "Matrix") -> slice:
     return slice(1 - matrix.intercept, 1 + len(matrix.numbers))
 
 
@@ -81,7 +81,7 @@ def score(
     form: tuple[bool, float, float],
     term: int | None = None,
 ) -> tuple[Array, Array | None]:
-    """For the models that `Model.score_form` describes. With a coded term's part of the information's diagonal."""
+    """The score X's for a model that `Model.score_form` describes, and a coded `term`'s part of X'WX's diagonal."""
     sums, diagonal = np.zeros(matrix.width), None if term is None else np.zeros(matrix.coded[term].size)
     rows = packed(response), packed_or_none(weights), packed_or_none(offset)
     routines.add_score(_design(matrix), packed(coefficients), *rows, form, sums, term or 0, diagonal)
@@ -97,7 +97,7 @@ def canonical_rows(
     logistic: bool,
     clipping: float,
 ) -> CanonicalRows | None:
-    """For 0 or 1 under the logit, or counts under the log link. None if some predictor is beyond the clipping."""
+    """The rows of a logistic or Poisson model at these coefficients. None if a predictor is beyond the clipping."""
     out, totals = np.empty((3, matrix.rows)), np.empty(5)
     rows = packed(response), packed_or_none(weights), packed_or_none(offset)
     routines.evaluate_rows(_design(matrix), packed(coefficients), *rows, logistic, clipping, out, totals)
@@ -139,7 +139,7 @@ def with_coded(matrix: "Matrix", dense: Array, weights: Array, vector: Array | N
             tables.append(flat[span].reshape(sizes[one], sizes[other]))
         else:
             diagonals.append(terms[one][0].copy() if matrix.coded[one].values is None else flat[span])
-    crosses = tuple(term[_dense_places(matrix)] for term in terms)
+    crosses = tuple(term[_dense_fields(matrix)] for term in terms)
     return Symmetric(dense, crosses, tuple(diagonals), tuple(tables)), [sums[:, len(matrix.numbers) + 1]]
 
 
@@ -147,7 +147,7 @@ def group_sums(matrix: "Matrix", weights: Array, groups: CodedColumns) -> Array:
     """The weighted dense columns, a row for each, summed by group."""
     sums = _records(matrix, groups.size)
     routines.add_cell_sums(_design(replace(matrix, coded=[groups])), packed(weights), None, sums, None)
-    return sums.T[_dense_places(matrix)]
+    return sums.T[_dense_fields(matrix)]
 
 
 def scatter(coded: list[CodedColumns], weights: Array, groups: CodedColumns, table: Array) -> None:
@@ -156,8 +156,9 @@ def scatter(coded: list[CodedColumns], weights: Array, groups: CodedColumns, tab
 
 
 def add_coded_forms(matrix: "Matrix", middle: Symmetric, forms: Array) -> None:
+    """Adds to `forms` the part of each row's x' M x that involves a coded column."""
     records, tables = _records(matrix, matrix.width - matrix.dense_width), iter(middle.tables)
-    records[:, _dense_places(matrix)] = np.hstack(middle.crosses).T
+    records[:, _dense_fields(matrix)] = np.hstack(middle.crosses).T
     pairs = combinations_with_replacement(range(len(matrix.coded)), 2)
     flat = np.concatenate([next(tables) if other > one else middle.diagonals[one] for one, other in pairs], axis=None)
     routines.add_cell_forms(_design(matrix), records, flat, forms)

@@ -18,21 +18,23 @@ def spans(dense_width: int, sizes: Sequence[int]) -> list[slice]:
     return list(map(slice, edges, edges[1:]))
 
 
-def submatrix(square: Array, places: Array) -> Array:
-    """The rows and columns at these places. Long runs of them are copied whole, which is several times as fast."""
-    edges = np.r_[0, np.flatnonzero(np.diff(places) != 1) + 1, len(places)].tolist()
-    if len(places) < LONG_RUN * len(edges):
-        return square[np.ix_(places, places)]
-    runs = [(slice(start, stop), slice(places[start], places[start] + stop - start)) for start, stop in pairwise(edges)]
-    part = np.empty((len(places),) * 2)
+def submatrix(square: Array, indexes: Array) -> Array:
+    """The rows and columns at these indexes. Long runs of them are copied whole, which is several times as fast."""
+    edges = np.r_[0, np.flatnonzero(np.diff(indexes) != 1) + 1, len(indexes)].tolist()
+    if len(indexes) < LONG_RUN * len(edges):
+        return square[np.ix_(indexes, indexes)]
+    runs = [
+        (slice(start, stop), slice(indexes[start], indexes[start] + stop - start)) for start, stop in pairwise(edges)
+    ]
+    part = np.empty((len(indexes),) * 2)
     for (rows, own_rows), (columns, own_columns) in product(runs, runs):
         part[rows, columns] = square[own_rows, own_columns]
     return part
 
 
-def _by_term(places: Array, dense_width: int, sizes: Sequence[int]) -> list[Array]:
+def _by_term(indexes: Array, dense_width: int, sizes: Sequence[int]) -> list[Array]:
     terms = spans(0, [dense_width, *sizes])
-    return [places[(places >= span.start) & (places < span.stop)] - span.start for span in terms]
+    return [indexes[(indexes >= span.start) & (indexes < span.stop)] - span.start for span in terms]
 
 
 class Symmetric(NamedTuple):
@@ -76,9 +78,9 @@ class Symmetric(NamedTuple):
                     part(rows, columns)[:] = values
         return whole
 
-    def of_columns(self, places: Array) -> "Symmetric":
-        """For some columns, in rising order. That spares assembling the others."""
-        dense, *cells = _by_term(places, len(self.dense), list(map(len, self.diagonals)))
+    def of_columns(self, indexes: Array) -> "Symmetric":
+        """The rows and columns at these indexes, which rise."""
+        dense, *cells = _by_term(indexes, len(self.dense), list(map(len, self.diagonals)))
         return Symmetric(
             self.dense[dense].take(dense, 1),
             tuple(cross[dense].take(own, 1) for cross, own in zip(self.crosses, cells, strict=True)),
@@ -90,9 +92,9 @@ class Symmetric(NamedTuple):
         )
 
     @classmethod
-    def split(cls, square: Array, places: Array, dense_width: int, sizes: Sequence[int]) -> "Symmetric":
-        """From a square over the columns at these places, in rising order. The other columns get 0."""
-        owns, widths = _by_term(places, dense_width, sizes), [dense_width, *sizes]
+    def split(cls, square: Array, indexes: Array, dense_width: int, sizes: Sequence[int]) -> "Symmetric":
+        """From a square over the columns at these indexes, in rising order. The other columns get 0."""
+        owns, widths = _by_term(indexes, dense_width, sizes), [dense_width, *sizes]
         runs = spans(0, list(map(len, owns)))
 
         def part(first: int, second: int) -> Array:
@@ -101,7 +103,7 @@ class Symmetric(NamedTuple):
             return whole
 
         coded, diagonal = range(1, len(widths)), np.zeros(sum(widths))
-        diagonal[places] = square.diagonal()
+        diagonal[indexes] = square.diagonal()
         return cls(
             part(0, 0),
             tuple(part(0, term) for term in coded),
