@@ -56,7 +56,7 @@ def predict(arguments: flags.Arguments, notices: Notices) -> None:
     """Predict each row of a table, or the totals of its groups, with intervals."""
     with open_session(arguments, ("csv", "parquet", "json", *PAGES * arguments["total"])) as session:
         from srb_cli.postfit.model_file import read_model
-        from srb_cli.postfit.predict.prediction import PLACE
+        from srb_cli.postfit.predict.prediction import POSITION
         from srb_cli.report.finding_pages import write_totals
         from srb_cli.report.formats import write_frames
         from srb_cli.runs.scoring import stream_predictions
@@ -75,5 +75,5 @@ def predict(arguments: flags.Arguments, notices: Notices) -> None:
                     write_totals(page := session.page(), totals, level, rates=arguments["rate"])
                     file.write(session.finish(page, notices.warnings))
                 else:
-                    write_frames((frame.drop(PLACE, strict=False) for frame in frames), file, session.format)
+                    write_frames((frame.drop(POSITION, strict=False) for frame in frames), file, session.format)
         session.warnings, session.notes = notices.warnings, notices.notes

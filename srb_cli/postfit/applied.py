@@ -10,12 +10,12 @@ import numpy as np
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, listed
-from srb_cli.common.notices import Notices
 from srb_cli.design.encoder import ROLES, Encoded, Encoder
 from srb_cli.formula.expressions import Expression
 from srb_cli.glm.model import Model
 from srb_cli.postfit.model_file import SavedModel
-from srb_cli.postfit.new_rows import Census, has_columns, strays
+from srb_cli.postfit.new_rows import Columns, Context, RowCounts, has_columns, model_columns, not_estimable
+from srb_cli.results.findings import ModelUsed
 from srb_cli.tables.columns import Batch
 from srb_cli.tables.table import Table
 
@@ -30,35 +30,43 @@ STAND_INS = {
 
 @structure
 class Applied:
-    """The arrays have a row for each of a block's columns."""
+    """The arrays are those of `SavedModel`, in block columns."""
 
     model: Model
     encoder: Encoder
     estimates: Array
     aliases: Array
     undetermined: Array
+    summary: ModelUsed
+    # The values of columns that the table lacks.
+    constants: Settings
 
     @classmethod
-    def of(cls, saved: SavedModel, encoder: Encoder) -> Applied:
-        return cls(saved.model, encoder, *map(saved.by_cell, (saved.estimates, saved.aliases, saved.undetermined)))
+    def of(cls, saved: SavedModel, encoder: Encoder, constants: Settings | None = None) -> Applied:
+        estimates, aliases, undetermined = map(saved.by_cell, (saved.estimates, saved.aliases, saved.undetermined))
+        summary = ModelUsed(saved.model.family.name, saved.model.link.name, saved.response, saved.event)
+        return cls(saved.model, encoder, estimates, aliases, undetermined, summary, constants or {})
 
-    def predictable(self, batch: Batch, census: Census, settings: Settings | None = None) -> tuple[Encoded, Array]:
-        """The rows that have a mean, and their linear predictors."""
-        encoded = self.encoder.encode(batch, settings)
-        census.take_in(encoded)
+    def columns(self, table: Table) -> Columns:
+        return model_columns(table, self.encoder, list(self.constants))
+
+    def predictable(self, batch: Batch, counts: RowCounts) -> tuple[Encoded, Array]:
+        """The rows that have a mean, and their linear predictors. The others are added to `counts`."""
+        encoded = self.encoder.encode(batch, self.constants)
+        counts.take_in(encoded)
         block, (low, high) = encoded.block, self.model.predictor_range
-        predictor, undetermined = block.predictor(self.estimates), strays(block.matrix, self.undetermined)
+        predictor, undetermined = block.predictor(self.estimates), not_estimable(block.matrix, self.undetermined)
         kept = ~undetermined & np.isfinite(self.model.link.mean_in_place(predictor.copy()))
         losses = {
             "undetermined": undetermined,
             "undefined": ~kept & ~undetermined,
-            "aliased": strays(block.matrix, self.aliases) & kept,
+            "aliased": not_estimable(block.matrix, self.aliases) & kept,
             "outside": ((predictor < low) | (predictor > high)) & kept,
         }
-        census.reasons.update({reason: int(np.count_nonzero(rows)) for reason, rows in losses.items()})
+        counts.reasons.update({reason: int(np.count_nonzero(rows)) for reason, rows in losses.items()})
         if kept.all():
             return encoded, predictor
-        census.used -= int(np.count_nonzero(~kept))
+        counts.used -= int(np.count_nonzero(~kept))
         return encoded._replace(block=block.select(kept), rows=encoded.rows[kept]), predictor[kept]
 
 
@@ -67,16 +75,14 @@ def role_columns(encoder: Encoder, role: str) -> tuple[str, ...]:
     return tuple(held if role == "clusters" else getattr(held, "expression", held).names) if held else ()
 
 
-def with_roles(
-    saved: SavedModel, table: Table, roles: Sequence[str], notices: Notices, needed: Sequence[str] = ()
-) -> Encoder:
-    """With those of the roles that the table has the columns for, and all that are needed."""
+def with_roles(saved: SavedModel, context: Context, roles: Sequence[str], needed: Sequence[str] = ()) -> Encoder:
+    """The model's encoder, with the `needed` roles and those of `roles` that the table has the columns for."""
     present, encoder = list(needed), _with_plain_trials(saved.encoder)
     for role in roles:
-        if has_columns(table, columns := role_columns(encoder, role)):
+        if has_columns(context.table, columns := role_columns(encoder, role)):
             present.append(role)
         else:
-            tell = notices.note if role == "counts" else notices.warn
+            tell = context.notices.note if role == "counts" else context.notices.warn
             tell(
                 f"no_{role}",
                 f"The fit took its {role} from {listed(columns)}. This table cannot, so {STAND_INS[role]}.",

@@ -45,14 +45,14 @@ class Grouping:
         return {f"{PRIVATE}by {name}": (name, Kind.TEXT) for name in self.spellings}
 
     def codes(self, batch: Batch) -> tuple[Array, list[Key]]:
-        """Only the groups that have rows."""
+        """Each row's group, and the labels of the groups that have rows."""
         codes = np.zeros(batch.height, np.intp)
         keys: list[Key] = [()] if batch.height else []
         for column, levels in zip(self.columns, self.spellings.values(), strict=True):
             coded = Variables(batch).coded(Expression.of_name(column))
-            places: dict[str | None, int] = {}
-            recode = [places.setdefault(_spell(label, levels), len(places)) for label in label_texts(coded.labels)]
-            labels = list(places)
+            indices: dict[str | None, int] = {}
+            recode = [indices.setdefault(_spell(label, levels), len(indices)) for label in label_texts(coded.labels)]
+            labels = list(indices)
             present, codes = _compact(codes * len(labels) + np.array(recode, np.intp)[coded.codes])
             keys = [(*keys[code // len(labels)], labels[code % len(labels)]) for code in present.tolist()]
         return codes, keys
@@ -66,15 +66,15 @@ def _compact(codes: Array) -> tuple[Array, Array]:
 
 
 def _spell(label: str | None, levels: Levels) -> str | None:
-    if (place := levels.find(label)) >= 0:
-        return levels.labels[place]
+    if (index := levels.find(label)) >= 0:
+        return levels.labels[index]
     return label and re.sub(r"^(-?[0-9]+)\.0+$", r"\1", label)
 
 
 def in_order(keys: Sequence[Key]) -> list[int]:
-    """Numbers by their size, then text, and a missing value last."""
+    """The indices that sort the keys: numbers by their size, then text, and a missing value last."""
 
     def rank(label: str | None) -> tuple[int, float, str]:
         return (2, 0, "") if label is None else (0, float(label), label) if is_plain(label) else (1, 0, label)
 
-    return sorted(range(len(keys)), key=lambda place: [rank(label) for label in keys[place]])
+    return sorted(range(len(keys)), key=lambda index: [rank(label) for label in keys[index]])

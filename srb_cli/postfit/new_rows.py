@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import accumulate
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,8 +17,11 @@ from srb_cli.common.errors import InputError, counted, listed, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.design.dataset import LARGE_SHARE
 from srb_cli.design.encoder import Encoded, Encoder, note_extrapolation
+from srb_cli.design.variables import Variables
 from srb_cli.engine.base import Engine
+from srb_cli.formula.expressions import Expression
 from srb_cli.linalg.matrix import Matrix
+from srb_cli.results.findings import RowsUsed
 from srb_cli.tables import names
 from srb_cli.tables.columns import Batch, Coded, Kind, Piece
 from srb_cli.tables.table import Table
@@ -32,9 +35,23 @@ LOSSES = ("missing", "undefined", "unseen", "undetermined", "zero_weight", "wher
 PIECES_FOR_A_THREAD = 4
 
 
+class Context(NamedTuple):
+    """What every command after the fit works with. `condition` is that of --where."""
+
+    table: Table
+    engine: Engine
+    condition: str | None
+    level: float
+    notices: Notices
+
+
+class NoRowsError(InputError):
+    """The table has rows, but none can be used."""
+
+
 @dataclass
-class Census:
-    """What became of the rows."""
+class RowCounts:
+    """How many rows were read and used, and how many were dropped or are doubtful for each reason."""
 
     read: int = 0
     used: int = 0
@@ -43,7 +60,7 @@ class Census:
     beyond: Counter[str] = field(default_factory=Counter)
     unseen: dict[str, list[str]] = field(default_factory=dict)
 
-    def __iadd__(self, other: Census) -> Census:
+    def __iadd__(self, other: RowCounts) -> RowCounts:
         self.read, self.used = self.read + other.read, self.used + other.used
         self.reasons.update(other.reasons)
         self.missing.update(other.missing)
@@ -54,14 +71,14 @@ class Census:
 
     def take_in(self, encoded: Encoded) -> None:
         tally = encoded.tally
-        self += Census(0, len(encoded.rows), tally.dropped, tally.missing, tally.beyond, encoded.unseen)
+        self += RowCounts(0, len(encoded.rows), tally.dropped, tally.missing, tally.beyond, encoded.unseen)
 
-    @property
-    def dropped(self) -> dict[str, int]:
-        return {reason: self.reasons[reason] for reason in LOSSES if self.reasons[reason]}
+    def summary(self, context: Context) -> RowsUsed:
+        dropped = {reason: self.reasons[reason] for reason in LOSSES if self.reasons[reason]}
+        return RowsUsed(context.table.files, self.read, self.used, dropped, context.condition)
 
     def report(self, notices: Notices, loss: str, usual_missing: float = 0) -> None:
-        """`loss` is what such a row comes to. Up to a share `usual_missing`, missing values get a note alone."""
+        """Warn of each kind of dropped row, which has `loss`. Missing values under `usual_missing` get a note."""
         note_extrapolation(self.beyond, notices)
         missing = ", ".join(f"{count:,} in {quoted(name)}" for name, count in (+self.missing).most_common(8))
         unseen = "; ".join(f"{listed(labels, 3)} in {quoted(name)}" for name, labels in self.unseen.items())
@@ -90,7 +107,7 @@ class Census:
             raise InputError("The table has no rows. Check the file.")
         if not self.used:
             cause = "--where lets none through" if self.reasons["where"] == self.read else "none can be predicted"
-            raise InputError(f"No rows are left of {self.read:,}: {cause}. Check the table against the model.")
+            raise NoRowsError(f"No rows are left of {self.read:,}: {cause}. Check the table against the model.")
 
 
 @structure
@@ -101,7 +118,8 @@ class Reader:
     where_keys: dict[str, str]
 
     @classmethod
-    def of(cls, table: Table, columns: Columns, condition: str | None) -> Reader:
+    def of(cls, context: Context, columns: Columns) -> Reader:
+        table, condition = context.table, context.condition
         found, kinds = dict[str, str](), dict[str, Kind]()
         if condition is not None:
             from srb_cli.formula import row_filter
@@ -114,7 +132,7 @@ class Reader:
         return reader
 
     def _readings(self) -> list[dict[str, Kind]]:
-        """More than one only if some column is wanted as two kinds."""
+        """The columns to read at once. It takes several readings if a column is wanted as two kinds."""
         readings: list[dict[str, Kind]] = [{}]
         for own, kind in self.columns.values():
             if not any(wanted.setdefault(own, kind) == kind for wanted in readings):
@@ -124,19 +142,23 @@ class Reader:
     def pieces(self, table: Table, width: int) -> list[Piece]:
         return table.pieces(dict(self.columns.values()), width + len(self.columns))
 
-    def read(self, piece: Piece) -> tuple[Batch, Array, Census]:
-        """The rows that meet the condition, and their places in the piece."""
+    def read(self, piece: Piece) -> tuple[Batch, Array, RowCounts]:
+        """The rows that meet the condition, and their positions in the piece."""
         found: dict[tuple[str, Kind], Any] = {}
         for wanted in self._readings():
             batch = piece.read(wanted)
             found |= {pair: batch.columns[pair[0]] for pair in wanted.items()}
         batch = Batch(batch.height, {key: found[pair] for key, pair in self.columns.items()})
-        places = np.arange(batch.height)
+        positions = np.arange(batch.height)
         if self.where is not None:
             from srb_cli.formula import row_filter
 
-            places = np.flatnonzero(row_filter.passing_rows(self.where, self.where_keys, batch))
-        return take(batch, places), places, Census(batch.height, 0, Counter(where=batch.height - len(places)))
+            positions = np.flatnonzero(row_filter.passing_rows(self.where, self.where_keys, batch))
+        return (
+            take(batch, positions),
+            positions,
+            RowCounts(batch.height, 0, Counter(where=batch.height - len(positions))),
+        )
 
 
 def model_columns(table: Table, encoder: Encoder, without: Sequence[str] = ()) -> Columns:
@@ -144,12 +166,16 @@ def model_columns(table: Table, encoder: Encoder, without: Sequence[str] = ()) -
     return {name: (table.resolve(name, "which the model needs"), kind) for name, kind in wanted.items()}
 
 
+def numbers_in(batch: Batch, column: str) -> Array:
+    return np.asarray(Variables(batch).numbers(Expression.of_name(column)), np.float64)
+
+
 def has_columns(table: Table, wanted: Sequence[str]) -> bool:
     return all(names.matches(name, table.kinds) for name in wanted)
 
 
 def take(batch: Batch, rows: Array) -> Batch:
-    """`rows` rise."""
+    """The rows at some indices, which must rise."""
     if len(rows) == batch.height:
         return batch
     columns = {
@@ -171,22 +197,20 @@ def _height(piece: Piece) -> int:
 
 
 def in_turn(engine: Engine, function: Callable[..., Summary], *arguments: Sequence[object]) -> Iterator[Summary]:
-    """A cluster would hand back all the results at once, so it gets the pieces a few at a time."""
+    """`map` on the engine. A cluster would hand back all results at once, so it gets a few pieces at a time."""
     items = list(zip(*arguments, strict=True))
     step = PIECES_FOR_A_THREAD * len(getattr(engine, "seats", ())) or len(items) or 1
-    waves = (
-        engine.map(partial(_spread, function), items[start : start + step]) for start in range(0, len(items), step)
-    )
+    waves = (engine.map(partial(_call, function), items[start : start + step]) for start in range(0, len(items), step))
     yield from engine.workplace.progress.track((result for wave in waves for result in wave), len(items))
 
 
-def _spread(function: Callable[..., Summary], arguments: tuple[object, ...]) -> Summary:
+def _call(function: Callable[..., Summary], arguments: tuple[object, ...]) -> Summary:
     with np.errstate(all="ignore"):
         return function(*arguments)
 
 
-def strays(matrix: Matrix, vectors: Array, tolerance: float = 1e-7) -> Array:
-    """The rows in which some combination of columns that should be zero is not."""
+def not_estimable(matrix: Matrix, vectors: Array, tolerance: float = 1e-7) -> Array:
+    """Which rows are not orthogonal to all the fit's null vectors, given as (block columns, vectors)."""
     if not vectors.size:
         return np.zeros(matrix.rows, bool)
     sizes = matrix.absolute.times(np.abs(vectors))

@@ -82,13 +82,16 @@ def analyse(
             f"the link is {model.link.name}. Check --family and --link.",
         )
     with progress.phase("read"):
-        table = Table(data, reading, engine, notices)
-        specification, holdout = specify(table, options, notices), None
-        if held_share is not None:
-            from srb_cli.runs.holdout import Holdout
+        if held_share is None:
+            table, holdout = Table(data, reading, engine, notices), None
+            specification = specify(table, options, notices)
+        else:
+            from srb_cli.runs.holdout import Holdout, SplitTable
 
-            holdout = Holdout(table, specification, options.condition, held_share, bootstrap.seed, engine)
-            table, specification = holdout.table, holdout.specification
+            table = SplitTable(data, reading, engine, notices)
+            whole = specify(table, options, notices)
+            holdout = Holdout(table, whole, options.condition, held_share, bootstrap.seed, engine)
+            specification = holdout.specification
         if specification.where is None:
             _check_before_reading(table, specification, bootstrap, engine)
         dataset = read_dataset(table, specification, options.reference, engine, notices)

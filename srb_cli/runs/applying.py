@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import fields
-from typing import Any, NamedTuple
+from typing import Any
 
 from srb_cli.common.errors import InputError
 from srb_cli.common.notices import Notices
@@ -14,9 +14,10 @@ from srb_cli.common.options import ReadOptions, ResourceOptions, check_fraction,
 from srb_cli.common.options.declaration import Names
 from srb_cli.common.options.model import all_of
 from srb_cli.common.progress import Progress
-from srb_cli.engine.base import Engine
 from srb_cli.engine.opening import open_engine
+from srb_cli.inference.intervals import check_resamples
 from srb_cli.postfit.model_file import SavedModel, read_model
+from srb_cli.postfit.new_rows import Context
 from srb_cli.runs.result import Result
 from srb_cli.tables.table import Table
 from srb_cli.tables.words import marker_texts
@@ -41,26 +42,21 @@ def several(names: Names | None) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(names or ())
 
 
-class Setting(NamedTuple):
-    table: Table
-    engine: Engine
-    condition: str | None
-    level: float
-
-
 @contextmanager
 def open_table(
     saved: SavedModel, data: object, arguments: Mapping[str, Any], progress: Progress, notices: Notices, phase: str
-) -> Iterator[Setting]:
+) -> Iterator[Context]:
     level = saved.level if arguments["level"] is None else arguments["level"]
     check_fraction("--level", level)
+    if phase != "validate":
+        check_resamples(saved.deviations.shape[1], {f"--level {level:.10g}": (1 - level) / 2}, notices)
     reading, condition = _reading(saved, arguments, notices), all_of(several(arguments["where"]))
     with open_engine(gather(ResourceOptions, arguments), progress) as engine, progress.phase(phase):
-        yield Setting(Table(data, reading, engine, notices), engine, condition, level)
+        yield Context(Table(data, reading, engine, notices), engine, condition, level, notices)
 
 
 def _reading(saved: SavedModel, arguments: Mapping[str, Any], notices: Notices) -> ReadOptions:
-    """What the fit was told holds here too. What it detected is detected afresh, as this is another file."""
+    """The reading flags given here, or else to the fit. What the fit detected is detected afresh for this file."""
     given, stored = gather(ReadOptions, arguments), saved.details.reading if saved.details else {}
     names = [each.name for each in fields(ReadOptions) if each.name in stored.get("flagged", stored)]
     chosen = {each.name: getattr(given, each.name) for each in fields(ReadOptions)}

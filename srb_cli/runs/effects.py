@@ -11,13 +11,12 @@ from srb_cli.common.notices import Notices
 from srb_cli.common.options import require
 from srb_cli.common.options.declaration import Names
 from srb_cli.common.progress import Progress
-from srb_cli.inference.intervals import check_resamples
-from srb_cli.postfit.effects.finder import EffectFinder
+from srb_cli.postfit.effects.finder import find_effects
 from srb_cli.report.finding_pages import write_effects
 from srb_cli.report.formats import flattened
 from srb_cli.report.page import Page
 from srb_cli.report.presentation import Presentable
-from srb_cli.results.findings import EffectsDocument, ModelUsed, RowsUsed
+from srb_cli.results.findings import EffectsDocument
 from srb_cli.results.fit import to_plain
 from srb_cli.runs.applying import AnyModel, open_table, saved_model, several
 
@@ -81,18 +80,13 @@ def run_effects(
     model: AnyModel, data: object, arguments: Mapping[str, Any], progress: Progress, notices: Notices
 ) -> Effects:
     saved, of, at = saved_model(model), several(arguments["of"]), _as_flags(arguments["at"])
-    ratio, rate, resamples = arguments["ratio"], arguments["rate"], saved.deviations.shape[1]
+    by, weights, ratio = several(arguments["by"]), arguments["weights"], arguments["ratio"]
     require(not (at and of), "--at gives means, and --of gives effects. Keep one; --by gives effects within groups.")
     require(not (at and ratio), "--at gives means, and --ratio is for effects. Keep one.")
     saved.require_details("srb effects")
-    with open_table(saved, data, arguments, progress, notices, "effects") as (table, engine, condition, level):
-        check_resamples(resamples, {f"--level {level:.10g}": (1 - level) / 2}, notices)
-        found, means, census = EffectFinder(saved, table, condition, engine, notices).find(
-            of, at, several(arguments["by"]), arguments["weights"], level, ratio=ratio, rate=rate
-        )
-    rows = RowsUsed(table.files, census.read, census.used, census.dropped, condition)
-    used = ModelUsed(saved.model.family.name, saved.model.link.name, saved.response, saved.event)
-    return Effects(rows, used, level, resamples, ratio, rate, found, means, notices.warnings, notices.notes)
+    with open_table(saved, data, arguments, progress, notices, "effects") as context:
+        found = find_effects(saved, context, of, at, by, weights, ratio=ratio, rate=arguments["rate"])
+    return Effects(**vars(found))
 
 
 def _as_flags(at: Names | Mapping[str, Any]) -> Sequence[str]:

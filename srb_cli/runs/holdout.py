@@ -1,4 +1,4 @@
-"""`fit --holdout`: a seeded share of the rows, or of the clusters, is kept from the fit and validates it."""
+"""`fit --holdout`: a seeded fraction of the rows, or of the clusters, is kept from the fit and validates it."""
 
 from __future__ import annotations
 
@@ -16,30 +16,30 @@ from srb_cli.design.specification import Specification
 from srb_cli.design.variables import Variables
 from srb_cli.engine.base import Engine
 from srb_cli.postfit.model_file import SavedModel
-from srb_cli.postfit.new_rows import first_rows
+from srb_cli.postfit.new_rows import Context, NoRowsError, first_rows
 from srb_cli.postfit.validate.validation import validate_table
 from srb_cli.results.fit import DataSummary
 from srb_cli.runs.validating import BINS, THRESHOLD, Validation
 from srb_cli.tables.columns import Batch, Kind, Piece, Wanted
 from srb_cli.tables.table import Table
 
-# A column that the table gains. The rows are then told apart as --where does it, and keep their numbers in messages.
+# The held rows are marked in this column and filtered as by --where, so that rows keep their numbers in messages.
 HELD = "srb holdout mark"
 
 
 @structure
 class Split:
-    share: float
+    fraction: float
     seed: int
     # The column whose clusters stay whole.
     cluster: str | None
 
     def held(self, batch: Batch, first_row: int) -> Array:
         if self.cluster is None:
-            return stream((self.seed,), HOLDOUT, first_row).random(batch.height) < self.share
+            return stream((self.seed,), HOLDOUT, first_row).random(batch.height) < self.fraction
         keys = label_keys(Variables(batch).column_coded(self.cluster))
         salt = stream((self.seed,), HOLDOUT).bit_generator.random_raw(1)
-        return crossed([keys + salt, salt]) < self.share * 2.0**64
+        return crossed([keys + salt, salt]) < self.fraction * 2.0**64
 
 
 @dataclass
@@ -61,30 +61,35 @@ class _MarkedPiece(Piece):
         return Batch(batch.height, {**batch.columns, HELD: pl.Series(HELD, self.split.held(keyed, self.first_row))})
 
 
-class _MarkedTable(Table):
-    def __init__(self, table: Table, split: Split, engine: Engine) -> None:
-        vars(self).update(vars(table), kinds=table.kinds | {HELD: Kind.BOOLEAN})
-        self._whole, self._split, self._counter = table, split, engine
+class SplitTable(Table):
+    """A table that gains the column HELD once it is told how to split its rows."""
+
+    _split: Split | None = None
+
+    def mark(self, split: Split) -> None:
+        require(HELD not in self.kinds, f"--holdout needs the name '{HELD}' for itself. Rename that column.")
+        self._split, self.kinds[HELD] = split, Kind.BOOLEAN
 
     def pieces(self, wanted: Wanted, width: int = 0) -> list[Piece]:
-        pieces = self._whole.pieces({name: kind for name, kind in wanted.items() if name != HELD}, width)
-        starts = first_rows(pieces, self._counter) if HELD in wanted and not self._split.cluster else [0] * len(pieces)
+        if self._split is None:
+            return super().pieces(wanted, width)
+        pieces = super().pieces({name: kind for name, kind in wanted.items() if name != HELD}, width)
+        starts = first_rows(pieces, self._engine) if HELD in wanted and not self._split.cluster else [0] * len(pieces)
         return [_MarkedPiece(piece, self._split, start) for piece, start in zip(pieces, starts, strict=False)]
 
 
 class Holdout:
     def __init__(
-        self, table: Table, whole: Specification, condition: str | None, share: float, seed: int, engine: Engine
+        self, table: SplitTable, whole: Specification, condition: str | None, fraction: float, seed: int, engine: Engine
     ) -> None:
-        """The fit is to take `table` and `specification` from here."""
-        require(HELD not in table.kinds, f"--holdout needs the name '{HELD}' for itself. Rename that column.")
+        """Marks the table's held rows. The fit is to take `specification`, which leaves them out."""
         require(
             not whole.counts or bool(whole.clusters),
             "--holdout would keep all the rows behind a count on one side, which misleads. Split the table before it "
             "is counted, and use srb validate.",
         )
-        self._condition, self._share, self._engine = condition, share, engine
-        self.table = _MarkedTable(table, Split(share, seed, next(iter(whole.clusters), None)), engine)
+        self._table, self._condition, self._fraction, self._engine = table, condition, fraction, engine
+        table.mark(Split(fraction, seed, next(iter(whole.clusters), None)))
         self.specification = replace(
             whole,
             wanted=whole.wanted | {HELD: Kind.BOOLEAN},
@@ -95,20 +100,18 @@ class Holdout:
     def validate(
         self, saved: SavedModel, data: DataSummary, level: float, notices: Notices
     ) -> tuple[Validation, DataSummary]:
-        """With the fit's count of rows mended, in which the held ones had passed for those that --where left out."""
+        """The validation on the held rows, and the fit's summary with those counted apart from --where's."""
         own, condition = Notices(notices.allowed), _both(self._condition, f'"{HELD}"')
         try:
-            found = validate_table(saved, self.table, condition, level, BINS, THRESHOLD, self._engine, own)
-        except InputError as error:
-            if not str(error).startswith("No rows are left"):
-                raise
+            found = validate_table(saved, Context(self._table, self._engine, condition, level, own), BINS, THRESHOLD)
+        except NoRowsError:
             if saved.encoder.effects is not None and saved.encoder.specification.clusters:
                 raise InputError(
                     "--holdout keeps whole clusters out of the fit, and their absorbed levels then have no effects to "
                     "predict with. Leave out --cluster for this run, so that single rows are held out."
                 ) from None
             raise InputError(
-                f"--holdout {self._share:g} leaves no row to validate on. Raise it, or try another --seed."
+                f"--holdout {self._fraction:g} leaves no row to validate on. Raise it, or try another --seed."
             ) from None
         for tell, told, known in (
             (notices.warn, own.warnings, notices.warnings),

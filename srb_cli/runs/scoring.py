@@ -12,10 +12,9 @@ from srb_cli.common.notices import Notices
 from srb_cli.common.options import choose, require
 from srb_cli.common.options.declaration import Names
 from srb_cli.common.progress import Progress
-from srb_cli.inference.intervals import check_resamples
 from srb_cli.postfit.model_file import SavedModel
-from srb_cli.postfit.predict.noise import Noise
-from srb_cli.postfit.predict.prediction import PLACE, predict_rows
+from srb_cli.postfit.predict.prediction import POSITION, predict_rows
+from srb_cli.postfit.predict.predictive import PredictiveDistribution
 from srb_cli.postfit.predict.totals import find_totals
 from srb_cli.runs.applying import AnyModel, open_table, saved_model, several
 
@@ -62,46 +61,45 @@ def predict(
     for notice in notices.warnings:
         warnings.warn(notice.message, stacklevel=2)
     if not pandas:
-        return frame.drop(PLACE, strict=False)
-    converted = frame.drop(PLACE, strict=False).to_pandas()
+        return frame.drop(POSITION, strict=False)
+    converted = frame.drop(POSITION, strict=False).to_pandas()
     if not total:
-        places = frame[PLACE].to_numpy()
-        converted.index = data.index[places] if hasattr(data, "iloc") else places  # type: ignore[attr-defined]
+        positions = frame[POSITION].to_numpy()
+        converted.index = data.index[positions] if hasattr(data, "iloc") else positions  # type: ignore[attr-defined]
     return converted
 
 
 def stream_predictions(
     saved: SavedModel, data: object, arguments: Mapping[str, Any], progress: Progress, notices: Notices, *, typed: bool
 ) -> Generator[pl.DataFrame, None, None]:
-    """Unless they hold totals, the frames have a last column PLACE."""
-    keep, by, weights, rate = (
-        several(arguments["keep"]),
-        several(arguments["by"]),
-        arguments["weights"],
-        arguments["rate"],
-    )
+    """Unless they hold totals, the frames have a last column POSITION."""
+    keep, by = several(arguments["keep"]), several(arguments["by"])
+    weights, rate = arguments["weights"], arguments["rate"]
     if arguments["total"]:
         require(not keep, "--keep copies a column to each row, and --total gives groups. Name their columns with --by.")
     else:
         require(not by and weights is None, "--by and --weights apply to totals. Add --total.")
-    noise = Noise.of(saved) if choose("--interval", arguments["interval"], ("mean", "response")) == "response" else None
-    with open_table(saved, data, arguments, progress, notices, "predict") as (table, engine, condition, level):
-        check_resamples(saved.deviations.shape[1], {f"--level {level:.10g}": (1 - level) / 2}, notices)
-        _question(saved, noise, arguments["total"], notices)
+    predictive = (
+        PredictiveDistribution.of(saved)
+        if choose("--interval", arguments["interval"], ("mean", "response")) == "response"
+        else None
+    )
+    with open_table(saved, data, arguments, progress, notices, "predict") as context:
+        _question(saved, predictive, arguments["total"], notices)
         if arguments["total"]:
-            yield find_totals(saved, table, by, weights, condition, level, noise, rate, engine, notices)
+            yield find_totals(saved, context, by, weights, predictive, rate)
         else:
-            yield from predict_rows(saved, table, keep, condition, level, noise, rate, engine, notices, typed=typed)
+            yield from predict_rows(saved, context, keep, predictive, rate, typed=typed)
 
 
-def _question(saved: SavedModel, noise: Noise | None, total: bool, notices: Notices) -> None:
+def _question(saved: SavedModel, predictive: PredictiveDistribution | None, total: bool, notices: Notices) -> None:
     if not saved.means_have_intervals:
         notices.note(
             "absorbed_no_interval", "The absorbed effects have no replicates, so predictions have no intervals."
         )
-    elif noise and saved.details and saved.details.errors != "pooled":
+    elif predictive and saved.details and saved.details.errors != "pooled":
         together = total and saved.details.errors == "cluster"
-        if together or not (saved.model.binary and noise.kind == "events"):
+        if together or not saved.model.binary:
             notices.warn(
                 "response_noise",
                 f"--interval response takes the responses to be independent, with the family's variance. The fit's "

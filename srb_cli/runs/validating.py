@@ -81,8 +81,8 @@ def run_validation(
     require(bins in range(1, MOST_BINS + 1), f"--bins must be a whole number from 1 to {MOST_BINS:,}. Try 10.")
     require(math.isfinite(threshold) and 0 <= threshold <= 1, "--threshold is a chance, from 0 to 1. Write 20% as 0.2.")
     saved.require_details("srb validate")
-    with open_table(saved, data, arguments, progress, notices, "validate") as (table, engine, condition, level):
-        validation = validate_table(saved, table, condition, level, int(bins), threshold, engine, notices)
+    with open_table(saved, data, arguments, progress, notices, "validate") as context:
+        validation = validate_table(saved, context, int(bins), threshold)
     if threshold != THRESHOLD and validation.confusion is None:
         notices.warn("unused_option", "--threshold applies to a response of 0 and 1, and this one has other values.")
     return Validation(**vars(validation))

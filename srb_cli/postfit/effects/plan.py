@@ -1,47 +1,33 @@
-"""From --of and --at to probes, and to the averages that each answer compares."""
+"""From --of and --at to estimands, and to the pairs of averages that each effect compares."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from srb_cli.common.errors import InputError, listed, quoted, suggestion
-from srb_cli.common.notices import Notices
 from srb_cli.design.encoder import Encoder
 from srb_cli.design.loading import factor_key
 from srb_cli.design.specification import Term, Variable
+from srb_cli.design.variables import Variables
 from srb_cli.formula.expressions import Tree
 from srb_cli.formula.trees import LEAVES
-from srb_cli.postfit.effects.column_summaries import Extent
-from srb_cli.postfit.effects.column_values import ColumnValues, Value
-from srb_cli.postfit.probes import Probe, SetApart, SetColumns, SetFactor, Shifts, columns_of
-from srb_cli.postfit.slopes import OneMore, PlainSlopes, Slope
+from srb_cli.postfit.effects.columns import ColumnValues, Extent, Value, survey
+from srb_cli.postfit.effects.slopes import PlainSlopes, Slope
+from srb_cli.postfit.estimands import Estimand, OneMore, SetColumns, SetFactor, Shifts
+from srb_cli.postfit.new_rows import Context
+from srb_cli.postfit.terms import as_batch, columns_of, names_in, term_design
 from srb_cli.tables import names
 from srb_cli.tables.columns import Kind
 
-Survey = Callable[[Sequence[str]], Mapping[str, Extent]]
-STEPS = {
-    "Lt",
-    "LtE",
-    "Gt",
-    "GtE",
-    "Eq",
-    "NotEq",
-    "And",
-    "Or",
-    "Not",
-    "In",
-    "Mod",
-    "FloorDiv",
-    "ifelse",
-    "cut",
-    "factor",
-}
-STEPS |= {"floor", "ceiling", "round", "trunc", "sign", "as.integer"}
+# The operations that make a step function of a number.
+STEPS = {"Lt", "LtE", "Gt", "GtE", "Eq", "NotEq", "And", "Or", "Not", "In", "Mod", "FloorDiv", "ifelse", "cut"}
+STEPS |= {"factor", "floor", "ceiling", "round", "trunc", "sign", "as.integer"}
 MOST_SETTINGS = 5000
 
 
@@ -49,13 +35,13 @@ class Comparison(NamedTuple):
     variable: str
     level: str | None
     reference: str | None
-    # Places among all the probes' averages. A slope has no second.
+    # Indices among all the estimands' averages. A slope has no second.
     first: int
     second: int | None
 
-
-def _names(term: Term) -> set[str]:
-    return {name for variable in term.variables for name in variable.expression.names}
+    @property
+    def name(self) -> str:
+        return self.variable if self.level is None else f"{self.variable}[{self.level}]"
 
 
 def _jumps(tree: Tree, column: str, inside: bool = False) -> bool:
@@ -65,24 +51,26 @@ def _jumps(tree: Tree, column: str, inside: bool = False) -> bool:
 
 
 class Plan:
-    def __init__(self, encoder: Encoder, survey: Survey, notices: Notices) -> None:
+    def __init__(self, encoder: Encoder, context: Context) -> None:
         self._layout, self._levels, self._kinds = encoder.layout, encoder.levels, encoder.specification.wanted
-        self._predictors, self._survey, self._notices = encoder.specification.predictors, survey, notices
+        self._encoder, self._predictors = encoder, encoder.specification.predictors
+        self._survey, self._notices = partial(survey, encoder, context), context.notices
         self._variables = list(dict.fromkeys(each for term in self._predictors.terms for each in term.variables))
         # The encoder adds absorbed effects to the offset.
         offsets = sum(self._predictors.absorbed, self._predictors.offsets)
         self._in_offsets = {name for offset in offsets for name in offset.names}
         self.columns = list(dict.fromkeys(name for each in self._variables for name in each.expression.names))
         self._values = ColumnValues(encoder)
-        self.probes: list[Probe] = []
+        self.estimands: list[Estimand] = []
         self.comparisons: list[Comparison] = []
         self.settings: list[dict[str, Value]] = []
         # For each setting, its values as they are reported.
         self.shown: list[dict[str, Value]] = []
 
-    def _add(self, probe: Probe) -> int:
-        self.probes.append(probe)
-        return sum(each.size for each in self.probes[:-1])
+    def _add(self, estimand: Estimand) -> int:
+        """Returns the index of its first average."""
+        self.estimands.append(estimand)
+        return sum(map(len, self.estimands[:-1]))
 
     def _resolve(self, name: str, choices: Collection[str], flag: str) -> str:
         if len(found := names.matches(name, choices)) != 1:
@@ -95,16 +83,17 @@ class Plan:
     def _uses(self, column: str) -> list[Variable]:
         return [each for each in self._variables if column in each.expression.names]
 
-    def _apart(self, columns: Collection[str]) -> bool:
-        mixed = any(_names(term) & {*columns} and _names(term) - {*columns} for term in self._predictors.terms)
-        return not mixed and self._in_offsets.isdisjoint(columns)
-
     def _set(self, settings: list[dict[str, Value]]) -> int:
-        if not self._apart(columns := settings[0].keys()):
-            return self._add(SetColumns(settings))
-        return self._add(SetApart(settings, columns_of(self._layout, lambda term: bool(_names(term) & columns))))
+        columns = settings[0].keys()
+        terms = [term for term in self._predictors.terms if names_in(term) & columns]
+        if self._in_offsets.isdisjoint(columns) and all(names_in(term) <= columns for term in terms):
+            design = term_design(self._encoder, terms, settings)
+            if np.isfinite(design).all():
+                return self._add(Shifts(columns_of(self._layout, terms), design))
+        return self._add(SetColumns(settings))
 
     def _way(self, column: str) -> str:
+        """How a column's effect is found: by its factors' levels, by its own labels, or as a plain or curved slope."""
         uses = self._uses(column)
         if len(uses) == 1 and column not in self._in_offsets:
             if uses[0].categorical and len(uses[0].expression.names) == 1:
@@ -117,6 +106,7 @@ class Plan:
         return "factors" if all(each.categorical for each in uses) else "curve"
 
     def compare(self, lists: Sequence[str], ratio: bool) -> None:
+        """Plan the effects of the columns that --of names, or of all."""
         items = [part for item in lists for part in ([item] if names.matches(item, self.columns) else item.split(","))]
         chosen = [self._resolve(item, self.columns, "--of") for item in items if item.strip()] or self.columns
         if not (ways := {column: self._way(column) for column in chosen}):
@@ -140,15 +130,12 @@ class Plan:
         done: set[Variable] = set()
         for column, way in ways.items():
             if way == "plain":
-                place = start + list(plain).index(column)
-                self.comparisons.append(Comparison(column, None, None, place + ratio, start if ratio else None))
+                index = start + list(plain).index(column)
+                self.comparisons.append(Comparison(column, None, None, index + ratio, start if ratio else None))
             elif way == "labels":
                 values = self._values.all(column, extents)
-                self._contrast(
-                    column,
-                    [self._values.label(column, each) for each in values],
-                    self._set([{column: each} for each in values]),
-                )
+                labels = [self._values.label(column, each) for each in values]
+                self._contrast(column, labels, self._set([{column: each} for each in values]))
             elif way == "curve":
                 self._curve(column, extents[column], ratio)
             for factor in self._uses(column) if way in ("factors", "curve") else ():
@@ -162,19 +149,17 @@ class Plan:
 
     def _contrast(self, name: str, labels: Sequence[str], start: int) -> None:
         self.comparisons += [
-            Comparison(name, label, labels[0], start + place, start) for place, label in enumerate(labels) if place
+            Comparison(name, label, labels[0], start + index, start) for index, label in enumerate(labels) if index
         ]
 
     def _factor(self, factor: Variable) -> None:
-        labels, terms = (
-            self._levels[factor].labels,
-            [term for term in self._predictors.terms if factor in term.variables],
-        )
-        probe: Probe = SetFactor(factor_key(self._predictors.factors.index(factor)), len(labels))
+        labels = self._levels[factor].labels
+        terms = [term for term in self._predictors.terms if factor in term.variables]
+        estimand: Estimand = SetFactor(factor_key(self._predictors.factors.index(factor)), len(labels))
         if [term.variables for term in terms] == [(factor,)]:
-            own = columns_of(self._layout, lambda term: factor in term.variables)
-            probe = Shifts(own, np.eye(len(labels), len(own), int(own.argmax())))
-        self._contrast(factor.name, labels, self._add(probe))
+            own = columns_of(self._layout, terms)
+            estimand = Shifts(own, np.eye(len(labels), len(own), int(own.argmax())))
+        self._contrast(factor.name, labels, self._add(estimand))
         if any(self._uses(name)[1:] for name in factor.expression.names):
             self._notices.note(
                 "effects_of_step",
@@ -188,12 +173,11 @@ class Plan:
             self.comparisons.append(Comparison(column, None, None, start + 1, start))
             return
         uses = self._uses(column)
-        moving = columns_of(self._layout, lambda term: any(column in number.names for number in term.numbers))
+        terms = [term for term in self._predictors.terms if any(column in number.names for number in term.numbers)]
         jumping = [each.name for each in uses if not each.categorical and _jumps(each.expression.tree, column)]
         stepped = bool(jumping) or any(each.categorical for each in uses)
-        self.comparisons.append(
-            Comparison(column, None, None, self._add(Slope(column, extent.spread, moving, stepped)), None)
-        )
+        start = self._add(Slope(column, extent.spread, columns_of(self._layout, terms), stepped))
+        self.comparisons.append(Comparison(column, None, None, start, None))
         if jumping:
             self._notices.warn(
                 "slope_without_jumps",
@@ -201,13 +185,12 @@ class Plan:
             )
 
     def standardize(self, items: Sequence[str]) -> None:
+        """Plan the means at each combination of the values that --at gives."""
         choices, given = [*self.columns, *sorted(self._in_offsets - {*self.columns})], dict[str, list[Value]]()
         for item in items:
             name, equals, texts = (item, "", "") if names.matches(item, choices) else item.partition("=")
-            for column in [
-                self._resolve(each, choices, "--at")
-                for each in ([name] if equals or names.matches(name, choices) else name.split(","))
-            ]:
+            for each in [name] if equals or names.matches(name, choices) else name.split(","):
+                column = self._resolve(each, choices, "--at")
                 whole = (levels := self._values.levels.get(column)) and levels.find(texts) >= 0
                 values = [
                     self._values.parse(column, text) for text in ([texts] if whole else texts.split(",")) if equals
@@ -230,9 +213,14 @@ class Plan:
             for each in self.settings
         ]
         self._set(self.settings)
+        for curve in [each for each in self._variables if each.basis and given.keys() >= {*each.expression.names}]:
+            if np.any(Variables(as_batch(self.settings)).beyond_knots(curve.expression)):
+                self._notices.note(
+                    "beyond_knots", f"--at takes {quoted(curve.name)} beyond its boundary knots, as R would."
+                )
 
     def _question_labels(self, given: Mapping[str, list[Value]]) -> None:
-        """A column that the model only compares or lumps takes any text, so a slip would pass for "all others"."""
+        """A column that the model only compares or lumps takes any text, so warn of text that no row has."""
         free = [name for name, values in given.items() if values and not self._values.levels.get(name)]
         for name, extent in self._survey(free).items():
             if extent.values and (strangers := [value for value in given[name] if value not in extent.values]):

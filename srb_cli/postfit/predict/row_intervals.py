@@ -8,7 +8,6 @@ from srb_cli.common.arrays import Array
 from srb_cli.inference.intervals import tails
 from srb_cli.inference.roots import neighbours
 from srb_cli.inference.small_sample.student import critical_score
-from srb_cli.linalg.coded import CodedColumns
 from srb_cli.linalg.matrix import Matrix
 from srb_cli.linalg.symmetric import Symmetric
 from srb_cli.postfit.model_file import SavedModel
@@ -16,10 +15,8 @@ from srb_cli.postfit.model_file import SavedModel
 TILE_VALUES = 2**17
 # From so many rows in the fit on, the replicates' quantiles differ from normal ones by little but their own noise.
 NORMAL_DEGREES = 50_000
-# Fewer rows than this are not worth single precision.
-FEWEST_ROWS = 1000
-# How many times its spread a row's terms may be before too many digits cancel: in single precision, and in a square.
-MOST_CANCELLED, MOST_CANCELLED_IN_SQUARES = 10, 1e4
+# How many times its spread a row's terms may be before too many digits cancel in its variance.
+MOST_CANCELLED = 1e4
 
 
 class Ends:
@@ -28,7 +25,7 @@ class Ends:
     def __init__(self, deviations: Array, level: float) -> None:
         self.reflected = -deviations
         (below, first), (above, second) = (neighbours(deviations.shape[1], each) for each in tails(level))
-        self._places, self.shares = [below, below + 1, above, above + 1], (first, second)
+        self._indices, self.shares = [below, below + 1, above, above + 1], (first, second)
 
     @staticmethod
     def of(saved: SavedModel, level: float) -> Ends:
@@ -38,31 +35,12 @@ class Ends:
         return Ends(deviations, level)
 
     def find(self, matrix: Matrix, variances: bool) -> Array:
-        """Four rows in rising order, and a fifth for the replicates' variance if that is wanted."""
-        if matrix.rows < FEWEST_ROWS:
-            return self._sorted(matrix, self.reflected, variances)
-        # Single precision halves the time of the product and of the sort.
-        reflected, numbers = self.reflected.copy(), matrix.numbers
-        if matrix.intercept:
-            centres = np.median(numbers[:, :FEWEST_ROWS], axis=1)
-            numbers = np.vstack([np.ones(matrix.rows), numbers - centres[:, None]])
-            reflected[0] += centres @ reflected[1 : matrix.dense_width]
-        parts = [
-            CodedColumns(codes, size, each if each is None else each.astype("f4")) for codes, size, each in matrix.coded
-        ]
-        found = self._sorted(Matrix(False, numbers.astype("f4"), parts), reflected.astype("f4"), variances)
-        sizes = Matrix(False, numbers, matrix.coded).absolute.times(reflected.std(axis=1))
-        sound = (sizes < MOST_CANCELLED * (found[3] - found[0])) & (np.abs(np.log10(sizes)) < 15)
-        doubtful = np.flatnonzero(~sound | ~np.isfinite(found).all(axis=0))
-        found[:, doubtful] = self._sorted(matrix.select(doubtful), self.reflected, variances)
-        return found
-
-    def _sorted(self, matrix: Matrix, reflected: Array, variances: bool) -> Array:
-        found, step = np.zeros((5, matrix.rows)), max(TILE_VALUES // reflected.shape[1], 1)
+        """Shape (5, rows): the replicates on either side of each tail's quantile, and then their variance if wanted."""
+        found, step = np.zeros((5, matrix.rows)), max(TILE_VALUES // self.reflected.shape[1], 1)
         for start in range(0, matrix.rows, step):
-            values = matrix.select(tile := slice(start, start + step)).times(reflected)
+            values = matrix.select(tile := slice(start, start + step)).times(self.reflected)
             values.sort(axis=1)
-            found[:4, tile] = values[:, self._places].T
+            found[:4, tile] = values[:, self._indices].T
             found[4, tile] = values.var(axis=1, ddof=1) if variances else 0
         return found
 
@@ -75,11 +53,11 @@ class NormalEnds(Ends):
         self._covariance = Symmetric.split(
             np.atleast_2d(np.cov(deviations)), np.arange(width := len(deviations)), width - sum(sizes), sizes
         )
-        self._errors, self._score = deviations.std(axis=1), critical_score(level)
+        self._errors, self._critical = deviations.std(axis=1), critical_score(level)
 
     def find(self, matrix: Matrix, variances: bool) -> Array:
         squares, sizes = matrix.quadratic_forms(self._covariance), matrix.absolute.times(self._errors)
-        doubtful = np.flatnonzero(~(sizes**2 < MOST_CANCELLED_IN_SQUARES**2 * squares))
-        squares[doubtful] = self._sorted(matrix.select(doubtful), self.reflected, True)[4]
-        reach = self._score * np.sqrt(squares)
-        return np.array([-reach, -reach, reach, reach, squares])
+        doubtful = np.flatnonzero(~(sizes**2 < MOST_CANCELLED**2 * squares))
+        squares[doubtful] = super().find(matrix.select(doubtful), True)[4]
+        margin = self._critical * np.sqrt(squares)
+        return np.array([-margin, -margin, margin, margin, squares])

@@ -11,40 +11,38 @@ from srb_cli.bootstrap.draws import NORMALS, stream
 from srb_cli.common.arrays import Array
 from srb_cli.common.deferred import pl
 from srb_cli.common.errors import InputError, counted, listed, quoted
-from srb_cli.common.notices import Notices
-from srb_cli.engine.base import Engine
 from srb_cli.inference.intervals import tails
 from srb_cli.inference.roots import quantiles
 from srb_cli.inference.small_sample.student import critical_score, to_student
 from srb_cli.postfit.applied import Applied, exposure_columns, role_columns, with_roles
-from srb_cli.postfit.averages import LONG_TAIL, NEAR_POLE, Answers, Judge, resample
-from srb_cli.postfit.averaging import SCOUTS, WEIGHT, Averaging
+from srb_cli.postfit.averaging import Averaging
+from srb_cli.postfit.estimands import EvaluationRows, SetColumns
 from srb_cli.postfit.groups import Grouping
 from srb_cli.postfit.model_file import SavedModel
-from srb_cli.postfit.new_rows import Reader, model_columns
-from srb_cli.postfit.predict.noise import Noise
-from srb_cli.postfit.probes import SetColumns, View
-from srb_cli.postfit.slopes import numbers_in
-from srb_cli.tables.columns import Kind
-from srb_cli.tables.table import Table
+from srb_cli.postfit.new_rows import Context, numbers_in
+from srb_cli.postfit.predict.predictive import PredictiveDistribution
+from srb_cli.postfit.uncertainty import LONG_TAIL, NEAR_POLE, Intervals, Uncertainty
 
 OUTPUTS = ("rows", "prediction", "std_error", "ci_low", "ci_high")
 DRAWS = 20_000
 
 
 def find_totals(
-    saved: SavedModel, table: Table, by: Sequence[str], weights: str | None, condition: str | None, level: float,
-    noise: Noise | None, rate: bool, engine: Engine, notices: Notices,
-) -> pl.DataFrame:  # fmt: skip
+    saved: SavedModel,
+    context: Context,
+    by: Sequence[str],
+    weights: str | None,
+    predictive: PredictiveDistribution | None,
+    rate: bool,
+) -> pl.DataFrame:
+    """A row for each group: its labels, and then OUTPUTS."""
     saved.require_details("--total")
-    encoder = with_roles(saved, table, ["counts", "trials", *["weights"] * bool(noise)], notices)
-    grouping, judge = Grouping.of(table, by, encoder), Judge(saved, level)
+    notices, level = context.notices, context.level
+    encoder = with_roles(saved, context, ["counts", "trials", *["weights"] * bool(predictive)])
+    grouping, inference = Grouping.of(context.table, by, encoder), Uncertainty(saved, level)
     if clash := [name for name in grouping.spellings if name in OUTPUTS]:
         raise InputError(f"--by names {listed(clash)}, which is a column of the output. Rename it in the table.")
-    columns = model_columns(table, encoder) | grouping.columns
-    if weights is not None:
-        columns[WEIGHT] = table.resolve(weights, "--weights"), Kind.NUMBER
-    elif unused := role_columns(saved.encoder, "weights"):
+    if weights is None and (unused := role_columns(saved.encoder, "weights")):
         notices.note(
             "unweighted_average",
             f"The predictions are added as they are. To multiply each by its {listed(unused)} first, pass --weights.",
@@ -55,26 +53,28 @@ def find_totals(
             f"The totals add up {quoted(saved.response)}, as that is what the model predicts. For the "
             "column's own total, fit it with a log link.",
         )
-    averaging = Averaging(
-        Applied.of(saved, encoder), Reader.of(table, columns, condition), grouping, [SetColumns([{}])],
-        judge.deviations[:, :SCOUTS].copy(), {}, engine.workplace.ceiling, engine.workplace.threads,
-        by_trials=True, extras=partial(_extras, noise, exposure_columns(encoder) if rate else []),
-    )  # fmt: skip
-    whole = averaging.run(table, engine, notices, "totals")
+    applied, extras = (
+        Applied.of(saved, encoder),
+        partial(_extras, predictive, exposure_columns(encoder) if rate else []),
+    )
+    averaging = Averaging(applied, [SetColumns([{}])], grouping, weights, inference.deviations, context, extras)
+    whole = averaging.run(context, "totals")
     rows, sizes, exposures, variances = whole.tallies.T
     figures: list[Sequence[float]] = []
     near_pole = long_tailed = 0
     with np.errstate(all="ignore"):
-        for (average,) in resample(averaging, whole, judge.deviations):
-            answers = judge.mean(average)
-            near_pole += int(answers.near_pole.sum())
-            long_tailed += int(answers.long_tailed.sum())
-            for place, own in enumerate(np.column_stack(answers[:4])):
+        for (average,) in averaging.estimates(whole, inference.deviations):
+            found = inference.intervals(average)
+            near_pole += int(found.near_pole.sum())
+            long_tailed += int(found.long_tailed.sum())
+            for index, own in enumerate(np.column_stack(found[:4])):
                 group = len(figures)
                 own *= sizes[group]
-                if noise and np.isfinite(own).all():
-                    counts = weights is None and not (encoder.specification.weights and noise.kind == "counts")
-                    own[1:] = _with_noise(noise, answers, place, sizes[group], variances[group], counts, level, group)
+                if predictive and np.isfinite(own).all():
+                    counts = weights is None and not (encoder.specification.weights and predictive.shape.counts)
+                    own[1:] = _for_responses(
+                        predictive, found, index, sizes[group], variances[group], counts, level, group
+                    )
                 figures.append(own / exposures[group] if rate else own)
     results = np.where(np.isfinite(figures), figures, np.nan).T
     if not saved.means_have_intervals:
@@ -90,7 +90,7 @@ def find_totals(
     if long_tailed and saved.means_have_intervals:
         notices.note("long_tail", LONG_TAIL.format(counted(long_tailed, "total")))
     labels = [
-        pl.Series(name, [key[place] for key in whole.keys], pl.String) for place, name in enumerate(grouping.spellings)
+        pl.Series(name, [key[index] for key in whole.keys], pl.String) for index, name in enumerate(grouping.spellings)
     ]
     numbers = map(partial(pl.Series, nan_to_null=True), OUTPUTS[1:], results)
     return pl.DataFrame([*map(_typed, labels), pl.Series(OUTPUTS[0], np.rint(rows).astype(np.int64)), *numbers])
@@ -102,34 +102,45 @@ def _typed(labels: pl.Series) -> pl.Series:
     return whole if whole.cast(pl.String).equals(labels) else labels
 
 
-def _extras(noise: Noise | None, exposures: Sequence[str], view: View) -> list[Array]:
+def _extras(predictive: PredictiveDistribution | None, exposures: Sequence[str], rows: EvaluationRows) -> list[Array]:
     """For each group, its exposure if that is asked for, and the variance of its responses' sum."""
-    exposure, variance = np.zeros((2, view.groups))
+    exposure, variance = np.zeros((2, rows.groups))
     if exposures:
-        exposure = view.total(np.prod([numbers_in(view.batch, name) for name in exposures], axis=0))
-    if noise:
+        exposure = rows.total(np.prod([numbers_in(rows.batch, name) for name in exposures], axis=0))
+    if predictive:
         # The copies that a count stands for vary apart from each other.
-        variance = view.total(view.block.per_copy(view.weights) * noise.variances(view.mean, noise.sizes(view.block)))
+        variance = rows.total(
+            rows.block.per_copy(rows.weights) * predictive.variances(rows.mean, predictive.sizes(rows.block))
+        )
     return [exposure, variance]
 
 
-def _with_noise(
-    noise: Noise, answers: Answers, place: int, size: float, variance: float, whole: bool, level: float, group: int
+def _for_responses(
+    predictive: PredictiveDistribution,
+    found: Intervals,
+    index: int,
+    size: float,
+    variance: float,
+    whole: bool,
+    level: float,
+    group: int,
 ) -> tuple[float, float, float]:
     """The reserve bootstrap of England and Verrall (1999): each replicate of the mean, and a response about it."""
-    total, error, low, high = (size * each[place] for each in answers[:4])
+    total, error, low, high = (size * each[index] for each in found[:4])
     error = np.sqrt(error**2 + variance)
-    if noise.kind == "normal":
-        reach = to_student(critical_score(level), np.array([noise.degrees]))[0] * np.sqrt(variance)
-        return error, total - np.hypot(total - low, reach), total + np.hypot(high - total, reach)
+    if predictive.shape.normal:
+        margin = to_student(critical_score(level), np.array([predictive.degrees]))[0] * np.sqrt(variance)
+        return error, total - np.hypot(total - low, margin), total + np.hypot(high - total, margin)
     random = stream((0, group), NORMALS)
-    means = np.tile(size * answers.replicates[place], -(-DRAWS // answers.replicates.shape[1]))
-    family, link = noise.model.family, noise.model.link
+    means = np.tile(size * found.replicates[index], -(-DRAWS // found.replicates.shape[1]))
+    family, link = predictive.model.family, predictive.model.link
     unit, centre = (
         family.variance(link.inverse(link.forward(each / size))).clip(0) for each in (means, np.array([total]))
     )
     variances = variance * np.nan_to_num(unit / centre)
-    if np.isfinite(noise.degrees):
-        variances *= noise.degrees / random.chisquare(noise.degrees, len(means))
-    low, high = quantiles(noise.draw_totals(random, means, variances, size, whole), tails(level))
+    if np.isfinite(predictive.degrees):
+        variances *= predictive.degrees / random.chisquare(predictive.degrees, len(means))
+    low, high = quantiles(
+        predictive.shape.draw_totals(random, means.clip(1e-100), variances.clip(1e-200), size, whole), tails(level)
+    )
     return error, float(low), float(high)

@@ -39,19 +39,22 @@ class Spread(NamedTuple):
 
     copies: float
     squares: Array
-    # For each way of clustering, and then for each crossing of them.
+    # For each clustering dimension, and then for each crossing of them.
     clusters: tuple[ClusterSums, ...]
 
     @classmethod
     def of(cls, influences: Array, counts: Array, clusters: Array | None) -> Spread:
         keys = [] if clusters is None else list(clusters)
-        sums = [ClusterSums.of(crossed(keys[way] for way in ways), influences) for ways in crossings(len(keys))]
+        sums = [
+            ClusterSums.of(crossed(keys[dimension] for dimension in dimensions), influences)
+            for dimensions in crossings(len(keys))
+        ]
         return cls(float(counts.sum()), influences**2 @ (1 / counts), tuple(sums))
 
-    def variances(self, ways: int) -> tuple[Array, float]:
-        """With their degrees of freedom. Several ways combine as in Cameron, Gelbach and Miller (2011)."""
+    def variances(self, dimensions: int) -> tuple[Array, float]:
+        """With their degrees of freedom. Several dimensions combine as in Cameron, Gelbach and Miller (2011)."""
         units = np.array([len(each.keys) for each in self.clusters] or [round(self.copies)], np.float64)
         squares = np.array([(each.sums**2).sum(axis=1) for each in self.clusters] or [self.squares])
         parts = squares * np.where(units > 1, units / (units - 1), np.nan)[:, None]
-        signs = np.array([(-1) ** (len(each) + 1) for each in crossings(ways)] or [1])
-        return np.maximum(signs @ parts, parts[: ways or 1].max(axis=0)), float(units.min() - 1)
+        signs = np.array([(-1) ** (len(each) + 1) for each in crossings(dimensions)] or [1])
+        return np.maximum(signs @ parts, parts[: dimensions or 1].max(axis=0)), float(units.min() - 1)

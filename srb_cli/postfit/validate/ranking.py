@@ -21,8 +21,8 @@ def scores_of(rates: Array) -> Array:
 
 def cells_of(edges: Array, scores: Array) -> Array:
     """Each edge has a cell to itself, an odd one, so ties are exact. The even cells lie between the edges."""
-    places = np.searchsorted(edges, scores)
-    return (2 * places + (edges.take(places, mode="clip") == scores)).astype(np.uint32)
+    indices = np.searchsorted(edges, scores)
+    return (2 * indices + (edges.take(indices, mode="clip") == scores)).astype(np.uint32)
 
 
 class Histogram(NamedTuple):
@@ -38,7 +38,7 @@ class Histogram(NamedTuple):
         return self.weight - self.actual if events else self.weight
 
     def placements(self, events: bool) -> tuple[Array, Array]:
-        """By cell, the share of the one side that lies below it, and of the responses above it. Ties count half."""
+        """By cell, the fraction of the one side that lies below it, and of the responses above it. Ties count half."""
         others = self.against(events)
         return (others.cumsum() - others / 2) / others.sum(), 1 - (
             self.actual.cumsum() - self.actual / 2
@@ -54,10 +54,10 @@ class Histogram(NamedTuple):
 
     def bins(self, count: int) -> list[Bin]:
         """Of equal weight as far as ties allow."""
-        places = (
+        indices = (
             ((self.weight.cumsum() - self.weight / 2) / self.weight.sum() * count).astype(np.intp).clip(max=count - 1)
         )
-        sums = np.column_stack([np.bincount(places, each) for each in self]).tolist()
+        sums = np.column_stack([np.bincount(indices, each) for each in self]).tolist()
         return [
             Bin(round(rows), weight, actual / weight, expected / weight)
             for rows, weight, actual, expected in sums
@@ -66,7 +66,7 @@ class Histogram(NamedTuple):
 
     def curve(self) -> list[list[float]]:
         parts = np.array([self.weight, self.actual, self.weight - self.actual])[:, self.rows > 0][:, ::-1]
-        shares = np.pad(parts.cumsum(axis=1) / parts.sum(axis=1, keepdims=True), [(0, 0), (1, 0)])
+        fractions = np.pad(parts.cumsum(axis=1) / parts.sum(axis=1, keepdims=True), [(0, 0), (1, 0)])
         marks = np.linspace(0, 1, CURVE_POINTS)
-        after = np.concatenate([np.searchsorted(each, marks) for each in shares[:2]]).clip(1, shares.shape[1] - 1)
-        return shares[:, np.unique([after - 1, after])].tolist()
+        after = np.concatenate([np.searchsorted(each, marks) for each in fractions[:2]]).clip(1, fractions.shape[1] - 1)
+        return fractions[:, np.unique([after - 1, after])].tolist()

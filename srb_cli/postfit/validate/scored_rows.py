@@ -14,15 +14,14 @@ from srb_cli.design.encoder import Encoded
 from srb_cli.design.variables import Variables
 from srb_cli.engine.base import Chunk
 from srb_cli.postfit.applied import Applied
-from srb_cli.postfit.new_rows import Census, Reader, take
-from srb_cli.postfit.slopes import numbers_in
+from srb_cli.postfit.new_rows import Reader, RowCounts, numbers_in, take
 from srb_cli.tables.columns import Piece
 from srb_cli.tables.numbers import is_plain
 from srb_cli.tables.words import TRUTHS
 
 
 class Loaded(NamedTuple):
-    census: Census
+    counts: RowCounts
     # A few of the response's values as the table has them, and whether any is the event.
     labels: set[str]
     has_event: bool
@@ -42,8 +41,8 @@ class Scorer:
 
     def load(self, piece: Piece) -> tuple[Chunk, Loaded]:
         with np.errstate(all="ignore"):
-            batch, _, census = self.reader.read(piece)
-            encoded, predictor = self.applied.predictable(batch, census)
+            batch, _, counts = self.reader.read(piece)
+            encoded, predictor = self.applied.predictable(batch, counts)
             response, labels = self._response(encoded)
         block, (low, high) = encoded.block, self.applied.model.family.means
         batch, offsets = take(batch, encoded.rows), self.applied.encoder.specification.predictors.offsets
@@ -62,7 +61,7 @@ class Scorer:
         impossible = (response < low if self.applied.model.family.edges else response <= low) | (response > high)
         between = (response != 0) & (response != 1)
         loaded = Loaded(
-            census, labels, bool(response.any()), int(impossible.sum()), int(between.sum()), bool((response < 0).any())
+            counts, labels, bool(response.any()), int(impossible.sum()), int(between.sum()), bool((response < 0).any())
         )
         return {key: values for key, values in chunk.items() if values is not None}, loaded
 

@@ -15,21 +15,19 @@ from srb_cli.bootstrap.draws import SAMPLE, stream
 from srb_cli.common.arrays import Array
 from srb_cli.common.errors import counted
 from srb_cli.common.notices import Notices
-from srb_cli.engine.base import Chunk, Engine
+from srb_cli.engine.base import Chunk
 from srb_cli.engine.summaries import Summary
-from srb_cli.glm.families import Binomial, Gaussian
 from srb_cli.glm.links import LINKS
 from srb_cli.glm.model import Model
 from srb_cli.inference.small_sample.student import critical_score, to_student
 from srb_cli.postfit.applied import Applied, exposure_offsets, with_roles
 from srb_cli.postfit.model_file import SavedModel
-from srb_cli.postfit.new_rows import Census, Reader, model_columns
+from srb_cli.postfit.new_rows import Context, Reader, RowCounts
 from srb_cli.postfit.validate.influence import Spread
 from srb_cli.postfit.validate.ranking import EDGES, Histogram, cells_of, scores_of
 from srb_cli.postfit.validate.scored_rows import Scorer, check_responses
-from srb_cli.results.findings import Confusion, Metric, ModelUsed, RowsUsed, ValidationDocument
+from srb_cli.results.findings import Confusion, Metric, ValidationDocument
 from srb_cli.results.fit import existing
-from srb_cli.tables.table import Table
 
 WORKING_COLUMNS = 32
 RANK_TOLERANCE = 1e-4
@@ -179,47 +177,34 @@ def _metrics(sums: Sums, concordance: float, errors: Array, critical: float, eve
     return [*metrics, metric("auc", 5), metric("brier", 4)] if events else metrics
 
 
-def validate_table(
-    saved: SavedModel,
-    table: Table,
-    condition: str | None,
-    level: float,
-    bins: int,
-    threshold: float,
-    engine: Engine,
-    notices: Notices,
-) -> ValidationDocument:
-    encoder, family = (
-        with_roles(saved, table, ["weights", "counts", "clusters"], notices, ["response", "trials"]),
-        saved.model.family,
-    )
-    reader = Reader.of(table, model_columns(table, encoder), condition)
+def validate_table(saved: SavedModel, context: Context, bins: int, threshold: float) -> ValidationDocument:
+    table, engine, _, level, notices = context
+    encoder = with_roles(saved, context, ["weights", "counts", "clusters"], ["response", "trials"])
+    applied, family = Applied.of(saved, encoder), saved.model.family
+    reader = Reader.of(context, applied.columns(table))
     exposures = [offset.names[0] for offset in exposure_offsets(encoder) if saved.model.link.name == "log"]
     pieces = reader.pieces(table, WORKING_COLUMNS + encoder.specification.predictors.stored_numbers)
     engine.expect(48 * sum(piece.rows for piece in pieces), False)
     with closing(engine.new_store()) as store, np.errstate(all="ignore"):
-        parts, census = (
-            store.load(Scorer(Applied.of(saved, encoder), reader, saved.event, exposures).load, pieces),
-            Census(),
-        )
+        parts, counts = store.load(Scorer(applied, reader, saved.event, exposures).load, pieces), RowCounts()
         for part in parts:
-            census += part.census
-        census.require_rows(notices, "validation")
+            counts += part.counts
+        counts.require_rows(notices, "validation")
         check_responses(parts, saved.response, saved.event, family.name, notices)
         whole = not any(part.between for part in parts)
         events = bool(encoder.specification.trials) or (
-            whole and (isinstance(family, Binomial | Gaussian) or saved.event is not None)
+            whole and (family.has_trials or family.constant_variance or saved.event is not None)
         )
         # The new responses need not be 0 or 1 because the fit's were.
         passes = Passes(saved.model.with_barrier(0), events)
-        starts = list(accumulate((part.census.used for part in parts), initial=0))
-        tasks = [(place, start) for place, start in enumerate(starts[:-1]) if parts[place].census.used]
+        starts = list(accumulate((part.counts.used for part in parts), initial=0))
+        tasks = [(place, start) for place, start in enumerate(starts[:-1]) if parts[place].counts.used]
 
         def total(function: Callable[[Chunk], Summary]) -> Summary:
             return store.total(partial(_quietly, function), [(place, None) for place, _ in tasks])
 
         passes.null = _fit_null(passes, total, bool(encoder.specification.predictors.offsets))
-        edges = np.unique(np.concatenate(list(store.each(partial(passes.sample, EDGES / census.used), tasks))))
+        edges = np.unique(np.concatenate(list(store.each(partial(passes.sample, EDGES / counts.used), tasks))))
         totals, histogram, confusion = total(partial(passes.tally, edges, threshold))
         sums = Sums(*totals)
         # A Lorenz curve needs responses that are not negative.
@@ -232,8 +217,8 @@ def validate_table(
         doubt, curve = histogram.doubt(events), histogram.curve() if math.isfinite(concordance) else []
     _question(metrics, doubt * bool(curve), degrees if encoder.specification.clusters else math.inf, notices)
     return ValidationDocument(
-        RowsUsed(table.files, census.read, census.used, census.dropped, condition),
-        ModelUsed(family.name, saved.model.link.name, saved.response, saved.event),
+        counts.summary(context),
+        applied.summary,
         level,
         list(encoder.specification.clusters),
         metrics,

@@ -14,24 +14,20 @@ from srb_cli.postfit.model_file import SavedModel
 
 
 @structure
-class Noise:
+class PredictiveDistribution:
     model: Model
     dispersion: float
     # The degrees of freedom of the dispersion's estimate.
     degrees: float
-    distribution: Predictive
+    shape: Predictive
 
     @classmethod
-    def of(cls, saved: SavedModel) -> Noise:
+    def of(cls, saved: SavedModel) -> PredictiveDistribution:
         details, family = saved.require_details("--interval response"), saved.model.family
         # R fixes the dispersion of counts at 1. The pool's is what the data show, and what the replicates have.
         dispersion = details.dispersion if family.estimates_dispersion else details.variance
         degrees = np.inf if family.binary else saved.residual_df
         return cls(saved.model, dispersion, degrees, family.predictive(dispersion))
-
-    @property
-    def kind(self) -> str:
-        return "normal" if self.distribution.normal else "counts" if self.distribution.counts else ""
 
     def sizes(self, block: Block) -> Array:
         """What divides each response's variance, shape (rows,): its weight times its trials."""
@@ -43,13 +39,3 @@ class Noise:
         variances = self.model.family.variance(mean).clip(0)
         # One trial cannot vary more or less than its mean says.
         return variances if self.model.binary and not self.model.family.grouped else self.dispersion * variances / sizes
-
-    def quantiles(self, probability: float, means: Array, variances: Array, sizes: Array) -> Array:
-        return self.distribution.quantiles(probability, means, variances, sizes)
-
-    def draw_totals(
-        self, random: np.random.Generator, means: Array, variances: Array, trials: float, whole: bool
-    ) -> Array:
-        if not self.distribution.normal:
-            means, variances = means.clip(1e-100), variances.clip(1e-200)
-        return self.distribution.draw_totals(random, means, variances, trials, whole)

@@ -1,0 +1,136 @@
+"""The values that a column can be set to: as the table has them, as the user writes them, and as the encoder wants."""
+
+from __future__ import annotations
+
+import datetime
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from srb_cli.common.errors import InputError, quoted
+from srb_cli.design.encoder import Encoder
+from srb_cli.design.values import format_number, label_texts
+from srb_cli.design.variables import Variables
+from srb_cli.formula.expressions import Expression
+from srb_cli.formula.trees import ABSENT, Tree
+from srb_cli.postfit.new_rows import Columns, Context, Reader, in_turn, model_columns, numbers_in
+from srb_cli.tables.columns import Kind, Piece
+from srb_cli.tables.numbers import is_plain
+from srb_cli.tables.words import TRUTHS
+
+Value = str | float
+EPOCH = datetime.datetime(1970, 1, 1)
+GRID_POINTS = 25
+MOST_LABELS = 1000
+
+
+class Extent(NamedTuple):
+    low: float = np.inf
+    high: float = -np.inf
+    # The distinct values, as long as they are few.
+    values: frozenset[str | float] | None = frozenset()
+
+    def joined(self, other: Extent, most: int) -> Extent:
+        values = None if self.values is None or other.values is None else self.values | other.values
+        low, high = min(self.low, other.low), max(self.high, other.high)
+        return Extent(low, high, values if values is not None and len(values) <= most else None)
+
+    @property
+    def spread(self) -> float:
+        return self.high - self.low if self.high > self.low else abs(self.low) if 0 < abs(self.low) < np.inf else 1.0
+
+    def grid(self, name: str) -> list[str | float]:
+        """The values themselves if they are few, and else even steps from the least to the greatest."""
+        if self.values is not None and not self.values:
+            raise InputError(f"{quoted(name)} has no value in the rows used. Check the table and --where.")
+        if self.values is not None:
+            return sorted(self.values)
+        if self.low > self.high:
+            raise InputError(f"{quoted(name)} has over {MOST_LABELS:,} levels. Choose some, as in --at {name}=A,B.")
+        inner = np.linspace(self.low, self.high, GRID_POINTS)[1:-1]
+        return [self.low, *inner.round(3 - int(np.floor(np.log10(self.spread)))).tolist(), self.high]
+
+
+def survey(encoder: Encoder, context: Context, names: Sequence[str]) -> dict[str, Extent]:
+    """The extents of some of the model's columns, from a pass over just those."""
+    columns = model_columns(context.table, encoder, [*encoder.specification.wanted.keys() - names])
+    extents = dict.fromkeys(columns, Extent())
+    if columns:
+        reader = Reader.of(context, columns)
+        for found in in_turn(context.engine, partial(_extents, reader, columns), reader.pieces(context.table, 4)):
+            extents = {name: extents[name].joined(found[name], _most(columns[name][1])) for name in columns}
+    return extents
+
+
+def _most(kind: Kind) -> int:
+    return MOST_LABELS if kind == Kind.TEXT else GRID_POINTS
+
+
+def _extents(reader: Reader, columns: Columns, piece: Piece) -> dict[str, Extent]:
+    batch, extents = reader.read(piece)[0], {}
+    for name, (_, kind) in columns.items():
+        if kind == Kind.TEXT:
+            coded = Variables(batch).coded(Expression.of_name(name))
+            labels = label_texts(coded.labels)
+            extents[name] = Extent(values=frozenset(filter(None, (labels[code] for code in np.unique(coded.codes)))))
+            continue
+        values = (values := numbers_in(batch, name))[np.isfinite(values)]
+        few = len(np.unique(values[:1000])) <= GRID_POINTS and len(distinct := np.unique(values)) <= GRID_POINTS
+        low, high = float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
+        extents[name] = Extent(low, high, frozenset(distinct.tolist()) if few else None)
+    return extents
+
+
+class ColumnValues:
+    def __init__(self, encoder: Encoder) -> None:
+        self._kinds = encoder.specification.wanted
+        # Of the factors whose levels are a column's own values.
+        self.levels = {
+            name: levels for factor, levels in encoder.levels.items() if (name := _column_of(factor.expression.tree))
+        }
+
+    def all(self, column: str, extents: Mapping[str, Extent]) -> list[Value]:
+        if levels := self.levels.get(column):
+            return [self.parse(column, label) for label in levels.labels]
+        if self._kinds[column] == Kind.BOOLEAN:
+            return [0.0, 1.0]
+        grid = extents[column].grid(column)
+        whole_days = (
+            self._kinds[column] == Kind.DATE and extents[column].values is None and extents[column].spread > 100
+        )
+        return [grid[0], *(round(float(day), 0) for day in grid[1:-1]), grid[-1]] if whole_days else grid
+
+    def parse(self, column: str, text: str) -> Value:
+        """The user's text as the encoder takes it."""
+        kind, levels = self._kinds[column], self.levels.get(column)
+        text = levels.labels[levels.require(text, column, "--at")] if levels else text.strip()
+        try:
+            if kind == Kind.BOOLEAN:
+                return float(TRUTHS[text.lower()])
+            if kind == Kind.DATE:
+                return (datetime.datetime.fromisoformat(text) - EPOCH) / datetime.timedelta(days=1)
+            if kind == Kind.TEXT or (is_plain(text) and math.isfinite(float(text))):
+                return text if kind == Kind.TEXT else float(text)
+        except (KeyError, ValueError, TypeError):
+            pass
+        form = {Kind.BOOLEAN: "TRUE or FALSE", Kind.DATE: "dates such as 2024-01-31"}.get(kind, "numbers")
+        raise InputError(f"--at gives {quoted(column)} the value {quoted(text)}. It takes {form}, with commas between.")
+
+    def label(self, column: str, value: Value) -> str:
+        if isinstance(value, str):
+            return value
+        if self._kinds[column] == Kind.DATE:
+            return (EPOCH + datetime.timedelta(seconds=round(86400 * value))).isoformat(" ").removesuffix(" 00:00:00")
+        return str(bool(value)).upper() if self._kinds[column] == Kind.BOOLEAN else format_number(value)
+
+
+def _column_of(tree: Tree) -> str | None:
+    """The column whose own values are a factor's levels, if there is one. factor(labels = ...) renames them."""
+    if tree[0] in ("relevel", "treatment", "arranged") or (
+        tree[0] == "factor" and all(each == ABSENT for each in tree[3:])
+    ):
+        return _column_of(tree[1])
+    return str(tree[1]) if tree[0] == "name" else None
