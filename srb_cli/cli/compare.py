@@ -29,26 +29,18 @@ class CompareOptions:
 
 
 @flags.command(
-    *(CompareOptions, ModelOptions, BootstrapOptions, QuestionOptions, OutputOptions, ReadOptions, ResourceOptions),
-    without=(
-        "method",
-        "gamma",
-        "subsample_size",
-        "time_gain",
-        "simultaneous",
-        "exp",
-        "estimates",
-        "tests",
-        "anova",
-        "holdout",
-        "show",
-    ),
+    CompareOptions,
+    ModelOptions,
+    BootstrapOptions,
+    flags.only(QuestionOptions, "roots", "quantiles", "level"),
+    *(OutputOptions, ReadOptions, ResourceOptions),
+    without=("method", "gamma", "subsample_size", "time_gain"),
 )
 def compare(arguments: flags.Arguments, notices: Notices) -> None:
     """See what SRB saves on your data, and what it costs, against the classical bootstrap."""
     with open_session(arguments) as session:
         from srb_cli.studies.compare import run_comparison
-        from srb_cli.studies.presented import PresentedComparison
+        from srb_cli.studies.reports import PresentedComparison
 
         with session.progress() as progress:
             gammas = flags.parse_gammas(arguments["gammas"])

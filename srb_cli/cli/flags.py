@@ -10,8 +10,10 @@ import typer
 
 from srb_cli.cli.display import tell
 from srb_cli.common.errors import InputError, NoEstimateError, listed, quoted
+from srb_cli.common.notice_codes import WARNINGS
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import check_gamma, require
+from srb_cli.common.options.bootstrap import FOLDS, METHODS, POOLS, ROOTS
 
 # The library's keywords, with the defaults filled in.
 Arguments = dict[str, Any]
@@ -22,6 +24,18 @@ POSITIONAL = {
     "model": (str, "A file from srb fit --save."),
     "data": (list[str], "Files (CSV, Parquet, Excel, Stata...), globs, folders, URLs, or - for standard input."),
 }
+# What the Tab key offers. The choices of other flags are read from their help, where that starts with a plain list.
+CHOICES = {
+    "--allow": WARNINGS,
+    "--completion": ("bash", "zsh", "fish", "powershell"),
+    "--fold": FOLDS,
+    "--interval": ("mean", "response"),
+    "--method": METHODS,
+    "--pareto": ("classic", "lomax"),
+    "--pool": POOLS,
+    "--root": ROOTS,
+}
+PLAIN_LIST = re.compile(r"[\w-]+(, [\w-]+)* or [\w-]+(?=[.;])")
 
 
 def only(group: Any, *names: str) -> Group:
@@ -91,8 +105,11 @@ def _flags(option: Field[Any], panel: str) -> Iterator[Parameter]:
     plain = (
         ",".join(map(str, default)) if isinstance(default, tuple | dict) else "" if default is None else str(default)
     )
-    shown = flag.shown or plain or False
-    yield parameter(option.name, kind | None, flag.help, _names(option), show_default=shown, parser=parser)
+    more: dict[str, Any] = {"show_default": flag.shown or plain or False, "parser": parser}
+    in_help = PLAIN_LIST.match(flag.help)
+    if choices := CHOICES.get(_names(option)[-1]) or (in_help and re.split(", | or ", in_help[0])):
+        more["autocompletion"] = lambda: choices
+    yield parameter(option.name, kind | None, flag.help, _names(option), **more)
 
 
 def _whole(text: str | int) -> int:

@@ -9,17 +9,21 @@ from importlib import import_module
 from typing import Annotated, NoReturn
 
 import typer
+from typer.completion import completion_init, get_completion_script, shell_complete
 
 from srb_cli.cli import flags
 from srb_cli.cli.display import tell
 from srb_cli.cli.signals import Interrupted, catch_signals, delivery, die_of_interrupt, release_signals
 from srb_cli.common.errors import SrbError
+from srb_cli.common.options import choose
 from srb_cli.common.resources import address_limit, format_size
 from srb_cli.common.version import __version__
 
 # The shell's convention for a process that a signal ended.
 SIGNAL_EXIT = 128
 CLOSED_PIPE_EXIT = 141
+# The completion scripts call srb with this variable set.
+COMPLETE = "_SRB_COMPLETE"
 
 # Each is a function in a module of the same name.
 COMMANDS = ("fit", "predict", "effects", "validate", "compare", "simulate")
@@ -31,11 +35,10 @@ def _show_version(asked: bool) -> None:
         raise typer.Exit
 
 
-def _show_completion(shell: str | None) -> None:
-    if shell is not None:
-        from srb_cli.cli.completion import completion_script
-
-        print(completion_script(shell, typer.main.get_command(_application([]))))
+def _show_completion(context: typer.Context, shell: str | None) -> None:
+    if shell is not None and not context.resilient_parsing:
+        shell = choose("--completion", shell, flags.CHOICES["--completion"])
+        print(get_completion_script(prog_name="srb", complete_var=COMPLETE, shell=shell))
         raise typer.Exit
 
 
@@ -46,10 +49,11 @@ def srb(
     completion: Annotated[
         str | None,
         typer.Option(
-            help="Print the completion script for bash, zsh or fish.",
+            help="Print the completion script for bash, zsh, fish or powershell.",
             metavar="SHELL",
             callback=_show_completion,
             is_eager=True,
+            autocompletion=lambda: flags.CHOICES["--completion"],
         ),
     ] = None,
 ) -> None:
@@ -75,6 +79,9 @@ def _application(arguments: list[str]) -> typer.Typer:
 def _invoke(arguments: list[str]) -> int:
     """Typer's own runner is bypassed, as it would answer a closed pipe and bad usage in its own way."""
     command = typer.main.get_command(_application(arguments))
+    if instruction := os.environ.get(COMPLETE):
+        completion_init()
+        return shell_complete(command, {}, "srb", COMPLETE, instruction)
     try:
         with command.make_context("srb", list(arguments) or ["--help"]) as context:
             command.invoke(context)

@@ -4,14 +4,7 @@ from srb_cli.cli import flags
 from srb_cli.cli.session import open_session
 from srb_cli.common.classes import structure
 from srb_cli.common.notices import Notices
-from srb_cli.common.options import (
-    BootstrapOptions,
-    OutputOptions,
-    QuestionOptions,
-    ResourceOptions,
-    flag,
-    gather,
-)
+from srb_cli.common.options import BootstrapOptions, OutputOptions, QuestionOptions, ResourceOptions, flag, gather
 
 EXAMPLES = flags.examples(
     "srb simulate --family poisson -n 50000 -p 200",
@@ -55,7 +48,7 @@ def simulate(arguments: flags.Arguments, notices: Notices) -> None:
     The defaults are the paper's. --root and --fold can be given more than once; --root pivot adds plain subsampling.
     """
     with open_session(arguments) as session:
-        from srb_cli.studies.presented import PresentedSimulation
+        from srb_cli.studies.reports import PresentedSimulation
         from srb_cli.studies.simulate import Study, paper_defaults, run_simulation
 
         family, *usual = paper_defaults(arguments["family"])

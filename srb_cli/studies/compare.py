@@ -65,7 +65,7 @@ class Comparison:
 
 
 def indistinguishable(values: Array, classical: Array) -> bool:
-    """The means differ by under three standard errors, or by under half of what RB's own answer moves between runs."""
+    """Whether two sets of quantiles have means within three standard errors, or half of RB's standard deviation."""
     error = math.sqrt((values.var(ddof=1) + classical.var(ddof=1)) / len(values))
     return bool(abs(values.mean() - classical.mean()) <= max(3 * error, classical.std(ddof=1) / 2))
 
@@ -78,9 +78,10 @@ def run_comparison(
     progress: Progress,
     notices: Notices,
 ) -> Comparison:
+    """Fit once, and estimate one quantile of the root `repeats` times by RB and by SRB at each gamma."""
     reading, model = gather(ReadOptions, arguments), gather(ModelOptions, arguments)
     bootstrap, asked = gather(BootstrapOptions, arguments), gather(QuestionOptions, arguments)
-    require(repeats >= 2, "--repeats must be at least 2, so that the answers have a spread.")
+    require(repeats >= 2, "--repeats must be at least 2, so that the quantiles have a spread.")
     require(len(asked.roots) == len(asked.quantiles) == 1, "compare takes one --root and one --quantile.")
     (root,), (quantile,) = asked.roots, asked.quantiles
     check_resamples(bootstrap.resamples, {f"--quantile {quantile:.10g}": min(quantile, 1 - quantile)}, notices)
@@ -96,36 +97,36 @@ def run_comparison(
         # Whether a b is too small is the very question, so its warnings are not passed on.
         sizes = [settle_size(scheme, replace(bootstrap, gamma=gamma), Notices()).slots for gamma in gammas]
         gammas, sizes = [1.0, *gammas], [scheme.units, *sizes]
-        answers, seconds = np.zeros((2, len(sizes), repeats))
+        estimates, seconds = np.zeros((2, len(sizes), repeats))
         with progress.phase("compare"):
             # The methods take turns, so that a slow spell of the machine falls on all alike.
             for repeat in progress.track(range(repeats), repeats):
-                for place, slots in enumerate(sizes):
+                for index, slots in enumerate(sizes):
                     seed, started = (bootstrap.seed, repeat, slots), time.perf_counter()
                     operator = build_operator(scheme, slots, bootstrap.fold, seed)
                     replicates = operator.replicate(seed, bootstrap.resamples)
-                    seconds[place, repeat] = time.perf_counter() - started
-                    answers[place, repeat] = quantiles(Sampled.of(operator, replicates).root(root), [quantile])[0]
+                    seconds[index, repeat] = time.perf_counter() - started
+                    estimates[index, repeat] = quantiles(Sampled.of(operator, replicates).root(root), [quantile])[0]
 
     units, resamples, times = scheme.units, bootstrap.resamples, seconds.mean(axis=1).tolist()
-    low, high = quantiles(answers, tails(asked.level))
+    low, high = quantiles(estimates, tails(asked.level))
     rows = [
         ComparisonRow(
-            "srb" if place else "rb",
-            gammas[place],
+            "srb" if index else "rb",
+            gammas[index],
             slots,
-            float(answers[place].mean()),
-            float(low[place]),
-            float(high[place]),
-            times[place],
-            times[0] / times[place],
-            units * resamples / (units + slots * resamples) if place else 1.0,
-            indistinguishable(answers[place], answers[0]),
+            float(estimates[index].mean()),
+            float(low[index]),
+            float(high[index]),
+            times[index],
+            times[0] / times[index],
+            units * resamples / (units + slots * resamples) if index else 1.0,
+            indistinguishable(estimates[index], estimates[0]),
         )
-        for place, slots in enumerate(sizes)
+        for index, slots in enumerate(sizes)
     ]
     matching = [
-        row.gamma for place, row in enumerate(rows) if place and all(later.matches_rb for later in rows[place:])
+        row.gamma for index, row in enumerate(rows) if index and all(later.matches_rb for later in rows[index:])
     ]
     return Comparison(
         rows, min(matching, default=None), root, quantile, asked.level, bootstrap.fold, bootstrap.errors, resamples,

@@ -34,8 +34,9 @@ SETTINGS = {
 
 @dataclass(frozen=True)
 class Design:
+    """A fixed design: X transposed, shape (p, n), and the true coefficients, shape (p,)."""
+
     family: str
-    # A row for each column of X.
     columns: Array
     coefficients: Array
 
@@ -63,7 +64,7 @@ class Design:
         return self.coefficients @ self.columns
 
     def responses(self, generator: np.random.Generator, count: int) -> Array:
-        """A row for each data set."""
+        """Responses drawn from the true model, shape (count, n)."""
         mean = self.model.link.inverse(self.predictor).value
         shape = (count, len(mean))
         if self.family == "linear":
@@ -72,8 +73,8 @@ class Design:
         return draws.astype(np.float64)
 
     def fit(self, response: Array, engine: Engine) -> Fit:
-        """By the same road as a user's table. Close the fit's store after use."""
-        frame = pl.DataFrame({f"x{place}": column for place, column in enumerate(self.columns)} | {"y": response})
+        """The fit to one response, shape (n,), made as for a user's table. Close its store after use."""
+        frame = pl.DataFrame({f"x{index}": column for index, column in enumerate(self.columns)} | {"y": response})
         options = ModelOptions(self.family, intercept=False)
         with suppress(NoEstimateError):
             fit = analyse(frame, ReadOptions(), options, BootstrapOptions(resamples=2), engine, Notices()).fit

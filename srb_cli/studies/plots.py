@@ -11,7 +11,6 @@ from srb_cli.report.fit_page import title
 from srb_cli.report.page import percent
 from srb_cli.report.plots import BLUE, GREY, ORANGE, add_heading, log_axis
 from srb_cli.studies.compare import Comparison
-from srb_cli.studies.pages import method_name
 from srb_cli.studies.simulate import Simulation, SimulationRow
 
 
@@ -27,9 +26,9 @@ def draw_comparison(figure: Figure, comparison: Comparison) -> None:
         seconds = [row.seconds for row in group]
         left.vlines(seconds, [row.quantile_low for row in group], [row.quantile_high for row in group], colour)
         left.plot(seconds, [row.quantile_mean for row in group], "o", color=colour, label=label)
-    for place, row in enumerate(rows):
+    for index, row in enumerate(rows):
         # Labels alternate above and below, since small gammas take nearly the same time.
-        end, rise = (row.quantile_low, -11) if place % 2 else (row.quantile_high, 4)
+        end, rise = (row.quantile_low, -11) if index % 2 else (row.quantile_high, 4)
         left.annotate(
             f"{row.gamma:g}",
             (row.seconds, end),
@@ -74,7 +73,7 @@ def draw_simulation(figure: Figure, simulation: Simulation) -> None:
         log_axis(axes, "x")
         log_axis(axes, "y")
         keys: dict[str, tuple[str, Any]] = {
-            method_name(row): (marker(row), ORANGE if row.method == "rb" else GREY) for row in rows
+            row.label: (marker(row), ORANGE if row.method == "rb" else GREY) for row in rows
         }
         keys |= {f"gamma {gamma:g}": ("o", colour) for gamma, colour in colours.items()}
         handles = [Line2D([], [], marker=shape, color=colour, linestyle="") for shape, colour in keys.values()]

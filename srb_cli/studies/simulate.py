@@ -29,6 +29,7 @@ from srb_cli.studies.designs import SETTINGS, Design
 from srb_cli.studies.subsampling import Subsampling
 from srb_cli.studies.truth import BATCH, true_sample
 
+# The numbers of the random streams.
 COLUMNS, RESPONSE = 11, 12
 
 
@@ -85,6 +86,10 @@ class SimulationRow:
     errors: Array = field(repr=False)
     times: Array = field(repr=False)
 
+    @property
+    def label(self) -> str:
+        return {"rb": "RB", "subsample": "Subsampling"}.get(self.method, f"SRB, {self.fold} fold")
+
 
 @dataclass(frozen=True)
 class Simulation:
@@ -140,11 +145,12 @@ def _run_dataset(
             repeats = [resample((*seed, repeat, method.subsample_size)) for repeat in range(study.repeats)]
             seconds = prepared - started + (time.perf_counter() - prepared) / study.repeats
             for root in repeats[0]:
-                answers = quantiles(np.array([values[root] for values in repeats]), [study.quantile])[0]
-                yield root, method, 100 * float(np.abs(answers / truth[root] - 1).mean()), seconds
+                estimates = quantiles(np.array([values[root] for values in repeats]), [study.quantile])[0]
+                yield root, method, 100 * float(np.abs(estimates / truth[root] - 1).mean()), seconds
 
 
 def run_simulation(study: Study, resources: ResourceOptions, progress: Progress, notices: Notices) -> Simulation:
+    """Section 5 of the paper: each method's relative error in the root's quantile, and its time, by data set."""
     draw = partial(Design.draw, study.family, study.n, study.p, intercept=study.intercept, pareto=study.pareto)
     outcomes = defaultdict(list)
     with open_engine(resources, progress) as engine:

@@ -16,16 +16,18 @@ class Subsampling:
         columns = design.columns[:, :rows]
         estimate = scheme.fit.data.basis.to_user(scheme.fit.solution.estimate)
         self._scaled = columns * np.sqrt(design.model.link.inverse(estimate @ columns).slope)
-        self._root = inverse_cholesky(self._scaled @ self._scaled.T).transposed().T
-        self._whitened_sums = self._root @ self._scaled.sum(axis=1)
+        self._inverse_factor = inverse_cholesky(self._scaled @ self._scaled.T).transposed().T
+        self._whitened_sums = self._inverse_factor @ self._scaled.sum(axis=1)
 
     def pivots(self, seed: Seed, resamples: int) -> Array:
+        """The pivot in each resample, shape (resamples,): the change in the estimate, in the information's norm."""
+
         def project(first: int, values: Array) -> Array:
             return self._scaled[:, first : first + len(values)] @ values
 
         fit, draws = self.scheme.fit, self.scheme.single_draws(seed, resamples)
         products = multiply_on_threads(fit.data.engine, project, draws, range(self.rows), len(self._scaled))
-        whitened = self._root @ products.projections
+        whitened = self._inverse_factor @ products.projections
         squares = np.einsum("ij,ij->j", whitened, whitened)
         if not fit.model.linear:
             return np.sqrt(squares)

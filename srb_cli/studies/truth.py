@@ -19,10 +19,11 @@ MOST_STEPS = 30
 RESPONSES = 10
 
 
-def refit_together(design: Design, root: Array, responses: Array) -> tuple[Array, Array]:
-    """The maximum-likelihood estimates for many responses, a row each, and which of them converged.
+def refit_together(design: Design, inverse_factor: Array, responses: Array) -> tuple[Array, Array]:
+    """The maximum-likelihood estimates, shape (data sets, p), for responses (data sets, n), and which converged.
 
-    Every step uses the information at the true coefficients, so the fits share their matrix products.
+    Every step uses the information at the true coefficients, whose inverse is F'F for the `inverse_factor` F. So the
+    fits share their matrix products.
     """
     estimates = np.tile(design.coefficients, (len(responses), 1))
     for _ in range(MOST_STEPS):
@@ -32,8 +33,8 @@ def refit_together(design: Design, root: Array, responses: Array) -> tuple[Array
                 rows = slice(start, start + STRIP_ROWS)
                 strip = design.columns[:, rows]
                 scores += (responses[:, rows] - design.model.link.inverse(estimates @ strip).value) @ strip.T
-            whitened = scores @ root.T
-            estimates += whitened @ root
+            whitened = scores @ inverse_factor.T
+            estimates += whitened @ inverse_factor
             converged = design.model.linear | (np.linalg.norm(whitened, axis=1) < TOLERANCE)
         if converged.all():
             break
@@ -41,23 +42,24 @@ def refit_together(design: Design, root: Array, responses: Array) -> tuple[Array
 
 
 def true_sample(design: Design, draws: int, seed: Seed, engine: Engine) -> Sampled:
+    """The errors of `draws` refits, shape (p, draws), and their pivots, in the form of a bootstrap's replicates."""
     scaled = design.columns * np.sqrt(design.model.link.inverse(design.predictor).slope)
     information = scaled @ scaled.T
     del scaled
-    root, scale = inverse_cholesky(information).transposed().T, math.sqrt(SETTINGS[design.family].dispersion)
+    inverse_factor, scale = inverse_cholesky(information).transposed().T, math.sqrt(SETTINGS[design.family].dispersion)
 
     def refit_batch(start: int) -> tuple[Array, dict[int, Array]]:
         responses = design.responses(stream((*seed, start), RESPONSES), min(BATCH, draws - start))
-        estimates, converged = refit_together(design, root, responses)
-        return estimates, {place: responses[place] for place in np.flatnonzero(~converged).tolist()}
+        estimates, converged = refit_together(design, inverse_factor, responses)
+        return estimates, {index: responses[index] for index in np.flatnonzero(~converged).tolist()}
 
     batches = []
-    for estimates, stragglers in engine.map_here(refit_batch, range(0, draws, BATCH)):
-        for place, response in stragglers.items():
+    for estimates, unconverged in engine.map_here(refit_batch, range(0, draws, BATCH)):
+        for index, response in unconverged.items():
             fit = design.fit(response, engine)
             with closing(fit.data.store):
-                estimates[place] = fit.data.basis.to_user(fit.solution.estimate)
+                estimates[index] = fit.data.basis.to_user(fit.solution.estimate)
         batches.append(estimates)
     deviations = (np.vstack(batches) - design.coefficients).T
     pivots = np.sqrt(np.einsum("ij,ij->j", deviations, information @ deviations)) / scale
-    return Sampled([], design.coefficients, deviations, scale * root.T, pivots)
+    return Sampled([], design.coefficients, deviations, scale * inverse_factor.T, pivots)
