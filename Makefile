@@ -1,6 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PEERS := .bench/peers
+FIXEST := .bench/fixest
+# For R's fixest, which comes from conda-forge. `conda` and `mamba` serve too.
+CONDA ?= micromamba
 BUILD := pyproject.toml setup.py $(wildcard srb_cli/compiled/*.[ch])
 # Compiled first, as pip leaves an ordinary install.
 BENCHMARK := $(BIN)/python -m compileall -q srb_cli && $(BIN)/python -m tests.benchmarks
@@ -21,7 +24,7 @@ lint: .venv/installed-extras
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: .venv/installed $(PEERS)/installed
+bench: .venv/installed $(PEERS)/installed $(FIXEST)/bin/Rscript
 	$(BENCHMARK).speed $(WITH_COVERTYPE)
 
 bench-scaling: .venv/installed
@@ -58,3 +61,6 @@ $(PEERS)/installed: tests/benchmarks/peers.txt
 	$(PYTHON) -m venv $(PEERS)
 	$(PEERS)/bin/python -m pip install --quiet --disable-pip-version-check --requirement $<
 	touch $@
+
+$(FIXEST)/bin/Rscript:
+	$(CONDA) create --yes --quiet --prefix $(CURDIR)/$(FIXEST) --channel conda-forge r-fixest=0.14.2 r-nanoparquet

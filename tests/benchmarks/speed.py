@@ -23,6 +23,7 @@ from tests.benchmarks.measuring import (
 )
 
 PEER_PYTHON = FOLDER / "peers" / "bin" / "python"
+PEER_R = FOLDER / "fixest" / "bin" / "Rscript"
 USUAL_PEERS = ["glum", "rustystats", "statsmodels"]
 # statsmodels would need several dense copies of up to 9 GB each.
 FACTOR_PEERS = ["glum", "rustystats", "pyfixest"]
@@ -31,12 +32,12 @@ AGREEMENT = 0.05
 PURE = "srb without C"
 
 
-def poisson_panel():
+def with_counts(name):
     counts = "np.random.default_rng(0).poisson(np.exp(table['y'].to_numpy() / 4))"
     code = (
         f"table = pl.read_parquet(source); table.with_columns(y={counts}).write_parquet(target, row_group_size=250_000)"
     )
-    return derived(workload("panel"), "panel-poisson.parquet", code)
+    return derived(workload(name), f"{name}-poisson.parquet", code)
 
 
 def cases(covertype):
@@ -45,7 +46,7 @@ def cases(covertype):
     def case(path, family="logistic", response="y", peers=USUAL_PEERS, **more):
         return {"path": str(path), "family": family, "response": response, "peers": peers, **more}
 
-    flights = ["distance", "hour", "carrier", "origin"]
+    flights, panel = ["distance", "hour", "carrier", "origin"], {"absorb": "worker,firm,year"}
     found = {
         "wide": lambda: case(workload("wide")),
         "tall": lambda: case(workload("tall")),
@@ -53,8 +54,10 @@ def cases(covertype):
         "fraud": lambda: case(workload("fraud")),
         "claims": lambda: case(workload("claims"), "poisson", peers=FACTOR_PEERS, exposure="years"),
         "premium": lambda: case(workload("premium"), "tweedie", peers=FACTOR_PEERS[:2], power=1.5, weights="years"),
-        "panel": lambda: case(workload("panel"), "linear", peers=["pyfixest"], absorb="worker,firm,year"),
-        "panel-poisson": lambda: case(poisson_panel(), "poisson", peers=["pyfixest"], absorb="worker,firm,year"),
+        "panel": lambda: case(workload("panel"), "linear", peers=["fixest", "pyfixest"], **panel),
+        "panel-poisson": lambda: case(with_counts("panel"), "poisson", peers=["fixest", "pyfixest"], **panel),
+        "careers": lambda: case(workload("careers"), "linear", peers=["fixest"], **panel),
+        "careers-poisson": lambda: case(with_counts("careers"), "poisson", peers=["fixest"], **panel),
         "csv": lambda: case(as_csv(workload("tall", 0.2))),
         "flights": lambda: case(ROOT / "sample_data/flights.parquet", response="late", predictors=flights),
     }
@@ -74,12 +77,18 @@ def srb_flags(case):
     ]
 
 
+def peer_command(peer, case):
+    if peer == "fixest":
+        return PEER_R, Path(__file__).with_name("peers.R"), *map(case.get, ("path", "family", "response", "absorb"))
+    return PEER_PYTHON, Path(__file__).with_name("peers.py"), peer, json.dumps(case)
+
+
 def run_case(name, case, repeats):
     ours = {row["term"]: row for row in fit(case["path"], case["family"], *srb_flags(case)).result["coefficients"]}
     commands = {"srb": partial(measure, SRB, "fit", case["path"], "--family", case["family"], *srb_flags(case))}
     commands[PURE] = partial(measure, "env", "SRB_PURE_PYTHON=1", *commands["srb"].args)
     for peer in ["floor", *case["peers"]]:
-        commands[peer] = partial(measure, PEER_PYTHON, Path(__file__).with_name("peers.py"), peer, json.dumps(case))
+        commands[peer] = partial(measure, *peer_command(peer, case))
     runs = {}
     for tool, command in commands.items():
         try:
