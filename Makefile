@@ -23,6 +23,7 @@ lint: .venv/installed-extras
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
 
 bench: .venv/installed $(PEERS)/installed $(FIXEST)/bin/Rscript
 	$(BENCHMARK).speed $(WITH_COVERTYPE)

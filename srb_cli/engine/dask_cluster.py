@@ -111,9 +111,9 @@ class DaskEngine(ThreadEngine):
             try:
                 from importlib.metadata import version
 
-                import srb_cli
+                from srb_cli.common.version import __version__
 
-                return f"srb {srb_cli.__version__} with polars {version('polars')}"
+                return f"srb {__version__} with polars {version('polars')}"
             except ImportError:
                 return "no srb"
 

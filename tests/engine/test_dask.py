@@ -107,12 +107,12 @@ def test_a_sample_is_copied_only_where_workers_may_spill(tmp_path, address, monk
 
 
 def test_a_worker_with_another_version(folder, address):
-    on_workers(address, "import srb_cli; srb_cli.__version__ = '0.0.1'")
+    on_workers(address, "from srb_cli.common import version; version.__version__ = '0.0.1'")
     try:
         with pytest.raises(srb_cli.SrbError, match=r"has srb 0\.0\.1 .*same versions"):
             srb_cli.fit(folder, scheduler=address)
     finally:
-        on_workers(address, "import srb_cli.common.version; srb_cli.__version__ = srb_cli.common.version.__version__")
+        on_workers(address, "import srb_cli; srb_cli.common.version.__version__ = srb_cli.__version__")
 
 
 def test_a_worker_that_cannot_see_the_files(folder, address):
