@@ -9,10 +9,11 @@ from typing import Annotated, Any, get_args, get_origin
 import typer
 
 from srb_cli.cli.display import tell
+from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, NoEstimateError, listed, quoted
 from srb_cli.common.notice_codes import WARNINGS
 from srb_cli.common.notices import Notices
-from srb_cli.common.options import check_gamma, require
+from srb_cli.common.options import check_gamma, flag, require
 from srb_cli.common.options.bootstrap import FOLDS, METHODS, POOLS, ROOTS
 
 # The library's keywords, with the defaults filled in.
@@ -36,6 +37,16 @@ CHOICES = {
     "--root": ROOTS,
 }
 PLAIN_LIST = re.compile(r"[\w-]+(, [\w-]+)* or [\w-]+(?=[.;])")
+
+
+@structure
+class ApplyOptions:
+    """The flags of the commands that apply a saved model to a table."""
+
+    PANEL = "Questions"
+
+    where: tuple[str, ...] = flag((), "Use only the rows that meet an SQL condition, or all of several.", value="SQL")
+    level: float | None = flag(None, "Of the intervals.", value="L", shown="the fit's")
 
 
 def only(group: Any, *names: str) -> Group:

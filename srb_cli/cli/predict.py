@@ -4,18 +4,12 @@ import sys
 from contextlib import closing
 
 from srb_cli.cli import flags
-from srb_cli.cli.applying import ApplyOptions
 from srb_cli.cli.display import is_terminal
+from srb_cli.cli.flags import ApplyOptions
 from srb_cli.cli.session import PAGES, open_session
 from srb_cli.common.classes import structure
 from srb_cli.common.notices import Notices
-from srb_cli.common.options import (
-    OutputOptions,
-    ReadOptions,
-    ResourceOptions,
-    flag,
-    require,
-)
+from srb_cli.common.options import OutputOptions, ReadOptions, ResourceOptions, flag, require
 
 EXAMPLES = flags.examples(
     "srb fit data.csv --family logistic --save model.srb",

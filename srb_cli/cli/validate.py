@@ -1,7 +1,7 @@
 """`srb validate`."""
 
 from srb_cli.cli import flags
-from srb_cli.cli.applying import ApplyOptions
+from srb_cli.cli.flags import ApplyOptions
 from srb_cli.cli.session import open_session
 from srb_cli.common.classes import structure
 from srb_cli.common.notices import Notices

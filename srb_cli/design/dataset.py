@@ -19,7 +19,7 @@ from srb_cli.design.first_pass import learn
 from srb_cli.design.levels import Levels, PieceLevels, choose_references, settle_levels
 from srb_cli.design.loading import Tally, factor_key, load_piece
 from srb_cli.design.specification import Specification, Variable
-from srb_cli.engine.base import Chunk, Engine, Store
+from srb_cli.engine.base import Engine, Store
 from srb_cli.tables.columns import Kind
 from srb_cli.tables.table import Table, TablePiece
 from srb_cli.tables.words import USUAL_MARKERS
@@ -125,17 +125,10 @@ def _load(pieces: list[TablePiece], specification: Specification, engine: Engine
     while len(tallies) < len(pieces) and not (tallies and tallies[-1].rows_used):
         tallies += store.load(partial(load_piece, specification, None, threads), [pieces[len(tallies)]])
     if rest := pieces[len(tallies) :]:
-        # The pieces of a last, short round share the threads that would be idle.
-        last = rest[len(rest) - len(rest) % engine.threads_for_one_task :]
-        threads_each = min(engine.threads_for_one_task // (len(last) or 1), threads)
-        tallies += store.load(partial(_load_later_piece, specification, tallies[-1].centres, last, threads_each), rest)
+        # Where there are fewer pieces than threads, each has several.
+        threads = min(max(engine.threads_for_one_task // len(rest), 1), threads)
+        tallies += store.load(partial(load_piece, specification, tallies[-1].centres, threads), rest)
     return store, tallies
-
-
-def _load_later_piece(
-    specification: Specification, centres: Array, last: list[TablePiece], threads: int, piece: TablePiece
-) -> tuple[Chunk, Tally]:
-    return load_piece(specification, centres, threads if any(piece is each for each in last) else 1, piece)
 
 
 def _refuse_faults(faults: Counter[tuple[str, str]]) -> None:
