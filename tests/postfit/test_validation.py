@@ -6,6 +6,7 @@ import pytest
 import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 from sklearn import metrics
 
 import srb_cli
@@ -97,7 +98,24 @@ def test_the_errors_are_the_jackknifes(cluster):
     )
     found = srb_cli.validate(result, pl.concat([table] * (5 if cluster else 1)))
     np.testing.assert_allclose(list(estimates(found, "std_error").values()), left.std(axis=0) * 119**0.5, 0.03)
-    assert all((each.ci_high - each.ci_low) / each.std_error == pytest.approx(3.96, 0.02) for each in found.metrics)
+    influences = (left.mean(axis=0) - left)[:, 2]
+    skewness = (influences**3).sum() / (influences**2).sum() ** 1.5
+    quantile = stats.t.ppf(0.975, min(2 * (influences**2).sum() ** 2 / (influences**4).sum(), 119))
+    ratio = found.metrics[2]
+    pivots = (ratio.estimate - np.array([ratio.ci_low, ratio.ci_high])) / ratio.std_error
+    cubic = pivots + skewness * pivots**2 / 3 + skewness**2 * pivots**3 / 27 + skewness / 6
+    np.testing.assert_allclose(cubic, [quantile, -quantile], 0.003)
+
+
+def test_the_interval_for_the_rmse_holds_on_heavy_tails():
+    """Most samples lack the largest losses, and so have too small an estimate and too small an error."""
+    random = np.random.default_rng(0)
+    losses = pl.DataFrame({"y": random.lognormal(0, 1.3, 40_000) * (random.random(40_000) < 0.1)})
+    result = srb_cli.fit(losses, formula="y ~ 1", family="tweedie", power=1.5, resamples=100)
+    found = [srb_cli.validate(result, losses.sample(2000, seed=seed)) for seed in range(100)]
+    truth = losses["y"].std(ddof=0)
+    assert sum(each.metrics[3].ci_low < truth < each.metrics[3].ci_high for each in found) >= 88
+    assert not srb_cli.validate(srb_cli.fit(TABLE, formula="real ~ a"), NEW).warnings
 
 
 def test_trials_count_as_rows():

@@ -17,13 +17,11 @@ from srb_cli.common.errors import counted
 from srb_cli.common.notices import Notices
 from srb_cli.engine.base import Chunk
 from srb_cli.engine.summaries import Summary
-from srb_cli.glm.links import LINKS
 from srb_cli.glm.model import Model
-from srb_cli.inference.small_sample.student import critical_score, to_student
 from srb_cli.postfit.applied import Applied, exposure_offsets, with_roles
 from srb_cli.postfit.model_file import SavedModel
 from srb_cli.postfit.new_rows import Context, Reader, RowCounts
-from srb_cli.postfit.validate.influence import Spread
+from srb_cli.postfit.validate.influence import Influences, Sampling
 from srb_cli.postfit.validate.ranking import EDGES, Histogram, cells_of, scores_of
 from srb_cli.postfit.validate.scored_rows import Scorer, check_responses
 from srb_cli.results.findings import Confusion, Metric, ValidationDocument
@@ -31,7 +29,8 @@ from srb_cli.results.fit import existing
 
 WORKING_COLUMNS = 32
 RANK_TOLERANCE = 1e-4
-FEW_CLUSTERS = 20
+FEW_CLUSTERS, FEW_EFFECTIVE_UNITS = 20, 4
+LOSSES = [0, 3]
 # The ratios of sums that the metrics are, or are functions of.
 RATIOS = (
     ("deviance", "weight"),
@@ -96,7 +95,7 @@ class Passes:
         ]
         return np.array([each.sum() for each in parts]), histogram, np.array(confusion)
 
-    def spread(self, edges: Array, sums: Sums, ranks: tuple[Array, Array], ranked: Array, chunk: Chunk) -> Spread:
+    def spread(self, edges: Array, sums: Sums, ranks: tuple[Array, Array], ranked: Array, chunk: Chunk) -> Influences:
         """Each metric is a ratio of sums but the concordance, whose influences are those of DeLong et al. (1988)."""
         parts, (scores, weights) = self.parts(chunk), self._ranked(chunk)
         cells, (concordance, against) = cells_of(edges, scores), ranked
@@ -111,7 +110,7 @@ class Passes:
             + others * (ranks[1][cells] - concordance) / against
         )
         influences = np.array([*(ratio(*pair) for pair in RATIOS), ranking])
-        return Spread.of(influences, chunk.get("counts", np.ones(len(cells))), chunk.get("clusters"))
+        return Influences.of(influences, chunk.get("counts"), chunk.get("clusters"))
 
 
 def _weights(chunk: Chunk) -> Array:
@@ -148,24 +147,19 @@ def _fit_null(passes: Passes, total: Callable[[Callable[[Chunk], Array]], Array]
     return math.nan
 
 
-def _metrics(sums: Sums, concordance: float, errors: Array, critical: float, events: bool) -> list[Metric]:
-    """Each interval is symmetric on a scale that has no bounds."""
+def _metrics(sums: Sums, concordance: float, sampling: Sampling, level: float, events: bool) -> list[Metric]:
+    """The metrics with their intervals."""
     estimates = np.array([*(getattr(sums, top) / getattr(sums, bottom) for top, bottom in RATIOS), concordance])
 
+    low, high = estimates + sampling.margins(level)
+    # The largest errors are what a sample most often lacks, so a mean loss has its upper end on the log scale.
+    high[LOSSES] = (estimates * np.exp(high / estimates - 1))[LOSSES]
+    low, high[-1] = np.where(estimates > 0, low.clip(0), low), min(high[-1], 1)
+
     def metric(name: str, place: int, change: Callable[[Array], Array] = np.asarray, slope: float = 1) -> Metric:
-        scale, estimate, error = (
-            LINKS["logit" if place == len(RATIOS) else "log"],
-            estimates[place : place + 1],
-            errors[place],
-        )
-        centre = scale.forward(estimate)
-        ends = np.sort(
-            change(scale.inverse(centre + np.array([-1, 1]) * critical * error / scale.inverse(centre).slope).value)
-        )
-        if not np.isfinite(centre):
-            # On the bound, the rows show no variation that an interval could be made of. Beyond it, there is no bound.
-            ends = change(estimate + np.array([-1, 1]) * critical * error) if estimate < 0 else ends * np.nan
-        return Metric(name, *map(existing, (change(estimate)[0], slope * error, *ends)))
+        error = sampling.errors[place]
+        ends = np.sort(change(np.array([low[place], high[place]]))) * (1 if error else np.nan)
+        return Metric(name, *map(existing, (float(change(estimates[place])), slope * error, *ends)))
 
     metrics = [
         metric("mean_deviance", 0),
@@ -211,11 +205,12 @@ def validate_table(saved: SavedModel, context: Context, bins: int, threshold: fl
         concordance = histogram.concordance(events) if not any(part.negative for part in parts) else math.nan
         ranked = np.array([concordance, histogram.against(events).sum()])
         spread = total(partial(passes.spread, edges, sums, histogram.placements(events), ranked))
-        variances, degrees = spread.variances(len(encoder.specification.clusters))
-        critical = to_student(critical_score(level), np.array([degrees]))[0]
-        metrics = _metrics(sums, concordance, np.sqrt(variances), critical, events)
+        sampling = spread.sampling()
+        metrics = _metrics(sums, concordance, sampling, level, events)
         doubt, curve = histogram.doubt(events), histogram.curve() if math.isfinite(concordance) else []
-    _question(metrics, doubt * bool(curve), degrees if encoder.specification.clusters else math.inf, notices)
+    _question(
+        metrics, doubt * bool(curve), sampling.units.min() - 1 if encoder.specification.clusters else math.inf, notices
+    )
     return ValidationDocument(
         counts.summary(context),
         applied.summary,
