@@ -28,17 +28,20 @@ def _signs(seed: Seed, purpose: int, first: int, count: int) -> Array:
 
 
 def fold_signs(seed: Seed, first: int, count: int) -> Array:
+    """The random sign, 1 or -1, of each of `count` units from position `first` on."""
     return _signs(seed, FOLD_SIGNS, first, count)
 
 
 @structure
 class Draws(ABC):
+    """The random numbers that a scheme's matrix is multiplied by: one for each slot and resample."""
+
     seed: Seed
     resamples: int
 
     @abstractmethod
     def at(self, first: int, count: int) -> Array:
-        """A row for each of `count` slots, and a column for each resample."""
+        """The draws of `count` slots from `first` on: (count, resamples)."""
 
     def _choices(self, first: int, count: int, options: int) -> Array:
         # Scaled floats, since `integers` uses a varying number of words and could not be skipped through.
@@ -49,6 +52,8 @@ class Draws(ABC):
 
 @structure
 class PoolDraws(Draws):
+    """Single residuals, drawn from the pool with replacement."""
+
     pool: Vector
 
     def at(self, first: int, count: int) -> Array:
@@ -57,6 +62,8 @@ class PoolDraws(Draws):
 
 @structure
 class TableDraws(Draws):
+    """Entries of a table of sums, drawn with replacement."""
+
     # Its length is a power of two, so that half a random word picks an entry.
     table: Array
 
@@ -69,6 +76,8 @@ class TableDraws(Draws):
 
 
 class SignDraws(Draws):
+    """Rademacher weights: 1 or -1."""
+
     def at(self, first: int, count: int) -> Array:
         return _signs(self.seed, DRAWS, first * self.resamples, count * self.resamples).reshape(count, -1)
 

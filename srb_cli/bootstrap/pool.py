@@ -1,15 +1,18 @@
-"""The pool of residuals: how they are weighted, and the sums of them that the calibrated fold draws from."""
+"""The pool of residuals that the bootstrap draws from: whole for single draws, and as sums for the calibrated fold."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from srb_cli.bootstrap.draws import TABLE, Seed, stream
+from srb_cli.bootstrap.draws import TABLE, Seed, fold_signs, stream
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
-from srb_cli.design.blocks import Block
-from srb_cli.glm.families import Family
-from srb_cli.glm.links import Mean
+from srb_cli.covariance.bread import FittedBlock
+from srb_cli.covariance.pooled import Dominant, Pooling, PoolSums
+from srb_cli.engine.vectors import Vector
+from srb_cli.linalg.matrix import Matrix
+from srb_cli.linalg.sums import GroupSums, Shape
 
 # Enough that the table's own excess kurtosis is right to 0.02, and few enough for the processor's cache.
 TABLE_SIZE = 2**16
@@ -17,63 +20,67 @@ TABLE_SIZE = 2**16
 MOST_TERMS = 2**20
 
 
-def implied_kurtosis(family: Family, dispersion: float, block: Block, mean: Mean) -> Array | float:
-    kurtosis = dispersion * family.kurtosis(mean)
-    return kurtosis if block.weights is None else kurtosis / block.per_copy(block.weights)
+class PoolPart(NamedTuple):
+    """What some blocks add to the pool."""
 
-
-def precisions(family: Family, dispersion: float, block: Block, mean: Mean) -> Array:
-    """u = 1 / (2 + k), which is one over the variance of a squared residual: how well it measures the variance."""
-    kurtosis = implied_kurtosis(family, dispersion, block, mean)
-    return np.broadcast_to(1 / (2 + np.maximum(kurtosis, 0)), len(block.response))
+    sums: PoolSums
+    residuals: list[Array] | None
+    signed_sums: GroupSums | None
 
 
 @structure
-class Moments:
-    """A count, a mean, and the sums of the second to fourth powers about it. They add by Pébay's formulas (2008)."""
+class Pool:
+    # The rows whose leverage is below 1, and their residuals' variance and excess kurtosis.
+    size: int
+    variance: float
+    kurtosis: float
+    # Whether that variance is the family's own, and so owes nothing to the residuals.
+    fixed_variance: bool
+    dominant: Dominant
+    # If they were asked for: every residual, centred and scaled; and their sums under random signs.
+    residuals: Vector | None
+    signed_sums: Array | None
 
-    count: float
-    mean: np.float64
-    sums: Array
 
-    @classmethod
-    def of(cls, values: Array, counts: Array | None = None) -> "Moments":
-        count, total = (len(values), values.sum()) if counts is None else (counts.sum(), counts @ values)
-        centred = values - (mean := total / max(count, 1))
-        squares = centred * centred
-        counted = squares if counts is None else squares * counts
-        return cls(count, mean, np.array([counted.sum(), counted @ centred, counted @ squares]))
+@structure
+class PoolRequest:
+    """What the leverage pass is to keep of the pool."""
 
-    def _about(self, mean: np.float64) -> Array:
-        (second, third, _), gap = self.sums, self.mean - mean
-        shift = np.array([0, 3 * gap * second, 4 * gap * third + 6 * gap**2 * second])
-        return self.sums + shift + self.count * gap ** np.arange(2, 5)
+    pooling: Pooling
+    seed: Seed
+    whole: bool
+    signed_sums: int
 
-    def __add__(self, other: "Moments") -> "Moments":
-        count = self.count + other.count
-        mean = self.mean + (other.mean - self.mean) * (other.count / max(count, 1))
-        with np.errstate(all="ignore"):
-            return Moments(count, mean, self._about(mean) + other._about(mean))
+    def summarize(self, fitted: FittedBlock) -> PoolPart:
+        """The block's part of the pool."""
+        (residuals, sums), block, signed_sums = self.pooling.residuals(fitted), fitted.block, None
+        if self.signed_sums:
+            scales = fold_signs(self.seed, block.first_row, len(residuals))
+            scales = scales if fitted.leverage_factors.min() > 0 else scales * (fitted.leverage_factors > 0)
+            scales = scales if block.counts is None else scales * np.sqrt(block.counts)
+            # The signs are summed too, as the pool's mean is not known yet.
+            shape, both = Shape(self.signed_sums, 2, (), ()), Matrix(True, residuals[None], [])
+            signed_sums = GroupSums.folding(shape, both, scales, block.first_row)
+        return PoolPart(sums, [residuals[fitted.leverage_factors > 0]] if self.whole else None, signed_sums)
 
-    @property
-    def variance(self) -> float:
-        return float(self.sums[0]) / self.count
-
-    @property
-    def kurtosis(self) -> float:
-        """In excess of a normal distribution's."""
-        with np.errstate(all="ignore"):
-            excess = float(self.count * self.sums[2] / self.sums[0] / self.sums[0] - 3)
-        return excess if math.isfinite(excess) else 0.0
+    def finish(self, total: PoolPart, residuals: Vector | None, fixed_variance: float | None) -> Pool:
+        """The pool from the sum of all parts, scaled to `fixed_variance` if one is given."""
+        moments, mean = total.sums.moments, float(total.sums.moments.mean)
+        variance = self.pooling.variance(total.sums) if fixed_variance is None else fixed_variance
+        if residuals is not None:
+            residuals.standardize(mean, math.sqrt(variance / moments.variance) if moments.variance else 1.0)
+        sums = None if total.signed_sums is None else np.array([-mean, 1]) @ total.signed_sums.finish().dense
+        fixed = fixed_variance is not None
+        return Pool(int(moments.count), variance, moments.kurtosis, fixed, total.sums.dominant, residuals, sums)
 
 
 def partial_sum_count(rows: int, slots: int) -> int:
-    """Into how many signed sums the residuals are folded: of equal length, and no fewer than the slots."""
+    """The number of signed sums that the residuals are folded into: of equal length, and no fewer than the slots."""
     return math.ceil(rows / max(min(math.ceil(rows / TABLE_SIZE), rows // slots), 1))
 
 
 def summed_table(values: Array, terms: float, deviation: float, seed: Seed) -> Array:
-    """Sums of `terms` of the values under random signs, scaled to a standard deviation.
+    """A table of sums, each of `terms` of the values under random signs, scaled to a standard deviation.
 
     Each round adds the table to a shuffled copy of itself, which halves its excess kurtosis. A last, uneven round
     serves where `terms` is no power of two.
@@ -90,8 +97,8 @@ def summed_table(values: Array, terms: float, deviation: float, seed: Seed) -> A
     table = signed(np.tile(values, size // len(values) + 1)[:size])
     while terms > 1:
         step = min(terms, 2)
-        share = (1 - math.sqrt(2 / step - 1)) / 2
-        table = math.sqrt(1 - share) * table + math.sqrt(share) * signed(random.permutation(table))
+        fraction = (1 - math.sqrt(2 / step - 1)) / 2
+        table = math.sqrt(1 - fraction) * table + math.sqrt(fraction) * signed(random.permutation(table))
         terms /= step
     table -= table.mean()
     return table * (deviation / (table.std() or 1))

@@ -21,8 +21,9 @@ Project = Callable[[int, Array], Array]
 
 
 class Products(NamedTuple):
-    """A column for each resample."""
+    """The last axis of each array counts the resamples."""
 
+    # The operator's transpose times the draws, in block columns.
     projections: Array
     # The sum of the full-size resample's residuals, and of their squares.
     sums: Array
@@ -30,14 +31,17 @@ class Products(NamedTuple):
 
 
 def tile_slots(draws: Draws, width: int) -> int:
-    """Small enough for the processor's cache, yet no smaller than the result that each tile adds to."""
+    """The slots in a tile: few enough for the processor's cache, yet no smaller than the result it adds to."""
     on_disk = isinstance(draws, PoolDraws) and not draws.pool.in_memory
     values = DISK_TILE_VALUES if on_disk else min(max(TILE_VALUES, width * draws.resamples), MOST_TILE_VALUES)
     return max(values // draws.resamples, 1)
 
 
 def multiply(project: Project, draws: Draws, slots: range, tile: int, repeats: tuple[int, int] = (1, 0)) -> Products:
-    """`repeats` is divmod(n, b): how often every slot recurs in a full-size resample, and how many do once more."""
+    """The products for a range of slots.
+
+    `repeats` is divmod(n, b): how often every slot recurs in a full-size resample, and how many recur once more.
+    """
 
     def multiply_tile(first: int) -> Products:
         values = draws.at(first, min(tile, slots.stop - first))
@@ -50,7 +54,8 @@ def multiply(project: Project, draws: Draws, slots: range, tile: int, repeats: t
 def multiply_on_threads(
     engine: Engine, project: Project, draws: Draws, slots: range, width: int, repeats: tuple[int, int] = (1, 0)
 ) -> Products:
+    """As `multiply`, with the slots divided among this machine's threads. `width` is that of the operator."""
     tile = tile_slots(draws, width)
-    share = tile * max(-(-len(slots) // (tile * MOST_TASKS)), 1)
-    tasks = [slots[start : start + share] for start in range(0, len(slots), share)]
+    per_task = tile * max(-(-len(slots) // (tile * MOST_TASKS)), 1)
+    tasks = [slots[start : start + per_task] for start in range(0, len(slots), per_task)]
     return add_up(engine.map_here(lambda task: multiply(project, draws, task, tile, repeats), tasks))

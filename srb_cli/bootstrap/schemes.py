@@ -8,82 +8,97 @@ from functools import cached_property, partial
 import numpy as np
 
 from srb_cli.bootstrap.draws import Draws, PoolDraws, Seed, SignDraws, TableDraws, fold_signs
-from srb_cli.bootstrap.pool import summed_table
+from srb_cli.bootstrap.pool import Pool, summed_table
 from srb_cli.bootstrap.products import Products, multiply, tile_slots
-from srb_cli.bootstrap.residuals import Fitted, Residuals
 from srb_cli.common.arrays import Array
+from srb_cli.covariance.bread import Bread, FittedBlock
+from srb_cli.covariance.clustered import ROWS_PER_GROUP
+from srb_cli.covariance.robust import adjusted_scores
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.glm.fit import Fit
 from srb_cli.linalg.sums import GroupSums, Shape, Slots
 
 RowWeights = Callable[[Block], Array]
-# Blocks that go round the slots this often hand over far less than they read.
-LAPS = 6
 
 
 class Scheme(ABC):
-    """A matrix with a row for each unit, B or S, and the draws that it is multiplied by."""
+    """A matrix with a row for each unit, B or S, and its draws. A unit is a row or a cluster."""
 
     units: int
     # The units, if counted rows were written out.
     observations: int
-    # S'S, or None where the rows are B's and that is the information.
+    # S'S in parameters, or None where the rows are those of B, whose B'B is the information.
     meat: Array | None = None
     # The draws' standard deviation.
     scale = 1.0
     # Whether no unit's own draw gives its covariance, so that there is no classical bootstrap.
     calibrated_only = False
-    # The clusters of each kind, and whether a covariance that was not positive has been repaired.
+    # The number of clusters in each clustering dimension.
     counts: Sequence[int] = ()
-    repaired = False
 
-    def __init__(self, fit: Fit, residuals: Residuals) -> None:
-        self.fit, self.residuals = fit, residuals
+    def __init__(self, fit: Fit, pool: Pool) -> None:
+        self.fit, self.pool = fit, pool
 
     def unit_draws(self, seed: Seed, resamples: int) -> Draws:
-        """A row that stands for several draws their sum."""
+        """One draw for each unit. A counted row draws the sum of as many single draws as it stands for."""
         if self.observations > self.units:
             return TableDraws(seed, resamples, self.summed_table(self.units, seed))
         return self.single_draws(seed, resamples)
 
     def single_draws(self, seed: Seed, resamples: int) -> Draws:
+        """Draws for units that stand for themselves alone."""
         return SignDraws(seed, resamples)
 
     def summed_table(self, slots: int, seed: Seed) -> Array:
-        """Sums of as many single draws as a slot has units."""
+        """A table to draw from, whose entries are sums of as many single draws as a slot has units."""
         return summed_table(np.ones(1), self.observations / slots, 1.0, seed)
 
     @cached_property
     def column_sums(self) -> Array:
-        """B'1, for the mean of a resample's residuals."""
+        """B'1 in parameters, which gives the mean of a resample's residuals."""
         data = self.fit.data
-        return data.total(partial(_column_sums, Fitted(self.fit.model, self.fit.coefficients)))[data.basis.indexes]
+        return data.total(partial(_column_sums, Bread.of(self.fit)))[data.basis.indexes]
 
     @abstractmethod
-    def fold_shape(self, slots: int) -> Shape: ...
+    def fold_shape(self, slots: int) -> Shape:
+        """The shape of the fold with so many slots, which says what memory it takes."""
 
     @abstractmethod
     def fold(self, slots: int, signs: Seed | None) -> Slots:
-        """Unit i is added into slot i mod b, under a random sign if a seed is given."""
+        """The fold T, in block columns: unit i is added into slot i mod b, under a random sign if a seed is given."""
 
     @abstractmethod
     def multiply(self, draws: Draws) -> Products:
-        """With a slot for every unit: the classical bootstrap."""
+        """The matrix, transposed, times one draw for every unit: the classical bootstrap."""
 
 
 def row_fold_shape(data: Data, slots: int) -> Shape:
+    """The shape of the fold of these rows into so many slots."""
     return Shape.of(slots, data.rows, data.basis.dense_width, data.basis.sizes)
 
 
-def _column_sums(fitted: Fitted, block: Block) -> Array:
-    return block.matrix.transposed_times(fitted.root_weights(block))
+def _column_sums(bread: Bread, block: Block) -> Array:
+    return block.matrix.transposed_times(bread.root_weights(block))
 
 
 def _fold_block(weights: RowWeights, shape: Shape, signs: Seed | None, block: Block) -> GroupSums:
-    scales = weights(block)
+    return _fold_rows(block, weights(block), shape, signs)
+
+
+def _fold_rows(block: Block, scales: Array, shape: Shape, signs: Seed | None) -> GroupSums:
     scales = scales if signs is None else scales * fold_signs(signs, block.first_row, len(scales))
     return GroupSums.folding(shape, block.matrix, scales, block.first_row)
+
+
+def fold_in_leverage_pass(bread: Bread, wild: bool, shape: Shape, signs: Seed, fitted: FittedBlock) -> GroupSums:
+    """The block's part of the signed fold of S, if `wild`, or of B. Made here, the fold needs no pass of its own."""
+    scales = adjusted_scores(fitted) if wild else bread.model.root_weights(fitted.rows)
+    return _fold_rows(fitted.block, scales, shape, signs)
+
+
+def _score_weights(bread: Bread, block: Block) -> Array:
+    return adjusted_scores(bread.fitted(block))
 
 
 def _multiply_block(weights: RowWeights, draws: Draws, block: Block) -> Products:
@@ -97,18 +112,20 @@ def _multiply_block(weights: RowWeights, draws: Draws, block: Block) -> Products
 
 
 class RowScheme(Scheme):
-    def __init__(self, fit: Fit, residuals: Residuals, weights: RowWeights) -> None:
-        super().__init__(fit, residuals)
+    """The units are the rows. `folds` has those that are made already, by their slots and the seed of their signs."""
+
+    def __init__(self, fit: Fit, pool: Pool, weights: RowWeights) -> None:
+        super().__init__(fit, pool)
         self.units, self.observations, self._weights = fit.data.rows, fit.data.observations, weights
+        self.folds: dict[tuple[int, Seed | None], Slots] = {}
 
     def fold_shape(self, slots: int) -> Shape:
         return row_fold_shape(self.fit.data, slots)
 
     def fold(self, slots: int, signs: Seed | None) -> Slots:
-        made = self.residuals.fold
-        if made is not None and (made.shape.groups, self.residuals.request.seed) == (slots, signs):
-            return made
-        data = self.fit.data.in_blocks_of(LAPS * slots)
+        if (slots, signs) in self.folds:
+            return self.folds[slots, signs]
+        data = self.fit.data.in_blocks_of(ROWS_PER_GROUP * slots)
         return data.total(partial(_fold_block, self._weights, self.fold_shape(slots), signs)).finish()
 
     def multiply(self, draws: Draws) -> Products:
@@ -116,16 +133,19 @@ class RowScheme(Scheme):
 
 
 class PooledScheme(RowScheme):
-    def __init__(self, fit: Fit, residuals: Residuals) -> None:
-        super().__init__(fit, residuals, Fitted(fit.model, fit.coefficients).root_weights)
-        self.scale = math.sqrt(residuals.variance)
+    """The residual bootstrap: the rows of B, times draws from the pool."""
+
+    def __init__(self, fit: Fit, pool: Pool, robust_meat: Array) -> None:
+        """`robust_meat` is S'S in parameters, which tells whether one variance does serve all rows."""
+        super().__init__(fit, pool, Bread.of(fit).root_weights)
+        self.scale, self.robust_meat = math.sqrt(pool.variance), robust_meat
 
     def single_draws(self, seed: Seed, resamples: int) -> Draws:
-        assert self.residuals.pool is not None
-        return PoolDraws(seed, resamples, self.residuals.pool)
+        assert self.pool.residuals is not None
+        return PoolDraws(seed, resamples, self.pool.residuals)
 
     def summed_table(self, slots: int, seed: Seed) -> Array:
-        sums = self.residuals.partial_sums
+        sums = self.pool.signed_sums
         assert sums is not None
         return summed_table(sums, len(sums) / slots * (self.observations / self.units), self.scale, seed)
 
@@ -138,6 +158,6 @@ class PooledScheme(RowScheme):
 class RobustScheme(RowScheme):
     """The wild bootstrap of the scores (Kline and Santos, 2012)."""
 
-    def __init__(self, fit: Fit, residuals: Residuals) -> None:
-        super().__init__(fit, residuals, residuals.fitted.robust_weights)
-        self.meat = residuals.meat
+    def __init__(self, fit: Fit, pool: Pool, bread: Bread, meat: Array) -> None:
+        super().__init__(fit, pool, partial(_score_weights, bread))
+        self.meat = meat

@@ -21,11 +21,12 @@ def _ceiling(value: float) -> int:
 
 
 def size_for_gamma(units: int, gamma: float) -> int:
+    """b = n^gamma, rounded up."""
     return min(_ceiling(units**gamma), units)
 
 
 def requested_size(options: BootstrapOptions, units: int) -> Size | None:
-    """None if the choice is left to the data."""
+    """The b that the options ask for, or None if they leave the choice to the data."""
     if options.method == "rb":
         return Size(units, "the classical bootstrap takes no subsample")
     if options.gamma is not None:
@@ -39,7 +40,7 @@ def requested_size(options: BootstrapOptions, units: int) -> Size | None:
 
 
 def default_size(units: int, terms: int, kurtosis: float | None) -> Size:
-    """`kurtosis` is that of single draws. Summed draws have RB's tails at any b."""
+    """The default b, as in docs/method.md. `kurtosis` is the pool's for single draws, and None for summed ones."""
     needs = {"n^0.6": units**0.6, f"at least {FEWEST_SLOTS:,}": FEWEST_SLOTS, "10 for each term": 10 * terms}
     if kurtosis is not None:
         needs[f"enough for residuals with excess kurtosis {kurtosis:.3g}"] = 100 * abs(kurtosis) * math.sqrt(terms)
@@ -50,6 +51,7 @@ def default_size(units: int, terms: int, kurtosis: float | None) -> Size:
 
 
 def choose_size(options: BootstrapOptions, units: int, terms: int, kurtosis: float | None, notices: Notices) -> Size:
+    """The b to use, with a warning if the user's own is too small or too large."""
     default, size = default_size(units, terms, kurtosis), requested_size(options, units)
     if size is None:
         return default

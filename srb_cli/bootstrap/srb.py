@@ -4,20 +4,20 @@ Massive Generalized Linear Models via Subsampled Residual Bootstrap*.
 The paper's algorithm:
 
 1. Fit the model (13). B is its weighted design, and F = B'B the information.           glm/newton.py
-2. Pool the standardized Pearson residuals, and centre them (16).                       residuals.py
+2. Pool the standardized Pearson residuals, and centre them (16).                       covariance/pooled.py
 3. RB draws n of them, eps, for each replicate: delta = F^-1 B' eps (14).               `Classical`
 4. SRB draws b, and repeats them to length n: delta = F^-1 B' J' eps (17).              `PaperFold`
    T = J B is made once, by adding row i of B into slot i mod b. A replicate then costs O(bp).
 
 Our changes, which are the default:
 
-5. Each residual counts by how well it measures the variance.                           pool.py
+5. Each residual counts by how well it measures the variance.                           covariance/pooled.py
 6. The rows are folded under random signs, and the fold is given RB's covariance (15).  `CalibratedFold`
 7. A slot draws the sum of n / b residuals, which gives RB's tails at any b.            pool.py
 
 Under --robust and --cluster, the scores S take the place of B, and random signs that of the pool (schemes.py).
 
-With F = L L', each operator works out z = L' delta, in which coordinates the information is the identity.
+With F = L L', each operator works out z = L' delta, which is delta in whitened coordinates.
 """
 
 import math
@@ -27,23 +27,23 @@ from functools import cached_property
 import numpy as np
 
 from srb_cli.bootstrap.draws import Draws, Seed, TableDraws
-from srb_cli.bootstrap.pool import Moments
 from srb_cli.bootstrap.products import Products, multiply_on_threads
 from srb_cli.bootstrap.schemes import Scheme
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
+from srb_cli.covariance.pooled import Moments
 from srb_cli.linalg.cholesky import independent_whitener
 from srb_cli.linalg.sums import Slots
 
-# As a share of the largest eigenvalue or of a column's usual square, what is only rounding or the solver's tolerance.
+# As a fraction of the largest eigenvalue or of a column's usual square, what may be rounding or the solver's tolerance.
 NEGLIGIBLE = 1e-9
 
 
 @structure
 class Replicates:
-    """A column for each resample."""
+    """What R resamples give. The last axis of each array counts the resamples."""
 
-    # delta = beta* - beta_hat, with a row for each parameter of the basis, in the user's units.
+    # delta = beta* - beta_hat, in user parameters: (parameters, resamples).
     deviations: Array
     pivots: Array
     # The resampled error scale, where residuals are pooled.
@@ -57,7 +57,7 @@ class Operator(ABC):
         """The replicates' covariance will be scale^2 F^-1 meat F^-1, where None stands for F."""
         self.scheme, self.slots = scheme, slots
         self.fit, self.basis = scheme.fit, scheme.fit.data.basis
-        # That of z is scale^2 axes lengths^2 axes'.
+        # The covariance of z is scale^2 axes lengths^2 axes', where None stands for the identity.
         self.axes: Array | None = None
         self.lengths = np.ones(self.basis.size)
         if meat is not None:
@@ -68,28 +68,29 @@ class Operator(ABC):
     @property
     def _usual_square(self) -> float:
         """The scores' variance, against which to tell rounding error. One far point can blow up the pool's."""
-        variance = min(self.scheme.residuals.variance, self.fit.solution.point.deviance / self.fit.data.observations)
+        variance = min(self.scheme.pool.variance, self.fit.solution.point.deviance / self.fit.data.observations)
         return 0.0 if self.scheme.meat is None else variance
 
     @cached_property
     def covariance_factor(self) -> Array:
-        """Times its own transpose, the replicates' covariance in the user's units as R grows."""
+        """Times its own transpose, the replicates' covariance as R grows: (user parameters, rank)."""
         factor = self.fit.covariance_factor * self.scheme.scale
         return factor if self.axes is None else factor @ (self.axes * self.lengths)
 
     def replicate(self, seed: Seed, resamples: int) -> Replicates:
+        """Draws the resamples and gives their replicates, pivots and error scales."""
         whitened, products = self._resample(seed, resamples)
         deviations, pivots = self.fit.inverse_factor.transposed_times(whitened), self._pivots(whitened)
         sigma_star = self._sigma_star(whitened, deviations, products) if self.scheme.meat is None else None
         if self.fit.model.linear:
-            scale = math.sqrt(self.scheme.residuals.variance) if sigma_star is None else sigma_star
+            scale = math.sqrt(self.scheme.pool.variance) if sigma_star is None else sigma_star
             with np.errstate(all="ignore"):
                 pivots = np.where(pivots > 0, pivots / scale, 0)
         return Replicates(self.basis.to_user(deviations), pivots, sigma_star)
 
     @abstractmethod
     def _resample(self, seed: Seed, resamples: int) -> tuple[Array, Products]:
-        """z, and the sums over the draws that gave it."""
+        """The replicates z, as (whitened, resamples), and the sums over the draws that gave them."""
 
     def _pivots(self, whitened: Array) -> Array:
         """The length of F^1/2 delta."""
@@ -114,7 +115,7 @@ class Operator(ABC):
         rows, spare = self.scheme.observations, self.slots - len(explained)
         variance, degrees = self.scheme.scale**2, self.fit.residual_df
         ours = spare * (2 + Moments.of(table).kurtosis * spare / self.slots)
-        theirs = degrees * (2 + self.scheme.residuals.kurtosis * degrees / rows)
+        theirs = degrees * (2 + self.scheme.pool.kurtosis * degrees / rows)
         excess = products.squares - np.einsum("ij,ij->j", explained, explained) - spare * variance
         stretch = math.sqrt(theirs / ours) if ours > 0 and theirs > 0 else 0.0
         return np.sqrt((degrees * variance + stretch * excess).clip(0) / rows)
@@ -181,6 +182,7 @@ class CalibratedFold(Operator):
 
 
 def build_operator(scheme: Scheme, slots: int, fold: str, seed: Seed) -> Operator:
+    """The operator for b slots. With a slot for every unit, either fold is the classical bootstrap."""
     if slots >= scheme.units and not scheme.calibrated_only:
         return Classical(scheme)
     return PaperFold(scheme, slots) if fold == "paper" else CalibratedFold(scheme, slots, seed)

@@ -1,4 +1,23 @@
-"""The coordinates that the solver works in, and the way back to the user's coefficients."""
+"""The coordinates that the solver works in, and the way back to the user's coefficients.
+
+The statistics use five coordinate systems, and their docstrings name them as here.
+
+layout columns
+    One for each name in `Layout.names`, in the user's order and units. Results and saved models use these.
+block columns
+    Those of a block's `Matrix`: the intercept, the centred numbers, and then every cell of each factor, reference
+    levels included. `Basis.expand` leads here from parameters, and `Basis.indexes` back. A saved model's blocks have
+    the same columns, but their numbers are not centred.
+parameters
+    One for each column that the fit keeps, dense ones first. The numbers are centred and, if ill-conditioned or
+    projected off absorbed effects, replaced by orthonormal combinations. The solver works in these.
+user parameters
+    The parameters in their own order, but in the user's units: `Basis.to_user`. Those that have an estimate, in the
+    user's order, are called the terms: `Fit.finite` picks them.
+whitened
+    The parameters times L', where L L' is the information, which is then the identity. A gradient a becomes L^-1 a,
+    whose length is the standard error at a dispersion of 1. `Fit.inverse_factor` is L^-1.
+"""
 
 from dataclasses import replace
 from functools import cached_property
@@ -34,7 +53,7 @@ class Basis:
 
     layout: Layout
     centres: Array
-    # For each parameter, its place among the layout's names.
+    # For each parameter, its index among the layout's names.
     columns: Array
     r_factor: Array | None = None
     # Whether chunks hold the whitened columns themselves, with absorbed effects and the intercept projected out.
@@ -42,6 +61,7 @@ class Basis:
 
     @classmethod
     def of(cls, layout: Layout, centres: Array) -> "Basis":
+        """The basis with a parameter for every column of the layout."""
         return cls(layout, centres, np.argsort(layout.stored))
 
     @property
@@ -54,10 +74,12 @@ class Basis:
 
     @cached_property
     def stored(self) -> Array:
+        """For each parameter, its column in a block whose columns are not orthogonalized."""
         return self.layout.stored[self.columns]
 
     @cached_property
     def dense_size(self) -> int:
+        """How many parameters belong to the intercept and the numbers."""
         return int((self.stored < self.layout.dense_width).sum())
 
     @cached_property
@@ -79,11 +101,12 @@ class Basis:
 
     @property
     def dense_width(self) -> int:
-        """Of a block's matrix, as are `sizes` and `width`."""
+        """The number of dense block columns."""
         return self.layout.dense_width if self.r_factor is None else len(self.r_factor)
 
     @property
     def sizes(self) -> list[int]:
+        """The number of cells of each coded term in a block."""
         return [] if self._absorbs_codes else [cells.size for cells in self.layout.cells]
 
     @property
@@ -92,7 +115,7 @@ class Basis:
 
     @cached_property
     def indexes(self) -> Array:
-        """For each parameter, its column in a block's matrix."""
+        """For each parameter, the index of its block column."""
         if self.r_factor is None:
             return self.stored
         coded = self.stored[self.dense_width :] - self.layout.dense_width + self.dense_width
@@ -106,11 +129,13 @@ class Basis:
         return np.asarray(plain[self.indexes])
 
     def expand(self, parameters: Array) -> Array:
+        """From parameters to block columns, with 0 in the others. Further axes are kept."""
         expanded = np.zeros((self.width, *parameters.shape[1:]))
         expanded[self.indexes] = parameters
         return expanded
 
     def expand_square(self, square: Array) -> Symmetric:
+        """From a square matrix in parameters to one in block columns."""
         return Symmetric.split(square, self.indexes, self.dense_width, self.sizes)
 
     def square(self, whole: Array | Symmetric) -> Array:
@@ -120,12 +145,14 @@ class Basis:
         return submatrix(whole, self.indexes)
 
     def unwhiten(self, parameters: Array) -> Array:
+        """From parameters to the coefficients of the centred columns, by undoing `r_factor`."""
         plain = parameters.copy()
         if self.r_factor is not None:
             plain[: self.dense_width] = self._inverse_r_factor @ parameters[: self.dense_width]
         return plain
 
     def whiten(self, plain: Array) -> Array:
+        """From the coefficients of the centred columns to parameters, by `r_factor`."""
         parameters = plain.copy()
         if self.r_factor is not None:
             parameters[: self.dense_width] = self.r_factor @ plain[: self.dense_width]
@@ -136,12 +163,12 @@ class Basis:
         return self.centres[self.stored[: self.dense_size]]
 
     def to_user(self, parameters: Array, *, spend: bool = False) -> Array:
-        """Coefficients of the columns as the user knows them, from a vector or from columns of vectors."""
+        """From parameters to user parameters, for a vector or for columns of vectors. `spend` allows overwriting."""
         coefficients = parameters if spend and self.r_factor is None else self.unwhiten(parameters)
         if self.layout.predictors.intercept and not self.projected:
             coefficients[0] -= self.dense_centres @ coefficients[: self.dense_size]
         return coefficients
 
     def keeping(self, kept: Array) -> "Basis":
-        """Only some parameters, and no whitening."""
+        """The basis of the parameters that a mask keeps, without `r_factor`."""
         return replace(self, columns=self.columns[kept], r_factor=None)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from srb_cli.bootstrap.clusters import ClusterScheme
 from srb_cli.bootstrap.schemes import PooledScheme, RobustScheme, Scheme
 from srb_cli.bootstrap.srb import Operator
 from srb_cli.common.arrays import EPSILON
@@ -9,11 +10,11 @@ from srb_cli.common.errors import counted, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.diagnostics.variances import check_pooling, residuals_vanish
 
-FEWEST_DEGREES = 20
+FEWEST_DF = 20
 FEW_CLUSTERS = 30
 # In a smaller table, one row can hold half of the variance by chance.
 FEWEST_FOR_DOMINANCE = 100
-# Standard errors that differ from R's by more than this share are pointed out.
+# Standard errors that differ from R's by more than this fraction are pointed out.
 NOTABLE_DIFFERENCE = 0.05
 # Weights that widen the standard errors by more than this are likely to count rows.
 COUNT_LIKE = 1.25
@@ -28,17 +29,17 @@ def check_scheme(
     notices: Notices,
 ) -> None:
     """`plain` says that the intervals are the bootstrap's own, whatever they rest on."""
-    fit, residuals, pooled = scheme.fit, scheme.residuals, isinstance(scheme, PooledScheme)
-    exact = residuals_vanish(fit, residuals, 100 * EPSILON)
+    fit, pool, pooled = scheme.fit, scheme.pool, isinstance(scheme, PooledScheme)
+    exact = residuals_vanish(fit, pool, 100 * EPSILON)
     if exact:
         notices.note(
             "exact_fit",
             "The model fits exactly, so the standard errors, intervals and p-values show only rounding error. "
             "If a predictor was made from the response, leave it out with --exclude.",
         )
-    dominant = residuals.dominant
-    matters = not (exact or (pooled and residuals.fixed_variance))
-    if matters and dominant.part > dominant.total / 2 and residuals.size >= FEWEST_FOR_DOMINANCE:
+    dominant = pool.dominant
+    matters = not (exact or (pooled and pool.fixed_variance))
+    if matters and dominant.part > dominant.total / 2 and pool.size >= FEWEST_FOR_DOMINANCE:
         notices.warn(
             "dominant_residual",
             f"{name_row(dominant.position)} holds {dominant.part / dominant.total:.0%} of the "
@@ -46,19 +47,19 @@ def check_scheme(
             "an outlier or a slip.",
         )
     in_r = "R's are the field model_std_error of --format csv or json"
-    if (degrees := fit.residual_df) < FEWEST_DEGREES and not (plain or residuals.fixed_variance):
+    if (df := fit.residual_df) < FEWEST_DF and not (plain or pool.fixed_variance):
         notices.note(
             "few_rows",
-            f"The residuals have only {counted(degrees, 'degree')} of freedom. The intervals allow for that, if the "
+            f"The residuals have only {counted(df, 'degree')} of freedom. The intervals allow for that, if the "
             "errors are roughly normal; the root's quantile does not.",
         )
-    elif degrees < FEWEST_DEGREES and plain:
+    elif df < FEWEST_DF and plain:
         notices.warn(
             "few_rows",
-            f"The residuals have only {counted(degrees, 'degree')} of freedom, too few for the bootstrap's standard "
+            f"The residuals have only {counted(df, 'degree')} of freedom, too few for the bootstrap's standard "
             f"errors and intervals to be trusted. {in_r}.",
         )
-    factor = 1.0 if exact or not dispersion else (residuals.variance / dispersion) ** 0.5
+    factor = 1.0 if exact or not dispersion else (pool.variance / dispersion) ** 0.5
     if fit.model.binary and fit.responses.weighted_rows and factor > COUNT_LIKE:
         notices.warn(
             "weights_as_counts",
@@ -72,13 +73,13 @@ def check_scheme(
             else f"they follow the residuals, as in a quasi-likelihood fit, not the {fit.model.family.name} variance"
         )
         notices.note("dispersion", f"The standard errors are {factor:#.3g} times R's, as {reason}. {in_r}.")
-    if pooled:
-        check_pooling(fit, residuals, notices)
-    if scheme.repaired:
+    if isinstance(scheme, PooledScheme):
+        check_pooling(scheme, notices)
+    if isinstance(scheme, ClusterScheme) and scheme.clustering.repair is not None:
         notices.warn(
             "covariance_repaired",
-            "The covariance from several kinds of cluster was not positive, as happens with few clusters, so its "
-            "negative eigenvalues are set to 0. Compare the standard errors with those for each kind alone.",
+            "The covariance from several clustering dimensions was not positive, as happens with few clusters, so its "
+            "negative eigenvalues are set to 0. Compare the standard errors with those for each dimension alone.",
         )
     if cluster and scheme.units < FEW_CLUSTERS and not plain:
         notices.note(
@@ -95,7 +96,7 @@ def check_scheme(
 
 
 def check_rank(operator: Operator, notices: Notices) -> None:
-    """For the bootstrap's own intervals."""
+    """Warns where the scores span too few directions for the bootstrap's own intervals to hold."""
     scheme, terms, rank = operator.scheme, operator.basis.size, len(operator.lengths)
     if scheme.meat is not None and rank < terms:
         unit = "row" if isinstance(scheme, RobustScheme) else "cluster"

@@ -5,47 +5,46 @@ from statistics import NormalDist
 
 import numpy as np
 
-from srb_cli.bootstrap.pool import implied_kurtosis
-from srb_cli.bootstrap.residuals import Fitted, Residuals, hc2_factors
+from srb_cli.bootstrap.pool import Pool
+from srb_cli.bootstrap.schemes import PooledScheme
 from srb_cli.common.arrays import Array
 from srb_cli.common.errors import quoted
 from srb_cli.common.notices import Notices
+from srb_cli.covariance.bread import Bread
+from srb_cli.covariance.pooled import implied_kurtosis
 from srb_cli.design.blocks import Block
 from srb_cli.glm.fit import Fit
 
 LARGEST_DIFFERENCE = 0.25
 FALSE_ALARM_RATE = 0.002
 MOST_SUSPECTS = 4
-# The most that one row counts for, as a share of a term's pooled variance, where rows are capped.
+# The most that one row counts for, as a fraction of a term's pooled variance, where rows are capped.
 LARGEST_PART = 0.1
 
 
-def residuals_vanish(fit: Fit, residuals: Residuals, share: float) -> bool:
-    """Whether the residuals are within this share of the size of the model's terms."""
+def residuals_vanish(fit: Fit, pool: Pool, fraction: float) -> bool:
+    """Whether the residuals are within this fraction of the size of the model's terms."""
     mean_square = fit.solution.curvature.diagonal @ fit.solution.estimate**2 / fit.data.observations
-    return not residuals.variance > share**2 * mean_square
+    return not pool.variance > fraction**2 * mean_square
 
 
-def check_pooling(fit: Fit, residuals: Residuals, notices: Notices) -> None:
-    """Warn where a robust standard error differs from the pooled one by a quarter, and by more than chance."""
-    if residuals_vanish(fit, residuals, 1e-12):
+def check_pooling(scheme: PooledScheme, notices: Notices) -> None:
+    """Warns where a robust standard error differs from the pooled one by a quarter, and by more than chance."""
+    fit, pool = scheme.fit, scheme.pool
+    if residuals_vanish(fit, pool, 1e-12):
         return
-    basis = fit.data.basis
-    robust = residuals.robust_variances
-    if robust is None:
-        assert residuals.meat is not None
-        robust = _robust_variances(fit, residuals.meat)
+    basis, robust = fit.data.basis, _robust_variances(fit, scheme.robust_meat)
     pooled = np.einsum("ij,ij->i", fit.covariance_factor, fit.covariance_factor)
-    ratios = (robust / (residuals.variance * pooled)).clip(1e-12)
+    ratios = (robust / (pool.variance * pooled)).clip(1e-12)
     suspects = fit.finite[np.abs(np.sqrt(ratios[fit.finite]) - 1) > LARGEST_DIFFERENCE]
     threshold = -NormalDist().inv_cdf(FALSE_ALARM_RATE / 2 / len(fit.finite))
-    suspects = _likeliest(fit, suspects, ratios, residuals.kurtosis, threshold)
+    suspects = _likeliest(fit, suspects, ratios, pool.kurtosis, threshold)
     if not len(suspects):
         return
     influences = basis.expand(fit.inverse_factor.transposed_times(fit.covariance_factor[suspects].T))
     caps = LARGEST_PART * pooled[suspects]
     sums = fit.data.total(
-        partial(_ratio_sums, residuals.fitted, influences, caps, residuals.variance, residuals.kurtosis)
+        partial(_ratio_sums, Bread.with_leverages(fit), influences, caps, pool.variance, pool.kurtosis)
     )
     confirmed = suspects[_beyond_chance(sums, threshold)]
     if len(confirmed):
@@ -81,19 +80,24 @@ def _likeliest(fit: Fit, suspects: Array, ratios: Array, kurtosis: float, thresh
 
 
 def _ratio_sums(
-    fitted: Fitted, influences: Array, caps: Array, variance: float, kurtosis: float, block: Block
+    bread: Bread, influences: Array, caps: Array, variance: float, kurtosis: float, block: Block
 ) -> tuple[Array, ...]:
     """Sums for each suspect's variance ratio, which is a weighted mean of the squared residuals."""
-    rows, family = fitted.rows(block), fitted.model.family
-    factors = hc2_factors(fitted.leverages(block, rows))
+    fitted = bread.fitted(block)
+    rows, factors = fitted.rows, fitted.leverage_factors
     weights, counts = block.per_copy(rows.weights), np.ones(len(factors)) if block.counts is None else block.counts
-    shares = block.matrix.times(influences) ** 2 * (weights * (factors > 0))[:, None]
+    fractions = block.matrix.times(influences) ** 2 * (weights * (factors > 0))[:, None]
     excess = (block.per_copy(rows.scores) * factors) ** 2 / (weights * variance) - 1
     # Where the mean is small, counts have heavier tails than the pool shows as a whole.
-    own = np.broadcast_to(implied_kurtosis(family, variance, block, rows.mean), len(excess))
-    parts = shares.T * excess
+    own = np.broadcast_to(implied_kurtosis(bread.model, variance, fitted), len(excess))
+    parts = fractions.T * excess
     parts = np.array([parts, np.minimum(parts, caps[:, None])])
-    return counts @ shares, (counts * (np.maximum(own, kurtosis) + 2)) @ shares**2, parts @ counts, parts**2 @ counts
+    return (
+        counts @ fractions,
+        (counts * (np.maximum(own, kurtosis) + 2)) @ fractions**2,
+        parts @ counts,
+        parts**2 @ counts,
+    )
 
 
 def _beyond_chance(sums: tuple[Array, ...], threshold: float) -> Array:

@@ -13,8 +13,8 @@ from srb_cli.common.classes import structure
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import QuestionOptions
 from srb_cli.glm.fit import Fit
-from srb_cli.inference.roots import Sampled, quantiles, share_below, share_beyond
-from srb_cli.inference.small_sample.rays import FARTHEST
+from srb_cli.inference.roots import Sampled, fraction_below, quantiles, share_beyond
+from srb_cli.inference.small_sample.profile_search import FARTHEST
 from srb_cli.inference.small_sample.student import critical_score, two_sided
 from srb_cli.inference.small_sample.support import Judgement, Support
 from srb_cli.results.fit import Coefficient
@@ -93,7 +93,7 @@ def _simultaneous(
     low, high = judgement.ends(estimates, estimates - critical * errors, estimates + critical * errors)
     scores = np.divide(np.abs(estimates), errors, out=np.where(estimates == 0, 0, np.inf), where=errors > 0)
     scores = np.where(judgement.bootstrap_share > 0, scores, 0) * judgement.bootstrap_share + judgement.scores
-    chances = p_value(1 - share_below(largest, scores), largest, scores[:, None], level, plain)
+    chances = p_value(1 - fraction_below(largest, scores), largest, scores[:, None], level, plain)
     chances = np.where(judgement.bootstrap_share < 1, agreeing(chances, (low > 0) | (high < 0), level), chances)
     return Intervals(judgement, low, high, chances)
 

@@ -8,7 +8,7 @@ from srb_cli.common.arrays import Array
 from srb_cli.common.errors import InputError, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.inference.intervals import agreeing, p_value, separate_intervals
-from srb_cli.inference.roots import Sampled, quantiles, share_below
+from srb_cli.inference.roots import Sampled, fraction_below, quantiles
 from srb_cli.inference.small_sample.student import critical_score, student_share
 from srb_cli.inference.small_sample.support import Support
 from srb_cli.results.fit import Hypothesis
@@ -58,7 +58,7 @@ def joint_test(
 
     null = np.sum((standardize @ deviations) ** 2, axis=0)
     critical = float(quantiles(null, [level])[0])
-    chance = float(p_value(1 - share_below(null, statistic), null, statistic, level, support.plain))
+    chance = float(p_value(1 - fraction_below(null, statistic), null, statistic, level, support.plain))
     if not (share := float(student_share(np.array(degrees / (rank if hotelling else math.sqrt(rank)))))):
         return Hypothesis(text, statistic, critical, chance, rank)
 

@@ -14,10 +14,11 @@ from srb_cli.results.fit import RootQuantile
 
 @structure
 class Sampled:
-    """The terms that have an estimate, in the user's order, with a column for each resample."""
+    """The estimates with their replicates, for the terms that have an estimate, in the user's order and units."""
 
     names: list[str]
     estimates: Array
+    # beta* - beta_hat: (terms, resamples).
     deviations: Array
     # Times its transpose, the covariance in closed form.
     covariance_factor: Array
@@ -25,10 +26,11 @@ class Sampled:
 
     @classmethod
     def of(cls, operator: Operator, replicates: Replicates) -> "Sampled":
+        """From what an operator has drawn."""
         finite, names = operator.fit.finite, operator.basis.names
         estimates = operator.basis.to_user(operator.fit.solution.estimate)[finite]
         deviations, factor = map(operator.fit.of_finite_terms, (replicates.deviations, operator.covariance_factor))
-        return cls([names[place] for place in finite], estimates, deviations, factor, replicates.pivots)
+        return cls([names[index] for index in finite], estimates, deviations, factor, replicates.pivots)
 
     @property
     def resamples(self) -> int:
@@ -36,9 +38,11 @@ class Sampled:
 
     @cached_property
     def analytic_errors(self) -> Array:
+        """Each term's standard deviation over the replicates as R grows."""
         return row_lengths(self.covariance_factor)
 
     def root(self, name: str) -> Array:
+        """The root of this name for each resample. docs/method.md defines them."""
         if name == "pivot":
             return self.pivots
         if name == "l2":
@@ -50,26 +54,29 @@ class Sampled:
 
 
 def quantiles(values: Array, levels: list[float]) -> list[Array]:
-    """Along the last axis, as R's default interpolates."""
+    """For each level, the quantiles along the last axis, interpolated as by R's default."""
     # NumPy's own takes several times as long as a sort, and imports masked arrays.
-    ordered, places = np.sort(values, axis=-1), (neighbours(values.shape[-1], level) for level in levels)
+    ordered, indexes = np.sort(values, axis=-1), (neighbours(values.shape[-1], level) for level in levels)
     spoiled = np.where(np.isnan(ordered[..., -1]), np.nan, 0)
-    return [interpolate(ordered[..., below], ordered[..., below + 1], share) + spoiled for below, share in places]
+    return [
+        interpolate(ordered[..., below], ordered[..., below + 1], fraction) + spoiled for below, fraction in indexes
+    ]
 
 
 def neighbours(count: int, level: float) -> tuple[int, float]:
-    """The order statistic below a quantile, and the share of the way to the next."""
-    place = (count - 1) * min(max(level, 0), 1)
-    below = min(int(place), count - 2)
-    return below, place - below
+    """The index of the order statistic below a quantile, and the fraction of the way to the next."""
+    index = (count - 1) * min(max(level, 0), 1)
+    below = min(int(index), count - 2)
+    return below, index - below
 
 
-def interpolate(low: Array, high: Array, share: float) -> Array:
+def interpolate(low: Array, high: Array, fraction: float) -> Array:
+    """The value a fraction of the way from `low` to `high`, either of which may be infinite."""
     with np.errstate(invalid="ignore"):
-        return np.where((low == high) | (share == 0) | np.isinf(low), low, low + share * (high - low))
+        return np.where((low == high) | (fraction == 0) | np.isinf(low), low, low + fraction * (high - low))
 
 
-def share_below(values: Array, point: Array | float) -> Array:
+def fraction_below(values: Array, point: Array | float) -> Array:
     """The inverse of `quantiles`: the level at which the quantile of the values is the point."""
     point = np.asarray(point)[..., None]
     count, is_below = values.shape[-1], values < point
@@ -80,12 +87,12 @@ def share_below(values: Array, point: Array | float) -> Array:
 
 
 def share_beyond(values: Array, point: Array | float) -> Array:
-    """Twice the smaller tail. Taken both ways round, so that ties count for neither side."""
-    return np.asarray(2 * (1 - np.maximum(share_below(values, point), share_below(-values, -point))))
+    """Twice the smaller tail of the values at the point. Ties count for neither side."""
+    return np.asarray(2 * (1 - np.maximum(fraction_below(values, point), fraction_below(-values, -point))))
 
 
 def root_quantile(name: str, values: Array, level: float) -> RootQuantile:
-    """The Monte Carlo error is read off the order statistics that bound the quantile with 95% confidence."""
+    """A root's quantile. Its Monte Carlo error is read off the order statistics that bound it with 95% confidence."""
     normal, margin = NormalDist(), math.sqrt(level * (1 - level) / len(values))
     edge = 0.25 / len(values)
     centre = min(max(level, 2 * edge), 1 - 2 * edge)

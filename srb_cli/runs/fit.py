@@ -11,8 +11,8 @@ from srb_cli.common.notices import Notices
 from srb_cli.common.options import BootstrapOptions, ModelOptions, QuestionOptions, ReadOptions, ResourceOptions, gather
 from srb_cli.common.progress import Progress
 from srb_cli.design.selection import select
+from srb_cli.diagnostics.estimates import check_bias, check_incidental, check_intervals
 from srb_cli.diagnostics.residuals import check_rank
-from srb_cli.diagnostics.support import check_bias, check_incidental, check_intervals
 from srb_cli.engine.opening import open_engine
 from srb_cli.inference.anova import likelihood_tests, wald_tests
 from srb_cli.inference.contrasts import Contrasts
@@ -47,12 +47,12 @@ def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress, noti
         _check_ratios(analysis, asked, notices)
         refits = refits and not analysis.model_summary.absorbed
         with progress.phase("prepare"):
-            scheme, size = prepare(analysis.fit, bootstrap, notices)
+            scheme, size, sample, bias_scores = prepare(analysis.fit, bootstrap, notices)
             analysis.check(scheme, plain, notices)
             operator = build_operator(scheme, size.slots, bootstrap.fold, seed)
         with progress.phase("resample"):
             replicates = operator.replicate(seed, bootstrap.resamples)
-            sampled, support = Sampled.of(operator, replicates), Support(scheme, plain=plain)
+            sampled, support = Sampled.of(operator, replicates), Support(scheme, sample, plain=plain)
             intervals = coefficient_intervals(sampled, support, asked, seed)
             estimates, tests = (
                 contrasts.estimates(sampled, support, notices),
@@ -68,7 +68,7 @@ def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress, noti
             check_rank(operator, notices)
         check_intervals(sampled.names, intervals.judgement, "cluster" if bootstrap.cluster else "row", notices)
         check_incidental(analysis.fit, intervals.judgement, notices)
-        check_bias(analysis.fit, scheme.residuals, sampled.names, intervals.judgement, notices)
+        check_bias(analysis.fit, scheme.pool.variance, bias_scores, sampled.names, intervals.judgement, notices)
         summary, pruned, rows, validation = analysis.model_summary, analysis.pruned_terms, analysis.data_summary, None
         saved = capture(
             analysis.fit,
@@ -77,7 +77,7 @@ def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress, noti
             StoredDegrees.tabulate(sampled.analytic_errors, intervals.judgement),
             pruned,
             summary,
-            Details(summary.dispersion, scheme.residuals.variance, bootstrap.errors, analysis.reading),
+            Details(summary.dispersion, scheme.pool.variance, bootstrap.errors, analysis.reading),
             asked.level,
         )
         if analysis.holdout:
@@ -127,7 +127,7 @@ def _check_ratios(analysis: Analysis, asked: QuestionOptions, notices: Notices) 
 
 def _check_dispersion(scheme: Scheme, dispersion: float, notices: Notices) -> None:
     """The tests are R's, with the family's dispersion or Pearson's."""
-    ratio, chance = scheme.residuals.variance / (dispersion or math.nan), 3 * math.sqrt(2 / scheme.fit.residual_df)
+    ratio, chance = scheme.pool.variance / (dispersion or math.nan), 3 * math.sqrt(2 / scheme.fit.residual_df)
     if max(ratio, 1 / (ratio or 1)) > min(max(OVERDISPERSED, 1 + chance), FAR_OVERDISPERSED):
         notices.warn(
             "anova_overdispersed",
@@ -163,8 +163,8 @@ def _describe(
         subsample_reason=size.reason,
         cluster=min(counts, key=counts.__getitem__, default=None),
         clusters=scheme.units if clusters else None,
-        sigma=math.sqrt(scheme.residuals.variance),
-        kurtosis=scheme.residuals.kurtosis,
+        sigma=math.sqrt(scheme.pool.variance),
+        kurtosis=scheme.pool.kurtosis,
         sigma_star=sigma_star,
         pool=str(options.pool),
         cluster_counts=counts,

@@ -1,20 +1,26 @@
 """From a fit and the user's options to a scheme, and to subsample sizes that fit in memory."""
 
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from typing import Any, NamedTuple
 
-from srb_cli.bootstrap.leverage_sample import choose_sampling
-from srb_cli.bootstrap.pool import partial_sum_count
-from srb_cli.bootstrap.residuals import Request, measure_residuals
-from srb_cli.bootstrap.schemes import PooledScheme, RobustScheme, Scheme, row_fold_shape
+from srb_cli.bootstrap.pool import PoolRequest, partial_sum_count
+from srb_cli.bootstrap.schemes import PooledScheme, RobustScheme, Scheme, fold_in_leverage_pass, row_fold_shape
 from srb_cli.bootstrap.size import Size, choose_size, requested_size
+from srb_cli.common.arrays import Array
 from srb_cli.common.errors import InputError
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import BootstrapOptions
 from srb_cli.common.resources import format_size
+from srb_cli.covariance.bread import Bread, Summarizer, leverage_pass
+from srb_cli.covariance.pooled import Pooling
+from srb_cli.covariance.robust import robust_meat
+from srb_cli.diagnostics.estimates import bias_scores
 from srb_cli.engine.base import NEGLIGIBLE_BYTES, Engine
+from srb_cli.engine.summaries import add
 from srb_cli.glm.fit import Fit
+from srb_cli.inference.small_sample.sample import Sample, choose_sampling
 from srb_cli.linalg.sums import Shape
 
 FOLD = "the fold"
@@ -22,48 +28,87 @@ FOLD = "the fold"
 PRODUCTS_HELD = 4
 
 
-def prepare(fit: Fit, options: BootstrapOptions, notices: Notices) -> tuple[Scheme, Size]:
-    """For one operator, to be built with these options and their seed."""
-    data = fit.data
-    if options.fold == "paper" or options.cluster:
-        # Here b depends on the residuals or on the number of clusters.
-        scheme = choose_scheme(fit, options, [data.rows], sample=options.fold != "paper")
-        return scheme, settle_size(scheme, options, notices)
-    size = choose_size(options, data.rows, data.basis.size, None, notices)
-    size = _hold_fold(size, options, fit, data.rows, partial(row_fold_shape, data), notices)
-    return choose_scheme(fit, options, [size.slots], fold=size.slots < data.rows, sample=True), size
+class Preparation(NamedTuple):
+    scheme: Scheme
+    size: Size
+    # For the small-sample corrections and for the check on bias, where those can matter.
+    sample: Sample | None
+    bias_scores: Array | None
 
 
-def choose_scheme(
-    fit: Fit, options: BootstrapOptions, sizes: Sequence[int], *, fold: bool = False, sample: bool = False
-) -> Scheme:
-    """For operators of these sizes. The same pass can make the first one's `fold`, and the leverage `sample`."""
+def prepare(fit: Fit, options: BootstrapOptions, notices: Notices) -> Preparation:
+    """All that one operator needs, to be built with these options and their seed."""
+    data, sampling = fit.data, choose_sampling(fit, options.errors)
+    others: list[Summarizer] = [sampling.take, partial(bias_scores, fit.model, sampling.dispersion, data.rows)]
+    if options.fold == "paper":
+        scheme = choose_scheme(fit, options, [data.rows])
+        return Preparation(scheme, settle_size(scheme, options, notices), None, None)
+    if options.cluster:
+        # Here b depends on the number of clusters.
+        scheme, (parts, scores) = _measure(fit, options, [data.rows], others)
+        size = settle_size(scheme, options, notices)
+    else:
+        size = choose_size(options, data.rows, data.basis.size, None, notices)
+        size = _hold_fold(size, options, fit, data.rows, partial(row_fold_shape, data), notices)
+        scheme, (parts, scores) = _measure(fit, options, [size.slots], others, fold=size.slots < data.rows)
+    return Preparation(scheme, size, Sample.joined(parts) if parts else None, scores)
+
+
+def choose_scheme(fit: Fit, options: BootstrapOptions, sizes: Sequence[int]) -> Scheme:
+    """The scheme for operators with any of these numbers of slots."""
+    return _measure(fit, options, sizes, [])[0]
+
+
+def _measure(
+    fit: Fit, options: BootstrapOptions, sizes: Sequence[int], others: Sequence[Summarizer], *, fold: bool = False
+) -> tuple[Scheme, list[Any]]:
+    """Runs the leverage pass. It gives the scheme, the sums of `others` and, with `fold`, the first size's fold."""
+    data, seed, wild = fit.data, (options.seed,), options.errors != "pooled"
+    bread, request = Bread.with_leverages(fit, exact=options.errors == "robust"), _pool_request(fit, options, sizes)
+    folding = partial(fold_in_leverage_pass, bread, wild, row_fold_shape(data, sizes[0]), seed) if fold else None
+    summarize = leverage_pass(bread, request.summarize, None if options.cluster else robust_meat, folding, *others)
+    sums: Any = None
+
+    def residuals() -> Iterator[Array]:
+        nonlocal sums
+        for part, *rest in data.each(summarize):
+            sums = add(sums, (part._replace(residuals=None), *rest))
+            yield from part.residuals
+
+    whole = data.engine.keep("the residuals", residuals(), data.rows) if request.whole else None
+    pool_sums, meat, folded, *found = sums or data.total(summarize)
+    # The mean of a 0/1 response fixes its variance.
+    fixed = request.pooling.weighted and fit.model.binary and not fit.responses.weighted_rows
+    pool = request.finish(pool_sums, whole, 1.0 if fixed else None)
+    if options.cluster:
+        from srb_cli.bootstrap.clusters import ClusterScheme
+        from srb_cli.covariance.multiway import cluster_meat
+
+        return ClusterScheme(fit, pool, cluster_meat(fit, len(options.cluster))), found
+    meat = data.basis.square(meat)
+    scheme = RobustScheme(fit, pool, bread, meat) if wild else PooledScheme(fit, pool, meat)
+    if folded is not None:
+        scheme.folds[sizes[0], seed] = folded.finish()
+    return scheme, found
+
+
+def _pool_request(fit: Fit, options: BootstrapOptions, sizes: Sequence[int]) -> PoolRequest:
+    """A slot for every row takes single draws from the whole pool, and fewer slots take sums."""
     rows, pooled = fit.data.rows, options.errors == "pooled"
-    if fit.data.observations > rows:
-        # Even the classical bootstrap then draws sums.
-        sizes = [min(slots, rows - 1) for slots in sizes]
-    folded = [slots for slots in sizes if slots < rows]
-    request = Request(
-        options.errors,
-        options.pool == "weighted",
+    # With counted rows, even the classical bootstrap draws sums.
+    folded = [min(slots, rows - 1) for slots in sizes if slots < rows or fit.data.observations > rows]
+    dispersion = fit.solution.point.deviance / fit.data.observations
+    return PoolRequest(
+        Pooling(fit.model, options.pool == "weighted", dispersion, wild=not pooled),
         (options.seed,),
-        whole_pool=pooled and len(folded) < len(sizes),
-        partial_sums=partial_sum_count(rows, max(*folded, 1)) if pooled and folded else 0,
-        fold=row_fold_shape(fit.data, sizes[0]) if fold else None,
-        sampling=choose_sampling(fit, options.errors) if sample else None,
+        whole=pooled and len(folded) < len(sizes),
+        signed_sums=partial_sum_count(rows, max(*folded, 1)) if pooled and folded else 0,
     )
-    residuals = measure_residuals(fit, request)
-    if not options.cluster:
-        return (PooledScheme if pooled else RobustScheme)(fit, residuals)
-    from srb_cli.bootstrap.clusters import ClusterScheme
-    from srb_cli.bootstrap.multiway import MultiwayScheme
-
-    kinds = len(options.cluster)
-    return ClusterScheme(fit, residuals) if kinds == 1 else MultiwayScheme(fit, residuals, kinds)
 
 
 def settle_size(scheme: Scheme, options: BootstrapOptions, notices: Notices) -> Size:
-    kurtosis = scheme.residuals.kurtosis if options.fold == "paper" else None
+    """The b for a scheme that is already made, within the memory budget."""
+    kurtosis = scheme.pool.kurtosis if options.fold == "paper" else None
     size = choose_size(options, scheme.units, scheme.fit.data.basis.size, kurtosis, notices)
     return _hold_fold(size, options, scheme.fit, scheme.units, scheme.fold_shape, notices)
 

@@ -60,13 +60,13 @@ def one_run(without, arguments):
     watch("kernels", "linalg.kernels", "contract", lambda left, right: left @ right.T)
     watch("kernels", "linalg.kernels", "transform", lambda mixing, columns, out: np.matmul(mixing, columns, out=out))
     watch("Parquet", "tables.parquet", "ParquetPiece.read")
-    watch("float32", "bootstrap.hat_values", "HatValues.measure")
+    watch("float32", "covariance.single_precision", "SinglePrecision.leverages")
     watch("thin answers", "bootstrap.leverage_sample", "Sampling.take")
     watch("thin answers", "inference.support", "Support.judge")
     if "Parquet" in without:
         import_module("srb_cli.tables.formats.parquet").ParquetPiece._read_plain = lambda *_: {}
     if "float32" in without:
-        import_module("srb_cli.bootstrap.hat_values").LARGEST_SINGLE = 0
+        import_module("srb_cli.covariance.single_precision").LARGEST_PRODUCT = 0
     assert main.run(["fit", *arguments, "--threads=1", "--quiet", "-o", "/dev/null"]) == 0
     print(json.dumps(seconds | {"all": time.process_time()}))
 

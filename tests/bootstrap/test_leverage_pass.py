@@ -6,7 +6,7 @@ import pytest
 
 import srb_cli
 from srb_cli.bootstrap.draws import fold_signs
-from srb_cli.bootstrap.hat_values import HatValues
+from srb_cli.covariance.single_precision import SinglePrecision
 from srb_cli.design import data
 from srb_cli.runs import resampling
 from tests.dense import DenseFit, design
@@ -36,18 +36,23 @@ def assert_replicates(frame, slots, scales=1.0):
 @pytest.mark.parametrize(
     ("a", "b", "scale", "precisions"),
     [
-        (A, B, 1, {np.float32}),
-        (A * 1e6, B, 1e6, {np.float32}),
-        (A * 1e20, B, 1e20, {np.float64}),
-        (A * 1e-20, B, 1e-20, {np.float64}),
-        (A, A + B / 500, 1, {np.float64}),
-        (pl.when(FIRST).then(3000).otherwise(A), B, 1, {np.float32, np.float64}),
+        (A, B, 1, {"used"}),
+        (A * 1e6, B, 1e6, {"used"}),
+        (A * 1e20, B, 1e20, set()),
+        (A * 1e-20, B, 1e-20, set()),
+        (A, A + B / 500, 1, set()),
+        (pl.when(FIRST).then(3000).otherwise(A), B, 1, {"refused"}),
     ],
     ids=["plain", "large units", "huge units", "tiny units", "nearly collinear", "one far row"],
 )
 def test_single_precision_is_used_only_where_it_does_not_show(monkeypatch, a, b, scale, precisions):
-    used, sweep = set(), HatValues._sweep
-    monkeypatch.setattr(HatValues, "_sweep", lambda *arguments: used.add(arguments[-1]) or sweep(*arguments))
+    used, leverages = set(), SinglePrecision.leverages
+
+    def watched(*arguments):
+        used.add("refused" if (found := leverages(*arguments)) is None else "used")
+        return found
+
+    monkeypatch.setattr(SinglePrecision, "leverages", watched)
     assert_replicates(TABLE.select(a.alias("a"), b.alias("b"), "real"), 500, np.array([1, scale, 1]))
     assert used == precisions
 
@@ -66,6 +71,6 @@ def test_unequal_variances_are_seen_in_any_units(scale):
 def test_the_fold_is_the_same_in_this_pass_and_in_its_own(monkeypatch, names, slots, early):
     monkeypatch.setattr(data, "MOST_BLOCK_ROWS", 7000)
     if not early:
-        choose = resampling.choose_scheme
-        monkeypatch.setattr(resampling, "choose_scheme", lambda *arguments, fold, sample: choose(*arguments))
+        measure = resampling._measure
+        monkeypatch.setattr(resampling, "_measure", lambda *arguments, fold: measure(*arguments))
     assert_replicates(TABLE.select(*names, "real"), slots)

@@ -9,7 +9,7 @@ from scipy.stats import kurtosis
 
 import srb_cli
 from srb_cli.bootstrap import schemes
-from srb_cli.bootstrap.pool import Moments
+from srb_cli.covariance.pooled import Moments
 from tests.dense import DenseFit, design
 from tests.support import column, mixed_table, warning_codes
 

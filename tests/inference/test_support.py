@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import srb_cli
-from srb_cli.bootstrap import leverage_sample
-from srb_cli.inference.small_sample import student
+from srb_cli.inference.small_sample import sample, student
 from tests.support import column, mixed_table, terms, warning_codes
 
 
@@ -84,7 +83,7 @@ def test_a_sample_of_the_rows_gives_nearly_the_degrees_of_all(monkeypatch, error
         pl.col("x") ** 2, rare=(pl.int_range(pl.len()) % 9000 == 0) * 1
     )
     whole = srb_cli.fit(frame, exclude="group", **errors)
-    monkeypatch.setattr(leverage_sample, "SMALL_TABLE", 0)
+    monkeypatch.setattr(sample, "SMALL_TABLE", 0)
     sampled = srb_cli.fit(frame, exclude="group", **errors)
     assert kinds(whole) == kinds(sampled) and kinds(whole).count("student") >= 2
     assert not np.array_equal(column(sampled, "df"), column(whole, "df"), equal_nan=True)
@@ -92,9 +91,9 @@ def test_a_sample_of_the_rows_gives_nearly_the_degrees_of_all(monkeypatch, error
     np.testing.assert_allclose(np.diff(ends(sampled)), np.diff(ends(whole)), 0.01)
 
 
-@pytest.mark.parametrize("small_table", [0, leverage_sample.SMALL_TABLE])
+@pytest.mark.parametrize("small_table", [0, sample.SMALL_TABLE])
 def test_a_term_that_rests_on_one_cluster_has_no_interval(monkeypatch, small_table):
-    monkeypatch.setattr(leverage_sample, "SMALL_TABLE", small_table)
+    monkeypatch.setattr(sample, "SMALL_TABLE", small_table)
     frame = clustered([3000] * 12, 1)
     result = srb_cli.fit(frame, formula="y ~ x + treated", cluster="group", tests="treated", estimates="treated + x")
     assert kinds(result) == ["student", "student", None] and "'treated'" in result.warnings[-1].message
@@ -117,10 +116,10 @@ def profile_roots(on_table_in_r, frame, result, term, others, family):
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson", "binomial('cloglog')"])
-@pytest.mark.parametrize("small_table", [0, leverage_sample.SMALL_TABLE])
+@pytest.mark.parametrize("small_table", [0, sample.SMALL_TABLE])
 def test_a_thin_level_against_a_thin_reference_is_profiled(on_table_in_r, monkeypatch, family, small_table):
     """With the other parameters moved in a straight line, this interval would be a fifth too short."""
-    monkeypatch.setattr(leverage_sample, "SMALL_TABLE", small_table)
+    monkeypatch.setattr(sample, "SMALL_TABLE", small_table)
     group, place = np.divmod(np.arange(3000), 1000)
     columns = {"thin": (group == 1) * 1, "thick": (group == 2) * 1, "kind": np.array([*"pqr"])[place % 3]}
     frame = pl.DataFrame(columns | {"y": (place < np.array([1, 2, 100])[group]) * 1})
@@ -159,7 +158,7 @@ def test_rows_that_are_all_but_certain_do_not_hold_a_profile_back(on_table_in_r)
 @pytest.mark.parametrize("family", ["poisson", "binomial", "gamma"])
 @pytest.mark.parametrize("rows", [1500, 60_000])
 def test_a_thin_term_has_nearly_the_interval_of_confint(on_table_in_r, monkeypatch, family, rows):
-    monkeypatch.setattr(leverage_sample, "SMALL_TABLE", 10_000)
+    monkeypatch.setattr(sample, "SMALL_TABLE", 10_000)
     frame, formula = thin_table(rows), f"{family} ~ x + level"
     link = "log" if family == "gamma" else None
     result = srb_cli.fit(frame, formula=formula, family=family, link=link, estimates="exp(level[rare])")

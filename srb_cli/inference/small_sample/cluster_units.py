@@ -6,12 +6,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from srb_cli.bootstrap.leverage_sample import Sample
-from srb_cli.bootstrap.residuals import Fitted
 from srb_cli.common.arrays import Array
+from srb_cli.covariance.bread import Bread
 from srb_cli.design.blocks import Block
 from srb_cli.design.keys import KeyIndex
 from srb_cli.glm.fit import Fit
+from srb_cli.inference.small_sample.sample import Sample
 from srb_cli.inference.small_sample.satterthwaite import TILE_VALUES, WHOLE_SHARE, Parts, Units, cr2_factors
 from srb_cli.linalg.sparse import run_sums
 from srb_cli.linalg.symmetric import Symmetric
@@ -27,14 +27,14 @@ NEGLIGIBLE = 1e-12
 NEARLY_WHOLE = 0.95
 
 
-def _informations(fitted: Fitted, way: int, index: KeyIndex, block: Block) -> tuple[Symmetric | None, ...]:
+def _informations(bread: Bread, way: int, index: KeyIndex, block: Block) -> tuple[Symmetric | None, ...]:
     assert block.clusters is not None
     keys = index.keys
     places = index.find(block.clusters[way]).astype(np.min_scalar_type(len(keys)))
     rows = np.flatnonzero(keys[places] == block.clusters[way])
     if not len(rows := rows[np.argsort(places[rows], kind="stable")]):
         return (None,) * len(keys)
-    matrix, weights = block.matrix.select(rows), fitted.rows(block).weights.take(rows)
+    matrix, weights = block.matrix.select(rows), bread.rows(block).weights.take(rows)
     edges = np.searchsorted(places[rows], np.arange(len(keys) + 1))
     return tuple(
         matrix.select(slice(start, stop)).gram(weights[start:stop]) if stop > start else None
@@ -87,8 +87,8 @@ class ClusterUnits(Units):
         ahead = min(4 * TILE_VALUES // self.matrix.width**2, MOST_AHEAD)
         largest = np.argsort(-self._sizes)[:ahead]
         chosen = np.union1d(needed, largest[self._large[largest]])
-        fitted, kept = Fitted(self.fit.model, self.fit.coefficients), self._informations.keys() & set(units)
-        found = self.fit.data.total(partial(_informations, fitted, self._way, KeyIndex(self.keys[chosen])))
+        bread, kept = Bread.of(self.fit), self._informations.keys() & set(units)
+        found = self.fit.data.total(partial(_informations, bread, self._way, KeyIndex(self.keys[chosen])))
         self._informations = {unit: self._informations[unit] for unit in kept}
         self._informations.update(zip(chosen.tolist(), found, strict=True))  # type: ignore[arg-type]
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srb_cli.bootstrap.leverage_sample import MANY_DEGREES, Sample
 from srb_cli.common.arrays import Array
 from srb_cli.glm.fit import Fit
+from srb_cli.inference.small_sample.sample import MANY_DF, Sample
 
 # Along a direction in which a unit holds more than this share of the information, its residual is always 0.
 WHOLE_SHARE = 1 - 1e-7
@@ -50,8 +50,8 @@ def cr2_factors(shares: Array, whole: float = WHOLE_SHARE) -> Array:
 
 class Units(ABC):
     def __init__(self, fit: Fit, sample: Sample) -> None:
-        self.fit, self.matrix, self.chances = fit, sample.block.matrix, sample.chances
-        self.weights = fit.model.rows(sample.block, sample.predictor).weights / sample.chances
+        self.fit, self.matrix, self.chances = fit, sample.block.matrix, sample.probabilities
+        self.weights = fit.model.rows(sample.block, sample.predictor).weights / sample.probabilities
         self.complete = self.matrix.rows == fit.data.rows
         # How many units each stands for.
         self.copies = np.ones(self.matrix.rows)
@@ -104,7 +104,7 @@ class Units(ABC):
         """`noise` is what sampling the rows adds to the shares' squares."""
         size = len(directions[picked])
         pairs, squares = size * (size + 1), self.copies * shares**2
-        if 2 * (squares.sum() - noise) * MANY_DEGREES * size < pairs:
+        if 2 * (squares.sum() - noise) * MANY_DF * size < pairs:
             return Adjustment(np.zeros((size, size)), math.inf, 0.0)
         exact = np.argsort(-shares)[:most]
         if len(shares) > most:

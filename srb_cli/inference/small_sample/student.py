@@ -5,15 +5,15 @@ from statistics import NormalDist
 
 import numpy as np
 
-from srb_cli.bootstrap.leverage_sample import MANY_DEGREES
 from srb_cli.common.arrays import Array
+from srb_cli.inference.small_sample.sample import MANY_DF
 
 FEW_DEGREES = 100
 
 
 def student_share(degrees: Array) -> Array:
     """How much of an interval is Student's. The rest is the bootstrap's."""
-    return np.asarray(((MANY_DEGREES - np.nan_to_num(degrees)) / (MANY_DEGREES - FEW_DEGREES)).clip(0, 1))
+    return np.asarray(((MANY_DF - np.nan_to_num(degrees)) / (MANY_DF - FEW_DEGREES)).clip(0, 1))
 
 
 def critical_score(level: float) -> float:
@@ -29,7 +29,7 @@ def to_student(score: float, degrees: Array) -> Array:
     # Fisher's (1925) expansion spares large tables the import of scipy.
     first, second = (score**3 + score) / 4, (5 * score**5 + 16 * score**3 + 3 * score) / 96
     quantiles = score + (first + second / degrees) / degrees
-    if (few := degrees < MANY_DEGREES).any():
+    if (few := degrees < MANY_DF).any():
         from scipy.special import ndtr, stdtrit
 
         quantiles[few] = -stdtrit(degrees[few], ndtr(-score))
@@ -45,7 +45,7 @@ def to_normal(statistics: Array, degrees: Array) -> Array:
         scores = np.where(
             np.isinf(degrees + statistics), statistics, ((series + square + 3) / scale + 1) * np.sqrt(square)
         )
-    if (few := degrees < MANY_DEGREES).any():
+    if (few := degrees < MANY_DF).any():
         from scipy.special import ndtri, stdtr
 
         scores[few] = -ndtri(stdtr(degrees[few], -statistics[few]))

@@ -9,10 +9,10 @@ from srb_cli.bootstrap.clusters import ClusterScheme
 from srb_cli.bootstrap.schemes import PooledScheme, RobustScheme, Scheme
 from srb_cli.common.arrays import Array, row_lengths
 from srb_cli.common.classes import structure
-from srb_cli.glm.families import Gaussian
 from srb_cli.inference.small_sample.cluster_units import ClusterUnits
-from srb_cli.inference.small_sample.likelihood import Profile, likelihood_share, profile
-from srb_cli.inference.small_sample.rays import SampledRows
+from srb_cli.inference.small_sample.likelihood import Profile, likelihood_weight, profile
+from srb_cli.inference.small_sample.profile_search import SampledRows
+from srb_cli.inference.small_sample.sample import Sample
 from srb_cli.inference.small_sample.satterthwaite import RowUnits, Units
 from srb_cli.inference.small_sample.student import student_share, to_normal, to_student
 
@@ -43,7 +43,7 @@ class Judgement:
         return [
             None if math.isnan(degrees) else "likelihood" if thin else "bootstrap" if share == 1 else "student"
             for degrees, thin, share in zip(
-                self.degrees, likelihood_share(self.thinness), self.bootstrap_share, strict=True
+                self.degrees, likelihood_weight(self.thinness), self.bootstrap_share, strict=True
             )
         ]
 
@@ -62,10 +62,10 @@ class JointJudgement(NamedTuple):
 
 
 class Support:
-    def __init__(self, scheme: Scheme, *, plain: bool) -> None:
+    def __init__(self, scheme: Scheme, sample: Sample | None, *, plain: bool) -> None:
         """If `plain`, every answer is left to the bootstrap."""
         self.fit, self.plain = scheme.fit, plain
-        fit, residuals, sample = scheme.fit, scheme.residuals, None if plain else scheme.residuals.sample
+        fit, residuals = scheme.fit, scheme.pool
         self.degrees, self.variance_ratio = math.inf, 1.0
         self._sampled: SampledRows | None = None
         # One for each kind of cluster.
@@ -77,17 +77,17 @@ class Support:
             if not (plain or residuals.fixed_variance):
                 self.degrees = fit.residual_df
                 # With Pearson's statistic, the interval is R's, and exact for normal errors.
-                if isinstance(fit.model.family, Gaussian) and residuals.variance > 0:
+                if fit.model.family.constant_variance and residuals.variance > 0:
                     self.variance_ratio = fit.pearson_dispersion / residuals.variance
-            if sample and len(sample.chances) and residuals.variance > 0 and not fit.solution.on_boundary:
+            if sample and len(sample.probabilities) and residuals.variance > 0 and not fit.solution.on_boundary:
                 self._sampled = SampledRows.of(fit, sample, residuals.variance * self.variance_ratio)
-        elif sample and len(sample.chances):
+        elif sample and len(sample.probabilities):
             if isinstance(scheme, RobustScheme):
                 self._units = [RowUnits(fit, sample)]
             elif isinstance(scheme, ClusterScheme):
                 self._units = [
-                    ClusterUnits(fit, sample, way, kind.scores, math.sqrt(kind.units / (kind.units - 1)))
-                    for way, kind in enumerate(scheme.kinds or [scheme])
+                    ClusterUnits(fit, sample, way, kind.of, math.sqrt(kind.count / (kind.count - 1)))
+                    for way, kind in enumerate(scheme.clustering.dimensions)
                 ]
 
     def judge(self, whitened: Array, estimates: Array, errors: Array, score: float) -> Judgement:
@@ -113,12 +113,12 @@ class Support:
         if self._sampled is not None:
             thin = profile(self._sampled, whitened, divisors, statistics, criticals)
 
-        likelihood = likelihood_share(thin.thinness)
+        likelihood = likelihood_weight(thin.sparsity)
         student, wald = (1 - likelihood) * student_share(degrees), to_normal(np.abs(statistics), degrees)
         below, above = (errors * (student * criticals + likelihood * reach) for reach in (thin.below, thin.above))
         scores = likelihood * to_normal(thin.statistics, degrees) + student * np.where(student > 0, wald, 0)
         share = (1 - likelihood) * (1 - student_share(degrees))
-        return Judgement(errors, degrees, wald, thin.thinness, share, below, above, scores, fewest)
+        return Judgement(errors, degrees, wald, thin.sparsity, share, below, above, scores, fewest)
 
     def judge_jointly(self, directions: Array, covariance: Array) -> JointJudgement:
         """For answers whose whitened rows are orthonormal, and their covariance in closed form."""

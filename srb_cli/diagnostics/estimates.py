@@ -1,17 +1,21 @@
-"""Tells the user of the terms that rest on little, and of biased estimates."""
+"""Warns of terms that too few rows or clusters decide, and of biased estimates."""
+
+import math
 
 import numpy as np
 
-from srb_cli.bootstrap.residuals import Residuals
-from srb_cli.common.arrays import row_lengths
+from srb_cli.common.arrays import Array, row_lengths
 from srb_cli.common.errors import counted, listed, quoted
 from srb_cli.common.notices import Notices
-from srb_cli.glm.families import Binomial, Poisson
+from srb_cli.covariance.bread import FittedBlock
 from srb_cli.glm.fit import Fit
+from srb_cli.glm.model import Model
+from srb_cli.inference.small_sample.sample import squared_weight_changes
 from srb_cli.inference.small_sample.support import Judgement
 
 # In standard errors. It costs a 95% interval about two points of coverage.
 LARGEST_BIAS = 0.4
+NEGLIGIBLE_BIAS = 0.2
 FEW_ROWS_PER_LEVEL = 20
 # Student's interval is then over 30% wider than the normal one.
 FEW_DEGREES = 5
@@ -35,7 +39,7 @@ def check_intervals(names: list[str], judgement: Judgement, unit: str, notices: 
 
 def check_incidental(fit: Fit, judgement: Judgement, notices: Notices) -> None:
     """Neyman and Scott's (1948) incidental parameters. Slopes come out too large by about one over the rows a level."""
-    if not (fit.absorbed_rank and isinstance(fit.model.family, Binomial)):
+    if not (fit.absorbed_rank and fit.model.family.has_trials):
         return
     share = (
         fit.absorbed_rank / fit.responses.weight
@@ -52,18 +56,32 @@ def check_incidental(fit: Fit, judgement: Judgement, notices: Notices) -> None:
         )
 
 
-def check_bias(fit: Fit, residuals: Residuals, names: list[str], judgement: Judgement, notices: Notices) -> None:
-    """The first-order bias (Cordeiro and McCullagh, 1991). A thin term's own, half its thinness, is let be."""
-    if (
-        fit.firth
-        or fit.absorbed_rank
-        or residuals.bias_scores is None
-        or not isinstance(fit.model.family, Binomial | Poisson)
-    ):
+def bias_scores(model: Model, dispersion: float, rows: int, fitted: FittedBlock) -> Array | None:
+    """The block's part of X' (h mu'' / mu') / 2, in block columns, or None where the bias is sure to be negligible."""
+    if model.linear:
+        return None
+    block, leverages = fitted.block, fitted.own_leverages
+    leverages = leverages if block.counts is None else leverages * block.counts
+    # By Cauchy's inequality, this bounds the bias in standard errors if all blocks were like this one.
+    squares = dispersion * float(leverages @ squared_weight_changes(model, fitted)) * rows / len(leverages)
+    if not math.sqrt(squares) / 2 > NEGLIGIBLE_BIAS:
+        return None
+    ratios = model.link.second_derivative_ratio(fitted.predictor, fitted.rows.mean)
+    return block.matrix.transposed_times(leverages * ratios) / 2
+
+
+def check_bias(
+    fit: Fit, variance: float, scores: Array | None, names: list[str], judgement: Judgement, notices: Notices
+) -> None:
+    """Warns of a large first-order bias (Cordeiro and McCullagh, 1991), from the sum of `bias_scores`.
+
+    A term with sparse events has a bias of half its sparsity, which its likelihood interval allows for.
+    """
+    if fit.firth or fit.absorbed_rank or scores is None or not fit.model.family.allows_firth:
         return
     whitened = fit.whitened_terms
-    biases = np.abs(whitened @ fit.inverse_factor.times(residuals.bias_scores))
-    biases *= residuals.variance**0.5 / row_lengths(whitened)
+    biases = np.abs(whitened @ fit.inverse_factor.times(scores[fit.data.basis.indexes]))
+    biases *= variance**0.5 / row_lengths(whitened)
     biased = (biases > LARGEST_BIAS) & (biases > judgement.thinness)
     if biased.any() and not fit.solution.on_boundary:
         worst = int(np.argmax(biases * biased))
