@@ -67,10 +67,10 @@ def _profile(sampled: SampledRows, estimands: Array, statistics: Array, critical
 
 
 def _follow(lines: LineSearches, estimands: Array, sides: Array, targets: Array, *, farthest: bool) -> Array:
-    """Each estimand's `farthest` change at a given root of the deviance's rise, or else the least root at a given change.
+    """Each estimand's `farthest` change at a given root deviance, or else the least root deviance at a given change.
 
-    An estimand's own direction gives that only where the deviance is quadratic in the other parameters, which it is not
-    between two sparse levels. So each line is rotated to where the deviance is lower for the same estimand, until none is.
+    An estimand's own direction gives that only where the deviance is quadratic in the other parameters, which it
+    is not between two sparse levels. So each line is rotated toward a lower deviance for the same value, until none is.
     """
     best, active = np.full(len(targets), 0 if farthest else np.inf, float), np.arange(len(targets))
     sampled, lines, estimands = lines.sampled, lines.toward(sides), estimands * sides

@@ -147,7 +147,7 @@ class LineSearches:
         return fit.inverse_factor.times(sums[fit.data.basis.indexes]) * self.sampled.dispersion**0.5
 
     def curvatures(self, points: Points, chosen: Array, shifts: Array) -> Array:
-        """Half the deviance's second derivative at the chosen points, each along the direction that has these shifts."""
+        """Half the deviance's second derivative at the chosen points, along the directions with these shifts."""
         entries = np.flatnonzero(chosen[self.lines])
         columns = (np.cumsum(chosen) - 1)[self.lines[entries]]
         squares = shifts[self.indexes[entries], columns] ** 2
