@@ -32,6 +32,7 @@ def fit(
     counts: str | None = None,
     offset: Names = (),
     exposure: str | None = None,
+    define: Names | Mapping[str, str] = (),
     where: Names = (),
     max_vif: float | None = None,
     method: str = "srb",

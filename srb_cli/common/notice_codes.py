@@ -16,6 +16,7 @@ WARNINGS = (
     "effects_aliased",
     "effects_near_pole",
     "effects_no_interval",
+    "effects_of_defined",
     "effects_unbounded",
     "effects_undetermined",
     "encoding",
@@ -86,6 +87,7 @@ WARNINGS = (
 NOTES = (
     "absorbed_no_interval",
     "beyond_knots",
+    "definition_unused",
     "delta_version",
     "dispersion",
     "effects_of_step",

@@ -14,6 +14,7 @@ from srb_cli.common.errors import InputError, counted, format_path, listed, quot
 from srb_cli.common.notices import Notices
 from srb_cli.design.basis import Basis
 from srb_cli.design.data import Data
+from srb_cli.design.definitions import DefinedTable
 from srb_cli.design.encoder import Encoder, note_extrapolation
 from srb_cli.design.first_pass import learn
 from srb_cli.design.levels import Levels, PieceLevels, choose_references, settle_levels
@@ -63,7 +64,7 @@ def plan_pieces(table: Table, specification: Specification) -> list[TablePiece]:
 
 
 def read_dataset(
-    table: Table, specification: Specification, references: Mapping[str, str], engine: Engine, notices: Notices
+    table: DefinedTable, specification: Specification, references: Mapping[str, str], engine: Engine, notices: Notices
 ) -> Dataset:
     """Load the model's columns into the engine. `references` has the first level of some factors, by name."""
     specification = learn(table, specification, engine, notices)
@@ -89,7 +90,8 @@ def read_dataset(
     levels = {}
     for factor, parts in pieces.items():
         as_text = factor.expression.bare is not None and table.kinds[factor.name] == Kind.TEXT
-        levels[factor] = settle_levels(factor, parts, factor.name in specification.declared or not as_text, notices)
+        declared = factor.name in specification.declared or not as_text
+        levels[factor] = settle_levels(factor, parts, declared, notices, table.level_maker(factor.expression.bare))
         _question_levels(factor.name, levels[factor], tallies, table.inferred, notices)
     choose_references(levels, references)
     encoder = Encoder(specification, levels)

@@ -19,6 +19,7 @@ from srb_cli.design.screening import MANY_LEVELS, refuse_units
 from srb_cli.design.values import NumberLabel, format_number
 from srb_cli.formula.expressions import Variable
 from srb_cli.formula.grouping import all_levels, makes_levels, reference_index
+from srb_cli.formula.trees import Tree
 from srb_cli.tables import names, numbers
 from srb_cli.tables.words import LOGICAL_PAIRS, TRUTHS, USUAL_MARKERS, are_logical, pair_of
 
@@ -120,15 +121,21 @@ def _are_truths(labels: Iterable[str]) -> bool:
     return pair_of(words) is not None or len({TRUTHS[word] for word in words}) == len(words)
 
 
-def settle_levels(factor: Variable, pieces: Sequence[PieceLevels], declared: bool, notices: Notices) -> Levels:
-    """A factor's levels, in the order that the formula asks for. As in R's glm(), one with no row is dropped."""
-    if not makes_levels(tree := factor.expression.tree):
+def settle_levels(
+    factor: Variable, pieces: Sequence[PieceLevels], declared: bool, notices: Notices, defined: Tree | None = None
+) -> Levels:
+    """A factor's levels, in the order that the formula asks for, or the call that `defined` its column.
+
+    As in R's glm(), a level with no row is dropped.
+    """
+    if makes_levels(tree := defined or factor.expression.tree):
+        seen = {label for labels, rows in pieces for label, count in zip(labels, rows, strict=True) if label and count}
+        if len(seen) > limits.TERMS:
+            raise too_many_levels(factor.name)
+        levels = Levels(tuple(label for label in all_levels(tree, seen) if label in seen))
+    else:
         levels = merge_levels(factor.name, pieces, declared, notices)
-        return levels.starting_with(reference_index(factor.reference, levels.labels)) if factor.reference else levels
-    seen = {label for labels, rows in pieces for label, count in zip(labels, rows, strict=True) if label and count}
-    if len(seen) > limits.TERMS:
-        raise too_many_levels(factor.name)
-    return Levels(tuple(label for label in all_levels(tree, seen) if label in seen))
+    return levels.starting_with(reference_index(factor.reference, levels.labels)) if factor.reference else levels
 
 
 def choose_references(levels: dict[Variable, Levels], references: Mapping[str, str]) -> None:

@@ -9,18 +9,18 @@ from srb_cli.common import limits
 from srb_cli.common.errors import InputError, listed, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import ModelOptions
+from srb_cli.design.definitions import DefinedTable
 from srb_cli.design.screening import screen
 from srb_cli.design.specification import Predictors, Specification, Variable, code_terms
 from srb_cli.formula.expressions import Expression, parse_expression
 from srb_cli.formula.grouping import uses_of_names
 from srb_cli.tables import names
 from srb_cli.tables.columns import Kind
-from srb_cli.tables.table import Table
 
 RESPONSE_NAMES = ("y", "target", "label", "response", "outcome")
 
 
-def specify(table: Table, options: ModelOptions, notices: Notices) -> Specification:
+def specify(table: DefinedTable, options: ModelOptions, notices: Notices) -> Specification:
     """The model that the options ask for, with names resolved and kinds checked. Only the table's head is read."""
     roles = {
         role: table.resolve(name, f"--{role}")
@@ -32,12 +32,14 @@ def specify(table: Table, options: ModelOptions, notices: Notices) -> Specificat
     if len(set(clusters)) < len(clusters):
         raise InputError("--cluster names one column twice. Keep one.")
     declared = frozenset(table.resolve_all(options.categorical, "--categorical"))
-    taken = {*roles.values(), *added, *clusters, *table.resolve_all(options.exclude, "--exclude")}
+    taken = {*roles.values(), *added, *clusters}
+    taken |= {source for name in taken for source in table.sources(name)}
+    taken.update(table.resolve_all(options.exclude, "--exclude"))
 
     absorbed = [each for text in options.absorb for each in _read_absorbed(text, table)]
 
     def others(responses: Iterable[str]) -> list[str]:
-        unavailable = {*taken, *responses, *(part.bare for each in absorbed for part in each)}
+        unavailable = {*taken, *table.related(list(responses)), *(part.bare for each in absorbed for part in each)}
         return screen(table, [name for name in table.kinds if name not in unavailable], declared, notices)
 
     def column(role: str) -> Expression | None:
@@ -115,17 +117,19 @@ def specify(table: Table, options: ModelOptions, notices: Notices) -> Specificat
     return replace(specification, wanted=wanted)
 
 
-def _resolve_cluster(name: str, table: Table) -> str:
-    parts = re.split("[,+^:]", name)
+def _resolve_cluster(name: str, table: DefinedTable) -> str:
+    parts = [part.strip() for part in re.split("[,+^:]", name)]
     if parts[1:] and not names.matches(name, table.kinds) and all(names.matches(each, table.kinds) for each in parts):
-        raise InputError(
-            f"--cluster takes one column, not {quoted(name)}. Repeat the flag for multiway clustering; for the "
-            "combinations of columns, add a column that holds those."
-        )
+        if re.search("[,+]", name):
+            raise InputError(
+                f"--cluster takes one column, not {quoted(name)}. Repeat the flag for multiway clustering, or write "
+                "a^b for the combinations of two columns."
+            )
+        return table.cross([table.resolve(part, "--cluster") for part in parts])
     return table.resolve(name, "--cluster")
 
 
-def _read_absorbed(text: str, table: Table) -> list[tuple[Expression, ...]]:
+def _read_absorbed(text: str, table: DefinedTable) -> list[tuple[Expression, ...]]:
     """Names with commas between need no backticks, whatever they hold."""
     if all(names.matches(item, table.kinds) for item in text.split(",")) or names.matches(text, table.kinds):
         return [(Expression.of_name(name),) for name in table.resolve_all([text], "--absorb")]
@@ -143,7 +147,7 @@ def _is_number(text: str) -> bool:
 
 
 def _wanted_kinds(
-    variables: Sequence[Variable], filtered: Mapping[str, Kind], declared: frozenset[str], table: Table
+    variables: Sequence[Variable], filtered: Mapping[str, Kind], declared: frozenset[str], table: DefinedTable
 ) -> dict[str, Kind]:
     """A column that serves only as levels is read as text, so that codes such as 007 and '3+' survive.
 
@@ -162,7 +166,7 @@ def _wanted_kinds(
     return wanted
 
 
-def _kind(table: Table, expression: Expression) -> Kind:
+def _kind(table: DefinedTable, expression: Expression) -> Kind:
     kinds = {name: table.kind(name) for name in expression.names}
     for name, kind in kinds.items():
         if kind == Kind.NESTED:
@@ -170,7 +174,9 @@ def _kind(table: Table, expression: Expression) -> Kind:
     return expression.kind(kinds)
 
 
-def _response_and_predictors(table: Table, options: ModelOptions, taken: set[str]) -> tuple[Expression, list[str]]:
+def _response_and_predictors(
+    table: DefinedTable, options: ModelOptions, taken: set[str]
+) -> tuple[Expression, list[str]]:
     chosen = table.resolve_all(options.predictors, "-x")
     if options.predictors and not chosen:
         raise InputError("-x names no column. For an intercept alone, write --formula 'y ~ 1'.")

@@ -167,4 +167,4 @@ def reference_index(call: Tree, levels: Sequence[str]) -> int:
     hint = suggestion(label_of(value), levels)
     if call[0] == "relevel" and isinstance(value, float):
         hint = "As in R, a number is a position; put a level in quotes."
-    raise InputError(f"In --formula, the reference {quoted(label_of(value))} is no level in the rows used. {hint}")
+    raise InputError(f"The reference {quoted(label_of(value))} is no level in the rows used. {hint}")

@@ -23,7 +23,7 @@ from srb_cli.postfit.stored_degrees import StoredDegrees
 from srb_cli.results.fit import ModelSummary
 
 FORMAT_NAME = "srb model"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 DOCUMENT = "model.json"
 ARRAYS = ("estimates", "deviations", "aliases", "undetermined", "degrees")
 EFFECT_ARRAYS = ("keys", "values", "null_direction")

@@ -14,6 +14,7 @@ from srb_cli.common.notices import Notices
 from srb_cli.common.options import BootstrapOptions, ModelOptions, ReadOptions
 from srb_cli.design.data import Data
 from srb_cli.design.dataset import Dataset, plan_pieces, read_dataset
+from srb_cli.design.definitions import DefinedTable
 from srb_cli.design.layout import Layout
 from srb_cli.design.levels import Levels
 from srb_cli.design.roles import specify
@@ -29,7 +30,6 @@ from srb_cli.glm.statistics import compute_statistics
 from srb_cli.results.fit import AbsorbedFactor, DataSummary, ModelSummary
 from srb_cli.runs.description import describe_model, report_fit
 from srb_cli.runs.resampling import check_request
-from srb_cli.tables.table import Table
 
 if TYPE_CHECKING:
     from srb_cli.runs.holdout import Holdout
@@ -83,7 +83,7 @@ def analyse(
         )
     with progress.phase("read"):
         if held_share is None:
-            table, holdout = Table(data, reading, engine, notices), None
+            table, holdout = DefinedTable(data, reading, engine, notices), None
             specification = specify(table, options, notices)
         else:
             from srb_cli.runs.holdout import Holdout, SplitTable
@@ -131,13 +131,13 @@ def analyse(
     )
 
 
-def _lasting_choices(table: Table) -> dict[str, Any]:
+def _lasting_choices(table: DefinedTable) -> dict[str, Any]:
     """Those that say what the cells mean. How one file was laid out says little of the next, unless it was flagged."""
     choices = table.reading_choices()
-    return {name: choices[name] for name in choices["flagged"]}
+    return {name: choices[name] for name in choices["flagged"]} | table.saved_definitions()
 
 
-def _check_event(table: Table, dataset: Dataset, event: str | None, notices: Notices) -> None:
+def _check_event(table: DefinedTable, dataset: Dataset, event: str | None, notices: Notices) -> None:
     """R would model a category's second level, where srb takes the later in sorted order."""
     order = table.category_orders.get(dataset.response.expression.bare or "", [])
     if event is not None and order and Levels(tuple(order)).find(event) == 0 and len(order) > 1:
@@ -149,7 +149,7 @@ def _check_event(table: Table, dataset: Dataset, event: str | None, notices: Not
 
 
 def _check_before_reading(
-    table: Table, specification: Specification, options: BootstrapOptions, engine: Engine
+    table: DefinedTable, specification: Specification, options: BootstrapOptions, engine: Engine
 ) -> None:
     """With no factor, the fold's size is known before the rows are read, but for those that will be dropped."""
     predictors = specification.predictors

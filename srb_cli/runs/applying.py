@@ -14,12 +14,12 @@ from srb_cli.common.options import ReadOptions, ResourceOptions, check_fraction,
 from srb_cli.common.options.declaration import Names
 from srb_cli.common.options.model import all_of
 from srb_cli.common.progress import Progress
+from srb_cli.design.definitions import DefinedTable
 from srb_cli.engine.opening import open_engine
 from srb_cli.inference.intervals import check_resamples
 from srb_cli.postfit.model_file import SavedModel, read_model
 from srb_cli.postfit.new_rows import Context
 from srb_cli.runs.result import Result
-from srb_cli.tables.table import Table
 from srb_cli.tables.words import marker_texts
 
 AnyModel = Result | SavedModel | str | os.PathLike[str]
@@ -52,7 +52,8 @@ def open_table(
         check_resamples(saved.deviations.shape[1], {f"--level {level:.10g}": (1 - level) / 2}, notices)
     reading, condition = _reading(saved, arguments, notices), all_of(several(arguments["where"]))
     with open_engine(gather(ResourceOptions, arguments), progress) as engine, progress.phase(phase):
-        yield Context(Table(data, reading, engine, notices), engine, condition, level, notices)
+        table = DefinedTable(data, reading, engine, notices, saved.details.reading if saved.details else {})
+        yield Context(table, engine, condition, level, notices)
 
 
 def _reading(saved: SavedModel, arguments: Mapping[str, Any], notices: Notices) -> ReadOptions:

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from srb_cli.common.deferred import pl
+from srb_cli.common.errors import listed, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import require
 from srb_cli.common.options.declaration import Names
 from srb_cli.common.progress import Progress
+from srb_cli.design.definitions import DefinedTable
 from srb_cli.postfit.effects.finder import find_effects
+from srb_cli.postfit.model_file import SavedModel
 from srb_cli.report.finding_pages import write_effects
 from srb_cli.report.formats import flattened
 from srb_cli.report.page import Page
@@ -51,6 +54,7 @@ def effects(
     weights: str | None = None,
     ratio: bool = False,
     rate: bool = False,
+    define: Names | Mapping[str, str] = (),
     where: Names = (),
     level: float | None = None,
     allow: Names = (),
@@ -86,7 +90,21 @@ def run_effects(
     saved.require_details("srb effects")
     with open_table(saved, data, arguments, progress, notices, "effects") as context:
         found = find_effects(saved, context, of, at, by, weights, ratio=ratio, rate=arguments["rate"])
+        _check_related(saved, cast(DefinedTable, context.table), found, notices)
     return Effects(**vars(found))
+
+
+def _check_related(saved: SavedModel, table: DefinedTable, found: EffectsDocument, notices: Notices) -> None:
+    """A defined column is a column like any other, so it does not follow when one that it is made from is changed."""
+    used = {name for variable in saved.encoder.specification.predictors.variables for name in variable.expression.names}
+    for changed in [{each.variable} for each in found.effects] + [set(each.at) for each in found.means]:
+        for name in sorted(changed):
+            if held := sorted(table.related([name]) & used - changed):
+                notices.warn(
+                    "effects_of_defined",
+                    f"--define ties {quoted(name)} to {listed(held)}, which is held fixed while it changes. For its "
+                    "whole effect, write the expression in the formula, as in age + I(age^2).",
+                )
 
 
 def _as_flags(at: Names | Mapping[str, Any]) -> Sequence[str]:

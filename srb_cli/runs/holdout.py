@@ -11,6 +11,7 @@ from srb_cli.common.deferred import pl
 from srb_cli.common.errors import InputError
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import require
+from srb_cli.design.definitions import DefinedTable, WrappedPiece
 from srb_cli.design.keys import crossed, label_keys
 from srb_cli.design.specification import Specification
 from srb_cli.design.variables import Variables
@@ -21,7 +22,6 @@ from srb_cli.postfit.validate.validation import validate_table
 from srb_cli.results.fit import DataSummary
 from srb_cli.runs.validating import BINS, THRESHOLD, Validation
 from srb_cli.tables.columns import Batch, Kind, Piece, Wanted
-from srb_cli.tables.table import Table
 
 # The held rows are marked in this column and filtered as by --where, so that rows keep their numbers in messages.
 HELD = "srb holdout mark"
@@ -43,25 +43,21 @@ class Split:
 
 
 @dataclass
-class _MarkedPiece(Piece):
-    piece: Piece
+class _MarkedPiece(WrappedPiece):
     split: Split
     first_row: int
 
-    def __post_init__(self) -> None:
-        self.rows, self.columnar, self.excerpt = self.piece.rows, self.piece.columnar, self.piece.excerpt
-        self.label, self.path = getattr(self.piece, "label", ""), getattr(self.piece, "path", None)
-
     def read(self, wanted: Wanted, limit: int | None = None) -> Batch:
-        batch = keyed = self.piece.read({name: kind for name, kind in wanted.items() if name != HELD}, limit)
+        batch: Batch = self.piece.read({name: kind for name, kind in wanted.items() if name != HELD}, limit)
         if HELD not in wanted:
             return batch
+        keyed = batch
         if (cluster := self.split.cluster) is not None and wanted.get(cluster) != Kind.TEXT:
             keyed = self.piece.read({cluster: Kind.TEXT}, limit)
         return Batch(batch.height, {**batch.columns, HELD: pl.Series(HELD, self.split.held(keyed, self.first_row))})
 
 
-class SplitTable(Table):
+class SplitTable(DefinedTable):
     """A table that gains the column HELD once it is told how to split its rows."""
 
     _split: Split | None = None

@@ -30,6 +30,7 @@ def predict(
     interval: str = "mean",
     rate: bool = False,
     pandas: bool = False,
+    define: Names | Mapping[str, str] = (),
     where: Names = (),
     level: float | None = None,
     allow: Names = (),

@@ -49,6 +49,7 @@ def validate(
     *,
     bins: int = BINS,
     threshold: float = THRESHOLD,
+    define: Names | Mapping[str, str] = (),
     where: Names = (),
     level: float | None = None,
     allow: Names = (),

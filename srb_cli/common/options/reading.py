@@ -1,6 +1,8 @@
 """How a table is read."""
 
 import codecs
+from collections.abc import Mapping
+from typing import cast
 
 from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, quoted
@@ -8,12 +10,16 @@ from srb_cli.common.options.declaration import flag, make_tuples, require
 
 DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "bar": "|", "pipe": "|"}
 DELIMITER_NAMES |= {"space": " ", "blank": " ", "blanks": " ", "whitespace": " "}
+ONLY_TEXT = "define takes each expression as text, as in {'bmi': 'kg / metres^2'}, and not a column's values."
 
 
 @structure
 class ReadOptions:
     PANEL = "Reading"
 
+    define: tuple[str, ...] = flag(
+        (), "A new column, as in 'bmi = kg / metres^2'. Repeatable.", value="NAME=EXPR", panel="Columns and rows"
+    )
     sheet: str | None = flag(None, "Of a workbook: its name, or its place from 1.", value="NAME", shown="the only one")
     delimiter: str | None = flag(None, "A character, tab or space.", value="CHAR", shown="detected")
     decimal: str | None = flag(None, "The decimal mark, . or ,", value="CHAR", shown="detected")
@@ -27,7 +33,11 @@ class ReadOptions:
     def __post_init__(self) -> None:
         if self.sheet is not None:
             object.__setattr__(self, "sheet", str(self.sheet))
-        make_tuples(self, "na", "not_na")
+        if isinstance(define := cast(object, self.define), Mapping):
+            texts = [f"`{str(name).replace('`', '``')}` = {expression}" for name, expression in define.items()]
+            require(all(isinstance(each, str | int | float) for each in define.values()), ONLY_TEXT)
+            object.__setattr__(self, "define", texts)
+        make_tuples(self, "define", "na", "not_na")
         if self.delimiter is not None:
             delimiter = DELIMITER_NAMES.get(self.delimiter.lower(), self.delimiter)
             require(
