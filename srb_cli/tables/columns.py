@@ -109,7 +109,7 @@ class Source(ABC):
     from_workbook = False
     # Columns that the file declares to be categorical.
     categories: frozenset[str] = frozenset()
-    # Columns that are refused if they are used, each with what is wrong with it.
+    # Columns that are refused if they are used, each with what is wrong with it and a cure.
     unreadable: Mapping[str, str] = MappingProxyType({})
 
     @abstractmethod

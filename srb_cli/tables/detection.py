@@ -8,7 +8,8 @@ from typing import Any
 
 from srb_cli.common.errors import InputError, SrbError, format_path
 
-PACKAGES = {"excel": "python-calamine", "stats": "pyreadstat", "delta": "deltalake"}
+# For each optional library, the extra that installs it.
+EXTRAS = {"python_calamine": "excel", "olefile": "excel", "pyreadstat": "stats", "deltalake": "delta"}
 
 
 class Format(StrEnum):
@@ -72,13 +73,13 @@ def refuse_foreign(start: bytes, label: str) -> None:
         raise InputError(f"{format_path(label)} is {found}. Save the table as CSV or Parquet and pass that file.")
 
 
-def library(extra: str, label: str, what: str) -> Any:
-    package = PACKAGES[extra]
+def library(module: str, label: str, what: str) -> Any:
     try:
-        return import_module(package.replace("-", "_"))
+        return import_module(module)
     except ImportError:
         raise InputError(
-            f"{format_path(label)} is {what}, which needs the extra '{extra}'. Install it with: pip install {package}"
+            f"{format_path(label)} is {what}, which needs the extra '{EXTRAS[module]}'. "
+            f"Install it with: pip install {module.replace('_', '-')}"
         ) from None
 
 

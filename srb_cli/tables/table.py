@@ -72,7 +72,7 @@ class Table:
             if own in source.non_predictors:
                 self.non_predictors[name] = source.non_predictors[own]
             if own in source.unreadable:
-                self._unreadable[name] = f"Column {quoted(name)} of {source.label} {source.unreadable[own]}."
+                self._unreadable[name] = f"Column {quoted(name)} of {source.label} {source.unreadable[own]}"
             if own in source.categories:
                 self.categories.add(name)
 
@@ -125,7 +125,7 @@ class Table:
 
     def _require_readable(self, name: str) -> None:
         if name in self._unreadable:
-            raise InputError(f"{self._unreadable[name]} Convert it, or leave it out.")
+            raise InputError(f"{self._unreadable[name]}, or leave the column out.")
 
     def has_words(self, name: str) -> bool:
         """Whether the first rows of some text file have words in this column of numbers."""

@@ -18,6 +18,7 @@ from srb_cli.tables.names import tidy
 from srb_cli.tables.words import Markers
 
 MAX_ENTRIES = 8000
+UNUSUAL = "holds values that are neither numbers, text nor dates"
 
 
 def is_text(kind: Any) -> bool:

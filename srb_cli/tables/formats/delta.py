@@ -27,7 +27,7 @@ def live_files(folder: str, notices: Notices) -> tuple[list[tuple[str, dict[str,
 
     A file comes as its path, a value for each column that it may lack, and a mask of its rows if some are deleted.
     """
-    deltalake = detection.library("delta", folder, "a Delta table")
+    deltalake = detection.library("deltalake", folder, "a Delta table")
     try:
         table = deltalake.DeltaTable(folder)
         _refuse_features(table, folder)

@@ -37,7 +37,7 @@ class FrameSource(TypedSource):
         kinds |= {name: Kind.TEXT if why else Kind.NESTED for name, why in failed.items()}
         super().__init__("the data frame", kinds, declared, options, notices)
         self.unreadable = {
-            name: failed[original] or "holds values that are neither numbers, text nor dates"
+            name: f"{failed[original] or arrow.UNUSUAL}. Convert it"
             for name, original in self.layout.originals.items()
             if original in failed
         }

@@ -19,7 +19,7 @@ from srb_cli.tables.formats.value_labels import LabelledFile, LabelSummary
 def open_statistical(
     path: str, label: str, kind: Format, options: ReadOptions, workplace: Workplace, notices: Notices
 ) -> LabelledFile:
-    detection.library("stats", label, kind)
+    detection.library("pyreadstat", label, kind)
     _check_whole(path, label, kind)
     labelled = options.labels is not False
     if catalog := _catalog(label) if labelled and kind == Format.SAS else None:
