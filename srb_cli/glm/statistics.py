@@ -29,6 +29,9 @@ class Statistics:
     aic: float
     dispersion: float
     bic: float
+    rank: int
+    deviance_explained: float
+    within_r_squared: float
 
 
 def _saturated(family: Family, dispersion: float, block: Block) -> float:
@@ -115,19 +118,26 @@ def _null_deviance(fit: Fit, tally: Block | None) -> float:
         return math.nan
 
 
+def _within_r_squared(fit: Fit) -> float:
+    """Of a linear model with absorbed effects: the fraction of the demeaned response's squares that the slopes explain.
+
+    The explained sum of squares is b' X'WX b, for the demeaned columns X.
+    """
+    if not (fit.model.linear and fit.absorbed_rank):
+        return math.nan
+    explained = float(np.sum(np.linalg.solve(fit.inverse_factor.transposed(), fit.solution.estimate) ** 2))
+    return explained / (explained + max(fit.solution.point.deviance, 0.0) or math.nan)
+
+
 def compute_statistics(fit: Fit, *, shape_estimated: bool) -> Statistics:
     """R's figures. AIC and BIC also count absorbed and separated parameters, the dispersion and a fitted theta."""
     family, point, data = fit.model.family, fit.solution.point, fit.data
     deviance, tally = max(point.deviance, 0.0), _tally(fit)
     log_likelihood = _log_likelihood(fit, deviance, tally)
-    parameters = (
-        data.basis.size
-        + fit.absorbed_rank
-        + fit.separated_levels
-        + len(fit.recessions)
-        + family.estimates_dispersion
-        + shape_estimated
-    )
+    rank = data.basis.size + fit.absorbed_rank + fit.separated_levels + len(fit.recessions)
+    parameters = rank + family.estimates_dispersion + shape_estimated
     dispersion = fit.pearson_dispersion if family.estimates_dispersion else 1.0
     aic, bic = (penalty * parameters - 2 * log_likelihood for penalty in (2, math.log(fit.null_data.observations)))
-    return Statistics(deviance, _null_deviance(fit, tally), log_likelihood, aic, dispersion, bic)
+    null = _null_deviance(fit, tally)
+    explained = 1 - deviance / null if null > 0 else math.nan
+    return Statistics(deviance, null, log_likelihood, aic, dispersion, bic, rank, explained, _within_r_squared(fit))

@@ -19,6 +19,7 @@ DROP_REASONS = {
     "zero_weight": "with no weight",
     "separated": "set aside as separated",
     "holdout": "held out",
+    "same_rows": "left out by --same-rows",
 }
 MOST_LISTED = 12
 
@@ -94,6 +95,12 @@ def _against_r(page: Page, result: FitDocument) -> None:
         page.say(f"The standard errors are {span} times those of R's glm", label="Against R")
 
 
+def fractions_explained(model: ModelSummary) -> dict[str, float | None]:
+    """A linear model's deviance explained is its R squared, so it is given once."""
+    other = model.deviance_explained if model.r_squared is None else None
+    return {"R squared": model.r_squared, "Within R squared": model.within_r_squared, "Deviance explained": other}
+
+
 def write_fit(page: Page, result: FitDocument) -> None:
     model, bootstrap, timing = result.model, result.bootstrap, result.timing
     describe_model(page, result.data, model)
@@ -119,6 +126,8 @@ def write_fit(page: Page, result: FitDocument) -> None:
     parts += [f"{name} {value:.5g}" for name, value in extras.items() if value is not None]
     degrees = [] if model.residual_df is None else [f"{model.residual_df:,} residual df"]
     page.say("; ".join([", ".join(parts), *degrees, counted(model.iterations, "iteration")]), label="Fit")
+    if explained := [f"{name} {value:.4f}" for name, value in fractions_explained(model).items() if value is not None]:
+        page.say("; ".join(explained), label=" ")
     if (sigma := bootstrap.sigma_star) and (model.family, model.link) == ("linear", "identity"):
         page.say(
             f"{number(sigma.mean)}, from {number(sigma.low)} to {number(sigma.high)} in the resamples", label="sigma*"

@@ -68,6 +68,12 @@ class ModelSummary:
     observations: int | None = None
     firth: bool = False
     absorbed: list[AbsorbedFactor] = field(default_factory=list)
+    # R's rank: how many coefficients the rows determine, absorbed and separated ones included.
+    rank: int | None = None
+    # The first two are for linear models alone.
+    r_squared: float | None = None
+    within_r_squared: float | None = None
+    deviance_explained: float | None = None
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from srb_cli.bootstrap.schemes import Scheme
 from srb_cli.common.classes import structure
@@ -33,6 +33,13 @@ from srb_cli.runs.resampling import check_request
 
 if TYPE_CHECKING:
     from srb_cli.runs.holdout import Holdout
+
+
+class Opened(NamedTuple):
+    """A table that several models share, and the one of them that is to be fitted."""
+
+    table: DefinedTable
+    specification: Specification
 
 
 @structure
@@ -82,15 +89,17 @@ def analyse(
             f"the link is {model.link.name}. Check --family and --link.",
         )
     with progress.phase("read"):
-        if held_share is None:
-            table, holdout = DefinedTable(data, reading, engine, notices), None
-            specification = specify(table, options, notices)
-        else:
+        kind, holdout = DefinedTable, None
+        if held_share is not None:
             from srb_cli.runs.holdout import Holdout, SplitTable
 
-            table = SplitTable(data, reading, engine, notices)
-            whole = specify(table, options, notices)
-            holdout = Holdout(table, whole, options.condition, held_share, bootstrap.seed, engine)
+            kind = SplitTable
+        if not isinstance(data, Opened):
+            data = Opened(table := kind(data, reading, engine, notices), specify(table, options, notices))
+        table, specification = data
+        if held_share is not None:
+            assert isinstance(table, SplitTable)
+            holdout = Holdout(table, specification, options.condition, held_share, bootstrap.seed, engine)
             specification = holdout.specification
         if specification.where is None:
             _check_before_reading(table, specification, bootstrap, engine)

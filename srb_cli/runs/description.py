@@ -62,6 +62,10 @@ def describe_model(
         observations=fit.data.observations,
         firth=options.firth,
         absorbed=absorbed,
+        rank=statistics.rank,
+        r_squared=existing(statistics.deviance_explained) if fit.model.linear else None,
+        within_r_squared=existing(statistics.within_r_squared),
+        deviance_explained=existing(statistics.deviance_explained),
     )
 
 

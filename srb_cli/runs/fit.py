@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any
 
 from srb_cli.bootstrap.schemes import Scheme
@@ -13,6 +14,7 @@ from srb_cli.common.progress import Progress
 from srb_cli.design.selection import select
 from srb_cli.diagnostics.estimates import check_bias, check_incidental, check_intervals
 from srb_cli.diagnostics.residuals import check_rank
+from srb_cli.engine.base import Engine
 from srb_cli.engine.opening import open_engine
 from srb_cli.inference.anova import likelihood_tests, wald_tests
 from srb_cli.inference.contrasts import Contrasts
@@ -33,14 +35,17 @@ OVERDISPERSED = 1.2
 FAR_OVERDISPERSED = 2.0
 
 
-def run_fit(data: object, arguments: Mapping[str, Any], progress: Progress, notices: Notices) -> Result:
+def run_fit(
+    data: object, arguments: Mapping[str, Any], progress: Progress, notices: Notices, shared: Engine | None = None
+) -> Result:
+    """For one of several models, `data` is an `Opened` table, and `shared` may be an engine that outlasts the fit."""
     reading, model = gather(ReadOptions, arguments), gather(ModelOptions, arguments)
     bootstrap, asked = gather(BootstrapOptions, arguments), gather(QuestionOptions, arguments)
     contrasts, seed, plain = Contrasts(asked), (bootstrap.seed,), bootstrap.fold == "paper"
 
     refits, anova = asked.anova and bootstrap.errors == "pooled" and not model.firth, None
 
-    with open_engine(gather(ResourceOptions, arguments), progress) as engine:
+    with nullcontext(shared) if shared else open_engine(gather(ResourceOptions, arguments), progress) as engine:
         analysis = analyse(
             data, reading, model, bootstrap, engine, notices, contrasts.bind, lasting=refits, held_share=asked.holdout
         )

@@ -63,7 +63,8 @@ class SplitTable(DefinedTable):
     _split: Split | None = None
 
     def mark(self, split: Split) -> None:
-        require(HELD not in self.kinds, f"--holdout needs the name '{HELD}' for itself. Rename that column.")
+        free = self._split is not None or HELD not in self.kinds
+        require(free, f"--holdout needs the name '{HELD}' for itself. Rename that column.")
         self._split, self.kinds[HELD] = split, Kind.BOOLEAN
 
     def pieces(self, wanted: Wanted, width: int = 0) -> list[Piece]:
