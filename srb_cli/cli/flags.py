@@ -46,7 +46,17 @@ class ApplyOptions:
     PANEL = "Questions"
 
     where: tuple[str, ...] = flag((), "Use only the rows that meet an SQL condition, or all of several.", value="SQL")
+    rows: str | None = flag(
+        None, "held, fitted or all. These are of the table that fit --holdout split.", value="NAME", shown="all"
+    )
     level: float | None = flag(None, "Of the intervals.", value="L", shown="the fit's")
+
+
+@structure
+class ProductOptions:
+    PANEL = "Questions"
+
+    times: str | None = flag(None, "Multiply by a second model, as frequency by severity.", value="MODEL")
 
 
 def only(group: Any, *names: str) -> Group:

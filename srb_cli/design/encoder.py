@@ -119,6 +119,7 @@ class Encoder:
                     "expression": each.expression.to_document(),
                     "levels": self.levels[each].labels if each.categorical else None,
                     "spellings": self.levels[each].spellings if each.categorical else None,
+                    "order": self.levels[each].order if each.categorical else None,
                 }
                 for each in indices
             ],
@@ -170,7 +171,9 @@ class Encoder:
         )
         levels = {
             variable: Levels(
-                tuple(map(str, entry["levels"])), tuple(map(str, entry["spellings"])) if "spellings" in entry else None
+                tuple(map(str, entry["levels"])),
+                tuple(map(str, entry["spellings"])) if "spellings" in entry else None,
+                tuple(map(str, entry["order"])) if sorted(entry.get("order", ())) == sorted(entry["levels"]) else (),
             )
             for variable, entry in zip(variables, entries, strict=True)
             if variable.categorical

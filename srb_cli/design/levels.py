@@ -40,6 +40,13 @@ class Levels:
     labels: tuple[str, ...]
     # How the table wrote each, if not as its label: the level 0.5 as 0.50. None if that is unknown, as in format 1.
     spellings: tuple[str, ...] | None = ()
+    # The labels as they stood before a reference was moved to the front, if one was.
+    order: tuple[str, ...] = ()
+
+    @property
+    def own_order(self) -> tuple[str, ...]:
+        """The labels in the order that tables and pictures show, whatever the reference."""
+        return self.order or self.labels
 
     @cached_property
     def _indices(self) -> dict[object, int]:
@@ -82,7 +89,7 @@ class Levels:
             (*each[index : index + 1], *each[:index], *each[index + 1 :])
             for each in (self.labels, self.spellings or ())
         )
-        return Levels(labels, spellings)
+        return Levels(labels, spellings, self.own_order if index else self.order)
 
     def recode(self, labels: Iterable[str | None]) -> Array:
         """The index of each label's level, or -1, shape (labels,)."""
@@ -132,7 +139,9 @@ def settle_levels(
         seen = {label for labels, rows in pieces for label, count in zip(labels, rows, strict=True) if label and count}
         if len(seen) > limits.TERMS:
             raise too_many_levels(factor.name)
-        levels = Levels(tuple(label for label in all_levels(tree, seen) if label in seen))
+        trees = tree, tree[1] if tree[0] in ("relevel", "treatment") else tree
+        labels, order = (tuple(label for label in all_levels(each, seen) if label in seen) for each in trees)
+        levels = Levels(labels, (), () if order == labels else order)
     else:
         levels = merge_levels(factor.name, pieces, declared, notices)
     return levels.starting_with(reference_index(factor.reference, levels.labels)) if factor.reference else levels

@@ -77,7 +77,7 @@ def role_columns(encoder: Encoder, role: str) -> tuple[str, ...]:
 
 def with_roles(saved: SavedModel, context: Context, roles: Sequence[str], needed: Sequence[str] = ()) -> Encoder:
     """The model's encoder, with the `needed` roles and those of `roles` that the table has the columns for."""
-    present, encoder = list(needed), _with_plain_trials(saved.encoder)
+    present, encoder = list(needed), with_plain_trials(saved.encoder)
     for role in roles:
         if has_columns(context.table, columns := role_columns(encoder, role)):
             present.append(role)
@@ -90,7 +90,7 @@ def with_roles(saved: SavedModel, context: Context, roles: Sequence[str], needed
     return encoder.narrowed(present)
 
 
-def _with_plain_trials(encoder: Encoder) -> Encoder:
+def with_plain_trials(encoder: Encoder) -> Encoder:
     """The trials of cbind(events, n - events) are n, which is known before the events are."""
     match encoder.specification.trials and encoder.specification.trials.tree:
         case ("Add", events, ("Sub", ("name", name), subtracted)) if events == subtracted:

@@ -15,6 +15,7 @@ from srb_cli.design.levels import Levels
 from srb_cli.design.values import label_texts
 from srb_cli.design.variables import Variables
 from srb_cli.formula.expressions import Expression
+from srb_cli.postfit.columns import ColumnValues
 from srb_cli.postfit.new_rows import PRIVATE, Columns
 from srb_cli.tables.columns import Batch, Kind
 from srb_cli.tables.numbers import is_plain
@@ -31,12 +32,12 @@ class Grouping:
     spellings: dict[str, Levels]
 
     @classmethod
-    def of(cls, table: Table, by: Sequence[str], encoder: Encoder, flag: str = "--by") -> Grouping:
-        known = {factor.expression.bare: levels for factor, levels in encoder.levels.items()}
+    def of(cls, table: Table, by: Sequence[str], *encoders: Encoder) -> Grouping:
+        known = {name: levels for each in encoders[::-1] for name, levels in ColumnValues(each).levels.items()}
         spellings = {}
-        for name in table.resolve_all(by, flag):
+        for name in table.resolve_all(by, "--by"):
             if table.kind(name) == Kind.NESTED:
-                raise InputError(f"{flag} names {quoted(name)}, which holds nested values. Flatten it.")
+                raise InputError(f"--by names {quoted(name)}, which holds nested values. Flatten it.")
             spellings[name] = known.get(name, TRUTHS if table.kind(name) == Kind.BOOLEAN else Levels(()))
         return cls(spellings)
 
@@ -71,10 +72,22 @@ def _spell(label: str | None, levels: Levels) -> str | None:
     return label and re.sub(r"^(-?[0-9]+)\.0+$", r"\1", label)
 
 
-def in_order(keys: Sequence[Key]) -> list[int]:
-    """The indices that sort the keys: numbers by their size, then text, and a missing value last."""
+def in_order(keys: Sequence[Key], known: Sequence[str] = ()) -> list[int]:
+    """The indices that sort the keys: `known` labels, numbers and bands by size, then text, and missing values."""
+    indices = {label: index for index, label in enumerate(known)}
 
     def rank(label: str | None) -> tuple[int, float, str]:
-        return (2, 0, "") if label is None else (0, float(label), label) if is_plain(label) else (1, 0, label)
+        if label is None or label in indices:
+            return (3, 0, "") if label is None else (0, indices[label], "")
+        if band := band_ends(label):
+            return 1, band[0], label
+        return (1, float(label), label) if is_plain(label) else (2, 0, label)
 
     return sorted(range(len(keys)), key=lambda index: [rank(label) for label in keys[index]])
+
+
+def band_ends(label: str) -> tuple[float, float] | None:
+    """The two numbers of a label such as (18,25]."""
+    ends = label[1:-1].split(",") if label.startswith(("(", "[")) and label.endswith((")", "]")) else []
+    sound = len(ends) == 2 and all(is_plain(end) or end in ("Inf", "-Inf") for end in ends)
+    return (float(ends[0]), float(ends[1])) if sound else None

@@ -42,6 +42,30 @@ class Details(NamedTuple):
 
 
 @structure
+class Split:
+    """How `fit --holdout` split its table."""
+
+    fraction: float
+    seed: int
+    # The column whose clusters stay whole, and the fit's --where.
+    cluster: str | None
+    where: str | None
+    # What tells that table from another: its number of rows, and a checksum of the response's column.
+    column: str | None
+    rows: int = 0
+    checksum: float | None = None
+
+    @classmethod
+    def from_document(cls, document: dict[str, Any]) -> "Split":
+        split = cls(**document)
+        texts = all(isinstance(each, str | None) for each in (split.cluster, split.where, split.column))
+        counts = all(isinstance(each, int) and each >= 0 for each in (split.seed, split.rows))
+        if not (texts and counts and 0 < split.fraction < 1 and math.isfinite(split.checksum or 0)):
+            raise ValueError
+        return split
+
+
+@structure
 class SavedModel:
     """Each array has a row for each column of the layout; a column without an estimate counts as 0."""
 
@@ -61,6 +85,7 @@ class SavedModel:
     degrees: Array
     details: Details | None
     residual_df: float = math.inf
+    holdout: Split | None = None
 
     @property
     def means_have_intervals(self) -> bool:
@@ -131,6 +156,7 @@ def write_model(saved: SavedModel, file: BinaryIO) -> None:
         "family_parameters": vars(saved.model.family),
         "details": saved.details and saved.details._asdict(),
         "residual_degrees": saved.residual_df if math.isfinite(saved.residual_df) else None,
+        "holdout": saved.holdout and vars(saved.holdout),
         "link": saved.model.link.name,
         "response": saved.response,
         "event": saved.event,
@@ -221,4 +247,5 @@ def _from_document(document: dict[str, Any], arrays: list[Array], effects: Fixed
         degrees,
         details,
         max(float(document.get("residual_degrees") or math.inf), 1),
+        Split.from_document(document["holdout"]) if document.get("holdout") else None,
     )

@@ -31,7 +31,9 @@ Summary = TypeVar("Summary")
 Columns = dict[str, tuple[str, Kind]]
 # No column's name holds this, so keys that start with it cannot clash with the model's.
 PRIVATE = "\0"
-LOSSES = ("missing", "undefined", "unseen", "undetermined", "zero_weight", "where")
+LOSSES = ("missing", "undefined", "unseen", "undetermined", "zero_weight", "where", "holdout")
+# The column that marks the rows of a holdout. The fit filters it as by --where, so rows keep their numbers in messages.
+HELD = "srb holdout mark"
 PIECES_FOR_A_THREAD = 4
 
 
@@ -43,6 +45,8 @@ class Context(NamedTuple):
     condition: str | None
     level: float
     notices: Notices
+    # True for only the held rows of a table that has the column HELD, and False for only the others.
+    held: bool | None = None
 
 
 class NoRowsError(InputError):
@@ -73,6 +77,11 @@ class RowCounts:
         tally = encoded.tally
         self += RowCounts(0, len(encoded.rows), tally.dropped, tally.missing, tally.beyond, encoded.unseen)
 
+    @property
+    def chosen(self) -> int:
+        """The rows that were asked for."""
+        return self.read - self.reasons["where"] - self.reasons["holdout"]
+
     def summary(self, context: Context) -> RowsUsed:
         dropped = {reason: self.reasons[reason] for reason in LOSSES if self.reasons[reason]}
         return RowsUsed(context.table.files, self.read, self.used, dropped, context.condition)
@@ -95,7 +104,7 @@ class RowCounts:
         }
         for reason, message in messages.items():
             if count := self.reasons[reason]:
-                rows = f"{counted(count, 'row')} of {self.read - self.reasons['where']:,}"
+                rows = f"{counted(count, 'row')} of {self.chosen:,}"
                 usual = reason == "zero_weight" or (reason == "missing" and count < usual_missing * (count + self.used))
                 tell = notices.note if usual else notices.warn
                 tell(f"predict_{reason}", f"{rows} {'has' if count == 1 else 'have'} {message}.")
@@ -106,7 +115,7 @@ class RowCounts:
         if not self.read:
             raise InputError("The table has no rows. Check the file.")
         if not self.used:
-            cause = "--where lets none through" if self.reasons["where"] == self.read else "none can be predicted"
+            cause = "--where lets none through" if not self.chosen else "none can be predicted"
             raise NoRowsError(f"No rows are left of {self.read:,}: {cause}. Check the table against the model.")
 
 
@@ -116,6 +125,7 @@ class Reader:
     where: str | None
     # From each name in the condition to its key.
     where_keys: dict[str, str]
+    held: bool | None
 
     @classmethod
     def of(cls, context: Context, columns: Columns) -> Reader:
@@ -126,7 +136,10 @@ class Reader:
 
             condition, found, kinds = row_filter.prepare(condition, table)
         keys = {name: f"{PRIVATE}where {own}" for name, own in found.items()}
-        reader = cls(columns | {keys[name]: (own, kinds[own]) for name, own in found.items()}, condition, keys)
+        columns = columns if context.held is None else columns | {HELD: (HELD, Kind.BOOLEAN)}
+        reader = cls(
+            columns | {keys[name]: (own, kinds[own]) for name, own in found.items()}, condition, keys, context.held
+        )
         for wanted in reader._readings():
             table.note_styles(wanted)
         return reader
@@ -154,11 +167,11 @@ class Reader:
             from srb_cli.formula import row_filter
 
             positions = np.flatnonzero(row_filter.passing_rows(self.where, self.where_keys, batch))
-        return (
-            take(batch, positions),
-            positions,
-            RowCounts(batch.height, 0, Counter(where=batch.height - len(positions))),
-        )
+        reasons = Counter(where=batch.height - len(positions))
+        if self.held is not None:
+            side = numbers_in(batch, HELD)[positions] == self.held
+            positions, reasons["holdout"] = positions[side], int(np.count_nonzero(~side))
+        return take(batch, positions), positions, RowCounts(batch.height, 0, reasons)
 
 
 def model_columns(table: Table, encoder: Encoder, without: Sequence[str] = ()) -> Columns:

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import groupby
+from operator import attrgetter
 from typing import Any
 
 from srb_cli.common.deferred import pl
 from srb_cli.report.fit_tables import p_value
 from srb_cli.report.page import Page, number, percent
 from srb_cli.report.terms import digits_apart
-from srb_cli.results.findings import Effect, EffectsDocument, ModelUsed, RowsUsed, ValidationDocument
+from srb_cli.results.findings import Effect, EffectsDocument, Group, ModelUsed, RowsUsed, ValidationDocument
 
 LOSSES = {
     "missing": "with a missing value",
@@ -18,6 +20,7 @@ LOSSES = {
     "undetermined": "without a prediction",
     "zero_weight": "with no weight",
     "where": "left out by --where",
+    "holdout": "left out by --rows",
 }
 METRIC_NAMES = {
     "mean_deviance": "Mean deviance",
@@ -27,6 +30,10 @@ METRIC_NAMES = {
     "gini": "Gini",
     "auc": "AUC",
     "brier": "Brier score",
+    "ks": "Kolmogorov-Smirnov",
+    "accuracy": "Accuracy",
+    "precision": "Precision",
+    "recall": "Recall",
 }
 
 
@@ -58,7 +65,7 @@ def value_name(value: object) -> str:
     return "(missing)" if value is None else f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
-def _describe_rows(page: Page, data: RowsUsed) -> None:
+def describe_rows(page: Page, data: RowsUsed) -> None:
     page.name_files(data.files)
     dropped = [f"{count:,} {LOSSES[reason]}" for reason, count in data.rows_dropped.items()]
     page.say("; ".join([f"{data.rows_used:,} used of {data.rows_read:,}", *dropped]), label="Rows")
@@ -66,7 +73,7 @@ def _describe_rows(page: Page, data: RowsUsed) -> None:
         page.say(data.where, label="Where")
 
 
-def _headings(level: float) -> list[str]:
+def headings(level: float) -> list[str]:
     return ["Estimate", "Std. error", f"{percent(level)} low", f"{percent(level)} high"]
 
 
@@ -79,58 +86,58 @@ def _cells(estimate: float | None, error: float | None, low: float | None, high:
     ]
 
 
-def _answer(answer: Any) -> list[str]:
-    return _cells(answer.estimate, answer.std_error, answer.ci_low, answer.ci_high)
+def _estimate(found: Any) -> list[str]:
+    return _cells(found.estimate, found.std_error, found.ci_low, found.ci_high)
 
 
 def write_effects(page: Page, found: EffectsDocument) -> None:
     page.say(effects_title(found), "bold")
-    _describe_rows(page, found.data)
+    describe_rows(page, found.data)
     page.gap()
     if found.means:
         rows = [
-            [" | ".join(filter(None, (settings_name(each.at), settings_name(each.by)))), *_answer(each)]
+            [" | ".join(filter(None, (settings_name(each.at), settings_name(each.by)))), *_estimate(each)]
             for each in found.means
         ]
-        page.table(["Every row set to" + " | within" * bool(found.means[0].by), *_headings(found.level)], rows)
+        page.table(["Every row set to" + " | within" * bool(found.means[0].by), *headings(found.level)], rows)
         return
     rows = [
         [
             " | ".join(filter(None, (effect_name(each, found.ratio), settings_name(each.by)))),
-            *_answer(each),
+            *_estimate(each),
             p_value(each.p_value, found.resamples),
         ]
         for each in found.effects
     ]
-    page.table(["Effect" + " | within" * bool(found.effects[0].by), *_headings(found.level), "p-value"], rows)
+    page.table(["Effect" + " | within" * bool(found.effects[0].by), *headings(found.level), "p-value"], rows)
 
 
 def write_totals(page: Page, totals: pl.DataFrame, level: float, *, rates: bool) -> None:
     rows = [
         [", ".join(map(value_name, row[:-5])) or "All", f"{row[-5]:,}", *_cells(*row[-4:])] for row in totals.rows()
     ]
-    page.table([", ".join(totals.columns[:-5]), "Rows", "Rate" if rates else "Total", *_headings(level)[1:]], rows)
+    page.table([", ".join(totals.columns[:-5]), "Rows", "Rate" if rates else "Total", *headings(level)[1:]], rows)
 
 
 def write_validation(page: Page, found: ValidationDocument, heading: str = "Validation") -> None:
     page.say(f"{heading} of the {found.model.family} model of {response_name(found.model)}", "bold")
-    _describe_rows(page, found.data)
+    describe_rows(page, found.data)
     if found.clusters:
         page.say(f"The intervals allow for {', '.join(found.clusters)}", label="Clusters")
     page.gap()
     page.table(
-        ["Metric", *_headings(found.level)], [[METRIC_NAMES[each.metric], *_answer(each)] for each in found.metrics]
+        ["Metric", *headings(found.level)], [[METRIC_NAMES[each.metric], *_estimate(each)] for each in found.metrics]
     )
     page.gap()
     rows = [
         [
-            str(place),
+            str(index),
             f"{each.rows:,}",
             number(each.actual),
             number(each.expected),
             number(each.actual / each.expected, 3) if each.expected else "-",
         ]
-        for place, each in enumerate(found.calibration, start=1)
+        for index, each in enumerate(found.calibration, start=1)
     ]
     page.table(["Bin, by prediction", "Rows", "Actual", "Expected", "Ratio"], rows)
     if table := found.confusion:
@@ -143,3 +150,46 @@ def write_validation(page: Page, found: ValidationDocument, heading: str = "Vali
             ["Predicted chance", "Events", "Others"],
             [[name, *(f"{each:,.10g}" for each in pair)] for name, pair in sides.items()],
         )
+    if found.against:
+        _write_comparison(page, found)
+    for name, groups in groupby(found.groups, attrgetter("variable")):
+        page.gap()
+        _write_groups(page, found, name, list(groups))
+
+
+def _write_comparison(page: Page, found: ValidationDocument) -> None:
+    page.gap()
+    page.say(f"Against {found.against}, on the same rows", "bold")
+    rows = [
+        [
+            METRIC_NAMES[gap.metric],
+            number(other.estimate),
+            *map(number, (gap.estimate, gap.ci_low, gap.ci_high), [3] * 3),
+        ]
+        for other, gap in zip(found.against_metrics, found.comparison, strict=True)
+    ]
+    page.table(["Metric", "Challenger", "Model less it", *headings(found.level)[2:]], rows)
+    page.gap()
+    rows = [
+        [str(index), f"{each.rows:,}", *map(number, (each.actual, each.expected, each.against))]
+        for index, each in enumerate(found.double_lift, start=1)
+    ]
+    page.table(["Bin, by model over challenger", "Rows", "Actual", "Model", "Challenger"], rows)
+
+
+def _write_groups(page: Page, found: ValidationDocument, name: str, groups: list[Group]) -> None:
+    def row(label: str, totals: Sequence[float], ratio: Sequence[float | None]) -> list[str]:
+        return [label, *map(amount, totals), *("-" if each is None else f"{each:.3f}" for each in ratio)]
+
+    totals, whole = [(each.exposure, each.actual, each.expected) for each in groups], found.metrics[2]
+    rows = [
+        row(value_name(each.level), own, (each.ratio, each.ci_low, each.ci_high))
+        for each, own in zip(groups, totals, strict=True)
+    ]
+    rows.append(row("All", [*map(sum, zip(*totals, strict=True))], (whole.estimate, whole.ci_low, whole.ci_high)))
+    page.table([name, "Exposure", "Actual", "Expected", "Ratio", *headings(found.level)[2:]], rows)
+
+
+def amount(value: float) -> str:
+    """A total, to a unit if it is large or whole."""
+    return f"{value:,.0f}" if abs(value) < 1e13 and (abs(value) >= 1000 or value == round(value)) else number(value)

@@ -1,20 +1,23 @@
-"""Pictures of effects and of a validation."""
+"""The picture of effects, and the panels with bars of exposure that validations and tariffs share."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 from srb_cli.common.arrays import Array
 from srb_cli.report.finding_pages import effect_name, effects_title, response_name, settings_name, value_name
 from srb_cli.report.page import number, percent
 from srb_cli.report.plots import BLUE, GREY, MOST_TERMS, ORANGE, add_heading, log_axis, short_label
-from srb_cli.results.findings import Effect, EffectsDocument, StandardizedMean, ValidationDocument
+from srb_cli.results.findings import Effect, EffectsDocument, StandardizedMean
 
 # Okabe and Ito's.
-COLOURS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", GREY)
+GREEN = "#009E73"
+COLOURS = (BLUE, ORANGE, GREEN, "#CC79A7", "#E69F00", "#56B4E9", "#000000", GREY)
+MOST_PANELS, MOST_BARS, MOST_TICKS = 16, 120, 30
 
 
 def _figures(answers: Sequence[Any]) -> Array:
@@ -26,7 +29,9 @@ def draw_effects(figure: Figure, found: EffectsDocument) -> None:
     intervals = f"{percent(found.level)} intervals"
     along = [name for name in found.means[0].at if not isinstance(found.means[0].at[name], str)] if found.means else []
     counts = {name: len({each.at[name] for each in found.means}) for name in along}
-    if counts and max(counts.values()) > 2:
+    if banded := [name for name, bands in found._bands.items() if len(set(bands.values())) > 1]:
+        _curves(figure, found, banded[0], intervals)
+    elif counts and max(counts.values()) > 2:
         _curves(figure, found, max(counts, key=counts.__getitem__), intervals)
     elif found.means:
         names = [settings_name(each.at | each.by) for each in found.means]
@@ -67,13 +72,13 @@ def _forest(figure: Figure, panels: list[tuple[list[str], Array, str]], null: fl
         with np.errstate(all="ignore"):
             clearness = np.abs(figures[0] - null) / (figures[2] - figures[1]) if null is not None else 0 * figures[0]
         shown = np.sort(np.argsort(-clearness, kind="stable")[:MOST_TERMS])
-        (estimates, low, high), places = figures[:, shown], np.arange(len(shown))
+        (estimates, low, high), positions = figures[:, shown], np.arange(len(shown))
         colours = np.where(null is None or (low > null) | (high < null), BLUE, GREY).tolist()
         if null is not None:
             axes.axvline(null, color="black", linewidth=0.8)
-        axes.hlines(places, low, high, colours, linewidth=1.8)
-        axes.scatter(estimates, places, 16, colours, zorder=3)
-        axes.set_yticks(places, [short_label(names[place], 48) for place in shown])
+        axes.hlines(positions, low, high, colours, linewidth=1.8)
+        axes.scatter(estimates, positions, 16, colours, zorder=3)
+        axes.set_yticks(positions, [short_label(names[index], 48) for index in shown])
         axes.set_ylim(len(shown) - 0.4, -0.6)
         axes.tick_params(axis="y", length=0)
         if (
@@ -89,23 +94,21 @@ def _forest(figure: Figure, panels: list[tuple[list[str], Array, str]], null: fl
 
 def _curves(figure: Figure, found: EffectsDocument, along: str, intervals: str) -> None:
     lines: dict[str, list[StandardizedMean]] = {}
-    for each in sorted(found.means, key=lambda each: each.at[along]):
+    bands = found._bands.get(along, {})
+    for each in found.means if bands else sorted(found.means, key=lambda each: each.at[along]):
         lines.setdefault(
             settings_name({name: value for name, value in each.at.items() if name != along} | each.by), []
         ).append(each)
     figure.set_size_inches(8.5, 4.6)
     axes = figure.subplots()
     for (name, means), colour in zip(lines.items(), COLOURS, strict=False):
-        places, (estimates, low, high) = [each.at[along] for each in means], _figures(means)
-        axes.fill_between(places, low, high, color=colour, alpha=0.16, linewidth=0)
-        axes.plot(
-            places,
-            estimates,
-            color=colour,
-            label=f" {short_label(name)}",
-            marker="o" if len(means) < 8 else "",
-            markersize=4,
-        )
+        if bands:
+            positions, (estimates, low, high) = _steps(means, along, bands)
+        else:
+            positions, (estimates, low, high) = np.array([each.at[along] for each in means]), _figures(means)
+        axes.fill_between(positions, low, high, color=colour, alpha=0.16, linewidth=0)
+        marker = "o" if len(means) < 8 and not bands else ""
+        axes.plot(positions, estimates, color=colour, label=f" {short_label(name)}", marker=marker, markersize=4)
     if len(lines) > 1:
         axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     axes.set_title(
@@ -118,42 +121,56 @@ def _curves(figure: Figure, found: EffectsDocument, along: str, intervals: str) 
     )
 
 
-def draw_validation(figure: Figure, found: ValidationDocument) -> None:
-    ranked, events = bool(found._curve) and bool(np.isfinite(found._curve[1]).all()), found.confusion is not None
-    figure.set_size_inches(4 * (2 + ranked), 4.2)
-    add_heading(figure, f"Validation of the model of {response_name(found.model)} ({found.data.rows_used:,} rows)")
-    calibration, lift, *rest = figure.subplots(1, 2 + ranked)
-    actual, expected, weights = np.array([[each.actual, each.expected, each.weight] for each in found.calibration]).T
+def _steps(
+    means: Sequence[StandardizedMean], along: str, bands: Mapping[str | float, tuple[float, float]]
+) -> tuple[Array, Array]:
+    """The corners of a staircase, and the figures at each. The line breaks where a band is left out."""
+    by_band = dict(
+        sorted(((bands[each.at[along]], each) for each in means if each.at[along] in bands), key=itemgetter(0))
+    )
+    ends, numbers = np.array(list(by_band)), [each for each in bands if not isinstance(each, str)]
+    finite = ends[np.isfinite(ends)]
+    # An open band stops at the last value that was asked for, and else is as wide as the others are on average.
+    width = np.ptp(finite) / max(len(set(finite)) - 1, 1) or 1
+    outer = (
+        [min(*numbers, finite.min() - width / 4), max(*numbers, finite.max() + width / 4)]
+        if numbers
+        else [finite.min() - width, finite.max() + width]
+    )
+    corners, figures = (
+        np.nan_to_num(ends, neginf=outer[0], posinf=outer[1]).ravel(),
+        _figures([*by_band.values()]).repeat(2, axis=1),
+    )
+    gaps = 2 + 2 * np.flatnonzero(ends[1:, 0] > ends[:-1, 1])
+    return np.insert(corners, gaps, np.nan), np.insert(figures, gaps, np.nan, axis=1)
 
-    calibration.axline((expected.mean(),) * 2, slope=1, color=GREY, linewidth=0.8, linestyle="--")
-    calibration.plot(expected, actual, "o-", color=BLUE, markersize=4, linewidth=1)
-    calibration.set(title="Calibration: on the dashed line is right", xlabel="Expected, by bin", ylabel="Actual")
 
-    places, mean = np.arange(len(actual)) + 1, actual @ weights / weights.sum()
-    # Lift is a ratio to the mean, which needs responses that are not negative.
-    unit = mean if ranked else 1
-    lift.bar(places, actual / unit, color=BLUE, alpha=0.55, label="Actual")
-    lift.plot(places, expected / unit, "o-", color=ORANGE, markersize=4, linewidth=1, label="Expected")
-    lift.axhline(mean / unit, color="black", linewidth=0.8)
-    lift.xaxis.get_major_locator().set_params(integer=True)
-    lift.set_xlim(0.3, len(places) + 0.7)
-    lift.legend(loc="upper left")
-    lift.set(title="Lift", xlabel="Bin, from the lowest predictions", ylabel="Times the mean" if ranked else "Mean")
-    for axes in rest:
-        _ranking(axes, found, events)
+def panels_for(figure: Figure | SubFigure, count: int) -> list[Axes]:
+    """Two to a row, for as many of `count` as a picture can hold."""
+    shown = min(count, MOST_PANELS)
+    if shown < count:
+        figure.supxlabel(f"The first {shown} panels of {count:,}")
+    return [figure.add_subplot((shown + 1) // 2, min(shown, 2), index + 1) for index in range(shown)]
 
 
-def _ranking(axes: Axes, found: ValidationDocument, events: bool) -> None:
-    weight, actual, others = found._curve
-    metric = next(each for each in found.metrics if each.metric == ("auc" if events else "gini"))
-    figure = f"{number(metric.estimate, 3)} ({number(metric.ci_low, 3)} to {number(metric.ci_high, 3)})"
-    axes.plot([0, 1], [0, 1], color=GREY, linewidth=0.8, linestyle="--")
-    axes.plot(others if events else weight, actual, color=BLUE)
-    if events:
-        axes.set(title=f"ROC: AUC {figure}", xlabel="False positive rate", ylabel="True positive rate")
-    else:
-        axes.set(
-            title=f"Gains: Gini {figure}",
-            xlabel="Share of the weight, from the highest predictions",
-            ylabel="Share of the actual",
-        )
+def exposure_bars(axes: Axes, labels: Sequence[str], exposures: Sequence[float]) -> Array:
+    """Draw a bar for each level behind the panel, and name the levels. Returns the indices of those that are shown."""
+    shown = np.sort(np.argsort(np.negative(exposures), kind="stable")[:MOST_BARS])
+    behind, positions = axes.twinx(), np.arange(len(shown))
+    behind.bar(positions, np.take(exposures, shown), color="#D9D9D9")
+    behind.set_ylim(0, 2.5 * max(exposures) or 1)
+    behind.set_yticks([tick for tick in behind.get_yticks() if tick <= 1.3 * max(exposures)])
+    behind.yaxis.set_major_formatter("{x:,.10g}")
+    behind.set_ylabel("Exposure", color=GREY, y=0.22)
+    behind.tick_params(colors=GREY, length=0)
+    behind.grid(visible=False)
+    axes.set_zorder(behind.get_zorder() + 1)
+    axes.patch.set_visible(False)
+    axes.grid(visible=False, axis="x")
+    step = -(-len(shown) // MOST_TICKS)
+    names = [short_label(labels[index], 20) for index in shown[::step]]
+    slanted: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+    axes.set_xticks(positions[::step], names, **slanted if len(names) * (max(map(len, names)) + 1) > 60 else {})
+    if len(shown) < len(labels):
+        axes.set_xlabel(f"The {len(shown)} levels with the most exposure, of {len(labels):,}")
+    return shown

@@ -61,6 +61,8 @@ class EffectsDocument:
     means: list[StandardizedMean]
     warnings: list[Notice]
     notes: list[Notice]
+    # For each column of --at that is banded, the ends of the band that each value stands for.
+    _bands: dict[str, dict[str | float, tuple[float, float]]] = field(repr=False, compare=False)
     srb_version: str = __version__
 
 
@@ -83,6 +85,29 @@ class Bin:
 
 
 @dataclass(frozen=True)
+class LiftBin(Bin):
+    """A bin by the ratio of the model's prediction to the challenger's."""
+
+    against: float
+
+
+@dataclass(frozen=True)
+class Group:
+    """A level or a band of a column. `actual` and `expected` are totals, and `ratio` is the one over the other."""
+
+    variable: str
+    # None for missing values.
+    level: str | None
+    rows: int
+    exposure: float
+    actual: float
+    expected: float
+    ratio: float | None
+    ci_low: float | None
+    ci_high: float | None
+
+
+@dataclass(frozen=True)
 class Confusion:
     threshold: float
     true_positives: float
@@ -102,6 +127,13 @@ class ValidationDocument:
     confusion: Confusion | None
     warnings: list[Notice]
     notes: list[Notice]
-    # From the highest prediction down, the shares of the weight, the response and the non-events so far.
-    _curve: list[list[float]] = field(repr=False, compare=False)
+    # For the model and then any challenger: from the highest prediction down, the fractions of the weight, the
+    # response and the non-events so far.
+    _curves: list[list[list[float]]] = field(repr=False, compare=False)
     srb_version: str = __version__
+    groups: list[Group] = field(default_factory=list)
+    # The challenger's name and its metrics, and the model's metrics less those.
+    against: str | None = None
+    against_metrics: list[Metric] = field(default_factory=list)
+    comparison: list[Metric] = field(default_factory=list)
+    double_lift: list[LiftBin] = field(default_factory=list)

@@ -91,7 +91,8 @@ def analyse(
     with progress.phase("read"):
         kind, holdout = DefinedTable, None
         if held_share is not None:
-            from srb_cli.runs.holdout import Holdout, SplitTable
+            from srb_cli.postfit.holdout import SplitTable
+            from srb_cli.runs.holdout import Holdout
 
             kind = SplitTable
         if not isinstance(data, Opened):

@@ -1,28 +1,31 @@
-"""What `predict`, `effects` and `validate` do first: find the model, and open the table as the fit opened its own."""
+"""What the commands after the fit do first: find the models, and open the table as the fit opened its own."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import fields
 from typing import Any
 
-from srb_cli.common.errors import InputError
+from srb_cli.common.errors import InputError, quoted
 from srb_cli.common.notices import Notices
-from srb_cli.common.options import ReadOptions, ResourceOptions, check_fraction, gather
+from srb_cli.common.options import ReadOptions, ResourceOptions, check_fraction, choose, gather, require
 from srb_cli.common.options.declaration import Names
 from srb_cli.common.options.model import all_of
 from srb_cli.common.progress import Progress
-from srb_cli.design.definitions import DefinedTable
 from srb_cli.engine.opening import open_engine
 from srb_cli.inference.intervals import check_resamples
-from srb_cli.postfit.model_file import SavedModel, read_model
+from srb_cli.postfit.holdout import SplitTable
+from srb_cli.postfit.model_file import SavedModel, Split, read_model
 from srb_cli.postfit.new_rows import Context
+from srb_cli.postfit.products import frequency_first
 from srb_cli.runs.result import Result
 from srb_cli.tables.words import marker_texts
 
 AnyModel = Result | SavedModel | str | os.PathLike[str]
+ROWS = ("all", "held", "fitted")
+SAME_SPLIT, DEFINED = ("fraction", "seed", "cluster", "rows"), ("definitions", "source_kinds")
 
 
 def load(path: str | os.PathLike[str]) -> SavedModel:
@@ -38,22 +41,66 @@ def saved_model(model: AnyModel) -> SavedModel:
     return read_model(model)
 
 
+def product_of(model: AnyModel, times: AnyModel | None, notices: Notices) -> list[SavedModel]:
+    """The one model, or the two of --times."""
+    return frequency_first(saved_model(model), None if times is None else saved_model(times), notices)
+
+
 def several(names: Names | None) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(names or ())
 
 
 @contextmanager
 def open_table(
-    saved: SavedModel, data: object, arguments: Mapping[str, Any], progress: Progress, notices: Notices, phase: str
-) -> Iterator[Context]:
+    models: Sequence[SavedModel], data: object, arguments: Mapping[str, Any], progress: Progress, notices: Notices,
+    phase: str,
+) -> Iterator[Context]:  # fmt: skip
+    """The table, with the columns that any of the models defined. The first model gives the level and the holdout."""
+    saved, rows = models[0], choose("--rows", arguments["rows"] or "all", ROWS)
     level = saved.level if arguments["level"] is None else arguments["level"]
     check_fraction("--level", level)
     if phase != "validate":
         check_resamples(saved.deviations.shape[1], {f"--level {level:.10g}": (1 - level) / 2}, notices)
     reading, condition = _reading(saved, arguments, notices), all_of(several(arguments["where"]))
     with open_engine(gather(ResourceOptions, arguments), progress) as engine, progress.phase(phase):
-        table = DefinedTable(data, reading, engine, notices, saved.details.reading if saved.details else {})
-        yield Context(table, engine, condition, level, notices)
+        table = SplitTable(data, reading, engine, notices, _definitions(models))
+        if rows == "all":
+            yield Context(table, engine, condition, level, notices)
+            return
+        table.mark_again(split := _shared_split(models, notices))
+        condition = all_of([each for each in (split.where, condition) if each])
+        yield Context(table, engine, condition, level, notices, rows == "held")
+
+
+def _shared_split(models: Sequence[SavedModel], notices: Notices) -> Split:
+    if (split := models[0].holdout) is None:
+        raise InputError(
+            "--rows needs a model that was fitted with --holdout. Fit it again, or choose rows with --where."
+        )
+    for other in models[1:]:
+        if not other.holdout or any(vars(other.holdout)[key] != vars(split)[key] for key in SAME_SPLIT):
+            notices.warn(
+                "holdout_differs",
+                f"The other model of {quoted(other.response)} held out other rows or none, so it may have seen these. "
+                "Fit all the models to one table, with the same --holdout, --seed and --cluster.",
+            )
+    return split
+
+
+def _definitions(models: Sequence[SavedModel]) -> dict[str, Any]:
+    """All the models' --define, as one model would have saved them. A name must mean the same to each."""
+    stored = [each.details.reading if each.details else {} for each in models]
+    if len(models) == 1:
+        return stored[0]
+    merged = {key: {name: own[key][name] for own in stored for name in own.get(key, ())} for key in DEFINED}
+    for saved, own in zip(models, stored, strict=True):
+        used = {*saved.encoder.specification.wanted, *own.get("definitions", ()), *own.get("source_kinds", ())}
+        for name in sorted(used & merged["definitions"].keys()):
+            require(
+                own.get("definitions", {}).get(name) == merged["definitions"][name],
+                f"The models do not mean the same by {quoted(name)}. Fit them with one --define for it, or two names.",
+            )
+    return merged
 
 
 def _reading(saved: SavedModel, arguments: Mapping[str, Any], notices: Notices) -> ReadOptions:

@@ -56,6 +56,7 @@ def effects(
     rate: bool = False,
     define: Names | Mapping[str, str] = (),
     where: Names = (),
+    rows: str | None = None,
     level: float | None = None,
     allow: Names = (),
     delimiter: str | None = None,
@@ -88,7 +89,7 @@ def run_effects(
     require(not (at and of), "--at gives means, and --of gives effects. Keep one; --by gives effects within groups.")
     require(not (at and ratio), "--at gives means, and --ratio is for effects. Keep one.")
     saved.require_details("srb effects")
-    with open_table(saved, data, arguments, progress, notices, "effects") as context:
+    with open_table([saved], data, arguments, progress, notices, "effects") as context:
         found = find_effects(saved, context, of, at, by, weights, ratio=ratio, rate=arguments["rate"])
         _check_related(saved, cast(DefinedTable, context.table), found, notices)
     return Effects(**vars(found))

@@ -86,7 +86,7 @@ def run_fit(
             asked.level,
         )
         if analysis.holdout:
-            validation, rows = analysis.holdout.validate(saved, rows, asked.level, notices)
+            saved, validation, rows = analysis.holdout.validate(saved, rows, asked.level, notices)
 
     check_resamples(bootstrap.resamples, thinnest_tails(asked), notices)
     if plain and size.slots < scheme.units:

@@ -2,77 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-from srb_cli.bootstrap.draws import HOLDOUT, stream
-from srb_cli.common.arrays import Array
-from srb_cli.common.classes import structure
-from srb_cli.common.deferred import pl
 from srb_cli.common.errors import InputError
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import require
-from srb_cli.design.definitions import DefinedTable, WrappedPiece
-from srb_cli.design.keys import crossed, label_keys
 from srb_cli.design.specification import Specification
-from srb_cli.design.variables import Variables
 from srb_cli.engine.base import Engine
-from srb_cli.postfit.model_file import SavedModel
-from srb_cli.postfit.new_rows import Context, NoRowsError, first_rows
-from srb_cli.postfit.validate.validation import validate_table
+from srb_cli.postfit.holdout import SplitTable
+from srb_cli.postfit.model_file import SavedModel, Split
+from srb_cli.postfit.new_rows import HELD, Context, NoRowsError
+from srb_cli.postfit.validate.validation import Questions, validate_table
 from srb_cli.results.fit import DataSummary
-from srb_cli.runs.validating import BINS, THRESHOLD, Validation
-from srb_cli.tables.columns import Batch, Kind, Piece, Wanted
-
-# The held rows are marked in this column and filtered as by --where, so that rows keep their numbers in messages.
-HELD = "srb holdout mark"
-
-
-@structure
-class Split:
-    fraction: float
-    seed: int
-    # The column whose clusters stay whole.
-    cluster: str | None
-
-    def held(self, batch: Batch, first_row: int) -> Array:
-        if self.cluster is None:
-            return stream((self.seed,), HOLDOUT, first_row).random(batch.height) < self.fraction
-        keys = label_keys(Variables(batch).column_coded(self.cluster))
-        salt = stream((self.seed,), HOLDOUT).bit_generator.random_raw(1)
-        return crossed([keys + salt, salt]) < self.fraction * 2.0**64
-
-
-@dataclass
-class _MarkedPiece(WrappedPiece):
-    split: Split
-    first_row: int
-
-    def read(self, wanted: Wanted, limit: int | None = None) -> Batch:
-        batch: Batch = self.piece.read({name: kind for name, kind in wanted.items() if name != HELD}, limit)
-        if HELD not in wanted:
-            return batch
-        keyed = batch
-        if (cluster := self.split.cluster) is not None and wanted.get(cluster) != Kind.TEXT:
-            keyed = self.piece.read({cluster: Kind.TEXT}, limit)
-        return Batch(batch.height, {**batch.columns, HELD: pl.Series(HELD, self.split.held(keyed, self.first_row))})
-
-
-class SplitTable(DefinedTable):
-    """A table that gains the column HELD once it is told how to split its rows."""
-
-    _split: Split | None = None
-
-    def mark(self, split: Split) -> None:
-        free = self._split is not None or HELD not in self.kinds
-        require(free, f"--holdout needs the name '{HELD}' for itself. Rename that column.")
-        self._split, self.kinds[HELD] = split, Kind.BOOLEAN
-
-    def pieces(self, wanted: Wanted, width: int = 0) -> list[Piece]:
-        if self._split is None:
-            return super().pieces(wanted, width)
-        pieces = super().pieces({name: kind for name, kind in wanted.items() if name != HELD}, width)
-        starts = first_rows(pieces, self._engine) if HELD in wanted and not self._split.cluster else [0] * len(pieces)
-        return [_MarkedPiece(piece, self._split, start) for piece, start in zip(pieces, starts, strict=False)]
+from srb_cli.runs.validating import Validation
+from srb_cli.tables.columns import Kind
 
 
 class Holdout:
@@ -85,22 +28,25 @@ class Holdout:
             "--holdout would keep all the rows behind a count on one side, which misleads. Split the table before it "
             "is counted, and use srb validate.",
         )
-        self._table, self._condition, self._fraction, self._engine = table, condition, fraction, engine
-        table.mark(Split(fraction, seed, next(iter(whole.clusters), None)))
+        column = next(iter(whole.response.expression.names if whole.response else ()), None)
+        self._split = Split(fraction, seed, next(iter(whole.clusters), None), condition, column)
+        self._table, self._engine = table, engine
+        table.mark(self._split)
         self.specification = replace(
             whole,
             wanted=whole.wanted | {HELD: Kind.BOOLEAN},
-            where=_both(whole.where, f'NOT "{HELD}"'),
+            where=f'NOT "{HELD}"' if whole.where is None else f'({whole.where}) AND NOT "{HELD}"',
             where_columns=whole.where_columns | {HELD: HELD},
         )
 
     def validate(
         self, saved: SavedModel, data: DataSummary, level: float, notices: Notices
-    ) -> tuple[Validation, DataSummary]:
-        """The validation on the held rows, and the fit's summary with those counted apart from --where's."""
-        own, condition = Notices(notices.allowed), _both(self._condition, f'"{HELD}"')
+    ) -> tuple[SavedModel, Validation, DataSummary]:
+        """The model with its split, the validation, and the fit's summary with the held rows apart from --where's."""
+        own, split = Notices(notices.allowed), self._table.identified(self._split)
         try:
-            found = validate_table(saved, Context(self._table, self._engine, condition, level, own), BINS, THRESHOLD)
+            context = Context(self._table, self._engine, split.where, level, own, held=True)
+            found = validate_table([saved], context, Questions())
         except NoRowsError:
             if saved.encoder.effects is not None and saved.encoder.specification.clusters:
                 raise InputError(
@@ -108,7 +54,7 @@ class Holdout:
                     "predict with. Leave out --cluster for this run, so that single rows are held out."
                 ) from None
             raise InputError(
-                f"--holdout {self._fraction:g} leaves no row to validate on. Raise it, or try another --seed."
+                f"--holdout {split.fraction:g} leaves no row to validate on. Raise it, or try another --seed."
             ) from None
         for tell, told, known in (
             (notices.warn, own.warnings, notices.warnings),
@@ -116,16 +62,11 @@ class Holdout:
         ):
             for notice in [each for each in told if each not in known]:
                 tell(notice.code, f"In the holdout: {notice.message}")
-        held = found.data.rows_read - found.data.rows_dropped.get("where", 0)
-        rows = replace(
-            found.data, rows_read=held, rows_dropped=_changed(found.data.rows_dropped, where=0), where=self._condition
-        )
+        held = found.data.rows_read - sum(found.data.rows_dropped.get(reason, 0) for reason in ("where", "holdout"))
+        rows = replace(found.data, rows_read=held, rows_dropped=_changed(found.data.rows_dropped, where=0, holdout=0))
         dropped = _changed(data.rows_dropped, where=data.rows_dropped.get("where", 0) - held, holdout=held)
-        return Validation(**vars(replace(found, data=rows))), replace(data, rows_dropped=dropped)
-
-
-def _both(condition: str | None, other: str) -> str:
-    return other if condition is None else f"({condition}) AND {other}"
+        validation = Validation(**vars(replace(found, data=rows)))
+        return replace(saved, holdout=split), validation, replace(data, rows_dropped=dropped)
 
 
 def _changed(dropped: dict[str, int], **counts: int) -> dict[str, int]:

@@ -32,6 +32,7 @@ def predict(
     pandas: bool = False,
     define: Names | Mapping[str, str] = (),
     where: Names = (),
+    rows: str | None = None,
     level: float | None = None,
     allow: Names = (),
     sheet: str | int | None = None,
@@ -85,7 +86,7 @@ def stream_predictions(
         if choose("--interval", arguments["interval"], ("mean", "response")) == "response"
         else None
     )
-    with open_table(saved, data, arguments, progress, notices, "predict") as context:
+    with open_table([saved], data, arguments, progress, notices, "predict") as context:
         _question(saved, predictive, arguments["total"], notices)
         if arguments["total"]:
             yield find_totals(saved, context, by, weights, predictive, rate)

@@ -19,7 +19,9 @@ def estimates(found, field="estimate"):
     return {each.metric: getattr(each, field) for each in found.metrics}
 
 
-def binary_metrics(actual, chances, weights=None):
+def binary_metrics(actual, chances, weights=None, threshold=0.35):
+    false, true, _ = metrics.roc_curve(actual, chances, sample_weight=weights)
+    scores = {"accuracy": metrics.accuracy_score, "precision": metrics.precision_score, "recall": metrics.recall_score}
     auc, brier = (
         score(actual, chances, sample_weight=weights) for score in (metrics.roc_auc_score, metrics.brier_score_loss)
     )
@@ -31,7 +33,8 @@ def binary_metrics(actual, chances, weights=None):
         "gini": 2 * auc - 1,
         "auc": auc,
         "brier": brier,
-    }
+        "ks": np.abs(true - false).max(),
+    } | {name: score(actual, chances >= threshold, sample_weight=weights) for name, score in scores.items()}
 
 
 @settings(max_examples=8)
@@ -96,7 +99,7 @@ def test_the_errors_are_the_jackknifes(cluster):
     left = np.array(
         [list(binary_metrics(np.delete(actual, row), np.delete(chances, row)).values()) for row in range(120)]
     )
-    found = srb_cli.validate(result, pl.concat([table] * (5 if cluster else 1)))
+    found = srb_cli.validate(result, pl.concat([table] * (5 if cluster else 1)), threshold=0.35)
     np.testing.assert_allclose(list(estimates(found, "std_error").values()), left.std(axis=0) * 119**0.5, 0.03)
     influences = (left.mean(axis=0) - left)[:, 2]
     skewness = (influences**3).sum() / (influences**2).sum() ** 1.5
@@ -115,6 +118,7 @@ def test_the_interval_for_the_rmse_holds_on_heavy_tails():
     found = [srb_cli.validate(result, losses.sample(2000, seed=seed)) for seed in range(100)]
     truth = losses["y"].std(ddof=0)
     assert sum(each.metrics[3].ci_low < truth < each.metrics[3].ci_high for each in found) >= 88
+    assert sum("dominated_metric" in warning_codes(each) for each in found) > 80
     assert not srb_cli.validate(srb_cli.fit(TABLE, formula="real ~ a"), NEW).warnings
 
 

@@ -98,7 +98,7 @@ def find_effects(
         for group, row in zip(groups, rows, strict=True)
     ]
     about = whole.counts.summary(context), applied.summary, context.level, saved.deviations.shape[1]
-    return EffectsDocument(*about, ratio, rate, effects, means, notices.warnings, notices.notes)
+    return EffectsDocument(*about, ratio, rate, effects, means, notices.warnings, notices.notes, plan.bands)
 
 
 def _compared(averages: list[Estimates], comparison: Comparison, ratio: bool, inference: Uncertainty) -> Estimates:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Mapping, Sequence
 from functools import partial
-from itertools import product
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +16,12 @@ from srb_cli.design.loading import factor_key
 from srb_cli.design.specification import Term, Variable
 from srb_cli.design.variables import Variables
 from srb_cli.formula.expressions import Tree
+from srb_cli.formula.settings import Settings
 from srb_cli.formula.trees import LEAVES
-from srb_cli.postfit.effects.columns import ColumnValues, Extent, Value, survey
+from srb_cli.postfit.columns import ColumnValues, Extent, Value, survey
 from srb_cli.postfit.effects.slopes import PlainSlopes, Slope
 from srb_cli.postfit.estimands import Estimand, OneMore, SetColumns, SetFactor, Shifts
+from srb_cli.postfit.groups import band_ends
 from srb_cli.postfit.new_rows import Context
 from srb_cli.postfit.terms import as_batch, columns_of, names_in, term_design
 from srb_cli.tables import names
@@ -66,6 +68,8 @@ class Plan:
         self.settings: list[dict[str, Value]] = []
         # For each setting, its values as they are reported.
         self.shown: list[dict[str, Value]] = []
+        # By column, the ends of the band that each of its shown values stands for.
+        self.bands: dict[str, dict[Value, tuple[float, float]]] = {}
 
     def _add(self, estimand: Estimand) -> int:
         """Returns the index of its first average."""
@@ -133,7 +137,12 @@ class Plan:
                 index = start + list(plain).index(column)
                 self.comparisons.append(Comparison(column, None, None, index + ratio, start if ratio else None))
             elif way == "labels":
-                values = self._values.all(column, extents)
+                levels = self._values.levels.get(column)
+                values = (
+                    [self._values.parse(column, each) for each in levels.labels]
+                    if levels
+                    else self._values.all(column, extents)
+                )
                 labels = [self._values.label(column, each) for each in values]
                 self._contrast(column, labels, self._set([{column: each} for each in values]))
             elif way == "curve":
@@ -200,7 +209,12 @@ class Plan:
             [name for name, values in given.items() if not values and not self._values.levels.get(name)]
         )
         self._question_labels({name: values for name, values in given.items() if self._kinds[name] == Kind.TEXT})
-        given = {name: values or self._values.all(name, extents) for name, values in given.items()}
+        for name, values in given.items():
+            given[name] = values or self._values.all(name, extents)
+            if name not in self._in_offsets and len(uses := self._uses(name)) == 1 and self._kinds[name] == Kind.NUMBER:
+                given[name] = self._in_bands(
+                    name, uses[0].expression.tree, given[name], None if values else extents.get(name)
+                )
         if (count := math.prod(map(len, given.values()))) > MOST_SETTINGS:
             raise InputError(
                 f"--at makes {count:,} combinations, and the limit is {MOST_SETTINGS:,}. "
@@ -212,12 +226,29 @@ class Plan:
             {name: value if name in numbers else self._values.label(name, value) for name, value in each.items()}
             for each in self.settings
         ]
+        for name in given.keys() - numbers:
+            labels = {str(each[name]) for each in self.shown}
+            if len(bands := {label: ends for label in labels if (ends := band_ends(label))}) == len(labels):
+                self.bands[name] = dict(bands.items())
         self._set(self.settings)
         for curve in [each for each in self._variables if each.basis and given.keys() >= {*each.expression.names}]:
             if np.any(Variables(as_batch(self.settings)).beyond_knots(curve.expression)):
                 self._notices.note(
                     "beyond_knots", f"--at takes {quoted(curve.name)} beyond its boundary knots, as R would."
                 )
+
+    def _in_bands(self, column: str, tree: Tree, values: list[Value], extent: Extent | None) -> list[Value]:
+        """If the model only cuts the column into bands, record those. A grid gains a value in any that it missed."""
+        tree = tree[1] if tree[0] in ("relevel", "treatment") else tree
+        if tree[:2] != ("cut", ("name", column)):
+            return values
+        breaks, right = np.sort(Settings(tree).numbers("breaks", finite=False)), Settings(tree).truth("right", True)
+        for low, high in pairwise(breaks.tolist()):
+            inside = [each for each in map(float, values) if low < each < high or each == (high if right else low)]
+            if extent and extent.values is None and not inside and extent.low <= low and high <= extent.high:
+                values = sorted([*values, *(inside := [(low + high) / 2])])
+            self.bands.setdefault(column, {}).update(dict.fromkeys(inside, (low, high)))
+        return values
 
     def _question_labels(self, given: Mapping[str, list[Value]]) -> None:
         """A column that the model only compares or lumps takes any text, so warn of text that no row has."""

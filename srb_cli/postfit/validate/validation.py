@@ -2,231 +2,160 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
 from functools import partial
 from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
-from srb_cli.bootstrap.draws import SAMPLE, stream
-from srb_cli.common.arrays import Array
-from srb_cli.common.errors import counted
+from srb_cli.common.errors import counted, quoted
 from srb_cli.common.notices import Notices
-from srb_cli.engine.base import Chunk
+from srb_cli.engine.base import Chunk, Store
 from srb_cli.engine.summaries import Summary
-from srb_cli.glm.model import Model
-from srb_cli.postfit.applied import Applied, exposure_offsets, with_roles
 from srb_cli.postfit.model_file import SavedModel
-from srb_cli.postfit.new_rows import Context, Reader, RowCounts
-from srb_cli.postfit.validate.influence import Influences, Sampling
-from srb_cli.postfit.validate.ranking import EDGES, Histogram, cells_of, scores_of
-from srb_cli.postfit.validate.scored_rows import Scorer, check_responses
-from srb_cli.results.findings import Confusion, Metric, ValidationDocument
-from srb_cli.results.fit import existing
+from srb_cli.postfit.new_rows import Context, RowCounts
+from srb_cli.postfit.validate.influence import Sampling
+from srb_cli.postfit.validate.metrics import METRICS, Metrics, Sums, as_metrics
+from srb_cli.postfit.validate.passes import LIFT, Passes
+from srb_cli.postfit.validate.ranking import EDGES
+from srb_cli.postfit.validate.scored_rows import Challenger, Loaded, Scorer
+from srb_cli.postfit.validate.segments import GroupTotals, as_groups, equal_exposure_edges
+from srb_cli.results.findings import Confusion, LiftBin, Metric, ValidationDocument
 
+BINS, THRESHOLD = 10, 0.5
 WORKING_COLUMNS = 32
 RANK_TOLERANCE = 1e-4
 FEW_CLUSTERS, FEW_EFFECTIVE_UNITS = 20, 4
-LOSSES = [0, 3]
-# The ratios of sums that the metrics are, or are functions of.
-RATIOS = (
-    ("deviance", "weight"),
-    ("deviance", "null_deviance"),
-    ("actual", "expected"),
-    ("squares", "weight"),
-    ("brier", "weight"),
-)
+# A challenger whose total is further than this factor from the model's is likely to be in other units, or loaded.
+UNLIKE_TOTALS = 1.1
 
 
-class Sums(NamedTuple):
-    """Weighted, over all rows; or each row's part in that."""
+class Questions(NamedTuple):
+    """The flags of `srb validate`."""
 
-    weight: Array
-    actual: Array
-    expected: Array
-    deviance: Array
-    null_deviance: Array
-    squares: Array
-    # As if each trial were a row.
-    brier: Array
+    bins: int = BINS
+    threshold: float = THRESHOLD
+    by: Sequence[str] = ()
+    against: Challenger | None = None
+    response: str | None = None
 
 
-class Passes:
-    """The functions that run on each chunk."""
-
-    def __init__(self, model: Model, events: bool) -> None:
-        self.model, self.events, self.null = model, events, math.nan
-
-    def _ranked(self, chunk: Chunk) -> tuple[Array, Array]:
-        """What the rows are ranked by, and how much each then weighs. Events are ranked by their chances."""
-        exposure = 1 if self.events else chunk.get("exposure", 1)
-        return scores_of(self.model.link.inverse(chunk["predictor"]).value / exposure), _weights(chunk) * exposure
-
-    def sample(self, share: float, chunk: Chunk, first_row: int) -> Array:
-        return self._ranked(chunk)[0][stream((0,), SAMPLE, first_row).random(len(chunk["response"])) < share]
-
-    def null_step(self, intercept: float, chunk: Chunk) -> Array:
-        """The null model's score, information and deviance."""
-        family, response = self.model.family, chunk["response"]
-        mean = self.model.link.inverse(intercept + chunk.get("offset", 0 * response))
-        ratio = mean.slope / family.variance(mean)
-        return np.array(
-            [ratio * (response - mean.value), ratio * mean.slope, family.deviance(response, mean)]
-        ) @ _weights(chunk)
-
-    def parts(self, chunk: Chunk) -> Sums:
-        link, response, weights = self.model.link, chunk["response"], _weights(chunk)
-        mean, null = link.inverse(chunk["predictor"]), link.inverse(self.null + chunk.get("offset", 0 * response))
-        deviances = (self.model.family.deviance(response, each) for each in (mean, null))
-        squares = (response - mean.value) ** 2
-        parts = response, mean.value, *deviances, squares, squares + response * (1 - response)
-        return Sums(weights, *(weights * each for each in parts))
-
-    def tally(self, edges: Array, threshold: float, chunk: Chunk) -> tuple[Array, Histogram, Array]:
-        parts, (scores, weights) = self.parts(chunk), self._ranked(chunk)
-        cells, positive = cells_of(edges, scores).astype(np.intp), scores >= scores_of(np.array(threshold))
-        columns = chunk.get("counts", np.ones(len(cells))), weights, parts.actual, parts.expected
-        histogram = Histogram(*(np.bincount(cells, each, 2 * len(edges) + 1) for each in columns))
-        confusion = [
-            each[side].sum() for side in (positive, ~positive) for each in (parts.actual, weights - parts.actual)
-        ]
-        return np.array([each.sum() for each in parts]), histogram, np.array(confusion)
-
-    def spread(self, edges: Array, sums: Sums, ranks: tuple[Array, Array], ranked: Array, chunk: Chunk) -> Influences:
-        """Each metric is a ratio of sums but the concordance, whose influences are those of DeLong et al. (1988)."""
-        parts, (scores, weights) = self.parts(chunk), self._ranked(chunk)
-        cells, (concordance, against) = cells_of(edges, scores), ranked
-
-        def ratio(top: str, bottom: str) -> Array:
-            above, below = getattr(sums, top), getattr(sums, bottom)
-            return np.asarray((getattr(parts, top) - above / below * getattr(parts, bottom)) / below)
-
-        others = weights - parts.actual * self.events
-        ranking = (
-            parts.actual * (ranks[0][cells] - concordance) / sums.actual
-            + others * (ranks[1][cells] - concordance) / against
-        )
-        influences = np.array([*(ratio(*pair) for pair in RATIOS), ranking])
-        return Influences.of(influences, chunk.get("counts"), chunk.get("clusters"))
-
-
-def _weights(chunk: Chunk) -> Array:
-    return chunk["weights"] if "weights" in chunk else np.ones(len(chunk["response"]))
-
-
-def _quietly(function: Callable[[Chunk], Summary], chunk: Chunk, _: None) -> Summary:
-    with np.errstate(all="ignore"):
-        return function(chunk)
-
-
-def _null_sums(chunk: Chunk) -> Array:
-    return np.array(
-        [0 * chunk["response"] + 1, chunk["response"], chunk.get("offset", 0 * chunk["response"])]
-    ) @ _weights(chunk)
-
-
-def _fit_null(passes: Passes, total: Callable[[Callable[[Chunk], Array]], Array], has_offset: bool) -> float:
-    """The intercept that suits these rows best beside their offsets, by Fisher scoring. NaN if there is none."""
-    weight, response, offset = total(_null_sums)
-    intercept, step, least = passes.model.link.at(response / weight) - offset / weight, 0.0, math.inf
-    if not has_offset or not math.isfinite(intercept):
-        return float(intercept) if math.isfinite(intercept) else math.nan
-    for _ in range(100):
-        score, information, deviance = total(partial(passes.null_step, intercept + step))
-        if not deviance <= least:
-            step /= 2
-        elif score**2 / information <= 1e-12 * deviance:
-            return float(intercept + step)
-        else:
-            intercept, step, least = intercept + step, score / information, deviance
-        if not step:
-            break
-    return math.nan
-
-
-def _metrics(sums: Sums, concordance: float, sampling: Sampling, level: float, events: bool) -> list[Metric]:
-    """The metrics with their intervals."""
-    estimates = np.array([*(getattr(sums, top) / getattr(sums, bottom) for top, bottom in RATIOS), concordance])
-
-    low, high = estimates + sampling.margins(level)
-    # The largest errors are what a sample most often lacks, so a mean loss has its upper end on the log scale.
-    high[LOSSES] = (estimates * np.exp(high / estimates - 1))[LOSSES]
-    low, high[-1] = np.where(estimates > 0, low.clip(0), low), min(high[-1], 1)
-
-    def metric(name: str, place: int, change: Callable[[Array], Array] = np.asarray, slope: float = 1) -> Metric:
-        error = sampling.errors[place]
-        ends = np.sort(change(np.array([low[place], high[place]]))) * (1 if error else np.nan)
-        return Metric(name, *map(existing, (float(change(estimates[place])), slope * error, *ends)))
-
-    metrics = [
-        metric("mean_deviance", 0),
-        metric("deviance_explained", 1, lambda share: 1 - share),
-        metric("actual_over_expected", 2),
-        metric("rmse", 3, np.sqrt, 0.5 / np.sqrt(estimates[3])),
-        metric("gini", 5, lambda share: 2 * share - 1, 2),
-    ]
-    return [*metrics, metric("auc", 5), metric("brier", 4)] if events else metrics
-
-
-def validate_table(saved: SavedModel, context: Context, bins: int, threshold: float) -> ValidationDocument:
-    table, engine, _, level, notices = context
-    encoder = with_roles(saved, context, ["weights", "counts", "clusters"], ["response", "trials"])
-    applied, family = Applied.of(saved, encoder), saved.model.family
-    reader = Reader.of(context, applied.columns(table))
-    exposures = [offset.names[0] for offset in exposure_offsets(encoder) if saved.model.link.name == "log"]
-    pieces = reader.pieces(table, WORKING_COLUMNS + encoder.specification.predictors.stored_numbers)
-    engine.expect(48 * sum(piece.rows for piece in pieces), False)
-    with closing(engine.new_store()) as store, np.errstate(all="ignore"):
-        parts, counts = store.load(Scorer(applied, reader, saved.event, exposures).load, pieces), RowCounts()
-        for part in parts:
+def validate_table(models: Sequence[SavedModel], context: Context, asked: Questions) -> ValidationDocument:
+    """The validation of one model, or of the product of two."""
+    scorer = Scorer.of(models, context, asked.response, asked.against, asked.by, asked.bins)
+    specification, level, notices = scorer.applied.encoder.specification, context.level, context.notices
+    pieces = scorer.reader.pieces(context.table, WORKING_COLUMNS + specification.predictors.stored_numbers)
+    context.engine.expect((48 + 8 * len(scorer.by)) * sum(piece.rows for piece in pieces), False)
+    with ExitStack() as stores, np.errstate(all="ignore"):
+        store, counts = stores.enter_context(closing(context.engine.new_store())), RowCounts()
+        for part in (parts := store.load(scorer.load, pieces)):
             counts += part.counts
         counts.require_rows(notices, "validation")
-        check_responses(parts, saved.response, saved.event, family.name, notices)
-        whole = not any(part.between for part in parts)
-        events = bool(encoder.specification.trials) or (
-            whole and (family.has_trials or family.constant_variance or saved.event is not None)
-        )
-        # The new responses need not be 0 or 1 because the fit's were.
-        passes = Passes(saved.model.with_barrier(0), events)
-        starts = list(accumulate((part.counts.used for part in parts), initial=0))
-        tasks = [(place, start) for place, start in enumerate(starts[:-1]) if parts[place].counts.used]
+        events, rankable = scorer.check_responses(parts, notices), not any(part.negative for part in parts)
+        passes = Passes(scorer.model, scorer.by, asked.threshold, events=events, compared=bool(asked.against))
+        tasks = [(index, None) for index, part in enumerate(parts) if part.counts.used]
 
         def total(function: Callable[[Chunk], Summary]) -> Summary:
-            return store.total(partial(_quietly, function), [(place, None) for place, _ in tasks])
+            return store.total(partial(_quietly, function), tasks)
 
-        passes.null = _fit_null(passes, total, bool(encoder.specification.predictors.offsets))
-        edges = np.unique(np.concatenate(list(store.each(partial(passes.sample, EDGES / counts.used), tasks))))
-        totals, histogram, confusion = total(partial(passes.tally, edges, threshold))
-        sums = Sums(*totals)
-        # A Lorenz curve needs responses that are not negative.
-        concordance = histogram.concordance(events) if not any(part.negative for part in parts) else math.nan
-        ranked = np.array([concordance, histogram.against(events).sum()])
-        spread = total(partial(passes.spread, edges, sums, histogram.placements(events), ranked))
-        sampling = spread.sampling()
-        metrics = _metrics(sums, concordance, sampling, level, events)
-        doubt, curve = histogram.doubt(events), histogram.curve() if math.isfinite(concordance) else []
-    _question(
-        metrics, doubt * bool(curve), sampling.units.min() - 1 if encoder.specification.clusters else math.inf, notices
-    )
+        passes.fit_null(total, scorer.has_offset)
+        store, cells, labels = _classify(store, passes, parts, asked.bins)
+        stores.enter_context(closing(store))
+        sizes = {key: len(own) for key, own in labels.items()} | ({LIFT: asked.bins} if asked.against else {})
+        sums, histograms, totals, squares = total(partial(passes.tally, cells, sizes))
+        sides = [Metrics(*each, events=events, rankable=rankable) for each in zip(sums, histograms, strict=True)]
+        samplings = [each.sampling() for each in total(partial(passes.influences, sides, totals))]
+        metrics = [side.with_intervals(own, level) for side, own in zip(sides, samplings, strict=False)]
+
+        claim_size = squares / sums[0].expected if rankable and 0 in scorer.model.family.edges else 0
+        columns = zip(scorer.by, labels.values(), totals, samplings[2 * len(sides) - 1 :], strict=False)
+        groups = [
+            group
+            for each, names, own, sampling in columns
+            for group in as_groups(each.name, names, own, sampling, float(claim_size), level)
+        ]
+        comparison, lift = list[Metric](), list[LiftBin]()
+        if asked.against:
+            gaps = sides[0].values - sides[1].values
+            comparison = as_metrics(sides[0].names, gaps, samplings[2].errors, gaps + samplings[2].margins(level))
+            lift = _double_lift(totals[-1])
+            _question_scale(asked.against.name, float(sums[1].expected / sums[0].expected), notices)
+        curves = [each.curve() for each in histograms] if metrics[0][METRICS.index("gini")].estimate is not None else []
+        doubt = histograms[0].doubt(events) if curves else 0
+    _question([each for own in metrics for each in own], doubt, samplings[0], bool(specification.clusters), notices)
     return ValidationDocument(
         counts.summary(context),
-        applied.summary,
+        scorer.summary,
         level,
-        list(encoder.specification.clusters),
-        metrics,
-        histogram.bins(bins),
-        Confusion(threshold, *confusion.tolist()) if events else None,
+        list(specification.clusters),
+        metrics[0],
+        histograms[0].bins(asked.bins),
+        _confusion(sums[0], asked.threshold) if events else None,
         notices.warnings,
         notices.notes,
-        curve,
+        curves,
+        groups=groups,
+        against=asked.against.name if asked.against else None,
+        against_metrics=metrics[1] if asked.against else [],
+        comparison=comparison,
+        double_lift=lift,
     )
 
 
-def _question(metrics: list[Metric], doubt: float, degrees: float, notices: Notices) -> None:
-    if undefined := [each.metric for each in metrics if each.estimate is None]:
+def _quietly(function: Callable[..., Summary], chunk: Chunk, argument: object) -> Summary:
+    with np.errstate(all="ignore"):
+        return function(chunk) if argument is None else function(chunk, argument)
+
+
+def _classify(
+    store: Store, passes: Passes, parts: Sequence[Loaded], bins: int
+) -> tuple[Store, list[int], dict[str, list[str | None]]]:
+    """Sort the rows into cells and groups, whose edges come from a sample.
+
+    Returns the new store, the number of cells of each side, and the labels of each column of --by.
+    """
+    starts = list(accumulate((part.counts.used for part in parts), initial=0))
+    sample = partial(_quietly, partial(passes.sample, EDGES / starts[-1]))
+    exposure, *rows = np.hstack(list(store.each(sample, list(enumerate(starts[:-1])))))
+    labels, settled = {}, []
+    for index, each in enumerate(passes.by):
+        labels[each.key], by_piece = each.settle([part.seen[index] for part in parts], rows.pop(0), exposure)
+        settled.append(by_piece)
+    lift = [equal_exposure_edges(rows.pop(), exposure, bins)] if passes.compared else []
+    edges = [np.unique(scores) for scores in rows]
+    arguments = [[each[index] for each in settled] for index in range(len(parts))]
+    store = store.derive(partial(passes.classify, edges + lift), arguments, consume=True)[0]
+    return store, [2 * len(each) + 1 for each in edges], labels
+
+
+def _confusion(sums: Sums, threshold: float) -> Confusion:
+    hits = float(sums.true_positives)
+    return Confusion(threshold, hits, *(float(each - hits) for each in (sums.positives, sums.actual, sums.correct)))
+
+
+def _double_lift(totals: GroupTotals) -> list[LiftBin]:
+    return [
+        LiftBin(round(rows), weight, *(each / weight for each in amounts))
+        for rows, weight, *amounts in np.column_stack(totals).tolist()
+        if rows
+    ]
+
+
+def _question_scale(name: str, ratio: float, notices: Notices) -> None:
+    if not 1 / UNLIKE_TOTALS < ratio < UNLIKE_TOTALS:
+        notices.warn(
+            "challenger_scale",
+            f"{quoted(name)} adds up to {ratio:.3g} times the model's total, which the deviance and the RMSE hold "
+            "against it. It should be what srb predict gives for a row, exposure included and with no loading. A "
+            "constant factor leaves the Gini and the double lift chart as they are.",
+        )
+
+
+def _question(metrics: list[Metric], doubt: float, sampling: Sampling, clustered: bool, notices: Notices) -> None:
+    # No row may reach the threshold, and the confusion table shows that.
+    if undefined := {each.metric: None for each in metrics if each.estimate is None and each.metric != "precision"}:
         notices.note(
             "undefined_metric",
             f"These rows give no {', '.join(undefined)}. Ranking needs responses that vary and are not negative, and a "
@@ -236,8 +165,15 @@ def _question(metrics: list[Metric], doubt: float, degrees: float, notices: Noti
         notices.warn(
             "coarse_ranking", f"A few rows hold so much weight that the Gini and AUC may be off by {doubt:.1g}."
         )
-    if degrees + 1 < FEW_CLUSTERS:
+    effective = zip(METRICS, sampling.effective_units, strict=False)
+    if clustered and (clusters := int(sampling.units[0])) < FEW_CLUSTERS:
         notices.warn(
             "few_validation_clusters",
-            f"The metrics rest on {counted(int(degrees) + 1, 'cluster')}, so their intervals are rough.",
+            f"The metrics rest on {counted(clusters, 'cluster')}, so their intervals are rough.",
+        )
+    elif dominated := [name for name, units in effective if units < FEW_EFFECTIVE_UNITS]:
+        notices.warn(
+            "dominated_metric",
+            f"A few {'clusters' if clustered else 'rows'} decide {', '.join(dominated)}. Other data may hold larger "
+            "errors than these, which no interval can allow for. Go by the other metrics, or validate on more rows.",
         )

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from srb_cli.common.arrays import Array
 from srb_cli.common.errors import InputError, quoted
 from srb_cli.design.encoder import Encoder
 from srb_cli.design.values import format_number, label_texts
@@ -33,6 +34,14 @@ class Extent(NamedTuple):
     # The distinct values, as long as they are few.
     values: frozenset[str | float] | None = frozenset()
 
+    @classmethod
+    def of(cls, values: Array, most: int) -> Extent:
+        """Of the finite numbers. Up to `most` distinct ones are kept."""
+        values = values[np.isfinite(values)]
+        few = len(np.unique(values[: 40 * most])) <= most and len(distinct := np.unique(values)) <= most
+        low, high = float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
+        return cls(low, high, frozenset(distinct.tolist()) if few else None)
+
     def joined(self, other: Extent, most: int) -> Extent:
         values = None if self.values is None or other.values is None else self.values | other.values
         low, high = min(self.low, other.low), max(self.high, other.high)
@@ -54,33 +63,27 @@ class Extent(NamedTuple):
         return [self.low, *inner.round(3 - int(np.floor(np.log10(self.spread)))).tolist(), self.high]
 
 
-def survey(encoder: Encoder, context: Context, names: Sequence[str]) -> dict[str, Extent]:
-    """The extents of some of the model's columns, from a pass over just those."""
+def survey(encoder: Encoder, context: Context, names: Sequence[str], most: int = GRID_POINTS) -> dict[str, Extent]:
+    """The extents of some of the model's columns, from a pass over just those. Up to `most` numbers are kept."""
     columns = model_columns(context.table, encoder, [*encoder.specification.wanted.keys() - names])
     extents = dict.fromkeys(columns, Extent())
     if columns:
         reader = Reader.of(context, columns)
-        for found in in_turn(context.engine, partial(_extents, reader, columns), reader.pieces(context.table, 4)):
-            extents = {name: extents[name].joined(found[name], _most(columns[name][1])) for name in columns}
+        for found in in_turn(context.engine, partial(_extents, reader, columns, most), reader.pieces(context.table, 4)):
+            for name, (_, kind) in columns.items():
+                extents[name] = extents[name].joined(found[name], MOST_LABELS if kind == Kind.TEXT else most)
     return extents
 
 
-def _most(kind: Kind) -> int:
-    return MOST_LABELS if kind == Kind.TEXT else GRID_POINTS
-
-
-def _extents(reader: Reader, columns: Columns, piece: Piece) -> dict[str, Extent]:
+def _extents(reader: Reader, columns: Columns, most: int, piece: Piece) -> dict[str, Extent]:
     batch, extents = reader.read(piece)[0], {}
     for name, (_, kind) in columns.items():
         if kind == Kind.TEXT:
             coded = Variables(batch).coded(Expression.of_name(name))
             labels = label_texts(coded.labels)
             extents[name] = Extent(values=frozenset(filter(None, (labels[code] for code in np.unique(coded.codes)))))
-            continue
-        values = (values := numbers_in(batch, name))[np.isfinite(values)]
-        few = len(np.unique(values[:1000])) <= GRID_POINTS and len(distinct := np.unique(values)) <= GRID_POINTS
-        low, high = float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
-        extents[name] = Extent(low, high, frozenset(distinct.tolist()) if few else None)
+        else:
+            extents[name] = Extent.of(numbers_in(batch, name), most)
     return extents
 
 
@@ -89,12 +92,13 @@ class ColumnValues:
         self._kinds = encoder.specification.wanted
         # Of the factors whose levels are a column's own values.
         self.levels = {
-            name: levels for factor, levels in encoder.levels.items() if (name := _column_of(factor.expression.tree))
+            name: levels for factor, levels in encoder.levels.items() if (name := column_of(factor.expression.tree))
         }
 
     def all(self, column: str, extents: Mapping[str, Extent]) -> list[Value]:
+        """The column's levels in their own order, or a grid of its values."""
         if levels := self.levels.get(column):
-            return [self.parse(column, label) for label in levels.labels]
+            return [self.parse(column, label) for label in levels.own_order]
         if self._kinds[column] == Kind.BOOLEAN:
             return [0.0, 1.0]
         grid = extents[column].grid(column)
@@ -120,17 +124,22 @@ class ColumnValues:
         raise InputError(f"--at gives {quoted(column)} the value {quoted(text)}. It takes {form}, with commas between.")
 
     def label(self, column: str, value: Value) -> str:
-        if isinstance(value, str):
-            return value
-        if self._kinds[column] == Kind.DATE:
-            return (EPOCH + datetime.timedelta(seconds=round(86400 * value))).isoformat(" ").removesuffix(" 00:00:00")
-        return str(bool(value)).upper() if self._kinds[column] == Kind.BOOLEAN else format_number(value)
+        return value if isinstance(value, str) else label_of(self._kinds[column], value)
 
 
-def _column_of(tree: Tree) -> str | None:
+def label_of(kind: Kind, value: float, digits: int = 17) -> str:
+    """A number as the user would write it in a column of this kind. One that is not whole is rounded to `digits`."""
+    if kind == Kind.DATE:
+        return (EPOCH + datetime.timedelta(seconds=round(86400 * value))).isoformat(" ").removesuffix(" 00:00:00")
+    if kind == Kind.BOOLEAN:
+        return str(bool(value)).upper()
+    return format_number(value if value.is_integer() else float(f"{value:.{digits}g}"))
+
+
+def column_of(tree: Tree) -> str | None:
     """The column whose own values are a factor's levels, if there is one. factor(labels = ...) renames them."""
     if tree[0] in ("relevel", "treatment", "arranged") or (
         tree[0] == "factor" and all(each == ABSENT for each in tree[3:])
     ):
-        return _column_of(tree[1])
+        return column_of(tree[1])
     return str(tree[1]) if tree[0] == "name" else None
