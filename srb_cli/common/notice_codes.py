@@ -11,6 +11,7 @@ WARNINGS = (
     "challenger_scale",
     "coarse_ranking",
     "covariance_repaired",
+    "declared_weights",
     "dominant_residual",
     "dominated_metric",
     "doubtful_header",

@@ -112,6 +112,7 @@ def specify(table: DefinedTable, options: ModelOptions, notices: Notices) -> Spe
     if unused := sorted(declared - wanted.keys()):
         notices.warn("unused_option", f"--categorical names {listed(unused)}, which the model does not use.")
     table.note_styles(wanted)
+    table.check_weights([name for each in filter(None, (column("weights"), column("counts"))) for name in each.names])
     for name in [*clusters, *filter(None, (part.bare for each in absorbed for part in each))]:
         table.check_leading_zeros(name)
     return replace(specification, wanted=wanted)

@@ -109,6 +109,8 @@ class Source(ABC):
     from_workbook = False
     # Columns that the file declares to be categorical.
     categories: frozenset[str] = frozenset()
+    # The column that the file declares to be its case weights.
+    weights: str | None = None
     # Columns that are refused if they are used, each with what is wrong with it and a cure.
     unreadable: Mapping[str, str] = MappingProxyType({})
 

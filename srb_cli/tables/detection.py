@@ -37,10 +37,17 @@ SIGNATURES = {
 # Formats that srb cannot read, by their extension and by their first bytes.
 PROGRAMS = {".rds": "R", ".rda": "R", ".rdata": "R", ".por": "SPSS, in its portable form"}
 FOREIGN = {
-    b"SQLite format 3": "an SQLite database",
-    b"FEA1": "a Feather file of the first version",
-    b"**COMPRESSED**": "a SAS CPORT file",
-    b"%PDF": "a PDF document",
+    rb"SQLite format 3": "an SQLite database",
+    rb".{8}DUCK..\0\0": "a DuckDB database",
+    rb"\0\x01\0\0Standard (Jet|ACE) DB": "an Access database",
+    rb"\x89HDF": "an HDF5 file",
+    rb"Obj\x01": "an Avro file",
+    rb"ORC[\0-\x08\x0e-\x1f]|ORC..\0": "an ORC file",
+    rb"\x93NUMPY": "a NumPy file",
+    rb"\x80[\x04\x05]\x95": "a Python pickle",
+    rb"FEA1": "a Feather file of the first version",
+    rb"\*\*COMPRESSED\*\*": "a SAS CPORT file",
+    rb"%PDF": "a PDF document",
 }
 
 
@@ -66,7 +73,7 @@ def refuse_foreign(start: bytes, label: str) -> None:
     """Name a format that would otherwise be taken for text."""
     if start[257:263] in (b"ustar\0", b"ustar ") and b"\0" in start[:257]:
         raise InputError(f"{format_path(label)} is a tar archive. Unpack it, and name the files to read.")
-    found = next((name for magic, name in FOREIGN.items() if start.startswith(magic)), None)
+    found = next((name for magic, name in FOREIGN.items() if re.match(magic, start, re.S)), None)
     if program := PROGRAMS.get(os.path.splitext(label)[1].lower()):
         found = f"a file of {program}"
     if found:

@@ -14,8 +14,11 @@ TABLE_NAME = re.compile(
 )
 # Such a file beside the parts is often a codebook or a second copy, so in a folder it counts only if there are none.
 OTHER_NAME = re.compile(rf"\.(xls[xmb]?|ods|dta|z?sav|sas7bdat|xpt|arrows?|feather|ipc)({COMPRESSED}|\.zip)*$", re.I)
-# What Spark, Hadoop and Dask leave beside the parts.
-BOOKKEEPING = re.compile(r"_SUCCESS|_temporary|_(common_)?metadata|_(started|committed)_[\w-]+|.*\.crc")
+# What Spark, Hadoop and Dask leave beside the parts, and what Windows and macOS leave in any folder.
+BOOKKEEPING = re.compile(
+    r"_SUCCESS|_temporary|_(common_)?metadata|_(started|committed)_[\w-]+|.*\.crc|.*_\$folder\$"
+    r"|(?i:desktop\.ini|(eh)?thumbs\.db)|.*:Zone\.Identifier|__MACOSX|Icon\r"
+)
 NO_ROWS = re.compile(
     r"(readme|licen[cs]e).*|.*\.(md|rst|pdf|docx?|html?|png|jpe?g|svg|py|r|sh|sql|ipynb|ya?ml|toml|json|srb|sas7bcat|md5|sha256)",
     re.I,
@@ -28,7 +31,8 @@ EXPORT = "Export the table to plain Parquet, and pass that."
 
 def is_hidden(name: str) -> bool:
     # Excel keeps a file such as ~$book.xlsx beside one that is open.
-    return name.startswith((".", "_", "~$")) and "=" not in name and name not in (os.curdir, os.pardir)
+    marked = name.startswith((".", "_", "~$")) and "=" not in name and name not in (os.curdir, os.pardir)
+    return marked or BOOKKEEPING.fullmatch(name) is not None
 
 
 def parts_among(paths: list[str]) -> set[str]:

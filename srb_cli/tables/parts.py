@@ -12,6 +12,7 @@ from srb_cli.common.deferred import pl
 from srb_cli.common.errors import InputError, format_path
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import ReadOptions
+from srb_cli.common.scratch import Scratch
 from srb_cli.common.urls import is_url, without_secrets
 from srb_cli.engine.base import Workplace
 from srb_cli.tables import detection, folders, paths
@@ -43,7 +44,7 @@ class Part:
     own_names: dict[str, str] = field(default_factory=dict)
 
 
-def find_parts(arguments: Sequence[str], notices: Notices) -> list[Part]:
+def find_parts(arguments: Sequence[str], scratch: Scratch, notices: Notices) -> list[Part]:
     """All files are stamped before any is read, so that two exports of a table cannot be mixed."""
     found: dict[str, list[Part]] = {}
     for path in paths.expand(arguments, notices):
@@ -51,7 +52,7 @@ def find_parts(arguments: Sequence[str], notices: Notices) -> list[Part]:
             if address in found:
                 paths.report([], [], [address], notices)
             else:
-                found[address] = _delta_parts(address, notices) if is_delta else [_file_part(address)]
+                found[address] = _delta_parts(address, scratch, notices) if is_delta else [_file_part(address)]
     return [part for parts in found.values() for part in parts]
 
 
@@ -81,10 +82,10 @@ def _file_part(address: str) -> Part:
     return Part(address, BucketFile(address), paths.partition(address))
 
 
-def _delta_parts(folder: str, notices: Notices) -> list[Part]:
+def _delta_parts(folder: str, scratch: Scratch, notices: Notices) -> list[Part]:
     from srb_cli.tables.formats.delta import live_files
 
-    files, schema = live_files(folder, notices)
+    files, schema = live_files(folder, scratch, notices)
     above = paths.partition(folder.rstrip("/"))
     return [Part(folder, _file_part(path).stamp, above | values, schema, live) for path, values, live in files]
 

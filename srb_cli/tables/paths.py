@@ -99,7 +99,7 @@ class _Search:
         argument = os.path.expanduser(argument)
         if os.path.exists(argument):
             matches = [argument]
-        elif matches := sorted(self._glob(argument)):
+        elif matches := sorted(self._glob(_escape_folders(argument))):
             matches = [match for match in matches if self._keeps(match, _is_meant(match, argument))]
         else:
             raise InputError(_not_found(argument))
@@ -126,6 +126,14 @@ class _Search:
         return (path for path in paths if self._keeps(path, path in parts))
 
 
+def _escape_folders(pattern: str) -> str:
+    """A folder that exists is meant as it is written, even with `[` in its name."""
+    folder = os.path.dirname(pattern)
+    while not os.path.isdir(folder) and folder != os.path.dirname(folder):
+        folder = os.path.dirname(folder)
+    return glob.escape(folder) + pattern[len(folder) :]
+
+
 def _checked_url(url: str) -> str:
     """The address with its scheme in the usual spelling. Nothing is fetched until the table is opened."""
     scheme, _, rest = url.strip().partition("://")
@@ -145,7 +153,7 @@ def _is_meant(match: str, pattern: str) -> bool:
         if not any(name == part or fnmatch(name, part) for part in spelled):
             return False
     name = os.path.basename(match)
-    return not (pattern.endswith("*") and (folders.NO_ROWS.fullmatch(name) or name.endswith(".crc")))
+    return not (pattern.endswith("*") and folders.NO_ROWS.fullmatch(name))
 
 
 def partition(path: str) -> dict[str, str]:

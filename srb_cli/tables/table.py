@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
@@ -33,12 +33,12 @@ class Table:
         self._markers = Markers.of(options, typed=True)
         self.files: list[str] = []
         if (arguments := path_arguments(data)) is None:
-            from srb_cli.tables.formats.frames import FrameSource
+            from srb_cli.tables.formats.frames import open_frames
 
-            frame = FrameSource(data, options, notices)
-            self._sources: dict[Part, Source] = {Part(frame.label, Stamp(frame.label)): frame}
+            frames = open_frames(data, options, engine.workplace, notices)
+            self._sources: dict[Part, Source] = {Part(frame.label, Stamp(frame.label)): frame for frame in frames}
         else:
-            parts = find_parts(arguments, notices)
+            parts = find_parts(arguments, engine.workplace.scratch, notices)
             self.files = list(dict.fromkeys(part.name for part in parts))
             self._sources = open_parts(parts, options, engine.workplace, notices)
         self.kinds: dict[str, Kind] = {}
@@ -65,6 +65,9 @@ class Table:
             self.kinds[name] = arrow_kind(part.schema[name])
         unclaimed = self.kinds.keys() - source.kinds.keys()
         for own, kind in source.kinds.items():
+            # The files of a Delta table may also hold columns of bookkeeping, such as row ids.
+            if part.schema and not names.matches(own, part.schema):
+                continue
             found = names.matches(own, unclaimed)
             name = found[0] if len(found) == 1 and found[0] not in part.own_names else own
             part.own_names[name] = own
@@ -185,6 +188,16 @@ class Table:
                     f"{quoted(name)} is text in {format_path(files[Kind.TEXT])} and numbers in "
                     f"{format_path(files[Kind.NUMBER])}, and is read as numbers. "
                     "If they are codes, pass --categorical.",
+                )
+
+    def check_weights(self, used: Collection[str]) -> None:
+        """Warn of a column that a file declares to be its weights, unless it is among those `used` as such."""
+        for part, source in self._sources.items():
+            for name in [name for name, own in part.own_names.items() if own == source.weights and name not in used]:
+                self._notices.warn(
+                    "declared_weights",
+                    f"{format_path(source.label)} is weighted by {quoted(name)} (WEIGHT BY), but this fit is not. To "
+                    f"count each row that many times, as SPSS does, pass --counts {quoted(name)}; see also --weights.",
                 )
 
     def _kinds_by_file(self, name: str) -> dict[str, Kind | None]:

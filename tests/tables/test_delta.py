@@ -1,9 +1,11 @@
 import datetime
 import json
+import shutil
 import struct
 import zlib
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from deltalake import DeltaTable, write_deltalake
 
@@ -42,6 +44,24 @@ def test_partitions_keep_their_type_and_place(tmp_path):
     )
 
 
+def test_the_columns_are_those_of_the_schema(tmp_path):
+    write_deltalake(
+        tmp_path, pa.table({"x": [1, 2], "y": [3, 4]}), configuration={"delta.enableChangeDataFeed": "true"}
+    )
+    (first,) = tmp_path.glob("*.parquet")
+    pq.write_table(pa.table({"X": [1, 2], "y": [3, 4], "_row-id-col-1": [0, 1], "_change_type": pa.nulls(2)}), first)
+    write_deltalake(tmp_path, pa.table({"x": [5], "y": [6]}), mode="append")
+    DeltaTable(tmp_path).update({"y": "7"}, predicate="x = 5")
+    assert read_table(tmp_path) == {"x": [1, 2, 5], "y": [3, 4, 7]}
+
+
+@pytest.mark.parametrize("name", ["a%20b", "100%", "a#b [1] ü"])
+def test_a_path_is_not_a_url(tmp_path, name):
+    write_deltalake(tmp_path / "a b", pa.table({"x": [9]}))
+    write_deltalake(tmp_path / "new", pa.table({"x": [1, 2], "k": ["a b"] * 2}), partition_by="k")
+    assert read_table((tmp_path / "new").rename(tmp_path / name)) == {"x": [1, 2], "k": ["a b"] * 2}
+
+
 def test_a_deletion_vector(tmp_path):
     """Laid out as the Delta protocol and the Roaring format say, since the library writes none."""
     folder, rows, deleted = tmp_path / "a table", 70_000, [0, 3, 65_535]
@@ -55,6 +75,7 @@ def test_a_deletion_vector(tmp_path):
     vector = {"storageType": "u", "pathOrInlineDv": "0" * 20, "offset": 1, "sizeInBytes": len(bitmap), "cardinality": 3}
     commit(folder, {"remove": {"path": add["path"], "dataChange": True}}, {"add": add | {"deletionVector": vector}})
     assert read_table(folder)["x"] == [row for row in range(rows) if row not in deleted]
+    assert len(read_table(shutil.copytree(folder, tmp_path / "a%20copy"))["x"]) == rows - 3
     stored.unlink()
     with pytest.raises(srb_cli.InputError, match="Delta table"):
         read_table(folder)

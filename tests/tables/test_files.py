@@ -62,6 +62,32 @@ def test_a_glob_leaves_out_what_spark_left_behind(tmp_path, pattern):
     assert read_table(tmp_path / "_temporary/*/*.csv")["x"] == [9]
 
 
+@pytest.mark.parametrize("pattern", ["", "*", "by the shell"])
+def test_what_windows_leaves_in_a_folder_is_no_part(tmp_path, pattern):
+    files = {"desktop.ini": "[.ShellClassInfo]", "Thumbs.db": b"\xd0\xcf\x11\xe0", "a.csv": rows(1, 2)}
+    folder = write_files(tmp_path / "run[1]", files)
+    data = [folder / name for name in files] if pattern == "by the shell" else folder / pattern
+    assert read_table(data)["x"] == [1, 2]
+    assert not notices_of(data).warnings
+
+
+def test_a_database_is_named(tmp_path):
+    """The first bytes are those of a file from DuckDB."""
+    (tmp_path / "t.db").write_bytes((b"\x1c\x9e\n\xb7,\xe4R\xd3DUCK@").ljust(12_288, b"\0"))
+    with pytest.raises(srb_cli.InputError, match="is a DuckDB database"):
+        read_table(tmp_path / "t.db")
+
+
+def test_a_parquet_file_that_is_rewritten_with_the_same_size_and_times(tmp_path, monkeypatch):
+    path, options = tmp_path / "t.parquet", {"compression": "none", "store_schema": False}
+    pq.write_table(table := pa.table({"x": [1.0, 2.0], "y": [3.0, 4.0]}), path, **options)
+    status, stat = path.stat(), os.stat
+    monkeypatch.setattr(os, "stat", lambda name, **given: status if str(name) == str(path) else stat(name, **given))
+    assert read_table(path) == table.to_pydict()
+    pq.write_table(table.select(["y", "x"]), path, **options)
+    assert read_table(path) == table.to_pydict()
+
+
 def test_a_packed_copy_is_warned_of(tmp_path):
     write_files(tmp_path, {"a.csv": rows(1), "a.csv.gz": gzip.compress(rows(1))})
     assert [warning.code for warning in notices_of(tmp_path).warnings] == ["packed_copy"]

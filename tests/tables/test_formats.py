@@ -2,6 +2,7 @@
 
 import gzip
 import shutil
+import struct
 import subprocess
 import sys
 from pathlib import Path
@@ -9,7 +10,9 @@ from pathlib import Path
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pyarrow.compute
 import pyarrow.feather
+import pyarrow.parquet
 import pyreadstat
 import pytest
 
@@ -183,3 +186,60 @@ def test_arrow_batches_are_joined_and_cut(batch, tmp_path):
         batches = [piece.read({"a": "number", "b": "number"}) for piece in pieces]
     assert max(each.height for each in batches) <= 6
     assert [value for each in batches for value in each.series("a")] == list(range(50))
+
+
+def save_arrow(table, path, kind):
+    if kind == "parquet":
+        pyarrow.parquet.write_table(table, path)
+    else:
+        with (pa.ipc.new_stream if kind == "stream" else pa.ipc.new_file)(path, table.schema) as writer:
+            writer.write_table(table, 2)
+    return path
+
+
+@pytest.mark.parametrize("kind", ["parquet", "file", "stream", "table"])
+def test_a_repeated_name(tmp_path, kind):
+    columns = [[1.0, 2, 4], [2, 1, 5], pa.array(list("aba")).dictionary_encode(), [7, 8, 9]]
+    table = pa.table(columns, ["x", "y", "x", "x"])
+    data = table if kind == "table" else save_arrow(table, tmp_path / "t", kind)
+    assert read_table(data) == {"x": [1, 2, 4], "y": [2, 1, 5], "x.1": list("aba"), "x.2": [7, 8, 9]}
+    for formula in ("y ~ x.2", "y ~ x.1"):
+        assert "repeated_name" in warning_codes(srb_cli.fit(data, formula=formula, resamples=2))
+
+
+@pytest.mark.parametrize("kind", ["file", "stream"])
+def test_arrow_types_that_parquet_lacks(tmp_path, kind):
+    union = pa.UnionArray.from_sparse(pa.array([0] * 3, pa.int8()), [pa.array(range(3))])
+    odd = {"span": pa.array([(1, 2, 3)] * 3, pa.month_day_nano_interval()), "union": union}
+    odd |= {"inside": pa.StructArray.from_arrays([union], ["a"]), "empty": pa.array([{}] * 3)}
+    table = pa.table(odd | {"runs": pyarrow.compute.run_end_encode(pa.array([1.0, 1, 3])), "y": [2, 4, 9]})
+    path = save_arrow(table, tmp_path / "t", kind)
+    assert read_table(path) == {"runs": [1, 1, 3], "y": [2, 4, 9]}
+    result = srb_cli.fit(path, resamples=2)
+    assert column(result) == pytest.approx([0, 3])
+    with pytest.raises(srb_cli.InputError, match=r"'union' .* neither numbers"):
+        srb_cli.predict(result, path, keep="union")
+
+
+@pytest.mark.parametrize("encoding", ["latin-1", "latin_1", "iso8859_15", "cp1252", "mac_roman", "utf_8", "cp850"])
+def test_pythons_names_for_encodings(tmp_path, encoding):
+    pyreadstat.write_dta(
+        pd.DataFrame({"town": ["?" * len("Köln".encode(encoding))]}), path := tmp_path / "t.dta", version=12
+    )
+    path.write_bytes(path.read_bytes().replace(b"?" * len(word := "Köln".encode(encoding)), word))
+    assert read_table(path, encoding=encoding) == {"town": ["Köln"]}
+
+
+def test_spss_weights_are_not_ignored_in_silence(tmp_path):
+    frame = pd.DataFrame({"x": [1.0, 2, 4], "text": ["a" * 300] * 3, "times_observed": [1.0, 3, 2], "y": [1.0, 5, 2]})
+    pyreadstat.write_sav(frame, path := tmp_path / "t.sav", column_labels={"x": "Label"}, missing_ranges={"x": [9]})
+    assert "declared_weights" not in warning_codes(srb_cli.fit(path, predictors="x", resamples=2))
+    # The library writes no weights. Records take 8 bytes of a row each, and the last but one is meant.
+    content = bytearray(path.read_bytes())
+    struct.pack_into("<i", content, 76, struct.unpack_from("<i", content, 68)[0] - 1)
+    path.write_bytes(content)
+    result = srb_cli.fit(path, exclude="text", resamples=2)
+    assert terms(result)[1:] == ["x"] and "--counts 'times_observed'" in str(result.warnings)
+    assert "declared_weights" not in warning_codes(
+        srb_cli.fit(path, predictors="x", counts="times_observed", resamples=2)
+    )

@@ -1,6 +1,9 @@
 import io
 import logging
+import time
 import zipfile
+from email.utils import formatdate
+from types import SimpleNamespace
 
 import boto3
 import numpy as np
@@ -78,6 +81,53 @@ def test_a_passing_failure_is_tried_again(web, kind, fault):
         read_table(f"http://{web.host}/t")
 
 
+@pytest.mark.parametrize("ranges", [True, False])
+def test_a_download_without_a_length_that_is_cut_at_a_line_end(web, ranges):
+    web.files["/t"], web.ranges = b"x,y\n1,2\n3,4\n5,6\n", ranges
+    web.lengths, web.fault = lambda _: len(web.requests) == 1, lambda request: "cut" if request == 2 else None
+    assert read_table(f"http://{web.host}/t") == {"x": [1, 3, 5], "y": [2, 4, 6]}
+    assert len(web.requests) == 3
+
+
+def test_a_server_may_send_less_than_the_range_asked_for(web):
+    web.files["/t"], web.longest = CONTENTS["parquet"], 1000
+    assert read_table(f"http://{web.host}/t")["real"] == TABLE["real"].to_list()
+
+
+@pytest.mark.parametrize("as_date", [False, True])
+def test_retry_after_is_honoured(web, monkeypatch, as_date):
+    def busy(seconds):
+        return 429, {"Retry-After": formatdate(time.time() + seconds, usegmt=True) if as_date else seconds}, b""
+
+    monkeypatch.setattr(remote_files, "time", SimpleNamespace(sleep=(waits := []).append))
+    web.files["/t"], web.fault = CONTENTS["csv"], lambda request: busy(40) if request == 2 else None
+    assert len(read_table(f"http://{web.host}/t")["a"]) == TABLE.height
+    assert len(waits) == 1 and 30 < waits[0] <= 40
+    web.fault = lambda _: busy(3650)
+    with pytest.raises(srb_cli.SrbError, match=r"asks for a wait of 3,6\d\d seconds"):
+        read_table(f"http://{web.host}/t")
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "AccessDenied",
+        "InvalidObjectState",
+        "AllAccessDisabled",
+        "Forbidden",
+        "KMS.AccessDeniedException",
+        "ExpiredToken",
+        None,
+    ],
+)
+@pytest.mark.parametrize("size", [20, 5000])
+def test_an_object_that_may_be_seen_but_not_read(web, code, size):
+    body = f"<Error><Code>{code}</Code><Message>No</Message></Error>" if code else ""
+    web.files["/data/t"], web.fault = CONTENTS["csv"][:size], lambda _: (403, {}, body.encode())
+    with pytest.raises(srb_cli.InputError, match=r"Access to .* is denied"):
+        read_table("s3://data/t")
+
+
 def assert_change_is_noticed(url, put):
     """The new file has the same size and layout."""
     put(parquet(pl.DataFrame({"x": [1.0, 2.0, 3.0, 4.0]})))
@@ -138,6 +188,16 @@ def test_objects_folders_and_globs_in_s3(s3):
     for url in ("s3://data/sale", "s3://data/sales/*.tsv", "s3://none/t"):
         with pytest.raises(srb_cli.InputError, match="There is nothing at"):
             read_table(url)
+
+
+def test_folders_with_markers_and_brackets(s3):
+    for key in ("marked", "marked/k=1", "marked/k=1_$folder$"):
+        s3(key, b"")
+    for key in ("marked/k=1/a.csv", "run[1]/a.csv", "run2/a.csv"):
+        s3(key, f"key,y\n{key},1\n".encode())
+    for path, key in {"marked": "marked/k=1", "run[1]": "run[1]", "run[1]/*.csv": "run[1]", "run[23]": "run2"}.items():
+        assert read_table(f"s3://data/{path}")["key"] == [f"{key}/a.csv"]
+    assert not notices_of("s3://data/marked").warnings
 
 
 def test_a_change_in_s3(s3):

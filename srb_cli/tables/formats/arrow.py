@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -18,6 +19,11 @@ from srb_cli.tables.names import tidy
 from srb_cli.tables.words import Markers
 
 MAX_ENTRIES = 8000
+# What stands in a copy for a column of a type that is not supported.
+PLACEHOLDER = pyarrow.struct({"unsupported": pyarrow.null()})
+UNSUPPORTED = re.compile(
+    rf"(month|day_time|nano)_interval(?!\w*:)|(_union|list_view|run_end_encoded)<|struct<>|{PLACEHOLDER}"
+)
 UNUSUAL = "holds values that are neither numbers, text nor dates"
 
 
@@ -30,9 +36,23 @@ def is_number(kind: Any) -> bool:
     return bool(types.is_integer(kind) or types.is_float32(kind) or types.is_float64(kind))
 
 
+def is_supported(kind: Any) -> bool:
+    """Whether polars and Parquet can hold a type, once it is `decoded`."""
+    return not UNSUPPORTED.search(str(kind.value_type if types.is_run_end_encoded(kind) else kind))
+
+
+def decoded(column: Any) -> Any:
+    """The column without its run-end encoding, if it has one."""
+    if not types.is_run_end_encoded(column.type):
+        return column
+    from pyarrow import compute
+
+    return compute.run_end_decode(column)
+
+
 def to_series(column: Any) -> pl.Series:
     """Decimals of over 38 digits become floats, as polars panics at them."""
-    column = column.cast(column.type.storage_type) if isinstance(column.type, pyarrow.JsonType) else column
+    column = decoded(column)
     return pl.Series(column.cast(pyarrow.float64()) if types.is_decimal256(column.type) else column)
 
 
@@ -40,13 +60,13 @@ def arrow_kind(kind: Any) -> Kind:
     """The kind of an Arrow type. Polars is asked last, as it is slow to import and panics at some types."""
     if is_number(kind):
         return Kind.NUMBER
-    if is_text(kind) or isinstance(kind, pyarrow.JsonType):
+    if is_text(kind):
         return Kind.TEXT
     if types.is_date32(kind) or types.is_timestamp(kind):
         return Kind.DATE
     if types.is_boolean(kind):
         return Kind.BOOLEAN
-    if types.is_dictionary(kind):
+    if types.is_dictionary(kind) or types.is_run_end_encoded(kind):
         return arrow_kind(kind.value_type)
     if types.is_nested(kind) or types.is_interval(kind) or hasattr(kind, "storage_type"):
         return Kind.NESTED
@@ -110,12 +130,15 @@ def ordered_dictionaries(schema: Any) -> list[str]:
         field.name
         for field in schema
         if hasattr(field.type, "index_type")
+        and schema.get_field_index(field.name) >= 0
         and not any(key.startswith(b"_PL_CATEGORICAL") for key in field.metadata or ())
     ]
 
 
 def category_orders(table: Any) -> dict[str, list[str]]:
     return {
-        name: level_names(level for chunk in table[name].chunks for level in chunk.dictionary.to_pylist())
+        name: level_names(
+            level for chunk in getattr(table[name], "chunks", [table[name]]) for level in chunk.dictionary.to_pylist()
+        )
         for name in ordered_dictionaries(table.schema)
     }

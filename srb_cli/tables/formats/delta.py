@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import re
+import shutil
+import tempfile
+from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
@@ -12,8 +16,10 @@ from srb_cli.common.deferred import pl
 from srb_cli.common.errors import InputError, format_path, listed
 from srb_cli.common.notices import Notices
 from srb_cli.common.scratch import Scratch
+from srb_cli.common.urls import is_url
 from srb_cli.tables import detection
 from srb_cli.tables.folders import EXPORT
+from srb_cli.tables.remote.buckets import endpoint_of
 
 # Any other feature may change what the files mean.
 UNDERSTOOD = {
@@ -22,14 +28,20 @@ UNDERSTOOD = {
 }
 
 
-def live_files(folder: str, notices: Notices) -> tuple[list[tuple[str, dict[str, str], Any]], dict[str, Any]]:
+def live_files(
+    folder: str, scratch: Scratch, notices: Notices
+) -> tuple[list[tuple[str, dict[str, str], Any]], dict[str, Any]]:
     """The files of the latest version, oldest first, and the Arrow type of each column.
 
     A file comes as its path, a value for each column that it may lack, and a mask of its rows if some are deleted.
     """
     deltalake = detection.library("deltalake", folder, "a Delta table")
+    settings = {}
+    if folder.startswith("s3://") and (endpoint := endpoint_of("s3")):
+        settings = {"aws_endpoint_url": endpoint if is_url(endpoint) else f"https://{endpoint}", "allow_http": "true"}
     try:
-        table = deltalake.DeltaTable(folder)
+        address = folder if is_url(folder) else _safe_path(Path(folder).resolve(), scratch)
+        table = deltalake.DeltaTable(address, storage_options=settings)
         _refuse_features(table, folder)
         schema = pyarrow.schema(table.schema().to_arrow())
         actions = pyarrow.table(table.get_add_actions())
@@ -67,6 +79,17 @@ def live_files(folder: str, notices: Notices) -> tuple[list[tuple[str, dict[str,
         raise InputError(f"The Delta table {format_path(folder)} holds no rows. Check it.")
     notices.note("delta_version", f"Read version {table.version():,} of the Delta table {format_path(folder)}.")
     return files, dict(zip(schema.names, schema.types, strict=True))
+
+
+def _safe_path(folder: Path, scratch: Scratch) -> str:
+    """The library reads %20 in a path as a blank, however it is escaped. It then gets a copy of all but the rows."""
+    if not re.search("%[0-9a-fA-F]{2}", str(folder)):
+        return str(folder)
+    copy = Path(tempfile.mkdtemp(dir=scratch.folder))
+    for path in filter(Path.is_file, [*folder.glob("_delta_log/**/*"), *folder.rglob("deletion_vector_*.bin")]):
+        (target := copy / path.relative_to(folder)).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(path, target)
+    return str(copy)
 
 
 def constant(value: str, kind: Any, rows: int) -> pl.Series:

@@ -55,20 +55,21 @@ class FeatherFile(TypedSource):
         with _reader(path, label) as reader:
             self._schema = schema = reader.schema
             names = distinct_names(schema.names, notices)
-            kinds = dict(zip(names, map(arrow.arrow_kind, schema.types), strict=True))
+            stored = dict(zip(names, schema.types, strict=True))
+            kinds = {name: arrow.arrow_kind(kind) for name, kind in stored.items()}
         self._indices = {name: index for index, name in enumerate(names)}
         with _reader(path, label, [0]) as reader:
             self._batches = [reader.get_batch(index).num_rows for index in range(reader.num_record_batches)]
-        coded = {name for name, kind in zip(names, schema.types, strict=True) if pyarrow.types.is_dictionary(kind)}
+        coded = {name for name, kind in stored.items() if pyarrow.types.is_dictionary(kind)}
         super().__init__(label, kinds, arrow.pandas_categories(schema) & coded, options, notices)
+        self._refuse({name: arrow.UNUSUAL for name, kind in stored.items() if not arrow.is_supported(kind)})
 
     def category_orders(self) -> dict[str, list[str]]:
         names = dict.fromkeys(arrow.ordered_dictionaries(self._schema))
         if not (names and self._batches):
             return {}
         with _reader(self._path, self.label, [self._indices[name] for name in names]) as reader:
-            last = pyarrow.Table.from_batches([reader.get_batch(len(self._batches) - 1)])
-            return self._under_tidy_names(arrow.category_orders(last))
+            return self._under_tidy_names(arrow.category_orders(reader.get_batch(len(self._batches) - 1)))
 
     def pieces(self, columns: int, piece_bytes: int, mapper: Mapper) -> list[Piece]:
         most = min(piece_bytes, USUAL_PIECE) // (8 * columns)
@@ -76,15 +77,26 @@ class FeatherFile(TypedSource):
         return [FeatherPiece(self.layout, *each, self._path, self._indices) for each in ranges]
 
 
+def _for_parquet(batch: Any) -> Any:
+    for index, column in enumerate(batch.columns):
+        supported = arrow.is_supported(column.type)
+        if (
+            plain := arrow.decoded(column) if supported else pyarrow.nulls(len(column), arrow.PLACEHOLDER)
+        ) is not column:
+            batch = batch.set_column(index, batch.schema.names[index], plain)
+    return batch
+
+
 def stream_to_parquet(path: str, label: str, scratch: Scratch) -> str:
     """A stream has no index, so it can only be read from its start."""
     with pyarrow.OSFile(path) as stream, scratch.create() as file:
         try:
             reader = pyarrow.ipc.open_stream(stream)
-            with pyarrow.parquet.ParquetWriter(file, reader.schema) as writer:
+            empty = pyarrow.record_batch([pyarrow.nulls(0, kind) for kind in reader.schema.types], reader.schema)
+            with pyarrow.parquet.ParquetWriter(file, _for_parquet(empty).schema) as writer:
                 for batch in reader:
                     batch.validate(full=True)
-                    writer.write_batch(batch)
+                    writer.write_batch(_for_parquet(batch))
         except (pyarrow.ArrowException, OSError) as error:
             raise error if getattr(error, "errno", None) else detection.damaged(label, error) from None
         # Cut between two batches, it would pass for a shorter table.

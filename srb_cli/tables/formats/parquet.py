@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -21,38 +22,35 @@ from srb_cli.common.resources import address_limit
 from srb_cli.tables.columns import Batch, Coded, Kind, Mapper, Piece, Wanted
 from srb_cli.tables.detection import damaged
 from srb_cli.tables.formats import arrow
-from srb_cli.tables.formats.typed import (
-    USUAL_PIECE,
-    TypedLayout,
-    TypedPiece,
-    TypedSource,
-    split_rows,
-)
+from srb_cli.tables.formats.typed import USUAL_PIECE, TypedLayout, TypedPiece, TypedSource, split_rows
+from srb_cli.tables.names import distinct_names
 from srb_cli.tables.remote.files import RangeReader, RemoteFile
 
 # In Thrift's compact form, a page's header opens with three numbers, and a fourth if it has a checksum.
 HEADER_WITH_CHECKSUM = re.compile(rb"(?:\x15[\x80-\xff]{0,4}[\x00-\x7f]){4}")
 # These would come as bare bytes, and pass for text.
 OPAQUE = ("Interval", "BSON", "UUID", "Geometry", "Geography")
-Location = str | RemoteFile
+
+
+@dataclass(frozen=True)
+class Location:
+    path: str | RemoteFile
+    # New at each opening, so that a rewritten file never gets its old footer. No time stamp can be trusted for that.
+    token: bytes
+
+    def reader(self) -> Any:
+        return pyarrow.OSFile(self.path) if isinstance(self.path, str) else RangeReader(self.path)
+
+    def open(self, **options: Any) -> Any:
+        return pyarrow.parquet.ParquetFile(
+            self.reader(), metadata=_footer(self), pre_buffer=False, page_checksum_verification=True, **options
+        )
 
 
 @lru_cache(maxsize=4)
-def _footer(path: Location, _version: tuple[int, ...]) -> Any:
+def _footer(location: Location) -> Any:
     """The file's metadata. It is cached, as it grows with columns times row groups, and every piece needs it."""
-    return pyarrow.parquet.ParquetFile(_readable_from(path)).metadata
-
-
-def _readable_from(path: Location) -> Any:
-    return pyarrow.OSFile(path) if isinstance(path, str) else RangeReader(path)
-
-
-def _open(path: Location, **options: Any) -> Any:
-    status = os.stat(path) if isinstance(path, str) else None
-    footer = _footer(path, (status.st_ino, status.st_size, status.st_ctime_ns) if status else ())
-    return pyarrow.parquet.ParquetFile(
-        _readable_from(path), metadata=footer, pre_buffer=False, page_checksum_verification=True, **options
-    )
+    return pyarrow.parquet.ParquetFile(location.reader()).metadata
 
 
 def _unwrapped(microseconds: pl.Series, milliseconds: pl.Series) -> pl.Series:
@@ -64,12 +62,14 @@ def _unwrapped(microseconds: pl.Series, milliseconds: pl.Series) -> pl.Series:
 
 @structure
 class ParquetPiece(TypedPiece):
-    path: Location
+    location: Location
+    # For each column that was renamed because its name is repeated: that name, and which of its bearers it is.
+    repeated: dict[str, tuple[str, int]]
     # The columns that only pyarrow reads right.
     for_arrow: frozenset[str]
     # Plain numbers, and text that is stored as codes, with the kinds that pyarrow can give them as.
     plain: dict[str, tuple[Kind, ...]]
-    # Whether polars may read the file. It ignores checksums, and maps the whole file.
+    # Whether polars may read the file. It ignores checksums, maps the whole file, and fails on some schemas.
     for_polars: bool
     excerpt: bool = False
 
@@ -88,7 +88,9 @@ class ParquetPiece(TypedPiece):
         columns: dict[str, Array | Coded | None] = {}
         with suppress(pyarrow.ArrowException, OSError, UnicodeError):
             # With a buffer, pages are fetched one by one, and so are still in the processor's cache when decoded.
-            file = _open(self.path, read_dictionary=texts, buffer_size=2**14 if isinstance(self.path, str) else 0)
+            file = self.location.open(
+                read_dictionary=texts, buffer_size=2**14 if isinstance(self.location.path, str) else 0
+            )
             # One at a time, as pyarrow holds three more copies of each column that it is reading.
             for name in names:
                 column = file.read_row_groups(self.groups, [originals[name]], use_threads=False)[originals[name]]
@@ -103,9 +105,14 @@ class ParquetPiece(TypedPiece):
     def fetch(self, columns: list[str], rows: int) -> pl.DataFrame:
         # Polars would take such names for patterns.
         patterns = any(name == "*" or (name.startswith("^") and name.endswith("$")) for name in columns)
-        if self.for_polars and isinstance(self.path, str) and not patterns and self.for_arrow.isdisjoint(columns):
+        if (
+            self.for_polars
+            and isinstance(self.location.path, str)
+            and not patterns
+            and self.for_arrow.isdisjoint(columns)
+        ):
             with suppress(*polars_failures()):
-                scan = pl.scan_parquet(self.path, glob=False, hive_partitioning=False)
+                scan = pl.scan_parquet(self.location.path, glob=False, hive_partitioning=False)
                 return scan.select(columns).slice(self.start, rows).collect(engine="in-memory")
         try:
             frame = self._through_arrow(columns, rows, "us")
@@ -118,14 +125,16 @@ class ParquetPiece(TypedPiece):
             raise damaged(self.layout.label, error) from None
 
     def _through_arrow(self, columns: list[str], rows: int, unit: str) -> pl.DataFrame:
-        buffer = 2**20 if isinstance(self.path, str) else 2**22
-        file = _open(self.path, coerce_int96_timestamp_unit=unit, buffer_size=buffer)
-        table = pyarrow.Table.from_batches(list(self._arrow_batches(file, columns, rows)))
-        return pl.DataFrame({name: arrow.to_series(table[name]) for name in columns})
+        buffer = 2**20 if isinstance(self.location.path, str) else 2**22
+        file = self.location.open(coerce_int96_timestamp_unit=unit, buffer_size=buffer)
+        stored = {name: self.repeated.get(name, (name, 0)) for name in columns}
+        table = pyarrow.Table.from_batches(self._arrow_batches(file, [own for own, _ in stored.values()], rows))
+        indices = {name: table.schema.get_all_field_indices(own)[count] for name, (own, count) in stored.items()}
+        return pl.DataFrame({name: arrow.to_series(table[index]) for name, index in indices.items()})
 
     def _arrow_batches(self, file: Any, columns: list[str], rows: int) -> Iterator[Any]:
         skip = self.skip
-        for batch in file.iter_batches(row_groups=self.groups, columns=columns):
+        for batch in file.iter_batches(row_groups=self.groups, columns=list(dict.fromkeys(columns))):
             if len(part := batch.slice(min(skip, len(batch)), rows)):
                 yield part
             skip, rows = max(skip - len(batch), 0), rows - len(part)
@@ -162,33 +171,39 @@ def _plain_columns(file: Any, layout: TypedLayout) -> dict[str, tuple[Kind, ...]
 
 
 class ParquetFile(TypedSource):
-    def __init__(self, path: Location, label: str, options: ReadOptions, notices: Notices) -> None:
-        self._path, self.path = path, path if isinstance(path, str) else None
+    def __init__(self, path: str | RemoteFile, label: str, options: ReadOptions, notices: Notices) -> None:
+        self._location, self.path = Location(path, os.urandom(8)), path if isinstance(path, str) else None
         try:
-            file = _open(path, coerce_int96_timestamp_unit="us")
-            kinds = {field.name: arrow.arrow_kind(field.type) for field in file.schema_arrow}
-            self._for_polars = (
-                isinstance(path, str) and not _has_checksums(path, file.metadata) and address_limit() is None
-            )
+            file = self._location.open(coerce_int96_timestamp_unit="us")
+            schema = file.schema_arrow
+            own = names = schema.names
+            if len(set(own)) < len(own):
+                names = distinct_names(own, notices)
+            stored = dict(zip(names, schema.types, strict=True))
+            kinds = {name: arrow.arrow_kind(kind) for name, kind in stored.items()}
+            checked = not isinstance(path, str) or _has_checksums(path, file.metadata)
         except polars_failures(pyarrow.ArrowException, OSError) as error:
             raise damaged(label, error) from None
         opaque = {column.path for column in file.schema if str(column.logical_type).startswith(OPAQUE)}
         kinds |= dict.fromkeys(opaque & kinds.keys(), Kind.NESTED)
-        super().__init__(label, kinds, arrow.pandas_categories(file.schema_arrow), options, notices)
+        super().__init__(label, kinds, arrow.pandas_categories(schema), options, notices)
+        self._refuse({name: arrow.UNUSUAL for name, kind in stored.items() if not arrow.is_supported(kind)})
+        self._repeated = {name: (own[i], own[:i].count(own[i])) for i, name in enumerate(names) if name != own[i]}
+        self._for_polars = not (checked or self._repeated or self.unreadable or address_limit())
         self._groups = [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
         # Polars clips Spark's old timestamps to the years 1677 to 2262.
         self._for_arrow = frozenset(
             column.path for column in file.schema if column.physical_type == "INT96" or (column.precision or 0) > 38
         )
-        self._plain = _plain_columns(file, self.layout)
+        self._plain = {} if self._repeated else _plain_columns(file, self.layout)
 
     def category_orders(self) -> dict[str, list[str]]:
         """Each row group stores a category's whole dictionary, in its order."""
         with suppress(pyarrow.ArrowException, OSError, UnicodeError):
-            file = _open(self._path)
+            file = self._location.open()
             if names := arrow.ordered_dictionaries(file.schema_arrow):
                 for batch in file.iter_batches(1, columns=names):
-                    return self._under_tidy_names(arrow.category_orders(pyarrow.Table.from_batches([batch])))
+                    return self._under_tidy_names(arrow.category_orders(batch))
         return {}
 
     def pieces(self, columns: int, piece_bytes: int, mapper: Mapper) -> list[Piece]:
@@ -197,6 +212,6 @@ class ParquetFile(TypedSource):
         pieces: list[Piece] = []
         for start, rows, groups, skip in split_rows(self._groups, usual, most):
             excerpt = rows < sum(self._groups[groups.start : groups.stop])
-            shared = (self._path, self._for_arrow, self._plain, self._for_polars)
+            shared = (self._location, self._repeated, self._for_arrow, self._plain, self._for_polars)
             pieces.append(ParquetPiece(self.layout, start, rows, groups, skip, *shared, excerpt))
         return pieces

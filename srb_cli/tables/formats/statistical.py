@@ -1,5 +1,6 @@
 """Stata, SPSS and SAS files. They store whole rows, so each is copied once to Parquet."""
 
+import codecs
 import json
 import mmap
 import os
@@ -24,7 +25,8 @@ def open_statistical(
     labelled = options.labels is not False
     if catalog := _catalog(label) if labelled and kind == Format.SAS else None:
         notices.note("value_labels", f"The value labels of {format_path(label)} are from {format_path(catalog)}.")
-    request = {"path": path, "kind": kind, "labelled": labelled, "catalog": catalog, "encoding": options.encoding}
+    encoding = options.encoding and _iconv_name(options.encoding)
+    request = {"path": path, "kind": kind, "labelled": labelled, "catalog": catalog, "encoding": encoding}
     with workplace.scratch.create() as file:
         found = json.loads(_copy_in_subprocess(json.dumps(request | {"target": file.name, "budget": workplace.budget})))
         if number := found.get("errno"):
@@ -37,6 +39,12 @@ def open_statistical(
     if "fault" in found:
         raise detection.damaged(label, found["fault"])
     return LabelledFile(file.name, label, LabelSummary(**found), options, notices)
+
+
+def _iconv_name(encoding: str) -> str:
+    """The library's name for an encoding. It lacks many of Python's, such as latin-1 and mac_roman."""
+    name = codecs.lookup(encoding).name.removesuffix("-sig").replace("iso8859", "iso-8859")
+    return {"mac-roman": "macintosh", "shift_jis": name}.get(name, name.replace("_", "-"))
 
 
 def _copy_in_subprocess(request: str) -> str:

@@ -2,7 +2,9 @@
 
 import errno
 import json
+import os
 import re
+import struct
 import sys
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -97,7 +99,25 @@ def _copy(
         "lost": {name: each for name, each in references.items() if each not in known},
         "codes": {name: list(codes) for name, codes in tally.codes.items()},
         "fractional": list(tally.fractional),
+        "weights": _weight_column(path, about) if kind == Format.SPSS else None,
     }
+
+
+def _weight_column(path: str, about: Any) -> str | None:
+    """The variable of SPSS's WEIGHT BY, which the library does not give. The layout is in the manual of GNU PSPP."""
+    numeric = [name for name in about.column_names if about.readstat_variable_types[name] != "string"]
+    with open(path, "rb") as file:
+        header = file.read(176)
+        order, widths = "<" if header[64] else ">", []
+        # The header numbers the variable's record, from 1. A number has one, of width 0, and a string may have many.
+        for _ in range(struct.unpack_from(f"{order}i", header, 76)[0]):
+            record, width, has_label, missing_values = struct.unpack(f"{order}4i16x", file.read(32))
+            if record != 2:
+                return None
+            label = struct.unpack(f"{order}i", file.read(4))[0] if has_label else 0
+            file.seek((label + 3) // 4 * 4 + 8 * abs(missing_values), os.SEEK_CUR)
+            widths.append(width)
+    return numeric[widths.count(0) - 1] if widths[-1:] == [0] else None
 
 
 def answer(request: str) -> str:

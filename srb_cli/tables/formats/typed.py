@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from bisect import bisect_left, bisect_right
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import accumulate, pairwise
 
 from srb_cli.common.classes import structure
@@ -55,6 +55,11 @@ class TypedSource(Source):
         self.kinds |= {name: Kind.TEXT for name in self.categories if self.kinds[name] in (Kind.NUMBER, Kind.DATE)}
         self.non_predictors = {}
         self.layout = TypedLayout(label, originals, Markers.of(options, typed=True), options.decimal, self.categories)
+
+    def _refuse(self, reasons: Mapping[str, str]) -> None:
+        """Have these columns, by their original names, refused if they are used."""
+        originals = self.layout.originals.items()
+        self.unreadable = {name: f"{reasons[each]}. Convert it" for name, each in originals if each in reasons}
 
     def _under_tidy_names(self, orders: dict[str, list[str]]) -> dict[str, list[str]]:
         return {name: orders[original] for name, original in self.layout.originals.items() if original in orders}

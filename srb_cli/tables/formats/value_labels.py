@@ -32,6 +32,7 @@ class LabelSummary:
     lost: dict[str, str]
     codes: dict[str, list[Any]]
     fractional: list[str]
+    weights: str | None
 
 
 def _distinct(labels: Labels) -> Labels:
@@ -98,6 +99,8 @@ class LabelledFile(ParquetFile):
             for name, kind in self.kinds.items()
             if kind == Kind.NUMBER and originals[name] not in summary.fractional
         )
+        self.weights = next((name for name, each in originals.items() if each == summary.weights), None)
+        self.non_predictors = {self.weights: "the file's weights"} if self.weights else {}
         self._lost = {name: summary.lost[each] for name, each in originals.items() if each in summary.lost}
         self._labels: dict[str, Labels] = {}
         # The labels that occur in columns that stay numbers.

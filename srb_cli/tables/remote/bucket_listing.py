@@ -28,7 +28,9 @@ def _look_up(url: str, select: Callable[[str], Any] = str) -> Any:
 
 def _list(url: str, recursive: bool) -> list[str]:
     found = _look_up(url, partial(FileSelector, allow_not_found=True, recursive=recursive))
-    return sorted(f"{url.partition('://')[0]}://{each.path}" for each in found if each.type == FileType.File)
+    marked = {each.path for each in found if each.type == FileType.Directory}
+    files = (each.path for each in found if each.type == FileType.File and (each.size or each.path not in marked))
+    return sorted(f"{url.partition('://')[0]}://{path}" for path in files)
 
 
 def has_log(folder: str, log: str) -> bool:
@@ -36,7 +38,7 @@ def has_log(folder: str, log: str) -> bool:
     with suppress(InputError):
         if "*" in log:
             return any(fnmatchcase(each, f"*/{log}") for each in _list(f"{folder}/metadata", recursive=False))
-        return bool(_look_up(f"{folder}/{log}").type == FileType.Directory)
+        return bool(_look_up(f"{folder}/{log}").type != FileType.NotFound)
     return False
 
 
@@ -46,19 +48,24 @@ def _fits(names: list[str], pattern: list[str]) -> bool:
         return not pattern
     if pattern[0] == "**":
         return _fits(names, pattern[1:]) or _fits(names[1:], pattern)
-    return fnmatchcase(names[0], pattern[0]) and _fits(names[1:], pattern[1:])
+    return (names[0] == pattern[0] or fnmatchcase(names[0], pattern[0])) and _fits(names[1:], pattern[1:])
 
 
 def find(url: str, notices: Notices) -> list[str]:
     segments = url.split("/")
-    fixed = next((index for index, name in enumerate(segments) if re.search(r"[*\[]", name)), len(segments))
-    if "*" not in url and _look_up(url).type == FileType.File:
+    found = None if "*" in url else _look_up(url)
+    # An empty object may only mark a folder of the same name.
+    if found and found.type == FileType.File and (found.size or not _list(url, recursive=True)):
         if url.endswith(".parquet") and (reason := folders.logged_table(url.rpartition("/")[0], has_log)):
             notices.warn("logged_table", reason)
         return [url]
-    top, pattern = "/".join(segments[:fixed]), segments[fixed:]
-    everything = _list(top, recursive=True)
-    objects = [each for each in everything if _fits(each.split("/")[fixed:], pattern)]
+    # Brackets are taken for part of a name first, and for a pattern only if that finds nothing.
+    for wildcard in (r"\*", r"[*\[]") if "[" in url else (r"\*",):
+        fixed = next((index for index, name in enumerate(segments) if re.search(wildcard, name)), len(segments))
+        top, pattern = "/".join(segments[:fixed]), segments[fixed:]
+        everything = _list(top, recursive=True)
+        if objects := [each for each in everything if _fits(each.split("/")[fixed:], pattern)]:
+            break
     if not objects:
         raise absent(url)
     roots = sorted({log[1] for each in everything if (log := LOG.match(each))})

@@ -20,6 +20,12 @@ DENIED = re.compile(r"ACCESS_DENIED|PERMISSION_DENIED|UNAUTHENTICATED|INVALID_AC
 ABSENT = re.compile(r"NO_SUCH_(BUCKET|KEY)|NOT_FOUND|status 404")
 
 
+def endpoint_of(scheme: str) -> str | None:
+    """The server that the environment names in place of the cloud's own."""
+    variables = ("STORAGE_EMULATOR_HOST",) if scheme == "gs" else ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL")
+    return next(filter(None, map(os.environ.get, variables)), None)
+
+
 @cache
 def _connect(scheme: str, bucket: str, endpoint: str | None) -> Any:
     protocol, _, host = (endpoint or "").rstrip("/").rpartition("://")
@@ -41,9 +47,8 @@ def _connect(scheme: str, bucket: str, endpoint: str | None) -> Any:
 def connected(url: str) -> Iterator[tuple[Any, str]]:
     """The file system and the path in it, with failures put in srb's words. Each machine uses its own credentials."""
     scheme, _, path = url.partition("://")
-    variables = ("STORAGE_EMULATOR_HOST",) if scheme == "gs" else ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL")
     try:
-        yield _connect(scheme, path.partition("/")[0], next(filter(None, map(os.environ.get, variables)), None)), path
+        yield _connect(scheme, path.partition("/")[0], endpoint_of(scheme)), path
     except (OSError, pyarrow.ArrowException, ImportError) as error:
         if isinstance(error, MemoryError):
             raise
@@ -82,7 +87,11 @@ class BucketFile(RemoteFile):
     def _probe(self) -> None:
         with connected(self.label) as (system, path), system.open_input_file(path) as file:
             self.size, self._version = file.size(), _version(file)
-            self.in_place = self.size > 4 and file.read_at(4, 0) == b"PAR1"
+            try:
+                # A refusal is written to the buffer that was meant for the bytes, and is lost if that is too short.
+                self.in_place = self.size > 4 and file.read_at(min(self.size, 4096), 0).startswith(b"PAR1")
+            except OSError as error:
+                raise PermissionError() if "Failed to flush response" in str(error) else error from None
 
     def read(self, start: int, length: int) -> bytes:
         with connected(self.label) as (system, path):

@@ -13,11 +13,16 @@ from srb_cli.tables.stamps import Stamp
 # The seconds to wait before each further try.
 PAUSES: tuple[float, ...] = (0.5, 2, 5)
 TIMEOUT_SECONDS = 30
+MAX_WAIT_SECONDS = 120
 Result = TypeVar("Result")
 
 
 class TransientError(Exception):
-    """A failure that is worth another attempt."""
+    """A failure that is worth another attempt, after at least `wait` seconds."""
+
+    def __init__(self, reason: str, wait: float = 0) -> None:
+        super().__init__(reason)
+        self.wait = wait
 
 
 def retry(label: str, attempt: Callable[[], Result]) -> Result:
@@ -31,7 +36,12 @@ def retry(label: str, attempt: Callable[[], Result]) -> Result:
                     f"{format_path(label)} could not be fetched in {len(PAUSES) + 1} tries: {error}. Check the "
                     "address and the network, and run again."
                 ) from None
-            time.sleep(pauses.pop(0))
+            if error.wait > MAX_WAIT_SECONDS:
+                raise SrbError(
+                    f"{format_path(label)} could not be fetched: {error}, and asks for a wait of {error.wait:,.0f} "
+                    "seconds. Run again after that."
+                ) from None
+            time.sleep(max(pauses.pop(0), error.wait))
 
 
 class RemoteFile(Stamp, ABC):
@@ -43,7 +53,7 @@ class RemoteFile(Stamp, ABC):
 
     @abstractmethod
     def read(self, start: int, length: int) -> bytes:
-        """One attempt to fetch a range of bytes."""
+        """One attempt to fetch a range of bytes. A server may send only the start of it."""
 
     @abstractmethod
     def stream(self) -> Iterator[bytes]:
@@ -79,13 +89,14 @@ class RangeReader(io.RawIOBase):
 
     def read(self, size: int = -1) -> bytes:
         left = max(self._file.size - self._position, 0)
-        length = left if size < 0 else min(size, left)
+        end, chunks = self._position + (left if size < 0 else min(size, left)), []
 
         def attempt() -> bytes:
-            if len(content := self._file.read(self._position, length)) != length:
+            if not (content := self._file.read(self._position, end - self._position)):
                 raise TransientError("the response was cut short")
             return content
 
-        content = retry(self._file.label, attempt) if length else b""
-        self._position += length
-        return content
+        while self._position < end:
+            chunks.append(retry(self._file.label, attempt))
+            self._position += len(chunks[-1])
+        return b"".join(chunks)

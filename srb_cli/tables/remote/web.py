@@ -2,9 +2,11 @@
 
 import re
 import ssl
+import time
 from base64 import b64encode
 from collections.abc import Iterator
 from contextlib import contextmanager
+from email.utils import mktime_tz, parsedate_tz
 from functools import cache
 from http.client import HTTPException, InvalidURL, responses
 from typing import Any
@@ -48,6 +50,13 @@ def _version(response: Any) -> tuple[str | None, str]:
     return mark, response.headers.get("Content-Range", "").rpartition("/")[2]
 
 
+def _seconds_to_wait(retry_after: str) -> float:
+    """The header holds seconds or a date (RFC 9110, 10.2.3)."""
+    if retry_after.strip().isdecimal():
+        return float(retry_after)
+    return mktime_tz(date) - time.time() if (date := parsedate_tz(retry_after)) else 0
+
+
 class WebFile(RemoteFile):
     def __init__(self, url: str) -> None:
         super().__init__(without_secrets(url))
@@ -58,7 +67,8 @@ class WebFile(RemoteFile):
         # HEAD would not do: a presigned address is valid for GET alone.
         with self._get("bytes=0-3") as response:
             self._version = mark, size = _version(response)
-            self.size = int(size) if size.isdecimal() else 0
+            self.size = int(size) if size.isdecimal() else (response.status == 200 and response.length) or 0
+            self._encoding = response.headers.get("Content-Encoding")
             self.in_place = response.status == 206 and bool(mark and self.size) and response.read(4) == b"PAR1"
 
     def _request(self, span: str | None) -> Request:
@@ -85,7 +95,7 @@ class WebFile(RemoteFile):
             error.close()
             status = f"the server responds {error.code} {responses.get(error.code, '')}".strip()
             if error.code in TRANSIENT:
-                raise TransientError(status) from None
+                raise TransientError(status, _seconds_to_wait(error.headers.get("Retry-After", ""))) from None
             if error.code == 416:
                 raise changed(self.label) if hasattr(self, "size") else InputError(f"{label} is empty.") from None
             cure = "its password or signature, which may have expired" if error.code in (401, 403) else "the address"
@@ -104,25 +114,29 @@ class WebFile(RemoteFile):
             raise TransientError(getattr(cause, "strerror", None) or type(cause).__name__) from None
 
     def read(self, start: int, length: int) -> bytes:
-        span = f"{start}-{start + length - 1}"
-        with self._get(f"bytes={span}") as response:
+        with self._get(f"bytes={start}-{start + length - 1}") as response:
             if response.status != 206:
                 raise TransientError("the server has stopped sending ranges")
             if _version(response) != self._version:
                 raise changed(self.label)
-            if not response.headers["Content-Range"].startswith(f"bytes {span}/"):
+            if not (sent := re.match(rf"bytes {start}-([0-9]+)/", response.headers["Content-Range"])):
                 raise TransientError("the server sends another range than was asked for")
-            return bytes(response.read(length))
+            if len(content := response.read(length := min(length, int(sent[1]) + 1 - start))) < length:
+                raise TransientError("the response was cut short")
+            return bytes(content)
 
     def stream(self) -> Iterator[bytes]:
         with self._get() as response:
-            for index, step in enumerate(read_chunks(response)):
-                if not index and PAGE.match(step):
+            # Without a Content-Length, a lost connection looks like the end. Then the first response's size counts.
+            same = response.headers.get("Content-Encoding") == self._encoding
+            expected, received = self.size * same if response.length is None else response.length, 0
+            for chunk in read_chunks(response):
+                if not received and PAGE.match(chunk):
                     raise InputError(
                         f"{format_path(self.label)} is a web page, not a table. Give the address of the file itself, "
                         "one that needs no signing in."
                     )
-                yield step
-            # `length` is what remains of the Content-Length.
-            if response.length:
+                received += len(chunk)
+                yield chunk
+            if received < expected:
                 raise TransientError("the response was cut short")
