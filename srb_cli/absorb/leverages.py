@@ -5,10 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from srb_cli.absorb.levels import Factors, marked, sum_by_level, touching
+from srb_cli.absorb.dummies import sum_by_level
+from srb_cli.absorb.levels import marked, touching
+from srb_cli.absorb.panel import Panel
 from srb_cli.common.arrays import Array
 from srb_cli.design.blocks import Block
-from srb_cli.design.data import Data
 
 # The most that the smaller factors may take of what the largest leaves a row.
 LARGEST_FRACTION = 0.9
@@ -25,13 +26,12 @@ def _leverages(first: int, single: Array, reciprocals: Array, factor: float, cod
     return np.where(marked(single, codes), 1, fractions[first] + (1 - fractions[first]) * rest)
 
 
-def rough_leverages(
-    data: Data, factors: Factors, single: Array, rank: int, weights: Callable[[Block], Array]
-) -> Callable[[Array, Array], Array]:
+def rough_leverages(panel: Panel, weights: Callable[[Block], Array]) -> Callable[[Array, Array], Array]:
     """A row's fraction of the weight of its level in the largest factor, which is exact for that factor alone.
 
     To that are added its fractions in the other factors, scaled so that all leverages add up to about the rank.
     """
+    data, factors, single, rank = panel.data, panel.factors, panel.single, panel.rank
     totals, rows = data.total(partial(_weights_by_level, single, weights))
     first = int(np.argmax(factors.sizes))
     largest, levels = int((~single[factors.spans[first]]).sum()), int((~single).sum())

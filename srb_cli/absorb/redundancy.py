@@ -4,21 +4,28 @@ Two factors lose one level for each connected group of theirs (Abowd, Creecy and
 taken to lose the most that it does with any larger one, as in Correia's reghdfe, which can only overstate the rank.
 """
 
+from dataclasses import replace
 from functools import partial
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
-from srb_cli.absorb.levels import Factors, codes_of
-from srb_cli.common.arrays import Array
+from srb_cli import compiled
+from srb_cli.absorb.dummies import codes_of
+from srb_cli.absorb.levels import Factors
+from srb_cli.common.arrays import Array, packed
 from srb_cli.common.classes import structure
+from srb_cli.compiled import routines
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 
-# A larger factor's row among the codes and its levels, and the same for a smaller one.
-Pair = tuple[int, slice, int, slice]
+
+class Redundancy(NamedTuple):
+    # The number of levels less the rank of their dummies, or a lower bound on it.
+    levels: int
+    # Where the count is sure: a random change of the effects that changes no row, with entries of about 1.
+    null_direction: Array | None
 
 
 @structure
@@ -33,18 +40,22 @@ class _Partners:
 
 @structure
 class _Groups:
-    """For each level of the smaller factor, one level that stands for its connected group."""
+    """For each level of a factor, one level that stands for its connected group."""
 
     leaders: Array
 
     @classmethod
     def of(cls, first: Array, second: Array, size: int) -> "_Groups":
-        if size * size < len(first):
-            first, second = np.divmod(np.flatnonzero(np.bincount(first * size + second)), size)
+        """From the ends of the links."""
+        leaders = np.empty(size, np.int32)
+        if compiled.available:
+            routines.connect_nodes(packed(first, np.int32), packed(second, np.int32), size, leaders)
+            return cls(leaders)
+        from scipy.sparse import coo_array, csgraph
+
         links = first != second
         graph = coo_array((np.ones(np.count_nonzero(links), bool), (first[links], second[links])), (size, size))
-        count, groups = connected_components(graph, directed=False)
-        leaders = np.empty(count, np.int32)
+        groups = csgraph.connected_components(graph, directed=False)[1]
         leaders[groups] = np.arange(size)
         return cls(leaders[groups])
 
@@ -52,29 +63,45 @@ class _Groups:
         size = len(self.leaders)
         return _Groups.of(np.tile(np.arange(size), 2), np.concatenate([self.leaders, other.leaders]), size)
 
-
-def _find_partners(pairs: list[Pair], block: Block) -> tuple[_Partners, ...]:
-    codes, found = codes_of(block), []
-    for larger, span, smaller, other in pairs:
-        found.append(_Partners(np.full(span.stop - span.start, -1, np.int32)))
-        found[-1].levels[codes[larger] - span.start] = codes[smaller] - other.start
-    return tuple(found)
+    @property
+    def count(self) -> int:
+        return int(np.count_nonzero(self.leaders == np.arange(len(self.leaders))))
 
 
-def _link(pairs: list[Pair], partners: tuple[_Partners, ...], block: Block) -> tuple[_Groups, ...]:
-    codes = codes_of(block)
-    return tuple(
-        _Groups.of(each.levels[codes[larger] - span.start], codes[smaller] - other.start, other.stop - other.start)
-        for (larger, span, smaller, other), each in zip(pairs, partners, strict=True)
-    )
+def _own_codes(factors: Factors, factor: int, block: Block) -> Array:
+    return np.asarray(codes_of(block)[factor] - factors.spans[factor].start)
 
 
-def count_redundant(data: Data, factors: Factors) -> int:
-    """A lower bound on the number of levels less the rank of their dummies, which is exact for two factors."""
-    order, spans = sorted(range(len(factors.sizes)), key=lambda factor: -factors.sizes[factor]), factors.spans
-    pairs = [(larger, spans[larger], smaller, spans[smaller]) for larger, smaller in combinations(order, 2)]
-    found = data.total(partial(_link, pairs, data.total(partial(_find_partners, pairs))))
-    groups = [int((each.leaders == np.arange(len(each.leaders))).sum()) for each in found]
-    return sum(
-        max(count for pair, count in zip(pairs, groups, strict=True) if pair[2] == factor) for factor in order[1:]
-    )
+def _find_partners(factors: Factors, larger: int, smaller: int, block: Block) -> _Partners:
+    partners = np.full(factors.sizes[larger], -1, np.int32)
+    partners[_own_codes(factors, larger, block)] = _own_codes(factors, smaller, block)
+    return _Partners(partners)
+
+
+def _link(factors: Factors, larger: int, smaller: int, partners: Array, block: Block) -> _Groups:
+    first = partners.take(_own_codes(factors, larger, block))
+    return _Groups.of(first, _own_codes(factors, smaller, block), factors.sizes[smaller])
+
+
+def _link_neighbours(factors: Factors, larger: list[int], smaller: int, block: Block) -> _Groups:
+    """Two rows that agree in all larger factors fix the difference of their two levels (Weeks and Williams, 1964)."""
+    codes, own = codes_of(block), _own_codes(factors, smaller, block)
+    rows = np.flatnonzero(np.logical_and.reduce([codes[each, 1:] == codes[each, :-1] for each in larger]))
+    return _Groups.of(own[rows], own[rows + 1], factors.sizes[smaller])
+
+
+def find_redundancy(data: Data, factors: Factors) -> Redundancy:
+    """The count is sure for two factors, and for further ones, such as years, whose levels are all directly linked."""
+    order = sorted(range(len(factors.sizes)), key=lambda factor: -factors.sizes[factor])
+    lost, direction = dict.fromkeys(order[1:], 1), np.zeros(len(factors.keys))
+    # Hashes are not needed in the passes, and on a cluster they would be sent with each task.
+    factors = replace(factors, keys=factors.keys[:0])
+    while order[2:] and data.total(partial(_link_neighbours, factors, order[:-1], order[-1])).count == 1:
+        order.pop()
+    for larger, smaller in combinations(order, 2):
+        partners = data.total(partial(_find_partners, factors, larger, smaller)).levels
+        groups = data.total(partial(_link, factors, larger, smaller, partners))
+        lost[smaller] = max(lost[smaller], groups.count)
+        shifts = np.random.default_rng(0).standard_normal(len(groups.leaders))[groups.leaders]
+        direction[factors.spans[smaller]], direction[factors.spans[larger]] = shifts, -shifts[partners]
+    return Redundancy(sum(lost.values()), None if order[2:] else direction)

@@ -1,19 +1,25 @@
 """Weighted least squares on the columns X and the dummies D together, by the Frisch-Waugh-Lovell theorem."""
 
 import math
+from collections.abc import Callable
+from contextlib import closing
 from functools import partial
 
 import numpy as np
 
-from srb_cli.absorb.levels import Factors, sum_by_level
-from srb_cli.absorb.projection import Accuracy, ConjugateGradients, Direct, Projection, dummies
+from srb_cli.absorb.dummies import add_effects, sum_by_level
+from srb_cli.absorb.levels import Factors
+from srb_cli.absorb.projection import NO_WEIGHT, Direct, Projection
+from srb_cli.absorb.schur import Experience, Iterative
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
+from srb_cli.engine.base import Chunk
 from srb_cli.glm.costs import is_cheap
 from srb_cli.glm.rank import SUSPECT_PIVOT
 from srb_cli.linalg.cholesky import independent_columns, inflation, inverse_cholesky, null_vectors
+from srb_cli.linalg.conjugate_gradients import Accuracy
 
 # The squared error of a projected column, as a fraction of its own square: on the way, and for the standard errors.
 ROUGH, FINE = 1e-4, 1e-11
@@ -26,6 +32,9 @@ ABSORBED = 1e-13
 # So many columns are solved for at once, and each takes this many vectors over the levels.
 MOST_COLUMNS, VECTORS = 16, 6
 
+# From a block to its rows' weights, or None for equal ones, and the weights times the response of a regression.
+Working = Callable[[Block], tuple[Array | None, Array]]
+
 
 @structure
 class Regression:
@@ -34,13 +43,34 @@ class Regression:
     # The sum of squares that the effects explain, and that which the slopes add.
     of_effects: float
     of_slopes: float
-    # The parameters that the effects and earlier ones do not absorb, and the combinations that they do.
+    # The parameters that the effects and earlier ones do not absorb, and the combinations that they do (all, not kept).
     kept: Array
     null_vectors: Array
-    # Of the kept columns: their regression on the dummies (levels, kept), and the information of what that leaves.
+    # Each parameter's column's root mean square, or 1 if that is 0.
+    scales: Array
+    # The columns' regressions on the dummies (levels, all), and the information of what that leaves of the kept ones.
     regressions: Array
     information: Array
-    projection: Projection
+    # The projection, if it was that kind, which also gives exact leverages.
+    direct: Direct | None
+
+    @property
+    def dependent(self) -> Array:
+        """For each parameter that is not kept, a mask of those in its combination, (not kept, all)."""
+        parts = np.abs(self.null_vectors.T) * self.scales
+        return np.asarray(parts > 1e-4 * parts.max(axis=1, keepdims=True, initial=0))
+
+    def null_direction(self, slopes: Array) -> Array:
+        """The change of slopes and effects that changes no row, and has these slopes for the parameters not kept."""
+        slopes = self.null_vectors @ slopes[~self.kept]
+        return np.r_[slopes, -self.regressions @ slopes]
+
+
+def _working_chunk(working: Working, chunk: Chunk, blocks: list[Block]) -> Chunk:
+    weights, scores = zip(*map(working, blocks), strict=True)
+    shared = {key: array for key, array in chunk.items() if key not in ("trials", "counts", "offset", "clusters")}
+    shared["response"] = np.concatenate(scores)
+    return shared if weights[0] is None else shared | {"weights": np.concatenate(weights)}
 
 
 def _columns(indexes: Array, block: Block) -> Array:
@@ -53,20 +83,18 @@ def _columns(indexes: Array, block: Block) -> Array:
 
 def projected(indexes: Array, regressions: Array, block: Block) -> Array:
     """These block columns less their regressions on the dummies, (columns, rows)."""
-    return np.asarray(_columns(indexes, block) - (dummies(len(regressions), block) @ regressions).T)
+    return _columns(indexes, block) - add_effects(regressions, block, np.zeros((len(indexes), len(block.response))))
 
 
-def _sums(levels: int, indexes: Array, with_scores: bool, block: Block) -> tuple[Array, Array, Array | None]:
-    """D'WX and perhaps D' scores, each column's square, and D'W1."""
-    columns, values = _columns(indexes, block), np.empty((len(block.response), len(indexes) + with_scores))
-    values[:, : len(indexes)], values[:, len(indexes) :] = block.weigh(columns).T, block.response[:, None]
-    squares = np.einsum("ij,ji->i", columns, values[:, : len(indexes)])
-    diagonal = sum_by_level(levels, block, block.weights) if with_scores else None
-    return dummies(levels, block).T @ values, squares, diagonal
+def _sums(levels: int, indexes: Array, first: bool, block: Block) -> tuple[Array, Array]:
+    """D'WX, to which the `first` pass adds columns for the response and for D'W1; and each column's square."""
+    weighted = block.weigh(columns := _columns(indexes, block))
+    summed = np.vstack([weighted, block.response, block.weigh(np.ones(len(block.response)))]) if first else weighted
+    return sum_by_level(levels, block, summed), np.einsum("ij,ij->i", columns, weighted)
 
 
 def _normal_equations(indexes: Array, solutions: Array, block: Block) -> tuple[Array, Array]:
-    fitted = (dummies(len(solutions), block) @ solutions).T
+    fitted = add_effects(solutions, block, np.zeros((len(indexes) + 1, len(block.response))))
     columns = _columns(indexes, block) - fitted[:-1]
     return block.weigh(columns) @ columns.T, columns @ (block.response - block.weigh(fitted[-1]))
 
@@ -83,28 +111,29 @@ class Regressor:
         data.engine.hold("the predictors' means by absorbed level", held, "choose fewer predictors")
         # The regressions on the dummies of the columns and, last, of the response.
         self._solutions = np.zeros((levels, columns))
-        self._least_eigenvalue, self._fine = math.inf, FINE * (CHEAP_GAIN if is_cheap(data) else 1)
+        self._experience, self._fine = Experience(), FINE * (CHEAP_GAIN if is_cheap(data) else 1)
 
-    def regress(self, working: Data, accuracy: tuple[float, float, float], *, fine: bool) -> Regression:
-        """The rows' `response` holds the weights times the response, whose `accuracy` has the fields of `Accuracy`.
+    def regress(self, data: Data, working: Working, accuracy: tuple[float, float, float], *, fine: bool) -> Regression:
+        """`accuracy` has the fields of `Accuracy` for the response. Unless `fine`, the result can only steer a step."""
+        rows = data.rewritten(partial(_working_chunk, working)).with_plain_response()
+        with closing(rows.store):
+            return self._regress(rows, accuracy, fine=fine)
 
-        Unless `fine`, the columns are projected only well enough to steer a step.
-        """
+    def _regress(self, working: Data, accuracy: tuple[float, float, float], *, fine: bool) -> Regression:
         basis, levels = working.basis, len(self.factors.keys)
         # The response goes with the first batch, whose pass also gives the levels' weights.
         batches = np.array_split(np.arange(basis.size), math.ceil((basis.size + 1) / self._batch))[::-1]
         squares, self._solutions[:, -1] = np.empty(basis.size), 0
         for number, batch in enumerate(batches):
-            right, squares[batch], diagonal = working.total(partial(_sums, levels, basis.indexes[batch], not number))
+            right, squares[batch] = working.total(partial(_sums, levels, basis.indexes[batch], not number))
             wanted = [(each, 0.0, self._fine if fine else ROUGH) for each in squares[batch]]
-            if diagonal is not None:
+            if not number:
+                right, diagonal = right[:, :-1], right[:, -1]
                 scores, batch, wanted = right[:, -1].copy(), np.append(batch, basis.size), [*wanted, accuracy]
-                projection = self._projection(working, diagonal.astype(np.float64).clip(1e-300))
+                projection = self._projection(working, diagonal.clip(NO_WEIGHT))
             start = self._solutions[:, batch]
             self._solutions[:, batch] = projection.solve(right, start, Accuracy(*np.array(wanted).reshape(-1, 3).T))
         gram, products = working.total(partial(_normal_equations, basis.indexes, self._solutions))
-        if isinstance(projection, ConjugateGradients):
-            self._least_eigenvalue = projection.least_eigenvalue
 
         # Of columns that depend on each other the last goes, as in R.
         order, kept = np.argsort(basis.columns), np.zeros(basis.size, bool)
@@ -112,29 +141,28 @@ class Regressor:
         floors = np.maximum(SUSPECT_PIVOT if fine else 100 * ROUGH, ABSORBED * squares / left)
         kept[order] = independent_columns(gram[np.ix_(order, order)], floors[order])
         if not fine and (~kept & (left > ABSORBED * squares)).any():
-            return self.regress(working, accuracy, fine=True)
+            return self._regress(working, accuracy, fine=True)
         information, slopes = gram[np.ix_(kept, kept)], np.zeros(basis.size)
         factor = inverse_cholesky(information)
         # Where columns nearly cancel each other, their errors do not.
         needed = FINE * USUAL_INFLATION / inflation(information, factor).max(initial=1)
         if fine and not self.direct and needed < self._fine:
             self._fine = needed / 10
-            return self.regress(working, accuracy, fine=True)
+            return self._regress(working, accuracy, fine=True)
         slopes[kept] = factor.solve(products[kept])
         return Regression(
             np.r_[slopes, self._solutions @ np.append(-slopes, 1)],
             float(scores @ self._solutions[:, -1]),
             float(slopes @ products),
             kept,
-            null_vectors(gram * (left > ABSORBED * squares), kept) * np.sqrt(squares + 1e-300)[:, None],
-            self._solutions[:, :-1][:, kept],
+            null_vectors(gram * (left > ABSORBED * squares), kept),
+            np.sqrt(np.where(squares > 0, squares / diagonal[self.factors.spans[0]].sum().clip(1e-300), 1)),
+            self._solutions[:, :-1].copy(),
             information,
-            projection,
+            projection if isinstance(projection, Direct) else None,
         )
 
     def _projection(self, working: Data, diagonal: Array) -> Projection:
         if self.direct:
             return Direct(working, self.factors, diagonal, self.rank)
-        projection = ConjugateGradients(working, self.factors, diagonal)
-        projection.least_eigenvalue = self._least_eigenvalue
-        return projection
+        return Iterative(working, self.factors, diagonal, self._experience)

@@ -1,20 +1,17 @@
 """The linear step with absorbed effects. Its parameters are the slopes, and then the effects of all levels."""
 
 import math
-from collections.abc import Callable
-from contextlib import closing
 from functools import partial
 
 import numpy as np
 
-from srb_cli.absorb.levels import Factors, sum_by_level
-from srb_cli.absorb.projection import dummies
-from srb_cli.absorb.regression import CHEAP_GAIN, Regression, Regressor
+from srb_cli.absorb.dummies import add_effects, sum_by_level
+from srb_cli.absorb.panel import Panel
+from srb_cli.absorb.regression import CHEAP_GAIN, Regression, Regressor, Working
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
-from srb_cli.engine.base import Chunk
 from srb_cli.glm.convergence import TOLERANCE, TOLERANCE_WHEN_CHEAP, Goal
 from srb_cli.glm.costs import is_cheap
 from srb_cli.glm.evaluation import Movement, Point, measure_movement
@@ -27,12 +24,9 @@ FORCING = 1e-3
 # The effects' typical error in their standard errors. The slopes' error is of the order of its square.
 EFFECT_TOLERANCE = 1e-4
 
-# From a block to its rows' weights, or None for equal ones, and the weights times the response of a regression.
-Working = Callable[[Block], tuple[Array | None, Array]]
-
 
 def _change(slopes: Array, effects: Array, block: Block) -> Array:
-    return np.asarray(block.matrix.times(slopes) + dummies(len(effects), block) @ effects)
+    return add_effects(effects, block, block.matrix.times(slopes))
 
 
 def predictor_of(change: ByRow, block: Block) -> Array:
@@ -51,15 +45,9 @@ def _scoring(model: Model, change: ByRow, typical: float | None, block: Block) -
     return None if model.linear and block.weights is None else rows.weights, scores
 
 
-def _held_still(change: ByRow, free: ByRow, block: Block) -> tuple[Array, Array]:
-    return (weights := 1.0 - free(block)), weights * change(block)
-
-
-def _working_chunk(working: Working, chunk: Chunk, blocks: list[Block]) -> Chunk:
-    weights, scores = zip(*map(working, blocks), strict=True)
-    shared = {key: array for key, array in chunk.items() if key not in ("trials", "counts", "offset", "clusters")}
-    shared["response"] = np.concatenate(scores)
-    return shared if weights[0] is None else shared | {"weights": np.concatenate(weights)}
+def _held_still(change: ByRow, free: ByRow | None, block: Block) -> tuple[Array, Array]:
+    weights = np.ones(len(block.response)) if free is None else 1.0 - free(block)
+    return weights, weights * change(block)
 
 
 def _square(working: Working, block: Block) -> float:
@@ -82,28 +70,22 @@ def _evaluate_block(
 class AbsorbedDesign:
     """The design whose predictor is X slopes + D effects."""
 
-    data: Data
-    factors: Factors
-    # Whether the effects are solved for by elimination, and not by iteration.
-    direct: bool
+    panel: Panel
+
+    @property
+    def data(self) -> Data:
+        return self.panel.data
 
     def change(self, direction: Array) -> ByRow:
         size = self.data.basis.size
         return partial(_change, self.data.basis.expand(direction[:size]), direction[size:])
 
-    def working(self, working: Working) -> Data:
-        """The rows as `Regressor` wants them. The caller closes their store."""
-        return self.data.rewritten(partial(_working_chunk, working)).with_plain_response()
-
-    def null_part(self, direction: Array, free: ByRow) -> Array:
-        """The direction, less the regression of its change on the other rows."""
-        working = partial(_held_still, self.change(direction), free)
-        square, regressor = (
-            self.data.total(partial(_square, working)),
-            Regressor(self.data, self.factors, None, self.direct),
-        )
-        with closing((rows := self.working(working)).store):
-            return np.asarray(direction - regressor.regress(rows, (square, 0, 0), fine=True).coefficients)
+    def null_part(self, direction: Array, free: ByRow | None) -> Array:
+        """The direction, less the regression of its change in the rows that are not `free`."""
+        data, working = self.data, partial(_held_still, self.change(direction), free)
+        regressor = Regressor(data, self.panel.factors, None, self.panel.direct)
+        found = regressor.regress(data, working, (data.total(partial(_square, working)), 0, 0), fine=True)
+        return np.asarray(direction - found.coefficients)
 
 
 class AbsorbedStep(LinearStep):
@@ -116,11 +98,11 @@ class AbsorbedStep(LinearStep):
     def __init__(self, design: AbsorbedDesign, model: Model, regressor: Regressor) -> None:
         super().__init__(design.data, model, Goal(), design)
         self._regressor, self._cheap = regressor, is_cheap(design.data)
-        self._fine, self._first_deviance = model.linear or design.direct, 0.0
+        self._fine, self._first_deviance = model.linear or design.panel.direct, 0.0
 
     def evaluate(self, parameters: Array, step: Array | None = None) -> Point:
         changes = self.design.change(parameters), None if step is None else self.design.change(step)
-        levels = len(self.design.factors.keys)
+        levels = len(self.design.panel.factors.keys)
         deviance, parts, movement = self.data.total(partial(_evaluate_block, self.model, levels, *changes))
         if parts is None or not math.isfinite(deviance):
             return Point(parameters, math.inf, np.zeros_like(parameters), None, None, None, movement)
@@ -137,11 +119,11 @@ class AbsorbedStep(LinearStep):
         return trial if trial.deviance < point.deviance else point
 
     def solve(self, point: Point, iteration: int) -> Step:
-        data, model, levels = self.data, self.model, len(self.design.factors.keys)
+        data, model, levels = self.data, self.model, len(self.design.panel.factors.keys)
         found = self.regression = self._regress(point, None)
         if model.linear:
             return Step(point, found.coefficients, True)
-        dispersion = point.deviance / max(data.observations - (self._regressor.rank or 0), 1)
+        dispersion = point.deviance / max(data.observations - self.design.panel.rank, 1)
         dispersion = dispersion if model.family.estimates_dispersion else min(dispersion, 1)
         of_effects, of_slopes = (TOLERANCE_WHEN_CHEAP**0.75,) * 2 if self._cheap else (EFFECT_TOLERANCE, TOLERANCE)
         distance = max(found.of_effects / levels / of_effects**2, found.of_slopes / of_slopes**2)
@@ -159,8 +141,7 @@ class AbsorbedStep(LinearStep):
         return bool(trial.movement and trial.movement.relative.value < LEAST_CHANGE and math.isfinite(trial.deviance))
 
     def _regress(self, point: Point, typical: float | None) -> Regression:
-        error = EFFECT_TOLERANCE**2 / 10 * len(self.design.factors.keys) / self.data.observations
+        error = EFFECT_TOLERANCE**2 / 10 * len(self.design.panel.factors.keys) / self.data.observations
         accuracy = point.deviance, 0.0 if self.model.linear else FORCING, error * (CHEAP_GAIN if self._cheap else 1)
-        rows = self.design.working(partial(_scoring, self.model, self.design.change(point.parameters), typical))
-        with closing(rows.store):
-            return self._regressor.regress(rows, accuracy, fine=self._fine)
+        working = partial(_scoring, self.model, self.design.change(point.parameters), typical)
+        return self._regressor.regress(self.data, working, accuracy, fine=self._fine)

@@ -80,6 +80,12 @@ static inline void *vector(Loan **loans, PyObject *array, const char *formats, S
     return require(view && view->itemsize == size, "an array is of the wrong type") ? view->buf : NULL;
 }
 
+static inline int all_below(const int32_t *places, Size count, Size bound) {
+    uint32_t largest = 0;
+    for (Size at = 0; at < count; at++) largest = (uint32_t)places[at] > largest ? (uint32_t)places[at] : largest;
+    return !count || (largest <= INT32_MAX && largest < bound);
+}
+
 /* Lets the other threads run meanwhile. */
 #define UNLOCKED(statement) if (!PyErr_Occurred()) { Py_BEGIN_ALLOW_THREADS statement; Py_END_ALLOW_THREADS }
 

@@ -1,4 +1,4 @@
-/* Products with sparse matrices: the sums of many levels (linalg/sparse.py), and absorbed levels' dummies. */
+/* Products with sparse matrices, for the sums of many levels (linalg/sparse.py). */
 #include "arrays.h"
 
 /* The columns of a dense matrix that are worked on at once. */
@@ -11,12 +11,6 @@ typedef struct {
     const double *values;
     Size rows;
 } Sparse;
-
-static int all_below(const int32_t *places, Size count, Size bound) {
-    uint32_t largest = 0;
-    for (Size at = 0; at < count; at++) largest = (uint32_t)places[at] > largest ? (uint32_t)places[at] : largest;
-    return !count || (largest <= INT32_MAX && largest < bound);
-}
 
 static Sparse sparse_of(Loan **loans, PyObject *fields[3], Size columns) {
     Sparse matrix;
@@ -85,44 +79,5 @@ PyObject *add_sparse_pairs(PyObject *module, PyObject *arguments) {
     Sparse right = sparse_of(&loans, other, width), left = sparse_of(&loans, one, right.rows);
     double *to = doubles(&loans, out, left.rows * width, WRITE);
     UNLOCKED(sweep_pairs(left, right, width, to))
-    return give_back(loans) ? Py_NewRef(Py_None) : NULL;
-}
-
-/* D'WD times up to four columns, from `values` on, of a matrix that is `width` wide. */
-INLINE void add_level_columns(const int32_t *codes, Size rows, Size factors, const double *weights,
-                              const double *restrict values, Size width, const int count, double *restrict out) {
-    for (Size row = 0; row < rows; row++, codes += factors) {
-        double sums[4] = {0}, weight = weights ? weights[row] : 1;
-        for (Size factor = 0; factor < factors; factor++)
-            for (int column = 0; column < count; column++) sums[column] += values[codes[factor] * width + column];
-        for (Size factor = 0; factor < factors; factor++)
-            for (int column = 0; column < count; column++) out[codes[factor] * width + column] += sums[column] * weight;
-    }
-}
-
-SWEEP sweep_levels(const int32_t *codes, Size rows, Size factors, const double *weights, const double *values,
-                   Size levels, Size width, double *out, int *sound) {
-    if (!(*sound = all_below(codes, rows * factors, levels))) return;
-    for (Size first = 0; first < width; first += 4) {
-#define ADD(count) add_level_columns(codes, rows, factors, weights, values + first, width, count, out + first)
-        if (width - first == 1) ADD(1);
-        else if (width - first == 2) ADD(2);
-        else if (width - first == 3) ADD(3);
-        else ADD(4);
-    }
-}
-
-PyObject *add_level_products(PyObject *module, PyObject *arguments) {
-    PyObject *codes, *weights, *values, *out;
-    Size rows, factors, levels, width;
-    if (!PyArg_ParseTuple(arguments, "O(nn)OO(nn)O", &codes, &rows, &factors, &weights, &values, &levels, &width, &out))
-        return NULL;
-    Loan *loans = NULL;
-    int sound = require(rows >= 0 && levels >= 0, "a size is negative");
-    int32_t *places = items(&loans, codes, "il", 4, rows * factors, READ);
-    double *by = doubles_or_none(&loans, weights, rows, READ), *from = doubles(&loans, values, levels * width, READ);
-    double *to = doubles(&loans, out, levels * width, WRITE);
-    UNLOCKED(sweep_levels(places, rows, factors, by, from, levels, width, to, &sound))
-    require(sound, "a code is out of range");
     return give_back(loans) ? Py_NewRef(Py_None) : NULL;
 }

@@ -15,12 +15,11 @@ from srb_cli.common.deferred import pl
 from srb_cli.common.errors import counted, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.design.blocks import Block, Recipe, Run
-from srb_cli.design.fixed_effects import FixedEffects
+from srb_cli.design.fixed_effects import DETERMINED, FixedEffects
 from srb_cli.design.layout import Layout, lay_out
 from srb_cli.design.levels import Levels
 from srb_cli.design.loading import Tally, factor_key, load_piece
 from srb_cli.design.specification import Predictors, Specification, Term, Variable
-from srb_cli.design.values import label_texts
 from srb_cli.design.variables import Variables
 from srb_cli.formula.expressions import Expression
 from srb_cli.tables.columns import Batch, Coded, Kind, Piece, Wanted
@@ -88,9 +87,16 @@ class Encoder:
                 unseen[factor.name] = [str(tally.levels[key][0][index]) for index in new]
                 known &= recode[chunk[key]] >= 0
         if self.effects is not None:
-            effects, new_levels, undetermined = self.effects.look_up(chunk.pop("absorbed"))
-            chunk["offset"] = effects + chunk.get("offset", 0)
             absorbed, values = layout.predictors.absorbed, Variables(piece.batch)
+            levels = self.effects.find_all(
+                chunk.pop("absorbed"), lambda factor: [values.keys(part)[rows] for part in absorbed[factor]]
+            )
+            chunk["offset"] = self.effects.values[levels].sum(axis=0) + chunk.get("offset", 0)
+            new_levels, null_changes = levels < 0, self.effects.null_direction[levels].sum(axis=0)
+            # Where the null direction changes slopes too, their part is added below.
+            undetermined = (
+                (np.abs(null_changes) > DETERMINED) & ~new_levels.any(axis=0) & (not self.effects.null_slopes)
+            )
             for name, parts, lost in zip(layout.predictors.absorbed_names, absorbed, new_levels, strict=True):
                 if lost.any():
                     unseen[name] = _examples(values, parts, rows[lost])
@@ -104,7 +110,18 @@ class Encoder:
             chunk, rows = {key: array.compress(known, axis=-1) for key, array in chunk.items()}, rows[known]
             tally.dropped["unseen"], tally.rows_used = len(known) - len(rows), len(rows)
         (block,) = Recipe.of(layout, None, None, max(len(rows), 1)).blocks(chunk, Run(0, len(rows), 0, recodes))
+        if self.effects is not None and self.effects.null_slopes:
+            known = np.abs(null_changes[known] + block.matrix.times(self.null_slopes)) <= DETERMINED
+            block, rows = block.select(known), rows[known]
+            tally.dropped["undetermined"], tally.rows_used = len(known) - len(rows), len(rows)
         return Encoded(block, rows, tally, unseen)
+
+    @cached_property
+    def null_slopes(self) -> Array:
+        """The slopes' part of the absorbed effects' null direction, in block columns."""
+        slopes, by_name = np.zeros(self.layout.width), self.effects.null_slopes if self.effects else {}
+        slopes[self.layout.stored] = [by_name.get(name, 0) for name in self.layout.names]
+        return slopes
 
     def to_document(self) -> dict[str, Any]:
         """The JSON object that a model file stores."""
@@ -193,8 +210,8 @@ def note_extrapolation(beyond: Mapping[str, int], notices: Notices) -> None:
 
 
 def _examples(values: Variables, parts: Sequence[Expression], rows: Array) -> list[str]:
-    columns = [label_texts(coded.label_series().gather(coded.codes[rows[:20]])) for coded in map(values.coded, parts)]
-    return list(dict.fromkeys(", ".join(map(str, labels)) for labels in zip(*columns, strict=True)))
+    columns = [values.labels_at(rows[:20], part) for part in parts]
+    return list(dict.fromkeys(", ".join(labels) for labels in zip(*columns, strict=True)))
 
 
 def _column(value: str | float | Array, rows: int) -> pl.Series | Coded | Array:

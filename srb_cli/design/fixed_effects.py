@@ -1,15 +1,16 @@
 """The absorbed effects of a fitted model, to be added to new rows."""
 
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
 
 import numpy as np
 
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
-from srb_cli.design.keys import KeyIndex
+from srb_cli.design.keys import KeyIndex, earlier_keys
 from srb_cli.linalg.symmetric import spans
 
-# The null direction's entries are about 1, and are solved for to a millionth of that.
+# A row that the null direction changes by more is not estimable. The direction's entries are 1 or more.
 DETERMINED = 1e-3
 
 
@@ -20,16 +21,23 @@ class FixedEffects:
     sizes: tuple[int, ...]
     keys: Array
     values: Array
-    # A random change of the effects that changes no fitted row. A row that it changes is not determined by the fit.
+    # A random change of the effects and slopes that changes no fitted row. A row that it changes is not estimable.
     null_direction: Array
+    # By layout column. These are the slopes that the effects absorb, alone or in combination, or that are separated.
+    null_slopes: Mapping[str, float]
 
     @cached_property
     def _indexes(self) -> list[tuple[int, KeyIndex]]:
         return [(span.start, KeyIndex(self.keys[span])) for span in spans(0, self.sizes)]
 
-    def look_up(self, keys: Array) -> tuple[Array, Array, Array]:
-        """The rows' sums of effects; by factor, the rows with a new level; and the undetermined rows."""
-        indexes = np.array([start + index.find(each) for (start, index), each in zip(self._indexes, keys, strict=True)])
-        new = self.keys[indexes] != keys
-        undetermined = (np.abs(self.null_direction[indexes].sum(axis=0)) > DETERMINED) & ~new.any(axis=0)
-        return self.values[indexes].sum(axis=0), new, undetermined
+    def find(self, factor: int, keys: Array, parts: Callable[[], list[Array]]) -> Array:
+        """Each row's index among all levels, or -1. `parts` gives the keys of each column that the factor crosses."""
+        start, index = self._indexes[factor]
+        found = np.where(index.keys[own := index.find(keys)] == keys, start + own, -1)
+        for other in earlier_keys(parts()) if (found < 0).any() else ():
+            found = np.where(found < 0, self.find(factor, other, list), found)
+        return found
+
+    def find_all(self, keys: Array, parts: Callable[[int], list[Array]]) -> Array:
+        """`find` for each factor, from keys and to indexes of the shape (factors, rows)."""
+        return np.array([self.find(factor, own, partial(parts, factor)) for factor, own in enumerate(keys)])

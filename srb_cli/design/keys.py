@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, reduce
-from itertools import combinations
+from functools import cache, cached_property, reduce
+from itertools import combinations, islice, product
 
 import numpy as np
 
@@ -66,20 +66,48 @@ def whole_number_keys(numbers: Array) -> Array:
 
 
 def label_keys(coded: Coded) -> Array:
-    """A uint64 key for each row's label. A number or a time has one key, however a file stores it."""
+    """A uint64 key for each row's label. A number, a time or a truth has one key, however a file stores it."""
     if isinstance(coded.labels, list):
         written = (label or "" for label in coded.labels)
         texts = [(found[1] if (found := WHOLE_WITH_POINT.fullmatch(each)) else each).encode() for each in written]
-        return _hash(b"".join(texts), np.array(list(map(len, texts)), np.int64)).take(coded.codes)
+        return _one_spelling(_hash_all(texts)).take(coded.codes)
     typed = coded.label_series()
     labels = typed.cast(pl.String).fill_null("")
     if typed.dtype == pl.Datetime:
         labels = labels.str.replace(r"( 00:00:00)?\.0+$|(\.[0-9]*[1-9])0+$", "${2}")
     if labels.str.ends_with("0").any() and labels.str.contains(".0", literal=True).any():
         labels = labels.str.replace(WHOLE_WITH_POINT.pattern, "${1}")
-    return _hash(labels.str.join("").item().encode(), labels.str.len_bytes().to_numpy().astype(np.int64)).take(
-        coded.codes
-    )
+    keys = _hash(labels.str.join("").item().encode(), labels.str.len_bytes().to_numpy().astype(np.int64))
+    return _one_spelling(keys).take(coded.codes)
+
+
+def _hash_all(texts: list[bytes]) -> Array:
+    return _hash(b"".join(texts), np.array(list(map(len, texts)), np.int64))
+
+
+@cache
+def _truth_keys() -> Array:
+    """Those of false and true, (spellings, 2). The first spelling stands for all."""
+    return _hash_all([b"FALSE", b"TRUE", b"False", b"True", b"false", b"true"]).reshape(-1, 2)
+
+
+def _respelled(keys: Array, old: Array, new: Array) -> Array:
+    return np.where(keys == old[0], new[0], np.where(keys == old[1], new[1], keys))
+
+
+def _one_spelling(keys: Array) -> Array:
+    usual, *others = _truth_keys()
+    return reduce(lambda keys, other: _respelled(keys, other, usual), others, keys)
+
+
+def earlier_keys(parts: list[Array]) -> Iterator[Array]:
+    """The keys that model format 2 may hold for these crossed columns, as it kept each spelling of a truth apart."""
+    truths = _truth_keys()
+    choices = [
+        [_respelled(keys, truths[0], each) for each in truths] if np.isin(keys, truths[0]).any() else [keys]
+        for keys in parts
+    ]
+    return map(crossed, islice(product(*choices), 1, None))
 
 
 def crossed(keys: Iterable[Array]) -> Array:

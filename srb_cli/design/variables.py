@@ -115,6 +115,11 @@ class Variables:
             (present.cumsum() - 1).take(indices), list(map(NumberLabel, (np.flatnonzero(present) + low).tolist()))
         )
 
+    def labels_at(self, rows: Array, expression: Expression) -> list[str]:
+        """The labels of some rows, as text."""
+        coded = self.coded(expression)
+        return list(map(str, label_texts(coded.label_series().gather(coded.codes[rows]))))
+
     def keys(self, expression: Expression) -> Array:
         """For each row, the key of its label."""
         numbers = self._whole_numbers(expression)

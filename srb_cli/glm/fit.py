@@ -1,5 +1,7 @@
 """A fitted model: what the bootstrap and the intervals start from."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -7,10 +9,12 @@ import numpy as np
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.design.data import Data
-from srb_cli.glm.irls import Solution
+from srb_cli.glm.convergence import ConvergenceError
+from srb_cli.glm.evaluation import Information, evaluate
+from srb_cli.glm.irls import Curvature, Solution
 from srb_cli.glm.model import Model
 from srb_cli.glm.response import ResponseSummary
-from srb_cli.linalg.cholesky import InverseCholesky
+from srb_cli.linalg.cholesky import InverseCholesky, SingularError
 
 
 @structure
@@ -30,6 +34,32 @@ class Fit:
     # How many parameters the absorbed effects take: finite ones, and infinite.
     absorbed_rank: int = 0
     separated_levels: int = 0
+    # The levels of each absorbed factor. Where there are clusters, the rows keep their codes, which count through all.
+    absorbed_sizes: tuple[int, ...] = ()
+    # By code, the levels that fit their rows exactly, such as those of one row.
+    single_levels: Array | None = None
+    # Projects absorbed effects out anew, under the weights of the observed information. None if it cannot.
+    observed_projection: Callable[[], Data | None] | None = None
+
+    def with_observed_information(self) -> "Fit":
+        """The same estimates, with the observed information in place of the expected one.
+
+        It is this fit itself where the two agree, on a boundary, or where the observed one is not positive definite.
+        """
+        return self._observed or self
+
+    @cached_property
+    def _observed(self) -> "Fit | None":
+        solution = self.solution
+        if self.model.canonical or solution.on_boundary or solution.point.kind is Information.OBSERVED:
+            return None
+        try:
+            if (data := self.observed_projection() if self.observed_projection else self.data) is None:
+                return None
+            point = evaluate(data, self.model, solution.point.parameters, Information.OBSERVED)
+            return replace(self, data=data, solution=replace(solution, point=point, curvature=Curvature.at(point)))
+        except (SingularError, ConvergenceError):
+            return None
 
     @property
     def residual_df(self) -> int:

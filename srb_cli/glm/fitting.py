@@ -13,7 +13,6 @@ from srb_cli.glm import rank, shape
 from srb_cli.glm.boundary import solve_near_boundary
 from srb_cli.glm.convergence import ConvergenceError, Goal
 from srb_cli.glm.costs import FIRST_STEP, sample_of
-from srb_cli.glm.families import Binomial, NegativeBinomial, Poisson
 from srb_cli.glm.firth import FirthStep
 from srb_cli.glm.fit import Fit
 from srb_cli.glm.irls import Solution, solve
@@ -96,7 +95,7 @@ def _no_convergence(model: Model, at_boundary: bool) -> NoEstimateError:
 
 
 def firth_advice(model: Model) -> str:
-    return " --firth gives finite estimates." if isinstance(model.family, Binomial | Poisson) else ""
+    return " --firth gives finite estimates." if model.family.allows_firth else ""
 
 
 def _complete_separation(names: list[str], model: Model) -> NoEstimateError:
@@ -228,7 +227,7 @@ class _Fitter:
     def nearly_with_shape(self, theta: float, earlier: Solution) -> Solution:
         """The earlier information steers, unless the new shape would change a typical row's weight too much."""
         before, mean = self.model.family, self.responses.mean
-        change = (1 + mean / theta) / (1 + mean / before.theta if isinstance(before, NegativeBinomial) else 1)
+        change = (1 + mean / theta) / (1 + mean / before.theta)
         if not 1 / SIMILAR_WEIGHTS < change < SIMILAR_WEIGHTS:
             return self.with_shape(theta, earlier)
         return solve_nearly(self.data, shape.with_theta(self.model, theta), self.goal, earlier)

@@ -138,7 +138,8 @@ def capture(
         by_column(basis.to_user(fit.solution.estimate)),
         by_column(deviations),
         fit.aliases[~unseen].T[kept],
-        np.vstack([fit.recessions, fit.aliases[unseen]]).T[kept],
+        # With absorbed effects, a row's levels decide too, so the encoder finds such rows.
+        np.vstack([fit.recessions[: 0 if encoder.effects else None], fit.aliases[unseen]]).T[kept],
         by_column(StoredDegrees.with_unseen_variances(degrees, model_variances), fit.finite),
         details,
         float(fit.residual_df),
@@ -162,6 +163,7 @@ def write_model(saved: SavedModel, file: BinaryIO) -> None:
         "event": saved.event,
         "level": saved.level,
         "absorbed_sizes": effects and list(map(int, effects.sizes)),
+        "absorbed_null_slopes": effects and effects.null_slopes,
         **saved.encoder.to_document(),
     }
     # ZipInfo's fixed date makes the same model the same bytes.
@@ -224,7 +226,8 @@ def _read_effects(archive: zipfile.ZipFile, document: dict[str, Any]) -> FixedEf
         shapes_fit and min(sizes) > 0 and keys.dtype == np.uint64 and all(each.dtype.kind == "f" for each in numbers)
     ):
         raise ValueError
-    return FixedEffects(sizes, keys, *numbers)
+    null_slopes = {name: float(value) for name, value in document.get("absorbed_null_slopes", {}).items()}
+    return FixedEffects(sizes, keys, numbers[0], numbers[1], null_slopes)
 
 
 def _from_document(document: dict[str, Any], arrays: list[Array], effects: FixedEffects | None) -> SavedModel:

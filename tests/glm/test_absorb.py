@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import srb_cli
-from srb_cli.absorb import projection
+from srb_cli.absorb import projection, schur
 from srb_cli.design.keys import KeyIndex, label_keys
+from srb_cli.runs import analysis
 from srb_cli.tables.columns import Coded
 from tests.support import assert_same_fit, column, terms, warning_codes
 
@@ -152,7 +153,7 @@ def test_a_chain_converges_or_exits_with_3(monkeypatch):
     x, y = (frame.select(pl.col(name) - pl.col(name).mean().over("worker", "firm"))[name].to_numpy() for name in "xy")
     assert column(result)[0] == pytest.approx(x @ y / (x @ x), abs=1e-5 * column(result, "std_error")[0])
     assert result.model.residual_df == 2399
-    monkeypatch.setattr(projection, "MOST_STEPS", 500)
+    monkeypatch.setattr(schur, "MOST_STEPS", 100)
     with pytest.raises(srb_cli.NoEstimateError, match="weakly linked"):
         srb_cli.fit(frame, absorb="worker,firm")
 
@@ -276,3 +277,17 @@ def test_a_third_factor_loses_the_most_levels_that_it_does_with_any_other(exact)
     frame = panel().with_columns(region=pl.col("firm") % 5)
     absorbed, dummies = both(frame, "linear", "x", "worker + firm + region")
     assert absorbed.model.residual_df == dummies.model.residual_df
+
+
+@pytest.mark.parametrize("errors", [{}, {"cluster": "firm"}])
+def test_the_observed_information_is_that_of_the_model_with_dummies(exact, errors, monkeypatch):
+    found, frame = [], panel()
+    monkeypatch.setattr(
+        analysis, "report_fit", lambda fit, *_: found.append(fit.with_observed_information().covariance_factor)
+    )
+    result = srb_cli.fit(frame, formula="gamma ~ x + years | worker + firm", family="gamma", link="log", **errors)
+    dummies = frame.select("worker", "firm").to_dummies().to_numpy()
+    design = np.column_stack([frame["x"] - 50, frame["years"], dummies])
+    weights = (frame["gamma"] / srb_cli.predict(result, frame)["prediction"]).to_numpy()
+    expected = np.linalg.pinv(design.T * weights @ design, 1e-10)[:2, :2]
+    np.testing.assert_allclose(found[0] @ found[0].T, expected, 1e-5)

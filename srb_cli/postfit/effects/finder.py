@@ -10,6 +10,8 @@ import numpy as np
 
 from srb_cli.common.arrays import Array
 from srb_cli.common.errors import listed
+from srb_cli.design.encoder import Encoder
+from srb_cli.linalg.matrix import Matrix
 from srb_cli.postfit import uncertainty
 from srb_cli.postfit.applied import Applied, for_unit_exposure, role_columns, with_roles
 from srb_cli.postfit.averaging import Averaging
@@ -17,7 +19,7 @@ from srb_cli.postfit.effects.plan import Comparison, Plan
 from srb_cli.postfit.estimands import EvaluationRows
 from srb_cli.postfit.groups import Grouping
 from srb_cli.postfit.model_file import SavedModel
-from srb_cli.postfit.new_rows import Context, has_columns, numbers_in, take
+from srb_cli.postfit.new_rows import Context, has_columns, not_estimable, numbers_in, take
 from srb_cli.postfit.uncertainty import LONG_TAIL, NEAR_POLE, Estimates, Intervals, Uncertainty
 from srb_cli.results.findings import Effect, EffectsDocument, StandardizedMean
 from srb_cli.results.fit import existing
@@ -71,12 +73,17 @@ def find_effects(
         for each in plan.comparisons
         if link == ("log" if ratio else "identity") and each.variable not in absorbed
     }
+    variables = _absorbed_variables(encoder, applied.estimates)
+    changed = [{each.variable} for each in plan.comparisons] + [set(each) for each in plan.settings]
+    absorbed_terms = {name for name, own in zip(names, changed, strict=True) if own & variables}
     figures: list[list[list[float | None]]] = [[] for _ in names]
     doubted = defaultdict[str, dict[str, None]](dict)
     with np.errstate(all="ignore"):
         for averages in averaging.estimates(whole, inference.deviations):
             wanted = averages if at else [_compared(averages, each, ratio, inference) for each in plan.comparisons]
             for name, rows, estimates in zip(names, figures, wanted, strict=True):
+                if name in absorbed_terms:
+                    estimates = _without_absorbed(estimates, encoder.null_slopes, name in cancelling)
                 own, doubts = _figures(inference.intervals(estimates), saved.means_have_intervals or name in cancelling)
                 rows += own
                 for code in doubts:
@@ -99,6 +106,23 @@ def find_effects(
     ]
     about = whole.counts.summary(context), applied.summary, context.level, saved.deviations.shape[1]
     return EffectsDocument(*about, ratio, rate, effects, means, notices.warnings, notices.notes, plan.bands)
+
+
+def _absorbed_variables(encoder: Encoder, estimates: Array) -> set[str]:
+    """The variables, and their columns, of the terms that the effects absorb, alone or in some combination."""
+    layout = encoder.layout
+    # Format 2 has no null slopes, but gives an aliased column an estimate of exactly 0.
+    absorbed = ((encoder.null_slopes != 0) | (estimates == 0))[layout.stored] & (encoder.effects is not None)
+    variables = [each for number in set(layout.terms[absorbed]) for each in layout.predictors.terms[number].variables]
+    return {name for each in variables for name in (each.name, *each.expression.names)}
+
+
+def _without_absorbed(estimates: Estimates, null_slopes: Array, cancelling: bool) -> Estimates:
+    """For a change of such a variable: NaN, unless the effects cancel and the null direction leaves it as it is."""
+    lost = not_estimable(Matrix(False, estimates.gradients.T, []), null_slopes[:, None], uncertainty.GRADIENT_TOLERANCE)
+    return estimates._replace(
+        values=np.where(lost | (not (cancelling and null_slopes.any())), np.nan, estimates.values)
+    )
 
 
 def _compared(averages: list[Estimates], comparison: Comparison, ratio: bool, inference: Uncertainty) -> Estimates:
