@@ -178,7 +178,7 @@ class DefinedTable(Table):
 
     def cross(self, parts: list[str]) -> str:
         """Define a column that tells the combinations of these columns apart, and return its name."""
-        if (name := "^".join(parts)) not in self._definitions:
+        if (name := "^".join(parts)) not in self.kinds:
             self._define(name, Expression.of_tree(name, (CROSSED, *(("name", part) for part in parts))))
             self.non_predictors[name] = "combinations of clusters"
         return name

@@ -120,9 +120,9 @@ def _surely_missing(tree: Tree, values: Variables) -> Iterator[Array | None]:
         yield from _surely_missing(tree[1], values)
 
 
-def _rows_used(specification: Specification, piece: Piece) -> tuple[Variables, Array, Array | None]:
-    """The values, whether each row is used, and how many rows each stands for."""
-    values, trials = Variables(piece.read(specification.wanted)), specification.trials
+def rows_used(specification: Specification, values: Variables) -> Array:
+    """Whether the model can use each row, as far as that is known before anything is learnt."""
+    trials = specification.trials
     waiting = trials is not None and not _is_ready(trials.tree)
     used = admit(replace(specification, trials=None) if waiting else specification, values, Counter())
     for variable in specification.variables:
@@ -130,6 +130,12 @@ def _rows_used(specification: Specification, piece: Piece) -> tuple[Variables, A
         for missing in [values.missing(bare)] if bare else _surely_missing(variable.expression.tree, values):
             if missing is not None:
                 used &= ~missing
+    return used
+
+
+def _read(specification: Specification, piece: Piece) -> tuple[Variables, Array, Array | None]:
+    """The values, whether each row is used, and how many rows each stands for."""
+    used = rows_used(specification, values := Variables(piece.read(specification.wanted)))
     if not specification.counts:
         return values, used, None
     # Counts that make no sense are refused when the design is built.
@@ -140,7 +146,7 @@ def _sort_operands(
     specification: Specification, operands: list[Tree], piece: Piece
 ) -> tuple[Chunk, tuple[list[Extent], list[int], bool]]:
     """The summary has each operand's extent and its count of faulty rows, and whether any row is unused."""
-    values, used, counts = _rows_used(specification, piece)
+    values, used, counts = _read(specification, piece)
     chunk: Chunk = {}
     extents, faults = [], []
     for index, operand in enumerate(map(values.computed, operands)):
@@ -153,7 +159,7 @@ def _sort_operands(
 
 
 def _count_levels(specification: Specification, groups: list[tuple[Tree, ...]], piece: Piece) -> list[Combinations]:
-    values, used, counts = _rows_used(specification, piece)
+    values, used, counts = _read(specification, piece)
     totals = []
     for operands in groups:
         indices, combinations = combine(list(map(values.computed, operands)))

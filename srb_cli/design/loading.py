@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -43,6 +44,17 @@ class Tally:
     levels: dict[str, tuple[list[str | None], Array]] = field(default_factory=dict)
     centres: Array = field(default_factory=lambda: np.zeros(0))
     squares: Array = field(default_factory=lambda: np.zeros(0))
+
+
+class Selection(Piece):
+    """A piece that gives only some of the rows that it covers, such as one group's."""
+
+    # How many others there are, by the reason under which they count as dropped.
+    omitted: dict[str, int]
+
+    @abstractmethod
+    def positions(self) -> Array:
+        """The position of each row given, among those covered."""
 
 
 def factor_key(index: int) -> str:
@@ -152,6 +164,10 @@ class _Loader:
             tally.squares[self.first :] = [_sum_of_squares(column) for column in chunk["numbers"]]
         if tally.rows_used < tally.rows_read:
             chunk["origin"] = np.arange(tally.rows_read, dtype=np.uint32)[self.admitted][complete]
+        if isinstance(self.piece, Selection) and any(self.piece.omitted.values()):
+            chunk["origin"] = self.piece.positions()[chunk.get("origin", slice(None))]
+            tally.dropped.update(self.piece.omitted)
+            tally.rows_read += sum(self.piece.omitted.values())
         if "response" not in coded:
             chunk["response"] = _compact(chunk["response"])
         tally.levels = {key: (texts, np.bincount(chunk[key], minlength=len(texts))) for key, texts in labels.items()}

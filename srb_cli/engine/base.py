@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, Protocol
 
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
@@ -49,6 +50,17 @@ class Workplace:
         return self.budget - 3 * self.threads * self.piece_bytes
 
 
+class Handle(Protocol):
+    """Lets a later `load` or `map` read a stored chunk. Its items name theirs in the attribute `handle`."""
+
+    @property
+    def place(self) -> object:
+        """Equal for the chunks that one task can open together."""
+
+    def open(self) -> Chunk | None:
+        """None in a task of a cluster that was not told of it."""
+
+
 class Store(ABC):
     """Chunks that never change, kept wherever the engine keeps them. Results come in the order of the input."""
 
@@ -74,6 +86,9 @@ class Store(ABC):
         return add_up(self.each(function, tasks))
 
     @abstractmethod
+    def handle(self, index: int) -> Handle: ...
+
+    @abstractmethod
     def close(self) -> None: ...
 
 
@@ -92,6 +107,10 @@ class Engine(ABC):
     def threads_for_one_task(self) -> int:
         """How many threads a task may start if it runs alone."""
         return 1 if self.remote else self.workplace.threads
+
+    def start_afresh(self, progress: Progress) -> None:
+        """Forget what the steps of the last fit held, and time the next one with `progress`."""
+        self.workplace, self._holdings, self._squares = replace(self.workplace, progress=progress), {}, 0
 
     def room(self, purpose: str) -> int:
         """The bytes that are left for a purpose, beside what is held for the others."""

@@ -21,7 +21,7 @@ import distributed
 
 from srb_cli.common.errors import InputError, SrbError, format_path, quoted
 from srb_cli.engine import remote
-from srb_cli.engine.base import Chunk, Store, Task, Workplace
+from srb_cli.engine.base import Chunk, Handle, Store, Task, Workplace
 from srb_cli.engine.summaries import Summary, add_up
 from srb_cli.engine.threads import ThreadEngine
 
@@ -62,6 +62,8 @@ class DaskEngine(ThreadEngine):
         self._address = address
         self._connection = ExitStack()
         self.expected_bytes = 0
+        # The futures of the groups in which chunks have handles, by key.
+        self.with_handles: dict[str, Any] = {}
         try:
             self._connect()
         except BaseException:
@@ -155,6 +157,18 @@ class DaskEngine(ThreadEngine):
         except (RuntimeError, *CONNECTION_FAILURES):
             raise self._lost() from None
 
+    def submit_items(
+        self, runner: Callable[..., Any], function: Callable[..., Any], items: Sequence[Any], tasks: int, first: int = 0
+    ) -> Iterator[tuple[Any, int]]:
+        """Futures and their numbers of items: shared out from seat `first` on, or sent to their stored chunks."""
+        if items and all(map(_stored_in, items)):
+            for place, own in groupby(items, _stored_in):
+                call = partial(runner, function, group := list(own))
+                yield self.submit(partial(remote.with_group, place, call), self.with_handles[place]), len(group)
+        else:
+            for seat, group in enumerate(split(items, tasks), first):
+                yield self.submit(partial(runner, function, group), seat=seat), len(group)
+
     def submit_pass(self, functions: list[Callable[[Any], Any]], groups: list[Any]) -> list[Any]:
         """In one message, since Dask holds back each further one for 10 ms."""
         try:
@@ -197,13 +211,19 @@ class DaskEngine(ThreadEngine):
         )
 
     def map(self, function: Callable[[Any], Summary], items: Sequence[Any]) -> Iterator[Summary]:
-        groups = split(items, len(self.seats))
-        futures = [self.submit(partial(remote.apply, function, group), seat=seat) for seat, group in enumerate(groups)]
+        futures = [future for future, _ in self.submit_items(remote.apply, function, items, len(self.seats))]
         return (result for results in self.results(futures) for result in results)
 
     def close(self) -> None:
         self._connection.close()
         super().close()
+
+
+def _stored_in(item: Any) -> str:
+    """The key of the group that holds an item's rows, or "". An item may be a piece, or a tuple with one."""
+    return next(
+        (each.handle.place for each in (item if type(item) is tuple else [item]) if hasattr(each, "handle")), ""
+    )
 
 
 def split(items: Sequence[Any], count: int) -> list[list[Any]]:
@@ -229,9 +249,10 @@ class DaskStore(Store):
         # A text file may have been rewritten into the scratch folder since the first check.
         engine.check_files(sorted({piece.path for piece in pieces if piece.path}))
         first = len(self._groups)
-        for group in split(pieces, seats * max(math.ceil(engine.expected_bytes / GROUP_BYTES / seats), 1)):
-            self._indices += [(len(self._groups), index) for index in range(len(group))]
-            self._groups.append(engine.submit(partial(remote.load, function, group), seat=len(self._groups)))
+        tasks = seats * max(math.ceil(engine.expected_bytes / GROUP_BYTES / seats), 1)
+        for future, size in engine.submit_items(remote.load, function, pieces, tasks, first):
+            self._indices += [(len(self._groups), index) for index in range(size)]
+            self._groups.append(future)
         summaries = self._summaries(first)
         # A worker on another machine can only compare sizes.
         for stamp in {piece.stamp for piece in pieces}:
@@ -271,6 +292,11 @@ class DaskStore(Store):
             starts = range(0, len(futures), FAN_IN)
             futures = [self._engine.submit(remote.merge, *futures[start : start + FAN_IN]) for start in starts]
         return add_up(map(remote.own_copy, self._engine.results(futures)))
+
+    def handle(self, index: int) -> Handle:
+        group, number = self._indices[index]
+        future = self._engine.with_handles.setdefault(self._groups[group].key, self._groups[group])
+        return remote.GroupHandle(future.key, number)
 
     def close(self) -> None:
         self._groups = []

@@ -3,9 +3,10 @@
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
+from contextvars import ContextVar
 from copy import deepcopy
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from srb_cli.common.errors import InputError, SrbError, format_path
 from srb_cli.engine.base import Chunk, Task, row_count
@@ -13,6 +14,7 @@ from srb_cli.engine.blas import blas_threads
 from srb_cli.engine.summaries import Summary, add_up
 
 Group = tuple[list[Chunk], list[Any]]
+_BROUGHT = ContextVar[tuple[str, Group]]("brought", default=("", ([], [])))
 
 
 @cache
@@ -40,6 +42,26 @@ class Call:
             raise SrbError(
                 f"A worker failed to read {file}: {error.strerror or error}. Check its disk or mount, and run again."
             ) from None
+
+
+class GroupHandle(NamedTuple):
+    """A stored chunk, as the key of its group's future and its index there."""
+
+    place: str
+    number: int
+
+    def open(self) -> Chunk | None:
+        place, group = _BROUGHT.get()
+        return group[0][self.number] if place == self.place else None
+
+
+def with_group(place: str, function: Callable[[], Summary], group: Group) -> Summary:
+    """Call a function whose items have handles in this group, which Dask has brought to the task."""
+    token = _BROUGHT.set((place, group))
+    try:
+        return function()
+    finally:
+        _BROUGHT.reset(token)
 
 
 def first_unreadable(sizes: Mapping[str, int]) -> str | None:

@@ -4,9 +4,9 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, NamedTuple
 
-from srb_cli.engine.base import Chunk, Engine, Store, Task, Workplace, row_count
+from srb_cli.engine.base import Chunk, Engine, Handle, Store, Task, Workplace, row_count
 from srb_cli.engine.blas import blas_threads
 from srb_cli.engine.cache import Cache, Entry
 from srb_cli.engine.summaries import Summary
@@ -67,6 +67,12 @@ class ThreadEngine(Engine):
         self._cleanup.close()
 
 
+class _EntryHandle(NamedTuple):
+    open: Callable[[], Chunk]
+    # Any task can open any chunk.
+    place: None = None
+
+
 class ThreadStore(Store):
     def __init__(self, engine: ThreadEngine) -> None:
         self._engine = engine
@@ -99,6 +105,9 @@ class ThreadStore(Store):
 
     def each(self, function: Callable[[Chunk, Any], Summary], tasks: Sequence[Task]) -> Iterator[Summary]:
         return self._engine.map_here(lambda task: function(self._entries[task[0]].open(), task[1]), tasks)
+
+    def handle(self, index: int) -> Handle:
+        return _EntryHandle(self._entries[index].open)
 
     def close(self) -> None:
         while self._entries:
