@@ -42,7 +42,6 @@ FOREIGN = {
     rb"\0\x01\0\0Standard (Jet|ACE) DB": "an Access database",
     rb"\x89HDF": "an HDF5 file",
     rb"Obj\x01": "an Avro file",
-    rb"ORC[\0-\x08\x0e-\x1f]|ORC..\0": "an ORC file",
     rb"\x93NUMPY": "a NumPy file",
     rb"\x80[\x04\x05]\x95": "a Python pickle",
     rb"FEA1": "a Feather file of the first version",

@@ -98,3 +98,11 @@ def test_rows_between_lone_quotes(saved, delimiter, end, marks, gap):
 
 def test_an_address_of_two_lines(saved):
     assert read_table(saved("x,to\n" + '1,"2 High St\nLeeds, UK"\n' * 3))["to"] == ["2 High St\nLeeds, UK"] * 3
+
+
+@pytest.mark.parametrize(
+    ("row", "warned"), [("East Total,7.5", True), ("Average,2.5", True), ("Total loss,7.25", False)]
+)
+def test_a_subtotal_that_is_no_formula_gets_a_warning(tmp_path, row, warned):
+    (tmp_path / "t.csv").write_text(f"g,y\nEast,1.5\nEast,2\nEast,4\n{row}\nWest,3\nWest,1\n")
+    assert [each.code for each in notices_of(tmp_path / "t.csv").warnings] == ["totals_row"] * warned

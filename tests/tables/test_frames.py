@@ -78,6 +78,11 @@ def test_a_filtered_and_partitioned_dataset(tmp_path):
     assert column(srb_cli.fit(dataset, formula="y ~ x", where="k > 0", resamples=2)) == pytest.approx(LINE)
 
 
+def test_objects_in_a_batch_matter_only_if_used():
+    frame = pl.DataFrame({"odd": pl.Series([object()] * 5, dtype=pl.Object), **GOOD})
+    assert column(srb_cli.fit([frame[:0], frame[:2], frame[2:]], resamples=2)) == pytest.approx(LINE)
+
+
 def test_chunks_whose_types_differ(tmp_path):
     (path := tmp_path / "t.csv").write_text("g,x,y\n,1,1\n,2,3\na,1,2\nb,2,5\na,2.5,3\nb,4,1\na,,1\nb,3,3\n")
     with pd.read_csv(path, chunksize=2) as chunks:

@@ -1,5 +1,6 @@
 import io
 import logging
+import os
 import time
 import zipfile
 from email.utils import formatdate
@@ -204,12 +205,16 @@ def test_a_change_in_s3(s3):
     assert_change_is_noticed("s3://data/changing", lambda content: s3("changing", content))
 
 
-def test_logged_tables_in_s3(s3, tmp_path):
+def test_logged_tables_in_s3(s3, tmp_path, monkeypatch):
     write_deltalake(tmp_path, pl.DataFrame({"k": ["a b", "a b", "c"], "x": [1, 2, 3]}).to_arrow(), partition_by="k")
     DeltaTable(tmp_path).delete("x = 2")
     for path in filter(lambda path: path.is_file(), tmp_path.rglob("*")):
         s3(f"lake/delta/{path.relative_to(tmp_path).as_posix()}", path.read_bytes())
-    table = read_table("s3://data/lake/delta")
+    # The variable for S3 alone prevails over the general one.
+    with web_server() as other, monkeypatch.context() as patch:
+        patch.setenv("AWS_ENDPOINT_URL_S3", os.environ["AWS_ENDPOINT_URL"])
+        patch.setenv("AWS_ENDPOINT_URL", f"http://{other.host}")
+        table = read_table("s3://data/lake/delta")
     assert sorted(zip(table["k"], table["x"], strict=True)) == [("a b", 1), ("c", 3)]
     s3("ice/data/a.parquet", parquet())
     s3("ice/metadata/v1.metadata.json", b"{}")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import os
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from itertools import chain
@@ -79,8 +80,10 @@ class FrameSource(TypedSource):
         # In one batch, a column of text that is all missing may have come as numbers.
         empty = [name for name, each in self.layout.originals.items() if self._frame[each].null_count() == self.rows]
         self.kinds |= {name: Kind.EMPTY for name in empty if name not in self.unreadable}
+        objects = [name for name, dtype in self._frame.schema.items() if dtype == pl.Object]
+        self._refuse(dict.fromkeys(objects, arrow.UNUSUAL))
         with scratch.create() as file:
-            self._frame.rechunk().write_ipc(file)
+            self._frame.with_columns(**dict.fromkeys(objects)).rechunk().write_ipc(file)
         self.path, self._given_orders = file.name, self._given_orders
         del self._frame, self._data
 
@@ -94,7 +97,9 @@ def open_frames(data: Any, options: ReadOptions, workplace: Workplace, notices: 
         data = data.to_reader()
     if isinstance(data, Iterator) or (isinstance(data, list | tuple) and _is_frame(data[0])):
         if (first := next(data := iter(data), None)) is None:
-            raise InputError("The data holds no rows. An iterator can be read only once; make a new one.")
+            raise InputError("The data holds no rows. If it is an iterator, it can be read only once; make a new one.")
+        if isinstance(first, str | bytes | os.PathLike):
+            raise InputError("The data is an open file or an iterator of paths. Pass a path, or a list of paths.")
         batched, data = _is_frame(first), chain([first], data)
         if batched:
             return _spill_batches(data, options, workplace, notices)

@@ -33,8 +33,8 @@ def open_statistical(
             raise OSError(number, os.strerror(number))
     if re.search("encoding|character set|codec", found.get("fault", "")):
         raise InputError(
-            f"The text in {format_path(label)} is not in the encoding that is declared for it. Name the true one, "
-            "as in --encoding windows-1252."
+            f"The text in {format_path(label)} cannot be read as {options.encoding or 'its declared encoding'}. "
+            "Name the true encoding, as in --encoding windows-1252."
         )
     if "fault" in found:
         raise detection.damaged(label, found["fault"])

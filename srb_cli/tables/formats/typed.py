@@ -59,7 +59,8 @@ class TypedSource(Source):
     def _refuse(self, reasons: Mapping[str, str]) -> None:
         """Have these columns, by their original names, refused if they are used."""
         originals = self.layout.originals.items()
-        self.unreadable = {name: f"{reasons[each]}. Convert it" for name, each in originals if each in reasons}
+        refused = {name: f"{reasons[each]}. Convert it" for name, each in originals if each in reasons}
+        self.unreadable = {**self.unreadable, **refused}
 
     def _under_tidy_names(self, orders: dict[str, list[str]]) -> dict[str, list[str]]:
         return {name: orders[original] for name, original in self.layout.originals.items() if original in orders}

@@ -1,13 +1,14 @@
-"""Finds the lines at the end of a text table that are not data: totals and remarks."""
+"""Finds the lines of a text table that are not data: totals and remarks at its end, and subtotals."""
 
 import csv
+import math
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from srb_cli.common.errors import counted, format_path, listed, quoted
 from srb_cli.common.notices import Notices
-from srb_cli.tables.numbers import is_number
+from srb_cli.tables.numbers import is_number, is_plain
 from srb_cli.tables.text import decoding, records
 from srb_cli.tables.text.dialect import CREDIT, Dialect, Record, split_records
 from srb_cli.tables.text.records import Span
@@ -15,6 +16,7 @@ from srb_cli.tables.words import BLANKS, Markers
 
 TAIL_BYTES = 2**14
 TOTALS = re.compile(r"(grand |sub ?)?totals?( g[ée]n[ée]ral)?:?|totale?|all|sum|summe|gesamt(ergebnis)?", re.I)
+SUBTOTAL = re.compile(r"total|summe?\b|average|mean\b|result|ergebnis")
 REMARK = re.compile(
     rf"{CREDIT.pattern}|\([0-9]+ rows?( affected)?\)$|[0-9]+ rows? (selected|in set)"
     r"|#(?!N)|\*+ ?\w|copyright\b|[-_=]{3,}$",
@@ -48,6 +50,31 @@ def without_footer(
         )
     rows = replace(span, end=start + sum(map(len, lines[:end])))
     return rows, [tail.record(index).cells for index in range(end, len(lines))]
+
+
+def check_subtotals(rows: Sequence[list[str]], numeric: Collection[int], label: str, notices: Notices) -> None:
+    """Warn of a row that is labelled like `East Total` and holds the sum or mean of the group above it.
+
+    The label alone would not do, as `Total loss` may be a level.
+    """
+    start = 0
+    for end, row in enumerate(rows):
+        if not SUBTOTAL.search(" ".join(row).lower()):
+            continue
+        word = next(cell for cell in row if SUBTOTAL.search(cell.lower()))
+        for index in numeric:
+            cells = [each[index].replace(",", ".") for each in rows[start : end + 1]]
+            *group, last = [float(cell) for cell in cells if is_plain(cell)] if is_plain(cells[-1]) else [0.0]
+            # Small whole numbers would match by chance.
+            if (
+                len(set(group)) > 2
+                and (abs(last) > 100 or last % 1)
+                and any(math.isclose(last * count, sum(group)) for count in (1, len(group)))
+            ):
+                message = f"The row {quoted(word)} of {format_path(label)} sums up those above it, but is read as data."
+                notices.warn("totals_row", f"{message} Remove such rows, or leave them out with --where.")
+                return
+        start = end + 1
 
 
 def _join_quoted(lines: list[bytes]) -> list[bytes]:

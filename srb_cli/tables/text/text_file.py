@@ -52,6 +52,7 @@ class TextFile(Source):
         span = Span(path, mark + sum(map(len, lines[: found.first_data_line])), os.path.getsize(path))
         self._span, footer = footers.without_footer(span, self._line_bytes, found, markers, label, notices)
         rows = [row for row in found.sample if row not in footer] if footer else found.sample
+        footers.check_subtotals(rows, found.numeric, label, notices)
 
         headings = found.header or [""] * found.width
         names = distinct_names(headings, notices)
