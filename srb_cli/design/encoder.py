@@ -144,6 +144,7 @@ class Encoder:
                 {
                     "variables": [indices[each] for each in term.variables],
                     "unreduced": sorted(map(indices.__getitem__, term.fully_coded)),
+                    "omitted": [[indices[factor], labels] for factor, labels in term.omitted.items()],
                 }
                 for term in predictors.terms
             ],
@@ -168,6 +169,7 @@ class Encoder:
             Term(
                 tuple(variables[index] for index in term["variables"]),
                 frozenset(variables[index] for index in term["unreduced"]),
+                {variables[index]: tuple(map(str, labels)) for index, labels in term.get("omitted", ())},
             )
             for term in document["terms"]
         )

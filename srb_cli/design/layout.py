@@ -41,6 +41,18 @@ class Layout:
     terms: Array
 
     @property
+    def references(self) -> list[tuple[Variable, str]]:
+        """Each factor that lacks a column for some level in some term, with that level."""
+        return list(
+            dict.fromkeys(
+                (factor, self.levels[factor].labels[index])
+                for term in self.predictors.terms
+                for factor in term.factors
+                for index in omitted_levels(term, factor, self.levels[factor])
+            )
+        )
+
+    @property
     def dense_width(self) -> int:
         return len(self.predictors.dense_terms)
 
@@ -79,6 +91,13 @@ def lay_out(predictors: Predictors, levels: Mapping[Variable, Levels]) -> Layout
     return Layout(predictors, dict(levels), cells, list(all_names), np.array(stored), np.array(terms))
 
 
+def omitted_levels(term: Term, factor: Variable, levels: Levels) -> list[int]:
+    """The indices of a factor's reference levels, which have no column in this term."""
+    if factor not in term.fully_coded:
+        return [0]
+    return [levels.require(label, factor.name, "the ref of i()") for label in term.omitted.get(factor, ())]
+
+
 def _term_columns(term: Term, levels: Mapping[Variable, Levels]) -> list[tuple[str | None, int]]:
     """In R's order: each name, or None for a reference cell, and its index among the term's stored columns."""
     choices: list[list[tuple[str | None, int]]] = []
@@ -89,8 +108,8 @@ def _term_columns(term: Term, levels: Mapping[Variable, Levels]) -> list[tuple[s
         numbered = range(1, len(variable.basis) + 1) if variable.basis[1:] else ()
         labels = levels[variable].labels if variable.categorical else numbered
         names: list[str | None] = [f"{variable.name}[{label}]" for label in labels] or [variable.name]
-        if variable.categorical and variable not in term.fully_coded:
-            names[0] = None
+        for index in omitted_levels(term, variable, levels[variable]) if variable.categorical else ():
+            names[index] = None
         choices.append([(name, index * strides[variable.categorical]) for index, name in enumerate(names)])
         strides[variable.categorical] *= len(names)
     return [

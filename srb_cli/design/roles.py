@@ -75,7 +75,8 @@ def specify(table: DefinedTable, options: ModelOptions, notices: Notices) -> Spe
     def typed(variable: Variable) -> Variable:
         kind = _kind(table, variable.expression)
         levels = variable.categorical or variable.expression.bare in declared or kind in (Kind.TEXT, Kind.BOOLEAN)
-        return replace(variable, categorical=levels)
+        # i(period, treated) multiplies by TRUE as by 1.
+        return variable if variable.omitted == () and kind != Kind.TEXT else replace(variable, categorical=levels)
 
     typed_products = {frozenset(typed_product := tuple(dict.fromkeys(map(typed, product)))): typed_product
                       for product in products}  # fmt: skip
@@ -200,5 +201,8 @@ def _check_predictors(predictors: Predictors, response: Expression) -> None:
         raise InputError(f"The model has more terms than the limit of {limits.TERMS:,}. Choose fewer with -x.")
     if twice := [name for name, count in Counter(each.name for each in predictors.factors).items() if count > 1]:
         raise InputError(f"--formula orders the levels of {listed(twice)} in two ways. Write it alike in each term.")
+    terms = Counter(frozenset(term.variables) for term in predictors.terms)
+    if repeated := [term.name for term in predictors.terms if terms[frozenset(term.variables)] > 1]:
+        raise InputError(f"--formula has {quoted(repeated[0])} twice, with other references in i(). Keep one.")
     if any(variable.expression == response for variable in predictors.variables):
         raise InputError(f"{quoted(response.label)} is both the response and a predictor. Leave it out of one.")

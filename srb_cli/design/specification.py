@@ -1,6 +1,6 @@
 """A model's columns and terms, as far as they are known before the rows are read."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
@@ -17,6 +17,8 @@ class Term:
     variables: tuple[Variable, ...]
     # The factors with full dummy coding: a column for their first level too.
     fully_coded: frozenset[Variable] = frozenset()
+    # For those of them that stand in i(), the levels that get no column after all.
+    omitted: Mapping[Variable, tuple[str, ...]] = field(default_factory=dict, compare=False)
 
     @property
     def name(self) -> str:
@@ -34,7 +36,7 @@ class Term:
     def columns(self) -> list["Term"]:
         """A term for each combination of its bases' columns. The first variable varies fastest."""
         choices = [[Variable(column, False) for column in each.basis] or [each] for each in reversed(self.variables)]
-        return [Term(chosen[::-1], self.fully_coded) for chosen in product(*choices)]
+        return [replace(self, variables=chosen[::-1]) for chosen in product(*choices)]
 
 
 def code_terms(products: Sequence[tuple[Variable, ...]], intercept: bool) -> tuple[Term, ...]:
@@ -45,15 +47,21 @@ def code_terms(products: Sequence[tuple[Variable, ...]], intercept: bool) -> tup
     terms = [Term(())] if intercept else []
     earlier: dict[Variable, list[frozenset[Variable]]] = {}
     needs_constant = not intercept
-    for variables in sorted(products, key=len):
-        fully_coded = set()
-        for factor in Term(variables).factors:
+    for written in sorted(products, key=len):
+        variables = tuple(replace(each, omitted=None) for each in written)
+        omitted = {
+            variable: each.omitted
+            for variable, each in zip(variables, written, strict=True)
+            if each.categorical and each.omitted is not None
+        }
+        fully_coded = set(omitted)
+        for factor in (each for each in Term(variables).factors if not omitted.get(each)):
             rest = set(variables) - {factor}
             covered = not rest or any(rest <= other for other in earlier.get(next(iter(rest)), ()))
             if needs_constant or not covered:
                 fully_coded.add(factor)
             needs_constant = False
-        terms.append(Term(variables, frozenset(fully_coded)))
+        terms.append(Term(variables, frozenset(fully_coded), omitted))
         for variable in variables:
             earlier.setdefault(variable, []).append(frozenset(variables))
     return tuple(terms)
@@ -139,7 +147,11 @@ class Specification:
             return change(Variable(expression, False)).expression
 
         terms = tuple(
-            Term(tuple(map(change, term.variables)), frozenset(map(change, term.fully_coded)))
+            Term(
+                tuple(map(change, term.variables)),
+                frozenset(map(change, term.fully_coded)),
+                {change(factor): labels for factor, labels in term.omitted.items()},
+            )
             for term in self.predictors.terms
         )
         absorbed = tuple(

@@ -90,6 +90,8 @@ class Variable:
     basis: tuple[Expression, ...] = field(default=(), compare=False)
     # The call of relevel() or Treatment() that chooses the first level.
     reference: Tree | None = None
+    # Inside i(), until the terms are coded: the levels that get no column. A number there has none, and stays a number.
+    omitted: tuple[str, ...] | None = None
 
     @property
     def name(self) -> str:

@@ -8,6 +8,7 @@ from srb_cli.common.errors import InputError, quoted
 from srb_cli.formula.algebra import FLAG, Algebra, Terms
 from srb_cli.formula.expressions import Expression, Variable, from_node
 from srb_cli.formula.grouping import all_levels, is_plain_factor, makes_levels
+from srb_cli.formula.indicators import read_indicators
 from srb_cli.formula.learning import next_to_learn
 from srb_cli.formula.signatures import BASES
 from srb_cli.formula.syntax import COMPARISON_SIGNS, Node, parse, render, too_deep
@@ -144,6 +145,9 @@ class _RightSide:
             return [self._bit(Variable(Expression.of_name(name), False)) for name in self._everything()]
         if node.is_call("offset") and len(node.parts) == 1:
             return [self._bit(from_node(node.parts[0], FLAG, self._resolve))]
+        if node.is_call("i"):
+            variables = read_indicators(node, lambda part: _read_variable(part, self._resolve))
+            return [sum({*map(self._bit, variables)})]
         _check_term(node)
         if node.kind == "operator":
             node = Node("operator", "(", (node,))

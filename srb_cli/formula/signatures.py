@@ -72,6 +72,7 @@ INTERNAL = {
     "paste": "...; sep",
     "arranged": "x; levels",
     "column": "curve; index",
+    "i": "factor_var var?; ref?",
 }
 SIGNATURES = {name: _signature(text) for name, text in (PUBLIC | INTERNAL).items()}
 LEVEL_MAKERS = {*GROUPINGS, "treatment", "arranged"}
@@ -91,7 +92,7 @@ LACKING |= {
     "Error": "srb does not fit random effects. Use fixed effects, as in + C(g), or --cluster g.",
     "offset": "An offset is a term of its own with one value, as in + offset(log(years)).",
     "cbind": "It can only stand for a binomial response, as cbind(events, failures).",
-    "i": "Write a factor as C(g), and a slope for each level as x:C(g).",
+    "i": "i() is a term of its own, as in + i(period, treated, ref = 5).",
 }
 
 

@@ -32,7 +32,6 @@ def describe_model(
     """`family` is the one asked for: a negative binomial may have ended as Poisson's."""
     specification, basis = dataset.specification, fit.data.basis
     predictors = specification.predictors
-    reduced = {factor for term in predictors.terms for factor in term.factors if factor not in term.fully_coded}
     return ModelSummary(
         family=family.name,
         link=fit.model.link.name,
@@ -51,9 +50,7 @@ def describe_model(
         trials=specification.trials.label if specification.trials else None,
         offsets=[offset.label for offset in predictors.offsets],
         where=options.condition,
-        references={
-            factor.name: levels.labels[0] for factor, levels in basis.layout.levels.items() if factor in reduced
-        },
+        references=_references(basis.layout),
         pruned=[_describe_pruned(each, basis.layout) for each in pruned],
         formula=options.formula or _formula(dataset, basis.layout, pruned),
         residual_df=fit.residual_df,
@@ -67,6 +64,14 @@ def describe_model(
         within_r_squared=existing(statistics.within_r_squared),
         deviance_explained=existing(statistics.deviance_explained),
     )
+
+
+def _references(layout: Layout) -> dict[str, str]:
+    """With i(), a factor may have several."""
+    found: dict[str, list[str]] = {factor.name: [] for factor in layout.levels}
+    for factor, label in layout.references:
+        found[factor.name].append(label)
+    return {name: " and ".join(labels) for name, labels in found.items() if labels}
 
 
 def _formula(dataset: Dataset, layout: Layout, pruned: list[Pruned]) -> str:
@@ -168,7 +173,7 @@ def describe_terms(layout: Layout) -> dict[str, FormulaTerm]:
             term.name,
             frozenset(variable.name for variable in term.variables),
             has_levels=bool(term.factors),
-            is_baseline=not term.variables or (len(term.variables) == 1 and bool(term.fully_coded)),
+            is_baseline=not term.variables[1:] and len(term.fully_coded - {*term.omitted}) == len(term.variables),
         )
         for name, term in terms_by_column(layout).items()
     }
