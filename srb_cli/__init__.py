@@ -13,16 +13,20 @@ if TYPE_CHECKING:
     from srb_cli.api import fit
     from srb_cli.runs.applying import load
     from srb_cli.runs.effects import effects
+    from srb_cli.runs.models import models
     from srb_cli.runs.result import Result
     from srb_cli.runs.scoring import predict
+    from srb_cli.runs.side_by_side import table
     from srb_cli.runs.validating import validate
 
 __all__ = ["InputError", "NoEstimateError", "Result", "SrbError", "__version__", "fit", "predict"]
 __all__ += ["effects", "load", "validate"]
+__all__ += ["models", "table"]
 
 # Loaded on first use, so that `srb --help` does not wait for numpy and polars.
 _HOMES = {"fit": "api", "predict": "runs.scoring", "Result": "runs.result"}
 _HOMES |= {"effects": "runs.effects", "load": "runs.applying", "validate": "runs.validating"}
+_HOMES |= {"models": "runs.models", "table": "runs.side_by_side"}
 
 
 def __getattr__(name: str) -> Any:

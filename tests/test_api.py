@@ -24,6 +24,8 @@ def test_the_public_names():
         "effects",
         "load",
         "validate",
+        "models",
+        "table",
     ]
     assert isinstance(srb_cli.fit(TABLE), srb_cli.Result)
 

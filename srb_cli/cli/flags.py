@@ -23,6 +23,7 @@ Group = dict[str, tuple[Field[Any], str]]
 
 POSITIONAL = {
     "model": (str, "A file from srb fit --save."),
+    "results": (list[str], "JSON files from srb fit or srb models, or - for standard input."),
     "data": (list[str], "Files (CSV, Parquet, Excel, Stata...), globs, folders, URLs, or - for standard input."),
 }
 # What the Tab key offers. The choices of other flags are read from their help, where that starts with a plain list.

@@ -7,6 +7,8 @@ from fnmatch import fnmatchcase
 from srb_cli.common.errors import InputError, quoted, suggestion
 from srb_cli.design.layout import Layout
 from srb_cli.design.specification import Term
+from srb_cli.formula.expressions import Expression, Variable
+from srb_cli.formula.tokens import BARE_NAME
 
 
 def terms_by_column(layout: Layout) -> dict[str, Term]:
@@ -20,7 +22,27 @@ def select(wanted: Sequence[str], layout: Layout) -> list[str]:
 
 def check_selection(wanted: Sequence[str], layout: Layout) -> None:
     """Raise if part of --show matches nothing. Called before the fit, so that a slip does not cost one."""
-    terms = terms_by_column(layout) if wanted else {}
+    _check(wanted, terms_by_column(layout) if wanted else {})
+
+
+def term_of(name: str) -> str:
+    """The name of a coefficient's term, such as age:region for age:region[west]."""
+    return re.sub(r"\[.*?\](?=:|$)", "", name)
+
+
+def select_among(wanted: Sequence[str], names: Sequence[str]) -> list[str]:
+    """`check_selection` and `select` for the coefficients of several models, of which only the names are known."""
+
+    def variable(text: str) -> Variable:
+        columns = re.findall(rf"`([^`]+)`|({BARE_NAME})(?![\w.(=])", text) if "(" in text else []
+        return Variable(Expression(text, ("name", text), (text, *map("".join, columns))), False)
+
+    terms = {name: Term(tuple(map(variable, _split(term_of(name), ":"))) * (name != "(Intercept)")) for name in names}
+    _check(wanted, terms)
+    return list(dict.fromkeys(name for _, found in _look_up(wanted, terms) for name in found))
+
+
+def _check(wanted: Sequence[str], terms: dict[str, Term]) -> None:
     for text, found in _look_up(wanted, terms):
         if not found:
             choices = [*(term.name for term in terms.values()), *(terms if "[" in text else ())]

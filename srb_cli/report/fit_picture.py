@@ -111,7 +111,7 @@ def _draw_terms(axes: Axes, result: FitDocument, drawn: list[Coefficient], count
             if band in shaded:
                 axes.axhspan(place - 0.5, place + 0.5, color="#F0F0F0", linewidth=0, zorder=0)
     elif exponentiated:
-        _ratio_ticks(axes)
+        ratio_ticks(axes)
     else:
         axes.locator_params(axis="x", nbins=5)
     notes = f"Grey: the interval holds {null}." + " Each stripe has its own scale." * (not shared)
@@ -120,7 +120,7 @@ def _draw_terms(axes: Axes, result: FitDocument, drawn: list[Coefficient], count
     axes.set_title(f"Terms, with {kind}" + f": {len(rows)} of {count:,} (--show picks others)" * (len(rows) < count))
 
 
-def _ratio_ticks(axes: Axes) -> None:
+def ratio_ticks(axes: Axes) -> None:
     low, high = axes.get_xlim()
     if high - low < 1.5:
         ticks = np.log([tick for tick in MaxNLocator(5).tick_values(math.exp(low), math.exp(high)) if tick > 0])

@@ -1,4 +1,4 @@
-"""A page as HTML, for a notebook. It takes its colours from the notebook, so that it suits a dark one too."""
+"""A page as HTML. It takes its colours from what is around it, so that it suits a dark notebook too."""
 
 from collections.abc import Sequence
 
@@ -6,10 +6,16 @@ from srb_cli.report.escaping import for_html
 from srb_cli.report.page import Page
 
 STYLES = {"bold": "font-weight:bold", "dim": "opacity:0.7"}
+RULE = "border-top:1px solid"
 WARNING = "border-left:3px solid #D55E00;padding-left:0.5em"
 
 
 class HtmlPage(Page):
+    def __init__(self, *, whole: bool = False) -> None:
+        """A `whole` page is a file of its own."""
+        super().__init__()
+        self._start = b'<!DOCTYPE html>\n<meta charset="utf-8">\n<title>srb</title>\n' * whole
+
     def gap(self) -> None:
         self._add('<div style="height:0.7em"></div>')
 
@@ -28,19 +34,36 @@ class HtmlPage(Page):
         self._add(f'<div style="{STYLES["dim"]}">{raised}{for_html(text)}</div>')
 
     def table(
-        self, header: Sequence[str], rows: Sequence[Sequence[str]], dim: Sequence[int] = (), marks: Sequence[str] = ()
+        self,
+        header: Sequence[str],
+        rows: Sequence[Sequence[str]],
+        dim: Sequence[int] = (),
+        marks: Sequence[str] = (),
+        rules: Sequence[int] = (),
     ) -> None:
+        side = "center;padding:0 0.6em" if rules else "right;padding-left:1em"
+
         def line(tag: str, row: Sequence[str], mark: str, style: str = "") -> str:
             cells = [*map(for_html, row), *[f"<sup>{for_html(mark)}</sup>"] * bool(marks)]
-            looks = ["text-align:left;white-space:pre-wrap", *["text-align:right;white-space:nowrap"] * len(cells)]
+            looks = ["text-align:left;white-space:pre-wrap", *[f"text-align:{side};white-space:nowrap"] * len(cells)]
             parts = (f'<{tag} style="{look}">{cell}</{tag}>' for cell, look in zip(cells, looks, strict=False))
             return f'<tr style="{style}">{"".join(parts)}</tr>'
 
-        self._add('<table style="margin:0 0 0.3em;font-variant-numeric:tabular-nums">')
+        self._add(
+            '<table style="border-collapse:collapse;border-top:2px solid;border-bottom:2px solid;'
+            'margin:0 0 0.3em;font-variant-numeric:tabular-nums">'
+        )
         self._add(f"<thead>{line('th', header, '')}</thead><tbody>")
         for place, row in enumerate(rows):
-            self._add(line("td", row, marks[place] if marks else "", STYLES["dim"] * (place in dim)))
+            self._add(
+                line(
+                    "td",
+                    row,
+                    marks[place] if marks else "",
+                    STYLES["dim"] if place in dim else RULE * (place in (0, *rules)),
+                )
+            )
         self._add("</tbody></table>")
 
     def render(self) -> bytes:
-        return b'<div class="tex2jax_ignore mathjax_ignore">\n' + super().render() + b"</div>\n"
+        return self._start + b'<div class="tex2jax_ignore mathjax_ignore">\n' + super().render() + b"</div>\n"

@@ -10,14 +10,16 @@ PREAMBLE = r"% Needs \usepackage[T1]{fontenc} and \usepackage{booktabs,longtable
 # A longer table would run off the foot of the page, and a longer name would push the figures off its side.
 MOST_ROWS = 35
 LONGEST_NAME = 28
-NUMBER = re.compile(r"(< )?(-?)([\d.]+|inf)(?:e([-+]\d+))?")
+NUMBER = r"-?(?:[\d.,]+|inf)(?:e[-+]\d+)?"
+# A number, a bound such as < 0.001, or an estimate with its stars and, in brackets, its error and its interval.
+FIGURES = re.compile(rf"(?:< )?(?:{NUMBER}\**)?(?: ?\({NUMBER}(?: to {NUMBER})?\))*")
 
 
 def _figure(cell: str) -> str:
-    """With a true minus sign. A cell may also hold a level's name, so digits are never rewritten."""
-    if not (match := NUMBER.fullmatch(cell)):
+    """With true minus signs and raised stars. A cell may also hold a level's name, so digits are never rewritten."""
+    if not FIGURES.fullmatch(cell):
         return for_latex(cell)
-    return "$<$ " * bool(match[1]) + "$-$" * bool(match[2]) + cell[match.start(3) :]
+    return re.sub(r"\*+", r"$^{\g<0>}$", re.sub(r"<|(?<!e)-", r"$\g<0>$", cell))
 
 
 def _breakable(text: str) -> str:
@@ -46,10 +48,17 @@ class LatexPage(Page):
         self._add(rf"\noindent{{\footnotesize {raised}{_breakable(text)}\par}}")
 
     def table(
-        self, header: Sequence[str], rows: Sequence[Sequence[str]], dim: Sequence[int] = (), marks: Sequence[str] = ()
+        self,
+        header: Sequence[str],
+        rows: Sequence[Sequence[str]],
+        dim: Sequence[int] = (),
+        marks: Sequence[str] = (),
+        rules: Sequence[int] = (),
     ) -> None:
         long, wide = len(rows) > MOST_ROWS, any(len(row[0]) > LONGEST_NAME for row in rows)
-        columns = (r"p{0.3\linewidth}" if wide else "l") + "r" * (len(header) - 1) + "@{}l" * bool(marks)
+        columns = (
+            (r"p{0.3\linewidth}" if wide else "l") + ("c" if rules else "r") * (len(header) - 1) + "@{}l" * bool(marks)
+        )
         self._add(rf"\begin{{longtable}}[l]{{{columns}}}" if long else rf"\noindent\begin{{tabular}}{{{columns}}}")
         if long:
             # An unseen row of the widest cells, or the heading would miss its columns until LaTeX is run again.
@@ -59,6 +68,8 @@ class LatexPage(Page):
         self._add(" & ".join(map(for_latex, header)) + r" \\")
         self._add(r"\midrule" + r"\endhead" * long)
         for place, (name, *cells) in enumerate(rows):
+            if place in rules:
+                self._add(r"\midrule")
             parts = [rf"\raggedright {_breakable(name)}" if wide else for_latex(name), *map(_figure, cells)]
             if marks and marks[place]:
                 parts.append(rf"\textsuperscript{{{for_latex(marks[place])}}}")

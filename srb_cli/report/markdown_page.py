@@ -29,14 +29,25 @@ class MarkdownPage(Page):
         self._in_list |= bool(label.strip())
 
     def table(
-        self, header: Sequence[str], rows: Sequence[Sequence[str]], dim: Sequence[int] = (), marks: Sequence[str] = ()
+        self,
+        header: Sequence[str],
+        rows: Sequence[Sequence[str]],
+        dim: Sequence[int] = (),
+        marks: Sequence[str] = (),
+        rules: Sequence[int] = (),
     ) -> None:
         lines = [
             [cell if cell == "-" else for_markdown(cell) for cell in row]
             for row in self._with_marks(header, rows, marks)
         ]
         widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
-        lines.insert(1, [":".ljust(widths[0], "-"), *(":".rjust(width, "-") for width in widths[1:])])
+        lines.insert(
+            1,
+            [
+                ":".ljust(widths[0], "-"),
+                *(":" * bool(rules) + ":".rjust(width - bool(rules), "-") for width in widths[1:]),
+            ],
+        )
         self.gap()
         for name, *cells in lines:
             self._add(f"| {' | '.join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])} |")

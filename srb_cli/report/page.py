@@ -84,23 +84,35 @@ class Page:
             self.say(", ".join(files) if len(files) <= 3 else f"{len(files):,} files, from {files[0]} on", label="Data")
 
     def table(
-        self, header: Sequence[str], rows: Sequence[Sequence[str]], dim: Sequence[int] = (), marks: Sequence[str] = ()
+        self,
+        header: Sequence[str],
+        rows: Sequence[Sequence[str]],
+        dim: Sequence[int] = (),
+        marks: Sequence[str] = (),
+        rules: Sequence[int] = (),
     ) -> None:
-        """The first column is names. One that is too long takes lines of its own, and is never cut."""
+        """The first column is names. One that is too long takes lines of its own, and is never cut.
+
+        `dim` and `rules` are indices of rows: those to grey out, and those with a line above them. A table with rules
+        sets models side by side, and its cells are centred.
+        """
         lines = [list(map(visible, row)) for row in self._with_marks(header, rows, marks)]
         names = [row[0] for row in lines]
         widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)][1:]
-        room = min(max(map(cell_len, names)), max(self.width - sum(widths) - 2 * len(widths), NARROWEST_NAMES))
+        narrowest = NARROWEST_NAMES * (2 if rules else 1)
+        room = min(max(map(cell_len, names)), max(self.width - sum(widths) - 2 * len(widths), narrowest))
         for place, (name, row) in enumerate(zip(names, lines, strict=True)):
             style = "bold" if not place else "dim" if place - 1 in dim else ""
             if cell_len(name) > room:
                 self._lines += [(part, style) for part in _chop(name, self.width)]
                 name = ""
-            cells = "".join(
-                " " * (width + 2 - cell_len(cell)) + cell for cell, width in zip(row[1:], widths, strict=True)
-            )
+            cells = ""
+            for cell, width in zip(row[1:], widths, strict=True):
+                spare = width - cell_len(cell)
+                after = spare // 2 if rules else 0
+                cells += " " * (2 + spare - after) + cell + " " * after
             self._lines.append(((name + " " * (room - cell_len(name)) + cells).rstrip(), style))
-            if not place:
+            if not place or place in rules:
                 self._lines.append(("-" * (room + len(cells)), "dim"))
 
     def render(self) -> bytes:

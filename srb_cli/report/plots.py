@@ -1,7 +1,9 @@
 """Pictures. Matplotlib is the extra `plot`, and is imported only when one is asked for."""
 
+import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import BinaryIO
 
 import matplotlib
@@ -32,12 +34,32 @@ STYLE = {
 }
 
 
-def save_picture(draw: Callable[[Figure], None], file: BinaryIO, format_name: str) -> None:
+class _Picture(Figure):
+    """A notebook shows it as an image, also where pyplot has not been set up."""
+
+    def _repr_png_(self) -> bytes:
+        with _style():
+            self.savefig(image := io.BytesIO(), format="png", dpi=100)
+        return image.getvalue()
+
+
+@contextmanager
+def _style() -> Iterator[None]:
     with matplotlib.rc_context(STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure(layout="constrained")
-        draw(figure)
-        figure.savefig(file, format=format_name, dpi=150)
+        yield
+
+
+def make_picture(draw: Callable[[Figure], None]) -> Figure:
+    with _style():
+        draw(figure := _Picture(layout="constrained"))
+    return figure
+
+
+def save_picture(draw: Callable[[Figure], None], file: BinaryIO, format_name: str) -> Figure:
+    with _style():
+        (figure := make_picture(draw)).savefig(file, format=format_name, dpi=150)
+    return figure
 
 
 def short_label(text: str, longest: int = LONGEST_LABEL) -> str:

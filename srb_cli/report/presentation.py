@@ -1,14 +1,40 @@
 """What every command's result can do. A subclass says how it is written, drawn and listed, and gets each format."""
 
+import os
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any, TypeVar
 
+from srb_cli.common.errors import InputError, format_path
 from srb_cli.common.notices import Notice
+from srb_cli.common.outputs import Outputs
 from srb_cli.report.page import Page
 from srb_cli.results.fit import to_document
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+PICTURE_FORMATS = ("png", "svg", "pdf")
+
+
+def check_picture(path: str) -> str:
+    """The format that a picture's name asks for, if it can be drawn."""
+    if (ending := os.path.splitext(path)[1][1:].lower()) not in PICTURE_FORMATS:
+        raise InputError(f"--plot {format_path(path)} must end in .png, .svg or .pdf.")
+    if find_spec("matplotlib") is None:
+        raise InputError("A picture needs matplotlib, which is the extra 'plot'. Get it with: pip install matplotlib")
+    return ending
+
+
+def new_page(format_name: str, *, whole: bool = False) -> Page:
+    """An empty page of "markdown", "latex" or "html". A `whole` one is for a file of its own."""
+    from srb_cli.report.html_page import HtmlPage
+    from srb_cli.report.latex_page import LatexPage
+    from srb_cli.report.markdown_page import MarkdownPage
+
+    return HtmlPage(whole=whole) if format_name == "html" else LatexPage() if format_name == "latex" else MarkdownPage()
 
 
 class Presentable(ABC):
@@ -35,12 +61,45 @@ class Presentable(ABC):
         return self._render(Page())
 
     def _repr_html_(self) -> str:
-        from srb_cli.report.html_page import HtmlPage
+        return self.to_html()
 
-        return self._render(HtmlPage())
+    def to_html(self) -> str:
+        """The report as a notebook shows it, to be put into a web page."""
+        return self._render(new_page("html"))
 
-    def _render(self, page: Page) -> str:
-        """The report with its notes too, since Python has no other place where they would be seen."""
+    def to_markdown(self) -> str:
+        """What `--format markdown` prints."""
+        return self._render(new_page("markdown"), notes=False)
+
+    def to_latex(self) -> str:
+        """What `--format latex` prints."""
+        return self._render(new_page("latex"), notes=False)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """The picture of `--plot`, as a matplotlib figure. With a path, it is also written as PNG, SVG or PDF."""
+        ending = check_picture(os.fspath(path or "figure.png"))
+        from srb_cli.report.plots import make_picture, save_picture
+
+        if path is None:
+            return make_picture(self._draw)
+        with Outputs({"--plot": path}, []) as outputs, outputs.open("--plot") as file:
+            return save_picture(self._draw, file, ending)
+
+    def _render(self, page: Page, *, notes: bool = True) -> str:
+        """The report with its warnings and, as Python has no standard error on which they would be seen, its notes."""
         self._write(page)
-        page.notices(self.warnings, self.notes)
+        page.notices(self.warnings, self.notes if notes else ())
         return page.render().decode().rstrip("\n")
+
+
+Presented = TypeVar("Presented", bound=Presentable)
+
+
+def plotted(path: str | os.PathLike[str] | None, run: Callable[[], Presented]) -> Presented:
+    """The result of a run, drawn to the `path` of a keyword `plot`. A wrong path is refused before the work."""
+    if path is None:
+        return run()
+    check_picture(os.fspath(path))
+    Outputs({"--plot": path}, [])
+    (result := run()).plot(path)
+    return result

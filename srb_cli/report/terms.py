@@ -4,7 +4,7 @@ import math
 
 from srb_cli.glm.families import FAMILIES
 from srb_cli.report.page import number
-from srb_cli.results.fit import Coefficient, Estimate, FitDocument
+from srb_cli.results.fit import Coefficient, Estimate, FitDocument, ModelSummary
 
 NO_RATIO = "exp(estimate)"
 GEOMETRIC = "Ratio of geometric means"
@@ -19,14 +19,32 @@ def shown_coefficients(result: FitDocument) -> list[Coefficient]:
     return sorted((each for each in result.coefficients if each.term in places), key=lambda each: places[each.term])
 
 
-def ratio_name(result: FitDocument) -> str:
-    model = result.model
+def kind_of_model(model: ModelSummary) -> str:
+    """Such as "Logistic" or "Gamma, log link"."""
+    name, link = FAMILIES[model.family].title or model.family.capitalize(), f", {model.link} link"
+    if model.family == "binomial" and model.link in ("logit", "probit"):
+        name, link = "Logistic" if model.link == "logit" else "Probit", ""
+    elif (model.family, model.link) == ("linear", "identity"):
+        link = ""
+    return name + link + ", bias-reduced" * model.firth
+
+
+def response_of(model: ModelSummary) -> str:
+    return model.response + ("" if model.event is None else f" = {model.event}")
+
+
+def link_ratio(model: ModelSummary) -> str:
+    """What exp(coefficient) is under the model's link."""
     if model.link == "log":
         return FAMILIES[model.family].log_link_ratio
-    if model.link == "identity" and all(notice.code != "exp_link" for notice in (*result.warnings, *result.notes)):
+    return {"logit": "Odds ratio", "cloglog": "Hazard ratio"}.get(model.link, NO_RATIO)
+
+
+def ratio_name(result: FitDocument) -> str:
+    if result.model.link == "identity" and all(each.code != "exp_link" for each in (*result.warnings, *result.notes)):
         # The fit has found the response to be a logarithm.
         return GEOMETRIC
-    return {"logit": "Odds ratio", "cloglog": "Hazard ratio"}.get(model.link, NO_RATIO)
+    return link_ratio(result.model)
 
 
 def digits_apart(estimate: float | None, error: float | None) -> int:

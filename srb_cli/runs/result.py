@@ -97,3 +97,14 @@ class Result(FitDocument, Presentable):
 
     def _rows(self) -> list[dict[str, Any]]:
         return list(self.to_dict()["coefficients"])
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class LabelledResult(Result):
+    """One of the fits of `models`."""
+
+    label: str
+    # The group's level of each column of `by`.
+    by: dict[str, str]
+    # The predictor of `each` that the model is for.
+    each: str | None

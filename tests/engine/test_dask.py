@@ -97,7 +97,7 @@ def test_a_sample_is_copied_only_where_workers_may_spill(tmp_path, address, monk
         return derive(store, function, *arguments, **options)
 
     monkeypatch.setattr(dask_cluster.DaskStore, "derive", counting)
-    monkeypatch.setattr(dask_cluster, "RESIDENT_SHARE", share_of_memory)
+    monkeypatch.setattr(dask_cluster, "RESIDENT_FRACTION", share_of_memory)
     table, model = mixed_table(600_000), {"family": "poisson", "formula": "count ~ a * b * years", "resamples": 40}
     table.write_parquet(tmp_path / "table.parquet", row_group_size=10_000)
     # In pieces this small, one machine would gather the sample into one.
