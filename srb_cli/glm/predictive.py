@@ -9,6 +9,7 @@ from numpy.random import Generator
 
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
+from srb_cli.common.errors import InputError
 
 MOST_SUMMED_TRIALS = 200
 NARROWEST_SEARCHED = 1e-6
@@ -31,6 +32,10 @@ class Predictive(ABC):
     def draw_totals(self, random: Generator, means: Array, variances: Array, trials: float, whole: bool) -> Array:
         """One random total of `trials` responses for each mean. If `whole`, it sums counts or events unweighted."""
 
+    def tails(self, response: Array, means: Array, variances: Array, sizes: Array) -> tuple[Array, Array]:
+        """The probabilities of less and of more than each response, both of shape (rows,)."""
+        raise InputError("This family's distribution function is not known. Ask for --residuals deviance or pearson.")
+
 
 class Normal(Predictive):
     normal = True
@@ -43,6 +48,11 @@ class Normal(Predictive):
     def draw_totals(self, random: Generator, means: Array, variances: Array, trials: float, whole: bool) -> Array:
         return random.normal(means, np.sqrt(variances))
 
+    def tails(self, response: Array, means: Array, variances: Array, sizes: Array) -> tuple[Array, Array]:
+        from scipy.special import ndtr
+
+        return ndtr(scores := (response - means) / np.sqrt(variances)), ndtr(-scores)
+
 
 class GammaDistribution(Predictive):
     def quantiles(self, probability: float, means: Array, variances: Array, sizes: Array) -> Array:
@@ -50,6 +60,15 @@ class GammaDistribution(Predictive):
 
     def draw_totals(self, random: Generator, means: Array, variances: Array, trials: float, whole: bool) -> Array:
         return random.gamma(means**2 / variances, variances / means)
+
+    def tails(self, response: Array, means: Array, variances: Array, sizes: Array) -> tuple[Array, Array]:
+        from scipy.special import gammainc, gammaincc
+
+        shapes, scaled = means**2 / variances, response * means / variances
+        # A response of 0 stands for all that would be rounded to it, or it would have an infinite residual.
+        return gammainc(shapes, scaled), gammaincc(
+            shapes, np.where(response > 0, scaled, means / variances / sizes / 2)
+        )
 
 
 class Counts(GammaDistribution):
@@ -75,6 +94,18 @@ class Counts(GammaDistribution):
         excess = np.maximum(variances / means - 1, TINY)
         return random.poisson(random.gamma(means / excess, excess)).astype(np.float64)
 
+    def tails(self, response: Array, means: Array, variances: Array, sizes: Array) -> tuple[Array, Array]:
+        from scipy.special import betainc, pdtr, pdtrc
+
+        counts, totals = np.rint(response * sizes), means * sizes
+        below, above, some = np.zeros(len(counts)), -np.expm1(-totals), counts > 0
+        if (excess := variances * sizes**2 / totals - 1).max(initial=0) < TINY:
+            below[some], above[some] = pdtr(counts[some] - 1, totals[some]), pdtrc(counts[some], totals[some])
+            return below, above
+        shapes, failure = totals / (excess := excess.clip(TINY)), excess / (1 + excess)
+        below[some] = betainc(shapes[some], counts[some], 1 - failure[some])
+        return below, betainc(counts + 1, shapes, failure)
+
 
 @structure
 class CompoundPoisson(GammaDistribution):
@@ -98,6 +129,25 @@ class CompoundPoisson(GammaDistribution):
         shape = 1 / (claims * variances / means**2 - 1)
         return random.gamma(random.poisson(claims) * shape, means / (claims * shape))
 
+    def tails(self, response: Array, means: Array, variances: Array, sizes: Array) -> tuple[Array, Array]:
+        """The gamma's tails for each number of claims, mixed with Poisson's probabilities."""
+        from scipy.special import gammainc, gammaincc, gammaln
+
+        claims, shape = self.expected_claims(means, variances), (2 - self.power) / (self.power - 1)
+        below, above, some = np.zeros(len(means)), -np.expm1(-claims), response > 0
+        claims, scaled = claims[some], (response * claims * shape / means)[some]
+        # Where many claims are expected, the terms change slowly, and every few of them give the sums.
+        stride = np.floor(np.sqrt(claims / (1 + 1 / shape) / max(shape, 1)) / 2).clip(1)
+        counts, last = np.floor(claims - 9 * np.sqrt(claims)).clip(1), claims + 9 * np.sqrt(claims) + 9
+        sums = np.array([np.exp(-claims), np.zeros(len(claims))])
+        while len(rows := np.flatnonzero(counts <= last)):
+            own, expected = counts[rows], claims[rows]
+            masses = stride[rows] * np.exp(own * np.log(expected) - expected - gammaln(own + 1))
+            sums[:, rows] += masses * [gammainc(own * shape, scaled[rows]), gammaincc(own * shape, scaled[rows])]
+            counts += stride
+        below[some], above[some] = sums / sums.sum(axis=0)
+        return below, above
+
 
 class InverseGaussianDistribution(Predictive):
     def quantiles(self, probability: float, means: Array, variances: Array, sizes: Array) -> Array:
@@ -115,6 +165,12 @@ class InverseGaussianDistribution(Predictive):
 
     def draw_totals(self, random: Generator, means: Array, variances: Array, trials: float, whole: bool) -> Array:
         return random.wald(means, means**3 / variances)
+
+    def tails(self, response: Array, means: Array, variances: Array, sizes: Array) -> tuple[Array, Array]:
+        from scipy.stats import invgauss
+
+        shape = invgauss(variances / means**2, scale=means**3 / variances)
+        return shape.cdf(response), shape.sf(response)
 
 
 @structure
@@ -161,6 +217,16 @@ class BetaBinomial(Predictive):
         )
         drawn = random.binomial(fewer.astype(np.int64), (rarer / fewer).clip(0, 1))
         return np.where(chances > 0.5, trials - drawn, drawn)
+
+    def tails(self, response: Array, means: Array, variances: Array, sizes: Array) -> tuple[Array, Array]:
+        """The binomial's, whatever the variances."""
+        from scipy.special import betainc
+
+        if (sizes == 1).all():
+            return (1 - means) * (response > 0), means * (response < 1)
+        events, others = np.rint(response * sizes), np.rint((1 - response) * sizes)
+        below, above = betainc(others + 1, events, 1 - means), betainc(events + 1, others, means)
+        return np.where(events > 0, below, 0), np.where(others > 0, above, 0)
 
 
 def _gamma_quantiles(probability: Array | float, means: Array, variances: Array) -> Array:

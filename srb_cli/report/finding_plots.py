@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure, SubFigure
 
 from srb_cli.common.arrays import Array
@@ -17,7 +18,7 @@ from srb_cli.results.findings import Effect, EffectsDocument, StandardizedMean
 # Okabe and Ito's.
 GREEN = "#009E73"
 COLOURS = (BLUE, ORANGE, GREEN, "#CC79A7", "#E69F00", "#56B4E9", "#000000", GREY)
-MOST_PANELS, MOST_BARS, MOST_TICKS = 16, 120, 30
+MOST_PANELS, MOST_BARS, MOST_TICKS = 16, 120, 26
 
 
 def _figures(answers: Sequence[Any]) -> Array:
@@ -167,10 +168,27 @@ def exposure_bars(axes: Axes, labels: Sequence[str], exposures: Sequence[float])
     axes.set_zorder(behind.get_zorder() + 1)
     axes.patch.set_visible(False)
     axes.grid(visible=False, axis="x")
-    step = -(-len(shown) // MOST_TICKS)
-    names = [short_label(labels[index], 20) for index in shown[::step]]
-    slanted: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
-    axes.set_xticks(positions[::step], names, **slanted if len(names) * (max(map(len, names)) + 1) > 60 else {})
+    name_levels(axes.xaxis, [labels[index] for index in shown])
     if len(shown) < len(labels):
         axes.set_xlabel(f"The {len(shown)} levels with the most exposure, of {len(labels):,}")
     return shown
+
+
+def name_levels(axis: Axis, labels: Sequence[str]) -> None:
+    """Put as many of the labels as fit at the positions 0, 1, 2 and so on."""
+    upright = axis is axis.axes.yaxis
+    step = -(-len(labels) * (1 + upright) // MOST_TICKS)
+    names = [short_label(label, 20) for label in labels[::step]]
+    slanted: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+    crowded = not upright and len(names) * (max(map(len, names)) + 1) > 56
+    axis.set_ticks(range(0, len(labels), step), names, **slanted if crowded else {})
+
+
+def fit_to_large_levels(axes: Axes, lines: Array, ends: Array, exposure: Array) -> None:
+    """Set the vertical range. Levels with under 1% of the exposure would flatten the others, so they may run off it."""
+    large = exposure >= min(exposure.sum() / 100, np.median(exposure))
+    seen = np.append(lines[:, large], ends[:, large])
+    if len(seen := seen[np.isfinite(seen)]) and (height := np.ptp(seen)):
+        # The smaller levels' own points come in too, as long as that at most trebles the range.
+        seen = np.append(seen, lines[np.abs(lines - seen.min() - height / 2) < 1.5 * height])
+        axes.set_ylim(seen.min() - 0.05 * np.ptp(seen), seen.max() + 0.05 * np.ptp(seen))

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from srb_cli.report.finding_pages import response_name, value_name
-from srb_cli.report.finding_plots import GREEN, MOST_PANELS, exposure_bars, panels_for
+from srb_cli.report.finding_plots import GREEN, MOST_PANELS, exposure_bars, fit_to_large_levels, panels_for
 from srb_cli.report.page import number, percent
 from srb_cli.report.plots import BLUE, GREY, ORANGE, add_heading, short_label
 from srb_cli.results.findings import Group, ValidationDocument
@@ -72,8 +72,9 @@ def _ranking(axes: Axes, found: ValidationDocument) -> None:
     metric = next(each for each in found.comparison or found.metrics if each.metric == name)
     if found.against:
         axes.legend(loc="lower right")
-        title += " gain"
-    axes.set_title(f"{title} {number(metric.estimate, 3)} ({number(metric.ci_low, 2)} to {number(metric.ci_high, 2)})")
+        title = title.partition(": ")[2] + " ahead by"
+    ends = f"{number(metric.ci_low, 2)} to {number(metric.ci_high, 2)}"
+    axes.set_title(f"{title} {number(metric.estimate, 2 if found.against else 3)} ({ends})")
     if events:
         axes.set(xlabel="False positive rate", ylabel="True positive rate")
     else:
@@ -101,12 +102,7 @@ def _actual_against_expected(axes: Axes, groups: Sequence[Group], level: float) 
     positions, rates = np.arange(len(shown)), expected / exposure
     axes.plot(positions, actual / exposure, color=BLUE, label=f"Actual, with {percent(level)} interval", **MARKED)
     axes.plot(positions, rates, color=ORANGE, label="Fitted", **MARKED)
-    # The intervals of the smallest groups would flatten the lines, so they may run off the panel.
-    bottom, top = axes.get_ylim()
-    ends = np.array([low, high]) * rates
-    axes.vlines(positions, *ends, color=BLUE, alpha=0.45, linewidth=1.2)
-    usual = np.nan_to_num(ends[:, exposure >= np.median(exposure)], nan=(bottom + top) / 2)
-    bottom, top = min(bottom, usual.min()), max(top, usual.max())
-    axes.set_ylim(bottom - 0.04 * (top - bottom), top + 0.16 * (top - bottom))
-    axes.legend(loc="upper left", ncols=2)
-    axes.set(title=f"Actual against expected, by {short_label(groups[0].variable)}", ylabel="Rate")
+    axes.vlines(positions, low * rates, high * rates, color=BLUE, alpha=0.45, linewidth=1.2)
+    fit_to_large_levels(axes, np.array([actual, expected]) / exposure, np.array([low, high]) * rates, exposure)
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=2, columnspacing=1, handlelength=1.5)
+    axes.set(title=f"By {short_label(groups[0].variable, 24)}", ylabel="Rate")

@@ -1,4 +1,4 @@
-"""What `effects` and `validate` return. Each field has the name that it has in the JSON."""
+"""What `effects`, `validate` and `tariff` return. Each field has the name that it has in the JSON."""
 
 from __future__ import annotations
 
@@ -137,3 +137,33 @@ class ValidationDocument:
     against_metrics: list[Metric] = field(default_factory=list)
     comparison: list[Metric] = field(default_factory=list)
     double_lift: list[LiftBin] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Relativity:
+    # For an interaction, the factors and their levels have colons between. `levels` has them apart.
+    variable: str
+    level: str
+    exposure: float
+    relativity: float | None
+    ci_low: float | None
+    ci_high: float | None
+    levels: dict[str, str | float]
+
+
+@dataclass(frozen=True)
+class TariffDocument:
+    data: RowsUsed
+    model: ModelUsed
+    level: float
+    # The rate at all base levels, with every offset at 0.
+    base: float
+    base_ci_low: float | None
+    base_ci_high: float | None
+    base_levels: dict[str, str]
+    exposure: float
+    offsets: list[str]
+    relativities: list[Relativity]
+    warnings: list[Notice]
+    notes: list[Notice]
+    srb_version: str = __version__

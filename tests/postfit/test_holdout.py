@@ -3,7 +3,7 @@ import polars as pl
 import pytest
 
 import srb_cli
-from tests.support import column, mixed_table
+from tests.support import column, mixed_table, warning_codes
 
 TABLE = mixed_table(3000)
 
@@ -53,3 +53,27 @@ def test_the_share_is_the_same_however_the_table_is_cut(tmp_path, cluster):
 def test_bad_requests(options, message):
     with pytest.raises(srb_cli.InputError, match=message):
         srb_cli.fit(TABLE, formula="real ~ a", **options)
+
+
+@pytest.mark.parametrize("cluster", [(), "firm"])
+def test_either_side_can_be_reached_again_from_the_saved_model(tmp_path, cluster):
+    (table := TABLE.with_row_index()).write_csv(path := tmp_path / "table.csv")
+    result = srb_cli.fit(table, formula="real ~ a", holdout=0.3, where="b > 2", cluster=cluster, seed=5)
+    result.save(model := tmp_path / "model.srb")
+    held, fitted = (srb_cli.predict(model, path, rows=side, keep="index")["index"] for side in ("held", "fitted"))
+    assert sorted([*held, *fitted]) == table.filter(pl.col("b") > 2)["index"].to_list()
+    np.testing.assert_allclose(column(srb_cli.fit(table[fitted], formula="real ~ a")), column(result))
+    again = srb_cli.validate(model, path, rows="held")
+    np.testing.assert_allclose(again.to_frame()[:, 1:], result.validation.to_frame()[:, 1:])
+    warned = ["training_rows" in warning_codes(srb_cli.validate(model, path, rows=rows)) for rows in (None, "all")]
+    assert warned == [True, False]
+    other = srb_cli.fit(table, formula="real ~ b", holdout=0.3, cluster=cluster)
+    assert "holdout_differs" in warning_codes(srb_cli.validate(model, path, rows="held", against=other))
+
+
+@pytest.mark.parametrize("table, message", [(TABLE.head(2999), "3,000 rows"), (TABLE.sort("a"), "another order")])
+@pytest.mark.parametrize("response", ["binary", "kind"])
+def test_another_table_has_no_held_rows(table, message, response):
+    result = srb_cli.fit(TABLE, formula=f"{response} ~ a", family="logistic", holdout=0.3, resamples=200)
+    with pytest.raises(srb_cli.InputError, match=message):
+        srb_cli.validate(result, table, rows="held")

@@ -11,9 +11,7 @@ import numpy as np
 
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
-from srb_cli.common.errors import InputError, counted, listed, quoted
-from srb_cli.common.notices import Notices
-from srb_cli.design.encoder import Encoded
+from srb_cli.common.errors import InputError, listed
 from srb_cli.design.specification import Variable
 from srb_cli.design.variables import Variables
 from srb_cli.engine.base import Chunk
@@ -25,11 +23,10 @@ from srb_cli.postfit.applied import Applied, role_columns, with_plain_trials, wi
 from srb_cli.postfit.model_file import SavedModel
 from srb_cli.postfit.new_rows import PRIVATE, Context, Reader, RowCounts, numbers_in, take
 from srb_cli.postfit.products import SecondModel
+from srb_cli.postfit.responses import Responses, code_responses
 from srb_cli.postfit.validate.segments import Seen, Segmenting
 from srb_cli.results.findings import ModelUsed
 from srb_cli.tables.columns import Batch, Kind, Piece
-from srb_cli.tables.numbers import is_plain
-from srb_cli.tables.words import TRUTHS
 
 PRICES = f"{PRIVATE}prices"
 # A product has no family of its own. Its deviance is Tweedie's with this power, as is usual for losses.
@@ -45,13 +42,7 @@ class Challenger(NamedTuple):
 
 class Loaded(NamedTuple):
     counts: RowCounts
-    # A few of the response's values as the table has them, and whether any is the event.
-    labels: set[str]
-    has_event: bool
-    # How many responses the family does not allow, and how many are neither 0 nor 1.
-    impossible: int
-    between: int
-    negative: bool
+    responses: Responses
     # For each column of --by.
     seen: list[Seen]
 
@@ -112,7 +103,7 @@ class Scorer:
         with np.errstate(all="ignore"):
             batch, _, counts = self.reader.read(piece)
             encoded, predictor = self.applied.predictable(batch, counts)
-            (response, labels), block = self._response(encoded), encoded.block
+            (response, responses), block = code_responses(encoded, self.summary.event, self.model.family), encoded.block
             batch, offsets = take(batch, encoded.rows), self.applied.encoder.specification.predictors.offsets
             arrays = {
                 "response": response,
@@ -129,10 +120,7 @@ class Scorer:
         for each in self.by:
             chunk[each.key], own = each.read(batch)
             seen.append(own)
-        response, (low, high) = chunk["response"], self.model.family.means
-        impossible = (response < low if self.model.family.edges else response <= low) | (response > high)
-        between, negative = (response != 0) & (response != 1), bool((response < 0).any())
-        return chunk, Loaded(counts, labels, bool(response.any()), impossible.sum(), between.sum(), negative, seen)
+        return chunk, Loaded(counts, responses, seen)
 
     def _with_others(self, chunk: Chunk, batch: Batch, counts: RowCounts) -> tuple[Chunk, Batch]:
         """With the product's predictor and the challenger's mean, and without the rows that lack one."""
@@ -158,35 +146,11 @@ class Scorer:
             keep(prices, "other")
         return chunk, batch
 
-    def check_responses(self, parts: Sequence[Loaded], notices: Notices) -> bool:
-        """Refuse responses that the family does not allow. Returns whether they are events."""
-        family, name, event = self.model.family, self.summary.response, self.summary.event
-        if impossible := sum(part.impossible for part in parts):
-            raise InputError(
-                f"{quoted(name)} is outside the range of the {family.name} family in {counted(impossible, 'row')}. "
-                "Mend them, or leave them out with --where."
-            )
-        if event is not None:
-            _check_event(parts, name, event, notices)
-        if self.times:
-            return False
-        binary = family.has_trials or family.constant_variance or event is not None
-        return bool(self.applied.encoder.specification.trials) or (binary and not any(part.between for part in parts))
-
-    def _response(self, encoded: Encoded) -> tuple[Array, set[str]]:
-        response, event = encoded.block.response, self.summary.event
-        if event is None:
-            return response, set()
-        if "response" not in encoded.tally.levels:
-            return (response == float(event)).astype(np.float64), {f"{each:g}" for each in np.unique(response)[:4]}
-        labels, codes = encoded.tally.levels["response"][0], response.astype(np.intp)
-        events = np.array([label is not None and _meaning(label) == _meaning(event) for label in labels], np.float64)
-        return events[codes], {str(labels[code]) for code in np.unique(codes)[:8]}
-
-
-def _meaning(label: str) -> object:
-    """As in the fit, letter case does not count in a response, nor how a number or a truth value is spelled."""
-    return TRUTHS.get(label.lower(), float(label) if is_plain(label) else label.casefold())
+    def are_events(self, parts: Sequence[Responses]) -> bool:
+        """Whether the responses are events among trials, or else all 0 or 1 under a family that suits those."""
+        family, trials = self.model.family, self.applied.encoder.specification.trials
+        suits = family.has_trials or family.constant_variance or self.summary.event is not None
+        return not self.times and (bool(trials) or (suits and all(part.binary for part in parts)))
 
 
 def _with_response(saved: SavedModel, name: str, product: bool) -> SavedModel:
@@ -198,19 +162,3 @@ def _with_response(saved: SavedModel, name: str, product: bool) -> SavedModel:
     specification = replace(encoder.specification, response=response, wanted=wanted | whole.wanted)
     encoder = replace(encoder, specification=specification)
     return replace(saved, response=name, event=None if product else saved.event, encoder=encoder)
-
-
-def _check_event(parts: Sequence[Loaded], name: str, event: str, notices: Notices) -> None:
-    labels = sorted({label for part in parts for label in part.labels})
-    meanings = set(map(_meaning, labels))
-    if len(meanings) > 1 and not any(part.has_event for part in parts):
-        raise InputError(
-            f"{quoted(name)} holds {listed(labels, 4)} and never the model's event, {quoted(event)}. "
-            "Code it as in the fit."
-        )
-    if len(meanings) > 2 or (event == "1" and meanings - {0, 1}):
-        notices.warn(
-            "other_outcomes",
-            f"{quoted(name)} holds {listed(labels, 4)}: {quoted(event)} counts as 1 and all others as 0. "
-            "Check that the fit's table was coded alike.",
-        )

@@ -14,7 +14,7 @@ from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, quoted
 from srb_cli.design.encoder import Encoder
-from srb_cli.inference.small_sample.student import critical_score
+from srb_cli.inference.small_sample.student import critical_score, to_student
 from srb_cli.postfit.columns import GRID_POINTS, Extent, label_of
 from srb_cli.postfit.groups import Grouping, Key, in_order
 from srb_cli.postfit.new_rows import PRIVATE, Columns, numbers_in
@@ -55,7 +55,7 @@ class Segmenting:
         for name in table.resolve_all(by, "--by"):
             grouping = Grouping.of(table, [name], *encoders)
             numeric = table.kind(name) in (Kind.NUMBER, Kind.DATE) and not grouping.spellings[name].labels
-            order = table.category_orders.get(name) if name in table.categories else None
+            order = table.category_orders.get(name)
             kind = table.kind(name) if numeric else Kind.TEXT
             found.append(cls(name, kind, grouping, order or grouping.spellings[name].own_order, bands))
         return found
@@ -131,18 +131,27 @@ def as_groups(
 ) -> list[Group]:
     """The groups that have rows. `claim_size` is the variance of a total over its mean, or 0 if none is assumed.
 
-    A group with few claims or none shows too little variance. So its upper end is at least that of the score
-    interval for a total with that variance, which for a Poisson count of 0 is 3.84, beside the exact 3.69.
+    A group may have few claims or none, which show too little variance. So claims get the gamma interval of Fay and
+    Feuer (1997), whose upper end allows for one more large claim. For a Poisson count, that is the exact interval.
     """
     ratios = totals.actual / totals.expected
     low, high = ratios + np.where(sampling.errors > 0, sampling.margins(level), np.nan)
     if claim_size:
-        half = critical_score(level) ** 2 * claim_size / totals.expected / 2
-        low = np.where(ratios > 0, low.clip(0), 0)
-        high = np.where(np.isnan(low), np.nan, np.fmax(high, ratios + half + np.sqrt(half * (half + 2 * ratios))))
+        critical = critical_score(level)
+        variances = (sampling.errors * to_student(critical, sampling.units - 1) / critical) ** 2
+        variances = np.where(ratios > 0, variances, 0)
+        one_more = np.fmax(sampling.skewness * sampling.errors, claim_size / totals.expected)
+        low = np.where(ratios > 0, _gamma_quantile(ratios, variances, -critical), 0)
+        high = _gamma_quantile(ratios + one_more, variances + one_more**2, critical)
     figures = np.column_stack([*totals[:4], ratios, low, high]).tolist()
     return [
         Group(name, label, round(rows), exposure, actual, expected, *map(existing, rest))
         for label, (rows, exposure, actual, expected, *rest) in zip(labels, figures, strict=True)
         if rows
     ]
+
+
+def _gamma_quantile(means: Array, variances: Array, score: float) -> Array:
+    """At a normal score, by the cube root of Wilson and Hilferty (1931), which spares a run the import of SciPy."""
+    spread = variances / means**2 / 9
+    return np.asarray(means * (1 - spread + score * np.sqrt(spread)).clip(0) ** 3)

@@ -16,6 +16,7 @@ from srb_cli.engine.base import Chunk, Store
 from srb_cli.engine.summaries import Summary
 from srb_cli.postfit.model_file import SavedModel
 from srb_cli.postfit.new_rows import Context, RowCounts
+from srb_cli.postfit.responses import check_responses
 from srb_cli.postfit.validate.influence import Sampling
 from srb_cli.postfit.validate.metrics import METRICS, Metrics, Sums, as_metrics
 from srb_cli.postfit.validate.passes import LIFT, Passes
@@ -53,7 +54,8 @@ def validate_table(models: Sequence[SavedModel], context: Context, asked: Questi
         for part in (parts := store.load(scorer.load, pieces)):
             counts += part.counts
         counts.require_rows(notices, "validation")
-        events, rankable = scorer.check_responses(parts, notices), not any(part.negative for part in parts)
+        check_responses(responses := [part.responses for part in parts], scorer.summary, notices)
+        events, rankable = scorer.are_events(responses), not any(each.negative for each in responses)
         passes = Passes(scorer.model, scorer.by, asked.threshold, events=events, compared=bool(asked.against))
         tasks = [(index, None) for index, part in enumerate(parts) if part.counts.used]
 

@@ -1,0 +1,1 @@
+"""A log-link model as a base rate and tables of relativities."""
