@@ -10,8 +10,10 @@ BENCHMARK := $(BIN)/python -m compileall -q srb_cli && $(BIN)/python -m tests.be
 # The path of the Covertype table, for `bench` and `reproduce`. Without it they leave that table out.
 COVERTYPE ?=
 WITH_COVERTYPE := $(if $(COVERTYPE),--covertype '$(COVERTYPE)')
+# Arguments for pytest, for `test-windows` and `test-arm`.
+TESTS ?=
 
-.PHONY: demo test lint bench bench-scaling bench-large coverage reproduce agreement clean
+.PHONY: demo test lint wheels test-windows test-arm bench bench-scaling bench-large coverage reproduce agreement clean
 
 demo: .venv/installed
 	$(BIN)/srb fit sample_data/flights.csv --family logistic --gamma 0.8
@@ -24,6 +26,16 @@ lint: .venv/installed-extras
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
+
+wheels: .venv/installed-wheels
+	$(BIN)/python scripts/wheels.py
+
+test-windows: .venv/installed-wheels
+	$(BIN)/python scripts/test_wheel.py windows $(TESTS)
+
+# Emulation is slow, so by default these are only the tests of the routines in C.
+test-arm: .venv/installed-wheels
+	$(BIN)/python scripts/test_wheel.py arm $(or $(TESTS),tests/test_compiled.py tests/design/test_matrix.py)
 
 bench: .venv/installed $(PEERS)/installed $(FIXEST)/bin/Rscript
 	$(BENCHMARK).speed $(WITH_COVERTYPE)
@@ -45,7 +57,7 @@ agreement: .venv/installed-extras
 	$(BENCHMARK).agreement
 
 clean:
-	rm -rf .venv .bench build dist *.egg-info srb_cli/compiled/*.so
+	rm -rf .venv .bench .platforms build dist *.egg-info srb_cli/compiled/*.so
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -57,6 +69,10 @@ $(BIN)/python:
 .venv/installed-extras: $(BUILD) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[plot,dask,excel,stats,delta,test,test-formats]'
 	touch $@ .venv/installed
+
+.venv/installed-wheels: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check build wheel 'ziglang>=0.17,<0.18'
+	touch $@
 
 $(PEERS)/installed: tests/benchmarks/peers.txt
 	$(PYTHON) -m venv $(PEERS)

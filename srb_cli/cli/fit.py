@@ -16,8 +16,8 @@ from srb_cli.common.options import (
 
 EXAMPLES = flags.examples(
     "srb fit data.csv --family logistic --gamma 0.8",
-    "srb fit 'claims/*.parquet' -y claims --family poisson --exposure years",
-    "srb fit wages.csv --formula 'log(wage) ~ age * sex' --cluster firm -o fit.json",
+    'srb fit "claims/*.parquet" -y claims --family poisson --exposure years',
+    'srb fit wages.csv --formula "log(wage) ~ age * sex" --cluster firm -o fit.json',
 )
 
 

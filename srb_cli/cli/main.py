@@ -1,7 +1,9 @@
 """The `srb` command: its subcommands, and the one place where an error becomes a message and an exit code."""
 
 import errno
+import io
 import os
+import re
 import signal
 import sys
 from contextlib import suppress
@@ -14,9 +16,10 @@ from typer.completion import completion_init, get_completion_script, shell_compl
 from srb_cli.cli import flags
 from srb_cli.cli.display import tell
 from srb_cli.cli.signals import Interrupted, catch_signals, delivery, die_of_interrupt, release_signals
-from srb_cli.common.errors import SrbError
+from srb_cli.common.errors import InputError, SrbError
 from srb_cli.common.options import choose
 from srb_cli.common.resources import address_limit, format_size
+from srb_cli.common.scratch import remove_leftovers
 from srb_cli.common.version import __version__
 
 # The shell's convention for a process that a signal ended.
@@ -131,10 +134,22 @@ def run(arguments: list[str]) -> int:
     return 1
 
 
+def _explain_quotes(arguments: list[str]) -> None:
+    """cmd.exe hands single quotes on as they are, and splits the text between them at each blank."""
+    if sys.platform == "win32" and any(re.fullmatch(r"(--[a-z-]+=)?'\S*", each) for each in arguments):
+        tell("note", 'cmd.exe does not take single quotes. Use double ones, as in --formula "y ~ x".')
+
+
 def main() -> NoReturn:
+    for stream in (sys.stdout, sys.stderr):
+        # A file or a pipe gets the same bytes on every system, whatever the locale or the code page.
+        if isinstance(stream, io.TextIOWrapper) and not stream.isatty():
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace", newline="\n")
     catch_signals()
     try:
-        code = run(sys.argv[1:])
+        if (code := run(sys.argv[1:])) == InputError.exit_code:
+            _explain_quotes(sys.argv[1:])
+        remove_leftovers()
         release_signals()
     except Interrupted as error:
         # It came as the run was ending anyway.

@@ -6,13 +6,13 @@ import os
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
-from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 import typer
 
 from srb_cli.cli.display import ProgressBar, is_terminal, tell
 from srb_cli.cli.signals import delivery
+from srb_cli.common.deferred import require_extra
 from srb_cli.common.errors import InputError, format_path
 from srb_cli.common.notices import Notice
 from srb_cli.common.options import ResourceOptions, choose
@@ -141,11 +141,6 @@ def _check_picture(path: str | None) -> None:
         return
     if extension(path) not in PICTURE_FORMATS:
         raise InputError(f"--plot {format_path(path)} must end in .png, .svg or .pdf.")
-    try:
-        found = find_spec("matplotlib") is not None
-    except ImportError:
-        found = False
-    if not found:
-        raise InputError("--plot needs matplotlib, which is the extra 'plot'. Install it with: pip install matplotlib")
+    require_extra("matplotlib", "plot", "--plot")
     # It complains of a missing home folder, and then manages without.
     logging.getLogger("matplotlib").setLevel(logging.ERROR)

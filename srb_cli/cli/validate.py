@@ -9,7 +9,7 @@ from srb_cli.common.options import OutputOptions, ReadOptions, ResourceOptions, 
 
 EXAMPLES = flags.examples(
     "srb validate model.srb holdout.parquet --plot lift.png",
-    "srb validate model.srb data.csv --where 'year = 2025' --threshold 0.2",
+    'srb validate model.srb data.csv --where "year = 2025" --threshold 0.2',
     "srb validate new.srb data.csv --rows held --by age,region --against old.srb",
 )
 

@@ -1,7 +1,12 @@
-"""Polars, imported on first use: it takes longer to load than a plain Parquet file does, and such a file needs none."""
+"""Libraries that are imported on first use: the optional ones, and polars.
+
+Polars takes longer to load than a plain Parquet file does, and such a file does not need it.
+"""
 
 import os
 import signal
+import sys
+from contextlib import suppress
 from functools import cache
 from importlib.util import find_spec
 from types import ModuleType
@@ -45,9 +50,28 @@ def polars_failures(*others: type[BaseException]) -> tuple[type[BaseException], 
     return pl.exceptions.PolarsError, pl.exceptions.PanicException, *others
 
 
+def install_advice(package: str) -> str:
+    """The sentence that says how to add a package to the environment that srb runs in, whichever tool made it."""
+    python, package = (f'"{text}"' if set(text) & set(" [&(") else text for text in (sys.executable, package))
+    if os.path.exists(os.path.join(sys.prefix, "pipx_metadata.json")):
+        return f"Install it with: pipx inject {os.path.basename(sys.prefix)} {package}"
+    if find_spec("pip") is None:
+        # uv leaves pip out of its environments.
+        return f"Install it with: uv pip install --python {python} {package}"
+    return f"Install it with: {python} -m pip install {package}"
+
+
+def require_extra(module: str, extra: str | None, what: str, package: str | None = None) -> None:
+    """Raise unless an optional module is installed, without importing it. `package` is its name on PyPI, if other."""
+    with suppress(ImportError):
+        if find_spec(module) is not None:
+            return
+    in_extra = f", which is in the extra '{extra}'" if extra else ""
+    raise InputError(f"{what} needs {module}{in_extra}. {install_advice(package or module)}")
+
+
 def require_pandas() -> None:
-    if find_spec("pandas") is None:
-        raise InputError("pandas=True needs pandas. Install it with: pip install pandas")
+    require_extra("pandas", None, "pandas=True")
 
 
-__all__ = ["pl", "polars_failures", "require_pandas"]
+__all__ = ["install_advice", "pl", "polars_failures", "require_extra", "require_pandas"]

@@ -18,6 +18,8 @@ from srb_cli.common.urls import is_url, without_secrets
 STANDARD_OUTPUT = "-"
 DESCRIPTOR_NAMES = {"/dev/stdout": "/dev/fd/1", "/dev/stderr": "/dev/fd/2"}
 MOST_LINKS = 40
+# From Windows' winerror.h.
+SHARING_VIOLATION = 32
 
 
 class Outputs:
@@ -67,6 +69,9 @@ class Outputs:
         except BrokenPipeError:
             raise
         except OSError as error:
+            if sys.platform == "win32" and error.errno == errno.EINVAL and _is_standard_output(path):
+                # This is how Windows reports a closed pipe.
+                raise BrokenPipeError from None
             if error.filename not in (None, path) and not str(error.filename).endswith(".part"):
                 # The work that feeds the output failed, on a file of its own.
                 raise
@@ -117,24 +122,32 @@ def _is_stream(path: str) -> bool:
 
 def _identity(path: str) -> object:
     """The same for all names of one file, links included."""
-    try:
+    with suppress(OSError):
         status = os.fstat(0) if path == "-" else os.stat(path)
-    except OSError:
-        return os.path.realpath(path)
-    return status.st_dev, status.st_ino
+        # Some of Windows' network and cloud drives number every file 0.
+        if status.st_ino:
+            return status.st_dev, status.st_ino
+    return os.path.normcase(os.path.realpath(path))
 
 
 def _check_writable(flag: str, path: str) -> None:
     try:
-        if os.path.isdir(path) or path.endswith(os.sep) or not path:
+        if os.path.isdir(path) or path.endswith((os.sep, "/")) or not path:
             raise OSError(errno.EISDIR, "it is a folder")
         with suppress(FileNotFoundError):
             os.stat(path)
             if not os.access(path, os.W_OK):
                 raise OSError(errno.EACCES, "it is read-only")
+            if sys.platform == "win32":
+                # This changes nothing, but fails as the replacement would if another program has the file open.
+                os.replace(path, path)
         handle, probe = create_beside(os.path.realpath(path))
         os.close(handle)
         os.unlink(probe)
     except OSError as error:
+        if getattr(error, "winerror", None) == SHARING_VIOLATION:
+            raise InputError(
+                f"{flag} {format_path(path)} is open in another program, such as Excel. Close it, or name another file."
+            ) from None
         reason = "its folder does not exist" if error.errno == errno.ENOENT else error.strerror
         raise InputError(f"{flag} {format_path(path)} cannot be written: {reason}. Name another file.") from None

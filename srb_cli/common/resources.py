@@ -1,8 +1,10 @@
 """What the process may use: cores and memory, container limits included."""
 
+import ctypes
 import math
 import os
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -11,7 +13,7 @@ from srb_cli.common.errors import InputError, quoted
 
 CONTROL_GROUPS = Path("/sys/fs/cgroup")
 MEMBERSHIP = Path("/proc/self/cgroup")
-SAFE_SHARE = 0.6
+SAFE_FRACTION = 0.6
 # What `ulimit -v` counts though it is hardly used: the libraries' code, and each thread's stacks and arenas.
 LIBRARY_SPACE, THREAD_SPACE = 700 * 10**6, 150 * 10**6
 SMALLEST_BUDGET = 10**6
@@ -61,20 +63,30 @@ def address_limit() -> int | None:
     with suppress(ImportError):
         import resource
 
-        return min((limit for limit in resource.getrlimit(resource.RLIMIT_AS) if limit > 0), default=None)
+        # No limit is -1 on Linux, and 2**63 - 1 on macOS.
+        return min((limit for limit in resource.getrlimit(resource.RLIMIT_AS) if 0 < limit < 2**62), default=None)
     return None
 
 
+def _physical_memory() -> int:
+    if sys.platform == "win32":
+        # Windows' MEMORYSTATUSEX is eight 64-bit words. The first starts with its size, and the second is the total.
+        status = (ctypes.c_uint64 * 8)(64)
+        ctypes.windll.kernel32.GlobalMemoryStatusEx(status)
+        return status[1]
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+
+
 def default_budget() -> int:
-    """A safe share of the tightest memory limit."""
+    """A safe fraction of the tightest memory limit."""
     settings = [
         *_settings("", "memory.max"),
         *_settings("", "memory.high"),
         *_settings("memory", "memory.limit_in_bytes"),
     ]
     limits = [int(words[0]) for words in settings if words and words[0].isdigit()]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(ValueError, OSError):
+        limits.append(_physical_memory())
     if limit := address_limit():
         limits.append(max(limit - LIBRARY_SPACE - THREAD_SPACE * available_threads(), limit // 8))
-    return int(SAFE_SHARE * min(limits, default=4 * 10**9))
+    return int(SAFE_FRACTION * min((limit for limit in limits if limit > 0), default=4 * 10**9))

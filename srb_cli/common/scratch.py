@@ -1,12 +1,14 @@
 """A private folder for a run's temporary files, made on first use and removed with the run."""
 
+import atexit
 import errno
+import gc
 import os
 import shutil
 import tempfile
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -14,6 +16,16 @@ from srb_cli.common.errors import InputError, SrbError, format_path, quoted
 from srb_cli.common.resources import format_size
 
 NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+# Windows cannot delete a file while an array maps it. These folders held such a file when their run ended.
+_leftovers: list[Path] = []
+
+
+@atexit.register
+def remove_leftovers() -> None:
+    while _leftovers:
+        gc.collect()
+        shutil.rmtree(_leftovers.pop(), ignore_errors=True)
 
 
 class Scratch:
@@ -23,6 +35,7 @@ class Scratch:
         self._parent = parent
         self._folder: Path | None = None
         self._count = 0
+        self._unwanted: set[str] = set()
         self._lock = threading.Lock()
 
     @property
@@ -50,6 +63,15 @@ class Scratch:
                 raise self._full(error.strerror or "") from None
             raise
 
+    def remove(self, path: str) -> None:
+        """Delete a file. If it is still mapped, as Windows forbids, each later call tries again."""
+        with self._lock:
+            self._unwanted.add(path)
+            for each in list(self._unwanted):
+                with suppress(PermissionError):
+                    os.unlink(each)
+                    self._unwanted.remove(each)
+
     def require(self, size: int) -> None:
         free = shutil.disk_usage(self.folder).free
         if size > free:
@@ -64,3 +86,5 @@ class Scratch:
     def close(self) -> None:
         if self._folder is not None:
             shutil.rmtree(self._folder, ignore_errors=True)
+            if self._folder.exists():
+                _leftovers.append(self._folder)

@@ -15,10 +15,15 @@ typedef double AlignedLanes __attribute__((vector_size(8 * LANES), may_alias));
 #define AT(place) (*(Lanes *)(place))
 #define TOTAL(lanes) (((lanes)[0] + (lanes)[1]) + ((lanes)[2] + (lanes)[3]))
 #define INLINE static inline __attribute__((always_inline))
-/* Further copies for newer processors, of which one is chosen when the module is loaded. */
-#if defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 12
+/* Further copies for newer processors, of which one is chosen when the module is loaded. SRB_CLONES is
+ * for other compilers that are known to manage this, as that of scripts/wheels.py is. */
+#if defined(__x86_64__) && ((defined(__GLIBC__) && __GNUC__ >= 12) || defined(SRB_CLONES))
 #define CLONED static __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
 #define WIDE_VECTORS (__builtin_cpu_supports("x86-64-v3") != 0)
+#elif defined(__aarch64__)
+/* Every 64-bit ARM has NEON, whose 32 registers of two numbers hold as many sums as AVX2's 16 of four. */
+#define CLONED static
+#define WIDE_VECTORS 1
 #else
 #define CLONED static
 #define WIDE_VECTORS 0

@@ -1,7 +1,6 @@
 """Keeps chunks in memory while the budget lasts, and in scratch files after that."""
 
 import mmap
-import os
 import threading
 
 import numpy as np
@@ -64,7 +63,7 @@ class Cache:
                 del self._resident[entry]
                 self._used -= entry.size
         if entry.path:
-            os.unlink(entry.path)
+            self._scratch.remove(entry.path)
         entry.chunk, entry.path = None, ""
 
     def resize(self, capacity: int) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
-from srb_cli.common.errors import InputError
+from srb_cli.common.deferred import require_extra
 from srb_cli.common.options import ResourceOptions
 from srb_cli.common.progress import Progress
 from srb_cli.common.resources import available_threads, default_budget, parse_size
@@ -23,10 +23,8 @@ def open_engine(options: ResourceOptions, progress: Progress) -> Iterator[Engine
 
 
 def _dask_engine(workplace: Workplace, address: str) -> Engine:
-    try:
-        from srb_cli.engine.dask_cluster import DaskEngine
-    except ImportError:
-        raise InputError(
-            "--scheduler needs Dask, which is the extra 'dask'. Install it with: pip install 'dask[distributed]'"
-        ) from None
+    for module in ("dask", "distributed"):
+        require_extra(module, "dask", "--scheduler", "dask[distributed]")
+    from srb_cli.engine.dask_cluster import DaskEngine
+
     return DaskEngine(workplace, address)

@@ -3,9 +3,9 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from srb_cli.common.deferred import require_extra
 from srb_cli.common.errors import InputError, format_path
 from srb_cli.common.notices import Notice
 from srb_cli.common.outputs import Outputs
@@ -23,8 +23,7 @@ def check_picture(path: str) -> str:
     """The format that a picture's name asks for, if it can be drawn."""
     if (ending := os.path.splitext(path)[1][1:].lower()) not in PICTURE_FORMATS:
         raise InputError(f"--plot {format_path(path)} must end in .png, .svg or .pdf.")
-    if find_spec("matplotlib") is None:
-        raise InputError("A picture needs matplotlib, which is the extra 'plot'. Get it with: pip install matplotlib")
+    require_extra("matplotlib", "plot", "A picture")
     return ending
 
 

@@ -6,6 +6,7 @@ from enum import StrEnum
 from importlib import import_module
 from typing import Any
 
+from srb_cli.common.deferred import install_advice
 from srb_cli.common.errors import InputError, SrbError, format_path
 
 # For each optional library, the extra that installs it.
@@ -85,7 +86,7 @@ def library(module: str, label: str, what: str) -> Any:
     except ImportError:
         raise InputError(
             f"{format_path(label)} is {what}, which needs the extra '{EXTRAS[module]}'. "
-            f"Install it with: pip install {module.replace('_', '-')}"
+            + install_advice(module.replace("_", "-"))
         ) from None
 
 

@@ -16,6 +16,7 @@ from srb_cli.tables.text import records
 from tests.support import COMMAND, mixed_table
 
 FIT = ("fit", "table.csv", "-y", "real", "-x", "a")
+posix_only = pytest.mark.skipif(os.name != "posix", reason="Windows has no such owners or devices")
 
 
 @pytest.fixture(autouse=True)
@@ -29,7 +30,7 @@ def contents():
 
 def test_a_failure_on_the_last_output_puts_the_others_back(srb, monkeypatch):
     def refuse_the_result(source, target, replace=os.replace):
-        if target.endswith("fit.json"):
+        if target.endswith("fit.json") and source != target:
             raise PermissionError(errno.EPERM, "Operation not permitted")
         replace(source, target)
 
@@ -45,7 +46,8 @@ def test_a_failure_on_the_last_output_puts_the_others_back(srb, monkeypatch):
 def test_a_signal_while_the_outputs_take_their_places(srb, monkeypatch):
     def interrupted(source, target, replace=os.replace):
         replace(source, target)
-        signals._interrupt(signal.SIGTERM, None)
+        if source != target:
+            signals._interrupt(signal.SIGTERM, None)
 
     monkeypatch.setattr(signals, "ENDING", [])
     monkeypatch.setattr(os, "replace", interrupted)
@@ -54,6 +56,7 @@ def test_a_signal_while_the_outputs_take_their_places(srb, monkeypatch):
     assert contents().keys() == {"table.csv", "model.srb", "fit.json"}
 
 
+@posix_only
 def test_modes_and_owners(monkeypatch):
     Path("old").touch()
     os.chmod("old", 0o640)
@@ -68,6 +71,7 @@ def test_modes_and_owners(monkeypatch):
     assert os.stat("new").st_mode == os.stat("table.csv").st_mode
 
 
+@posix_only
 @pytest.mark.parametrize("name", ["/dev/stderr", "link"])
 def test_a_log_is_appended_to(name):
     Path("log").write_text("earlier\n")

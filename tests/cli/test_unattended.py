@@ -3,7 +3,6 @@
 import gzip
 import json
 import os
-import resource
 import signal
 import subprocess
 import sys
@@ -17,6 +16,7 @@ import srb_cli
 from tests.support import COMMAND, SAMPLES, mixed_table
 
 FLIGHTS = SAMPLES / "flights.csv"
+posix_only = pytest.mark.skipif(os.name != "posix", reason="Windows has no such signal or limit")
 
 
 def run(*arguments, **options):
@@ -26,11 +26,14 @@ def run(*arguments, **options):
 def test_a_bare_environment_with_a_pipe_for_input():
     table = gzip.compress(mixed_table().select(größe="a", y="real").write_csv().encode())
     environment = {"LANG": "C", "LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0", "HOME": "/nonexistent"}
+    # Windows cannot start Python without this.
+    environment |= {name: os.environ[name] for name in ["SYSTEMROOT"] if name in os.environ}
     process = run("fit", "-", input=table, env=environment)
     assert (process.returncode, process.stderr) == (0, b"")
     assert "größe" in process.stdout.decode()
 
 
+@posix_only
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_leaves_nothing_behind(tmp_path, number):
     (tmp_path / "fit.json").write_text("old")
@@ -62,7 +65,10 @@ def test_a_closed_pipe(tmp_path, unbuffered):
     assert (process.stderr.read(), process.wait()) == (b"", 141)
 
 
+@posix_only
 def test_a_full_disk_replaces_no_file(tmp_path):
+    import resource
+
     def fill_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, 200_000))
 
@@ -85,7 +91,7 @@ def test_a_file_larger_than_the_address_space(tmp_path):
     code = (
         "import resource; from srb_cli.tables.text.records import *;"
         "resource.setrlimit(resource.RLIMIT_AS, (2**32,) * 2);"
-        "span = Span('large.csv', 4, 8); print(read_span(span), survey(span, ',', 4).first_record[0]);"
+        "span = Span('large.csv', 4, 8); print(read_span(span), scan(span, ',', 4).first_record[0]);"
         "from srb_cli.common.resources import default_budget; print(default_budget() < 0.55 * 2**32)"
     )
     process = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
@@ -120,6 +126,7 @@ def test_a_plain_parquet_file_loads_little(tmp_path):
     assert not loaded & {"polars", "pandas", "scipy", "pydantic", "pyarrow.compute"}
 
 
+@posix_only
 def test_ctrl_c_ends_a_wait_for_input():
     # --na has polars loaded before the wait.
     process = subprocess.Popen(
