@@ -1,6 +1,7 @@
 import errno
 import os
 import pickle
+import shutil
 import sys
 from collections import Counter
 
@@ -14,6 +15,7 @@ from hypothesis import strategies as st
 import srb_cli
 from srb_cli.design.data import Data
 from srb_cli.engine import dask_cluster
+from srb_cli.runs.stored_table import StoredTable
 from tests.cluster import cluster, free_address
 from tests.engine.cases import CASES, TABLE
 from tests.support import assert_same_fit, mixed_table
@@ -104,6 +106,28 @@ def test_a_sample_is_copied_only_where_workers_may_spill(tmp_path, address, monk
     result = srb_cli.fit(tmp_path / "table.parquet", scheduler=address, memory="32MB", **model)
     assert_same_fit(result, srb_cli.fit(table, **model))
     assert bool(copies) == copied
+
+
+def test_several_models_read_the_files_once(folder, address, tmp_path, monkeypatch):
+    options = {"formula": "real ~ a + interaction(band, region)", "by": "kind"}
+    options |= {"define": "band = cut(b, c(0, 4, 9))", "resamples": 40}
+    expected, copy = srb_cli.models(folder, **options), shutil.copytree(folder, tmp_path / "copy")
+    store = StoredTable.store
+
+    def store_and_spoil(*arguments):
+        """The files keep their sizes and times, so only reading them again would show this."""
+        stored = store(*arguments)
+        for path in copy.iterdir():
+            status = path.stat()
+            path.write_bytes(bytes(status.st_size))
+            os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
+        return stored
+
+    monkeypatch.setattr(StoredTable, "store", store_and_spoil)
+    found = srb_cli.models(copy, scheduler=address, **options)
+    assert len(found) == 2
+    for result, own in zip(found, expected, strict=True):
+        assert_same_fit(result, own)
 
 
 def test_a_worker_with_another_version(folder, address):
