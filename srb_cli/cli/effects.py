@@ -9,6 +9,7 @@ from srb_cli.common.options import OutputOptions, ReadOptions, ResourceOptions, 
 
 EXAMPLES = flags.examples(
     "srb effects model.srb data.csv --of treated,age --by region",
+    "srb effects model.srb data.csv --of age=30:60 --by sex --differences",
     "srb effects model.srb data.csv --at age --at treated=no,yes --plot curves.png",
 )
 
@@ -17,12 +18,18 @@ EXAMPLES = flags.examples(
 class EffectOptions:
     PANEL = "Questions"
 
-    of: tuple[str, ...] = flag((), "The predictors whose effects are wanted.", value="COLS", shown="all")
+    of: tuple[str, ...] = flag(
+        (),
+        "The predictors whose effects are wanted; COL=A:B goes from A to B, and COL=+D raises by D.",
+        value="COLS",
+        shown="all",
+    )
     at: tuple[str, ...] = flag(
-        (), "Means with every row set to each level, or along a grid, or to COL=A,B. Repeatable.", value="COL"
+        (), "Set every row to each level, a grid or COL=A,B: for means, or with --of effects. Repeatable.", value="COL"
     )
     by: tuple[str, ...] = flag((), "An average for each group.", value="COLS")
-    weights: str | None = flag(None, "Weigh the average by this, as for a survey.", value="COL")
+    differences: bool = flag(False, "Each group's effect less the first group's.")
+    weights: str | None = flag(None, "Weigh the average by this.", value="COL")
     ratio: bool = flag(False, "Ratios of means. For a number, that of one unit more.")
     rate: bool = flag(False, "For a unit of exposure.")
 

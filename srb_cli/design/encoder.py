@@ -77,8 +77,7 @@ class Encoder:
 
     def encode(self, batch: Batch, settings: Mapping[str, str | float | Array] | None = None) -> Encoded:
         """The rows that can be encoded. `settings` replace columns, each by one value or by a number for each row."""
-        changed = {name: _column(value, batch.height) for name, value in (settings or {}).items()}
-        piece, layout = _Held(Batch(batch.height, {**batch.columns, **changed})), self.layout
+        piece, layout = _Held(with_settings(batch, settings or {})), self.layout
         chunk, tally = load_piece(self.specification, np.zeros(layout.dense_width), 1, piece, strict=False)
         rows, recodes = chunk.get("origin", np.arange(batch.height)), self.recodes(tally)
         known, unseen = np.ones(len(rows), bool), {}
@@ -214,6 +213,12 @@ def note_extrapolation(beyond: Mapping[str, int], notices: Notices) -> None:
 def _examples(values: Variables, parts: Sequence[Expression], rows: Array) -> list[str]:
     columns = [values.labels_at(rows[:20], part) for part in parts]
     return list(dict.fromkeys(", ".join(labels) for labels in zip(*columns, strict=True)))
+
+
+def with_settings(batch: Batch, settings: Mapping[str, str | float | Array]) -> Batch:
+    """The batch with some columns replaced, each by one value or by a number for each row."""
+    changed = {name: _column(value, batch.height) for name, value in settings.items()}
+    return Batch(batch.height, {**batch.columns, **changed})
 
 
 def _column(value: str | float | Array, rows: int) -> pl.Series | Coded | Array:

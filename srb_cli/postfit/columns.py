@@ -107,10 +107,10 @@ class ColumnValues:
         )
         return [grid[0], *(round(float(day), 0) for day in grid[1:-1]), grid[-1]] if whole_days else grid
 
-    def parse(self, column: str, text: str) -> Value:
+    def parse(self, column: str, text: str, flag: str = "--at") -> Value:
         """The user's text as the encoder takes it."""
         kind, levels = self._kinds[column], self.levels.get(column)
-        text = levels.labels[levels.require(text, column, "--at")] if levels else text.strip()
+        text = levels.labels[levels.require(text, column, flag)] if levels else text.strip()
         try:
             if kind == Kind.BOOLEAN:
                 return float(TRUTHS[text.lower()])
@@ -121,7 +121,10 @@ class ColumnValues:
         except (KeyError, ValueError, TypeError):
             pass
         form = {Kind.BOOLEAN: "TRUE or FALSE", Kind.DATE: "dates such as 2024-01-31"}.get(kind, "numbers")
-        raise InputError(f"--at gives {quoted(column)} the value {quoted(text)}. It takes {form}, with commas between.")
+        between = "commas" if flag == "--at" else "a colon"
+        raise InputError(
+            f"{flag} gives {quoted(column)} the value {quoted(text)}. It takes {form}, with {between} between."
+        )
 
     def label(self, column: str, value: Value) -> str:
         return value if isinstance(value, str) else label_of(self._kinds[column], value)

@@ -16,7 +16,6 @@ from srb_cli.glm.links import Link, Mean
 from srb_cli.linalg.coded import CodedColumns
 from srb_cli.linalg.matrix import Matrix
 from srb_cli.postfit.applied import Applied, Settings
-from srb_cli.postfit.new_rows import numbers_in
 from srb_cli.tables.columns import Batch
 
 TILE_VALUES = 2**17
@@ -139,20 +138,6 @@ class SetColumns(Counterfactuals):
 
     def blocks(self, rows: EvaluationRows) -> Iterator[Block]:
         return (rows.changed(each) if each else rows.block for each in self.settings)
-
-
-@structure
-class OneMore(Counterfactuals):
-    """The rows as they are, and with a column raised by 1."""
-
-    column: str
-
-    def __len__(self) -> int:
-        return 2
-
-    def blocks(self, rows: EvaluationRows) -> Iterator[Block]:
-        yield rows.block
-        yield rows.changed({self.column: numbers_in(rows.batch, self.column) + 1})
 
 
 @structure

@@ -8,6 +8,7 @@ from operator import attrgetter
 from typing import Any
 
 from srb_cli.common.deferred import pl
+from srb_cli.glm.families import FAMILIES
 from srb_cli.report.fit_tables import p_value
 from srb_cli.report.page import Page, number, percent
 from srb_cli.report.terms import digits_apart
@@ -43,7 +44,7 @@ def response_name(model: ModelUsed) -> str:
 
 def effects_title(found: EffectsDocument) -> str:
     subject = f"the {'mean' if found.model.event is None else 'chance'} of {response_name(found.model)}"
-    if found.model.event is None and "binomial" in found.model.family:
+    if found.model.event is None and FAMILIES[found.model.family].has_trials:
         subject = f"the share of {found.model.response}"
     subject += ", for a unit of exposure" * found.rate
     if found.means:
@@ -54,7 +55,15 @@ def effects_title(found: EffectsDocument) -> str:
 def effect_name(effect: Effect, ratio: bool) -> str:
     if effect.level is None:
         return f"{effect.variable}, {'one more' if ratio else 'slope'}"
+    if effect.reference is None:
+        return f"{effect.variable}, {'raised' if effect.level[0] == '+' else 'lowered'} by {effect.level[1:]}"
     return f"{effect.variable}: {effect.level} vs {effect.reference}"
+
+
+def baseline_name(found: EffectsDocument) -> str:
+    """What the differences are taken from."""
+    first = found.effects[0]
+    return f"within {settings_name(first.by)}" if first.by else f"at {settings_name(first.at)}"
 
 
 def settings_name(values: Mapping[str, str | float | None]) -> str:
@@ -93,6 +102,8 @@ def _estimate(found: Any) -> list[str]:
 def write_effects(page: Page, found: EffectsDocument) -> None:
     page.say(effects_title(found), "bold")
     describe_rows(page, found.data)
+    if found.weights:
+        page.say(found.weights, label="Weights")
     page.gap()
     if found.means:
         rows = [
@@ -101,15 +112,24 @@ def write_effects(page: Page, found: EffectsDocument) -> None:
         ]
         page.table(["Every row set to" + " | within" * bool(found.means[0].by), *headings(found.level)], rows)
         return
+    _write_effect_table(page, found, found.effects, "Effect")
+    if found.differences:
+        page.gap()
+        page.say(f"Each {'ratio' if found.ratio else 'effect'} less that {baseline_name(found)}", "bold")
+        _write_effect_table(page, found, found.differences, "Difference")
+
+
+def _write_effect_table(page: Page, found: EffectsDocument, effects: Sequence[Effect], heading: str) -> None:
     rows = [
         [
-            " | ".join(filter(None, (effect_name(each, found.ratio), settings_name(each.by)))),
+            " | ".join(filter(None, (effect_name(each, found.ratio), settings_name(each.at), settings_name(each.by)))),
             *_estimate(each),
             p_value(each.p_value, found.resamples),
         ]
-        for each in found.effects
+        for each in effects
     ]
-    page.table(["Effect" + " | within" * bool(found.effects[0].by), *headings(found.level), "p-value"], rows)
+    heading += " | at" * bool(effects[0].at) + " | within" * bool(effects[0].by)
+    page.table([heading, *headings(found.level), "p-value"], rows)
 
 
 def write_totals(page: Page, totals: pl.DataFrame, level: float, *, rates: bool) -> None:

@@ -10,7 +10,14 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure, SubFigure
 
 from srb_cli.common.arrays import Array
-from srb_cli.report.finding_pages import effect_name, effects_title, response_name, settings_name, value_name
+from srb_cli.report.finding_pages import (
+    baseline_name,
+    effect_name,
+    effects_title,
+    response_name,
+    settings_name,
+    value_name,
+)
 from srb_cli.report.page import number, percent
 from srb_cli.report.plots import BLUE, GREY, MOST_TERMS, ORANGE, add_heading, log_axis, short_label
 from srb_cli.results.findings import Effect, EffectsDocument, StandardizedMean
@@ -19,6 +26,8 @@ from srb_cli.results.findings import Effect, EffectsDocument, StandardizedMean
 GREEN = "#009E73"
 COLOURS = (BLUE, ORANGE, GREEN, "#CC79A7", "#E69F00", "#56B4E9", "#000000", GREY)
 MOST_PANELS, MOST_BARS, MOST_TICKS = 16, 120, 26
+# The rows' names and figures, the axis's label, and the value that means no effect.
+Panel = tuple[list[str], Array, str, float | None]
 
 
 def _figures(answers: Sequence[Any]) -> Array:
@@ -28,48 +37,47 @@ def _figures(answers: Sequence[Any]) -> Array:
 def draw_effects(figure: Figure, found: EffectsDocument) -> None:
     add_heading(figure, f"{effects_title(found)} ({found.data.rows_used:,} rows)")
     intervals = f"{percent(found.level)} intervals"
-    along = [name for name in found.means[0].at if not isinstance(found.means[0].at[name], str)] if found.means else []
-    counts = {name: len({each.at[name] for each in found.means}) for name in along}
+    rows: Sequence[Effect | StandardizedMean] = found.means or found.effects
+    along = [name for name, value in rows[0].at.items() if not isinstance(value, str)]
+    counts = {name: len({each.at[name] for each in rows}) for name in along}
     if banded := [name for name, bands in found._bands.items() if len(set(bands.values())) > 1]:
         _curves(figure, found, banded[0], intervals)
     elif counts and max(counts.values()) > 2:
         _curves(figure, found, max(counts, key=counts.__getitem__), intervals)
     elif found.means:
         names = [settings_name(each.at | each.by) for each in found.means]
-        _forest(figure, [(names, _figures(found.means), "Mean")], None, intervals)
+        _forest(figure, [(names, _figures(found.means), "Mean", None)], intervals)
     else:
         # A slope is for one unit of its column, and levels would dwarf it or be dwarfed.
-        kinds = {
-            "Ratio to the reference level" if found.ratio else "Difference from the reference level": [
-                each for each in found.effects if each.level is not None
-            ],
-            "Ratio for one unit more" if found.ratio else "Change for one unit": [
-                each for each in found.effects if each.level is None
-            ],
-        }
-        panels = [
-            (
-                [_named(each, found.ratio) for each in own],
-                _figures(own),
-                name,
-            )
-            for name, own in kinds.items()
-            if own
+        kinds: dict[tuple[str, float], list[Effect]] = {}
+        for each in found.effects:
+            kinds.setdefault((_meaning(each, found.ratio), float(found.ratio)), []).append(each)
+        for each in found.differences:
+            kinds.setdefault((f"{_meaning(each, found.ratio)}, less that {baseline_name(found)}", 0), []).append(each)
+        panels: list[Panel] = [
+            ([_named(each, found.ratio) for each in own], _figures(own), *kind) for kind, own in kinds.items()
         ]
-        _forest(figure, panels, float(found.ratio), f"{intervals}, grey if they hold {int(found.ratio)}")
+        _forest(figure, panels, f"{intervals}, grey if they cross the line")
+
+
+def _meaning(effect: Effect, ratio: bool) -> str:
+    if effect.level is None:
+        return "Ratio for one unit more" if ratio else "Change for one unit"
+    return "Ratio of means" if ratio else "Difference in means"
 
 
 def _named(effect: Effect, ratio: bool) -> str:
     """Slopes differ in their units, so some are too small to be read off the axis."""
-    name = " | ".join([effect_name(effect, ratio), *map(value_name, effect.by.values())])
+    parts = effect_name(effect, ratio), settings_name(effect.at), *map(value_name, effect.by.values())
+    name = " | ".join(filter(None, parts))
     return name if effect.level is not None else f"{name}: {number(effect.estimate, 5 if ratio else 3)}"
 
 
-def _forest(figure: Figure, panels: list[tuple[list[str], Array, str]], null: float | None, title: str) -> None:
+def _forest(figure: Figure, panels: list[Panel], title: str) -> None:
     heights = [min(len(names), MOST_TERMS) + 1 for names, *_ in panels]
     figure.set_size_inches(8.5, max(2.6, 0.7 + 0.6 * len(panels) + 0.21 * sum(heights)))
     all_axes = figure.subplots(len(panels), squeeze=False, height_ratios=heights)[:, 0]
-    for axes, (names, figures, meaning) in zip(all_axes, panels, strict=True):
+    for axes, (names, figures, meaning, null) in zip(all_axes, panels, strict=True):
         with np.errstate(all="ignore"):
             clearness = np.abs(figures[0] - null) / (figures[2] - figures[1]) if null is not None else 0 * figures[0]
         shown = np.sort(np.argsort(-clearness, kind="stable")[:MOST_TERMS])
@@ -94,12 +102,12 @@ def _forest(figure: Figure, panels: list[tuple[list[str], Array, str]], null: fl
 
 
 def _curves(figure: Figure, found: EffectsDocument, along: str, intervals: str) -> None:
-    lines: dict[str, list[StandardizedMean]] = {}
-    bands = found._bands.get(along, {})
-    for each in found.means if bands else sorted(found.means, key=lambda each: each.at[along]):
-        lines.setdefault(
-            settings_name({name: value for name, value in each.at.items() if name != along} | each.by), []
-        ).append(each)
+    lines: dict[str, list[Effect | StandardizedMean]] = {}
+    bands, rows = found._bands.get(along, {}), list[Effect | StandardizedMean](found.means or found.effects)
+    for each in rows if bands else sorted(rows, key=lambda each: each.at[along]):
+        others = settings_name({name: value for name, value in each.at.items() if name != along} | each.by)
+        effect = effect_name(each, found.ratio) if isinstance(each, Effect) else ""
+        lines.setdefault(" | ".join(filter(None, (effect, others))), []).append(each)
     figure.set_size_inches(8.5, 4.6)
     axes = figure.subplots()
     for (name, means), colour in zip(lines.items(), COLOURS, strict=False):
@@ -115,15 +123,15 @@ def _curves(figure: Figure, found: EffectsDocument, along: str, intervals: str) 
     axes.set_title(
         f"Pointwise {intervals}" + f": the first {len(COLOURS)} of {len(lines):,} curves" * (len(lines) > len(COLOURS))
     )
-    measure = "Mean" if found.model.event is None else "Chance"
-    axes.set(
-        xlabel=f"Every row's {short_label(along)} set to",
-        ylabel=f"{measure} of {short_label(response_name(found.model))}",
-    )
+    measure = f"{'Mean' if found.model.event is None else 'Chance'} of {short_label(response_name(found.model))}"
+    if found.effects:
+        axes.axhline(float(found.ratio), color="black", linewidth=0.8)
+        measure = ("Ratio" if found.ratio else "Effect") + f" of {short_label(next(iter(lines)))}" * (len(lines) == 1)
+    axes.set(xlabel=f"Every row's {short_label(along)} set to", ylabel=measure)
 
 
 def _steps(
-    means: Sequence[StandardizedMean], along: str, bands: Mapping[str | float, tuple[float, float]]
+    means: Sequence[Effect | StandardizedMean], along: str, bands: Mapping[str | float, tuple[float, float]]
 ) -> tuple[Array, Array]:
     """The corners of a staircase, and the figures at each. The line breaks where a band is left out."""
     by_band = dict(

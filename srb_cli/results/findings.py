@@ -28,9 +28,10 @@ class ModelUsed:
 @dataclass(frozen=True)
 class Effect:
     variable: str
-    # Both None for a number.
+    # Both None for a slope. A step, such as "+5", is a level without a reference.
     level: str | None
     reference: str | None
+    at: dict[str, str | float]
     by: dict[str, str | None]
     estimate: float | None
     std_error: float | None
@@ -64,6 +65,10 @@ class EffectsDocument:
     # For each column of --at that is banded, the ends of the band that each value stands for.
     _bands: dict[str, dict[str | float, tuple[float, float]]] = field(repr=False, compare=False)
     srb_version: str = __version__
+    # Each effect less that of the first group or, without groups, less that at the first values of `at`.
+    differences: list[Effect] = field(default_factory=list)
+    # The column that weighs the averages.
+    weights: str | None = None
 
 
 @dataclass(frozen=True)

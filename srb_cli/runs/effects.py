@@ -41,7 +41,9 @@ class Effects(EffectsDocument, Presentable):
         draw_effects(figure, self)
 
     def _rows(self) -> list[dict[str, Any]]:
-        return [flattened(row) for row in to_plain(self.effects or self.means)]
+        rows = [flattened(row) for row in to_plain([*self.means, *self.effects, *self.differences])]
+        kinds = ["effect"] * len(self.effects) + ["difference"] * len(self.differences)
+        return [{"kind": kind} | row for kind, row in zip(kinds, rows, strict=True)] if self.differences else rows
 
 
 def effects(
@@ -54,6 +56,7 @@ def effects(
     weights: str | None = None,
     ratio: bool = False,
     rate: bool = False,
+    differences: bool = False,
     define: Names | Mapping[str, str] = (),
     where: Names = (),
     rows: str | None = None,
@@ -73,7 +76,7 @@ def effects(
     scratch: str | os.PathLike[str] | None = None,
     scheduler: str | None = None,
 ) -> Effects:
-    """The predictors' effects on the mean, averaged over the rows of `data`; or with `at`, standardized means.
+    """The predictors' effects on the mean, averaged over the rows of `data`; or with `at` alone, standardized means.
 
     `model` is a result of `fit` or `load`, or the path of a saved model. Each keyword is the flag of `srb effects`
     with that name, and `at` may also be a mapping such as `{"age": [30, 50], "region": None}`.
@@ -85,12 +88,20 @@ def run_effects(
     model: AnyModel, data: object, arguments: Mapping[str, Any], progress: Progress, notices: Notices
 ) -> Effects:
     saved, of, at = saved_model(model), several(arguments["of"]), _as_flags(arguments["at"])
-    by, weights, ratio = several(arguments["by"]), arguments["weights"], arguments["ratio"]
-    require(not (at and of), "--at gives means, and --of gives effects. Keep one; --by gives effects within groups.")
-    require(not (at and ratio), "--at gives means, and --ratio is for effects. Keep one.")
+    by, weights, ratio, differences = (
+        several(arguments["by"]),
+        *map(arguments.__getitem__, ("weights", "ratio", "differences")),
+    )
+    for name in ("ratio", "differences"):
+        require(
+            not (at and not of and arguments[name]), f"--at alone gives means, and --{name} is for effects. Add --of."
+        )
+    require(bool(by or at or not differences), "--differences compares effects between groups. Add --by, or --at.")
     saved.require_details("srb effects")
     with open_table([saved], data, arguments, progress, notices, "effects") as context:
-        found = find_effects(saved, context, of, at, by, weights, ratio=ratio, rate=arguments["rate"])
+        found = find_effects(
+            saved, context, of, at, by, weights, ratio=ratio, rate=arguments["rate"], differences=differences
+        )
         _check_related(saved, cast(DefinedTable, context.table), found, notices)
     return Effects(**vars(found))
 
@@ -98,7 +109,7 @@ def run_effects(
 def _check_related(saved: SavedModel, table: DefinedTable, found: EffectsDocument, notices: Notices) -> None:
     """A defined column is a column like any other, so it does not follow when one that it is made from is changed."""
     used = {name for variable in saved.encoder.specification.predictors.variables for name in variable.expression.names}
-    for changed in [{each.variable} for each in found.effects] + [set(each.at) for each in found.means]:
+    for changed in [{each.variable, *each.at} for each in found.effects] + [set(each.at) for each in found.means]:
         for name in sorted(changed):
             if held := sorted(table.related([name]) & used - changed):
                 notices.warn(
