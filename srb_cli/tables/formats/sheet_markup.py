@@ -61,6 +61,7 @@ class Markup:
     needs_computing: bool = False
     # Whether days count from 1904, as in old workbooks from a Mac.
     from_1904: bool = False
+    # False if the file could not be scanned.
     complete: bool = True
 
     def add_formula(self, cell: Cell, has_range: bool, rows: list[int]) -> None:
@@ -170,7 +171,7 @@ def _xlsx_rows(archive: zipfile.ZipFile, member: str) -> Iterator[str]:
                 text = re.sub(r"<(/?)[\w.-]+:", r"<\1", text)
             *rows, rest = re.split(r"<row(?=[\s>/])", text)
             yield from rows
-    yield rest
+    yield rest.partition("</sheetData")[0]
 
 
 def _scan_xlsx_cells(text: str, row: int, markup: Markup) -> None:

@@ -17,7 +17,7 @@ Row = list[Any]
 DAY = datetime.timedelta(days=1)
 # How an ods file writes a duration. The library passes one of a day or more on as text.
 ODS_DURATION = re.compile(r"(-?)PT([0-9]+)H([0-9]+)M([0-9.]+)S")
-# A serial number below this is a count of days. No date is so early, and no time so long.
+# A column holds times unless some serial number in it reaches this many days.
 LONGEST_TIME = 366
 MAX_HEADING_ROWS = 4
 
@@ -53,16 +53,13 @@ def with_true_times(
     if not timed:
         yield from rows()
         return
-    epoch, temporal = (
-        datetime.datetime(1904, 1, 1) if from_1904 else datetime.datetime(1899, 12, 30),
-        (datetime.time, datetime.date),
-    )
+    epoch = datetime.datetime(1904, 1, 1) if from_1904 else datetime.datetime(1899, 12, 30)
 
     def stored(row: Row, numbers: Row) -> dict[int, float]:
         return {
             column: numbers[column]
             for column in timed
-            if isinstance(row[column], temporal) and isinstance(numbers[column], int | float)
+            if isinstance(row[column], datetime.time | datetime.date) and isinstance(numbers[column], int | float)
         }
 
     dated = {

@@ -53,9 +53,8 @@ class Sheet(TextFile):
             rows = sheet_rows.with_flat_heading(rows, merged, options, label)
         with scratch.create() as file, io.TextIOWrapper(file, "utf-8", newline="") as text:
             pointed: dict[int, str | None] = {}
-            sheet_rows.write_csv(
-                rows if options.decimal else _watch_points(rows, pointed), text, options.decimal or "."
-            )
+            rows = rows if options.decimal else _watch_points(rows, pointed)
+            sheet_rows.write_csv(rows, text, options.decimal or ".")
         super().__init__(file.name, label, options, scratch, notices)
         # The copy's own dialect says nothing of the user's files.
         self.choices |= {"delimiter": None, "encoding": None}
@@ -75,9 +74,8 @@ class Sheet(TextFile):
         """Blank the rows of totals, and take note of the formulas in the others."""
         markup, left = self._markup, self._left
         # A column that sums itself up in nearly every row holds a running calculation.
-        running = {
-            column for column, count in Counter(c for _, c in markup.aggregates).items() if 3 * count > 2 * height
-        }
+        counts = Counter(column for _, column in markup.aggregates)
+        running = {column for column, count in counts.items() if 3 * count > 2 * height}
         for index, row in enumerate(rows):
             formulas = [column - left for column in markup.formulas.get(index, ()) if 0 <= column - left < len(row)]
             aggregates = [
@@ -114,9 +112,8 @@ class Sheet(TextFile):
 
         def count(rows: Iterable[int], noun: str) -> str:
             found = self._in_table(rows)
-            return (
-                f"{counted(len(found), noun)} ({'from' if found[1:] else 'in'} row {found[0] + 1:,})" if found else ""
-            )
+            where = "from" if found[1:] else "in"
+            return f"{counted(len(found), noun)} ({where} row {found[0] + 1:,})" if found else ""
 
         if not markup.complete:
             notices.note("sheet", f"srb cannot see totals or hidden cells in {label}. For that, save it as .xlsx.")
