@@ -41,6 +41,7 @@ def fit(
     gamma: float | None = None,
     subsample_size: int | None = None,
     time_gain: float | None = None,
+    errors: str | None = None,
     robust: bool = False,
     cluster: Names = (),
     resamples: int = 1000,

@@ -35,7 +35,7 @@ def test_the_robust_linear_pivot_is_in_units_of_the_errors_scale():
 
 def test_the_pivot_leaves_out_what_stands_in_for_separated_terms():
     frame = TABLE.with_columns(pl.col("binary") * (pl.col("region") != "east"))
-    result = srb_cli.fit(frame, formula="binary ~ a + b + region", family="logistic", roots="pivot")
+    result = srb_cli.fit(frame, formula="binary ~ a + b + region", family="logistic", roots="pivot", errors="pooled")
     rest = frame.filter(pl.col("region") != "east")
     dense = DenseFit(design(rest, ["a", "b", "region"]), rest["binary"], "logistic")
     assert terms(result, "ok") == ["a", "b"]
@@ -70,7 +70,9 @@ def test_the_generalized_vif_is_taken_per_column():
 def test_variances_are_also_unequal_if_the_robust_error_is_the_smaller():
     random = np.random.default_rng(0)
     x = random.normal(size=5000)
-    (warning,) = srb_cli.fit(pl.DataFrame({"x": x, "y": np.exp(-x * x) * random.normal(size=5000)})).warnings
+    (warning,) = srb_cli.fit(
+        pl.DataFrame({"x": x, "y": np.exp(-x * x) * random.normal(size=5000)}), errors="pooled"
+    ).warnings
     assert warning.code == "unequal_variances" and "is 0.4" in warning.message
 
 

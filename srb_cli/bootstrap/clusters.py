@@ -24,7 +24,8 @@ class ClusterScheme(Scheme):
 
     def __init__(self, fit: Fit, pool: Pool, clustering: Clustering) -> None:
         super().__init__(fit, pool)
-        self.clustering, self.meat = clustering, clustering.meat
+        self.clustering = clustering
+        self.meat = clustering.meat if clustering.repair is None else clustering.meat + clustering.repair
         self.counts = [each.count for each in clustering.dimensions]
         self._scores = clustering.dimensions[int(np.argmin(self.counts))]
         self.units = self.observations = self._scores.count

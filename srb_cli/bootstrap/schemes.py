@@ -13,7 +13,7 @@ from srb_cli.bootstrap.products import Products, multiply, tile_slots
 from srb_cli.common.arrays import Array
 from srb_cli.covariance.bread import Bread, FittedBlock
 from srb_cli.covariance.clustered import ROWS_PER_GROUP
-from srb_cli.covariance.robust import adjusted_scores
+from srb_cli.covariance.robust import RobustScores
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.glm.fit import Fit
@@ -91,14 +91,16 @@ def _fold_rows(block: Block, scales: Array, shape: Shape, signs: Seed | None) ->
     return GroupSums.folding(shape, block.matrix, scales, block.first_row)
 
 
-def fold_in_leverage_pass(bread: Bread, wild: bool, shape: Shape, signs: Seed, fitted: FittedBlock) -> GroupSums:
-    """The block's part of the signed fold of S, if `wild`, or of B. Made here, the fold needs no pass of its own."""
-    scales = adjusted_scores(fitted) if wild else bread.model.root_weights(fitted.rows)
+def fold_in_leverage_pass(
+    bread: Bread, scores: RobustScores | None, shape: Shape, signs: Seed, fitted: FittedBlock
+) -> GroupSums:
+    """The block's part of the signed fold of S, or without `scores` of B. Made here, it needs no pass of its own."""
+    scales = scores.weights(fitted) if scores else bread.model.root_weights(fitted.rows)
     return _fold_rows(fitted.block, scales, shape, signs)
 
 
-def _score_weights(bread: Bread, block: Block) -> Array:
-    return adjusted_scores(bread.fitted(block))
+def _score_weights(bread: Bread, scores: RobustScores, block: Block) -> Array:
+    return scores.weights(bread.fitted(block))
 
 
 def _multiply_block(weights: RowWeights, draws: Draws, block: Block) -> Products:
@@ -135,8 +137,8 @@ class RowScheme(Scheme):
 class PooledScheme(RowScheme):
     """The residual bootstrap: the rows of B, times draws from the pool."""
 
-    def __init__(self, fit: Fit, pool: Pool, robust_meat: Array) -> None:
-        """`robust_meat` is S'S in parameters, which tells whether one variance does serve all rows."""
+    def __init__(self, fit: Fit, pool: Pool, robust_meat: Array | None) -> None:
+        """`robust_meat` is S'S in parameters, under the fit's own information, if it was made."""
         super().__init__(fit, pool, Bread.of(fit).root_weights)
         self.scale, self.robust_meat = math.sqrt(pool.variance), robust_meat
 
@@ -158,6 +160,6 @@ class PooledScheme(RowScheme):
 class RobustScheme(RowScheme):
     """The wild bootstrap of the scores (Kline and Santos, 2012)."""
 
-    def __init__(self, fit: Fit, pool: Pool, bread: Bread, meat: Array) -> None:
-        super().__init__(fit, pool, partial(_score_weights, bread))
+    def __init__(self, fit: Fit, pool: Pool, bread: Bread, scores: RobustScores, meat: Array) -> None:
+        super().__init__(fit, pool, partial(_score_weights, bread, scores))
         self.meat = meat

@@ -32,6 +32,7 @@ from srb_cli.bootstrap.schemes import Scheme
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.covariance.pooled import Moments
+from srb_cli.covariance.sandwich import Covariance
 from srb_cli.linalg.cholesky import independent_whitener
 from srb_cli.linalg.sums import Slots
 
@@ -62,14 +63,20 @@ class Operator(ABC):
         self.lengths = np.ones(self.basis.size)
         if meat is not None:
             values, vectors = np.linalg.eigh(self.fit.inverse_factor.around(meat))
-            kept = values > NEGLIGIBLE * max(values[-1], self._usual_square)
+            kept = values > NEGLIGIBLE * max(values[-1], self.usual_square)
             self.axes, self.lengths = vectors[:, kept], np.sqrt(values[kept])
 
     @property
-    def _usual_square(self) -> float:
+    def usual_square(self) -> float:
         """The scores' variance, against which to tell rounding error. One far point can blow up the pool's."""
         variance = min(self.scheme.pool.variance, self.fit.solution.point.deviance / self.fit.data.observations)
         return 0.0 if self.scheme.meat is None else variance
+
+    @property
+    def covariance(self) -> Covariance:
+        """The replicates' covariance as R grows, over the user parameters."""
+        meat = None if self.axes is None else (self.axes * self.lengths**2) @ self.axes.T
+        return Covariance(self.fit.covariance_factor, meat, self.scheme.scale**2)
 
     @cached_property
     def covariance_factor(self) -> Array:
@@ -165,7 +172,7 @@ class CalibratedFold(Operator):
     def __init__(self, scheme: Scheme, slots: int, seed: Seed) -> None:
         super().__init__(scheme, slots, scheme.meat)
         self.fold, self.table = scheme.fold(slots, seed), scheme.summed_table(slots, seed)
-        usual = self.fit.solution.curvature.diagonal * (1.0 if scheme.meat is None else self._usual_square)
+        usual = self.fit.solution.curvature.diagonal * (1.0 if scheme.meat is None else self.usual_square)
         gram = self.basis.square(self.fold.gram(self.fit.data.engine.map_here))
         self._kept, self._whiten = independent_whitener(gram, gram.diagonal() > NEGLIGIBLE * usual, NEGLIGIBLE)
 

@@ -34,7 +34,7 @@ class CompareOptions:
     BootstrapOptions,
     flags.only(QuestionOptions, "roots", "quantiles", "level"),
     *(OutputOptions, ReadOptions, ResourceOptions),
-    without=("method", "gamma", "subsample_size", "time_gain"),
+    without=("errors", "method", "gamma", "subsample_size", "time_gain"),
 )
 def compare(arguments: flags.Arguments, notices: Notices) -> None:
     """See what SRB saves on your data, and what it costs, against the classical bootstrap."""

@@ -103,6 +103,7 @@ NOTES = (
     "delta_version",
     "dispersion",
     "effects_of_step",
+    "earlier_format",
     "empty_files",
     "exact_fit",
     "footer",

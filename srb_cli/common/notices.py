@@ -1,6 +1,6 @@
 """Warnings and notes that a run gathers for its user."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 from srb_cli.common.errors import InputError, quoted, suggestion
@@ -39,3 +39,12 @@ class Notices:
     def note(self, code: str, message: str) -> None:
         if (notice := Notice(code, message)) not in self.notes:
             self.notes.append(notice)
+
+    def has(self, code: str) -> bool:
+        """Whether a warning or a note with this code has been given."""
+        return any(notice.code == code for notice in (*self.warnings, *self.notes))
+
+    def recall(self, warnings: Mapping[str, str], prefix: str) -> None:
+        """Gives again the warnings of an earlier run, from their messages by code."""
+        for code, message in warnings.items():
+            self.warn(code, prefix + message)

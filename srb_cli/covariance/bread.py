@@ -1,6 +1,7 @@
 """The bread of the sandwich, which is the inverse information, and each row's leverage under it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.covariance.single_precision import SinglePrecision
 from srb_cli.design.blocks import Block
+from srb_cli.glm.evaluation import Information
 from srb_cli.glm.fit import Fit
 from srb_cli.glm.model import Model, Rows
 from srb_cli.linalg.symmetric import Symmetric
@@ -36,6 +38,8 @@ class Bread:
     """What a block needs of a fit, small enough to send to a worker."""
 
     model: Model
+    # Whether the information is the observed one, H, and not the expected one, F.
+    observed: bool
     # In block columns, as is the inverse information. That is None unless leverages are wanted.
     coefficients: Array
     inverse: Symmetric | None = None
@@ -44,17 +48,26 @@ class Bread:
     @classmethod
     def of(cls, fit: Fit) -> "Bread":
         """The bread of a fit, for passes that need no leverages."""
-        return cls(fit.model, fit.coefficients)
+        return cls(fit.model, fit.solution.point.kind is Information.OBSERVED, fit.coefficients)
 
     @classmethod
     def with_leverages(cls, fit: Fit, *, exact: bool = True) -> "Bread":
         """The bread of a fit, for `fitted`. Unless `exact`, small leverages may be computed in float32."""
         inverse = fit.data.basis.expand_square(fit.inverse_factor.inverse())
-        return cls(fit.model, fit.coefficients, inverse, None if exact else SinglePrecision.of(fit, inverse.dense))
+        single_precision = None if exact else SinglePrecision.of(fit, inverse.dense)
+        return replace(cls.of(fit), inverse=inverse, single_precision=single_precision)
 
     def rows(self, block: Block) -> Rows:
         """The block's means, scores and expected weights at the estimates."""
         return self.model.rows(block, block.predictor(self.coefficients))
+
+    def scores(self, block: Block) -> Array:
+        """Each row's derivative of the log-likelihood with respect to its linear predictor, at a dispersion of 1."""
+        return self.rows(block).scores
+
+    def weights(self, rows: Rows, predictor: Array) -> Array:
+        """Each row's weight in the information."""
+        return self.model.observed_weights(rows, predictor) if self.observed else rows.weights
 
     def root_weights(self, block: Block) -> Array:
         """For each row, the factor that turns its row of X into its row of the weighted design B."""
@@ -64,7 +77,7 @@ class Bread:
         """The block with its leverages, h = w x' (X'WX)^-1 x."""
         assert self.inverse is not None
         rows = self.model.rows(block, predictor := block.predictor(self.coefficients))
-        weights = block.per_copy(rows.weights)
+        weights = block.per_copy(self.weights(rows, predictor))
         own = self.single_precision.leverages(block.matrix, weights) if self.single_precision else None
         own = weights * block.matrix.quadratic_forms(self.inverse) if own is None else own
         leverages = own if block.absorbed_leverages is None else own + block.per_copy(block.absorbed_leverages)

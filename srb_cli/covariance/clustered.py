@@ -1,7 +1,7 @@
 """The meat for clusters: the sum of the squares of each cluster's total score (Liang and Zeger, 1986)."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -10,7 +10,6 @@ import numpy as np
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError
-from srb_cli.covariance.bread import Bread
 from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.design.keys import Distinct, KeyIndex, crossed
@@ -25,6 +24,8 @@ SUMS = "the clusters' sums"
 SUMS_FRACTION = 0.4
 # A block with this many rows for each group hands over far less than it reads.
 ROWS_PER_GROUP = 6
+
+RowScores = Callable[[Block], Array]
 
 
 @structure
@@ -41,13 +42,14 @@ class Numbering:
         return self.numbers.take(self.index.find(keys))
 
 
-def _keys(dimensions: tuple[int, ...], block: Block) -> Array:
+def cluster_keys(dimensions: tuple[int, ...], block: Block) -> Array:
+    """Each row's key for its cluster in one dimension, or in the intersection of several."""
     assert block.clusters is not None
     return crossed(block.clusters[dimension] for dimension in dimensions)
 
 
 def _distinct_in_block(dimensions: tuple[int, ...], block: Block) -> Distinct:
-    return Distinct.of(_keys(dimensions, block))
+    return Distinct.of(cluster_keys(dimensions, block))
 
 
 def _number_clusters(data: Data, dimensions: tuple[int, ...]) -> Numbering:
@@ -58,10 +60,12 @@ def _number_clusters(data: Data, dimensions: tuple[int, ...]) -> Numbering:
     return Numbering(dimensions, KeyIndex(keys[order]), order)
 
 
-def _sum_block(bread: Bread, numbering: Numbering, first: int, shape: Shape, block: Block) -> GroupSums:
+def _sum_block(
+    scores: RowScores, scale: float, numbering: Numbering, first: int, shape: Shape, block: Block
+) -> GroupSums:
     count = len(numbering.numbers)
-    matrix, weights = block.matrix, bread.rows(block).scores * math.sqrt(count / (count - 1))
-    numbers = numbering.of(_keys(numbering.dimensions, block))
+    matrix, weights = block.matrix, scores(block) * math.sqrt(scale)
+    numbers = numbering.of(cluster_keys(numbering.dimensions, block))
     groups, members = (np.arange(count), numbers) if count <= len(numbers) else np.unique(numbers, return_inverse=True)
     groups = groups - first
     if shape.groups < count:
@@ -79,12 +83,14 @@ class ClusterScores:
     Where S would not fit in memory it is made a batch of clusters at a time, each batch in a pass of its own.
     """
 
-    def __init__(self, fit: Fit, dimensions: tuple[int, ...]) -> None:
+    def __init__(self, fit: Fit, dimensions: tuple[int, ...], scores: RowScores, scale: float | None) -> None:
+        """`scores` gives the rows' scores, and a `scale` takes the place of G / (G - 1)."""
         self.fit, data, basis = fit, fit.data, fit.data.basis
         self._numbering = _number_clusters(data, dimensions)
         self.count = len(self._numbering.numbers)
         if self.count < 2:
             raise InputError("--cluster needs at least two clusters, and the rows used have one. Name another column.")
+        self._scores, self._scale = scores, scale or self.count / (self.count - 1)
         self.shape = Shape.of(self.count, data.rows, basis.dense_width, basis.sizes)
         room = SUMS_FRACTION * data.engine.room(SUMS)
         batches = min(math.ceil(self.shape.peak_bytes(data.rows) / room), self.count)
@@ -99,7 +105,7 @@ class ClusterScores:
         for first in range(0, self.count, self._batch):
             shape = replace(self.shape, groups=min(self._batch, self.count - first))
             data = self.fit.data.in_long_blocks(ROWS_PER_GROUP * shape.groups)
-            sum_block = partial(_sum_block, Bread.of(self.fit), self._numbering, first, shape)
+            sum_block = partial(_sum_block, self._scores, self._scale, self._numbering, first, shape)
             sums = self._only_batch or data.total(sum_block).finish()
             if shape.groups == self.count:
                 self._only_batch = sums

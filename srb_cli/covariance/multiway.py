@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from srb_cli.common.arrays import Array
+from srb_cli.covariance.absorbed import absorbed_cr2_scores, stata_scale
+from srb_cli.covariance.bread import Bread
 from srb_cli.covariance.clustered import ClusterScores
 from srb_cli.design.keys import crossings
 from srb_cli.glm.fit import Fit
@@ -16,30 +18,39 @@ NEGLIGIBLE = 1e-9
 class Clustering(NamedTuple):
     # For each dimension alone.
     dimensions: list[ClusterScores]
-    # In parameters. `repair` is what had to be added to make the meat positive semidefinite, and is part of it.
+    # In parameters: the meat as the formula gives it, and what must be added to make it positive semidefinite.
     meat: Array
     repair: Array | None
 
 
-def cluster_meat(fit: Fit, count: int) -> Clustering:
-    """The meat for `count` dimensions: the sum of each one's own, less that of each pair's intersection, and so on."""
-    dimensions = [ClusterScores(fit, (dimension,)) for dimension in range(count)]
+def cluster_meat(fit: Fit, count: int, errors: str, *, literal: bool) -> Clustering:
+    """The meat for `count` dimensions: the sum of each one's own, less that of each pair's intersection, and so on.
+
+    `errors` is "hc0" for vcovCL's, "hc1" for Stata's and fixest's, or "cluster" for srb's own.
+    """
+    subsets = crossings(count)
+    plain, own = Bread.of(fit).scores, errors == "cluster" and not literal
+    scale = stata_scale(fit, count) if errors == "hc1" else None
+    parts = [ClusterScores(fit, each, absorbed_cr2_scores(fit, each) if own else plain, scale) for each in subsets]
+    dimensions = parts[:count]
     if count == 1:
-        return Clustering(dimensions, dimensions[0].meat, None)
-    meat = np.sum([each.meat for each in dimensions], axis=0)
-    for crossing in crossings(count)[count:]:
-        meat += (-1) ** (len(crossing) + 1) * ClusterScores(fit, crossing).meat
+        return Clustering(dimensions, parts[0].meat, None)
+    meat = np.sum([(-1) ** (len(each) + 1) * part.meat for each, part in zip(subsets, parts, strict=True)], axis=0)
     values = np.linalg.eigvalsh(whitened := fit.inverse_factor.around(meat))
     if values[0] >= -NEGLIGIBLE * abs(values[-1]):
         return Clustering(dimensions, meat, None)
-    return Clustering(dimensions, meat + (repair := _repair(fit, whitened)), repair)
+    if own:
+        # The replicates are raised to the coarsest dimension's covariance, so that they vary in every direction.
+        coarsest = fit.inverse_factor.around(min(dimensions, key=lambda each: each.count).meat)
+        return Clustering(dimensions, meat, _repair(fit, whitened - coarsest, np.eye(len(meat))))
+    return Clustering(dimensions, meat, _repair(fit, whitened, fit.covariance_factor))
 
 
-def _repair(fit: Fit, whitened: Array) -> Array:
-    """What sets the negative eigenvalues of the coefficients' covariance to 0, as vcovCL's `fix` does."""
+def _repair(fit: Fit, whitened: Array, coordinates: Array) -> Array:
+    """What sets a covariance's negative eigenvalues to 0. In the user's coordinates, that is vcovCL's `fix`."""
     information = fit.solution.point.information
     assert information is not None
-    values, vectors = np.linalg.eigh(fit.covariance_factor @ whitened @ fit.covariance_factor.T)
-    lacking = np.linalg.solve(fit.covariance_factor, vectors[:, values < 0] * np.sqrt(-values[values < 0]))
+    values, vectors = np.linalg.eigh(coordinates @ whitened @ coordinates.T)
+    lacking = np.linalg.solve(coordinates, vectors[:, values < 0] * np.sqrt(-values[values < 0]))
     scores = information.assemble() @ fit.inverse_factor.transposed_times(lacking)
     return np.asarray(scores @ scores.T)

@@ -8,7 +8,7 @@ import numpy as np
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.covariance.bread import FittedBlock
-from srb_cli.covariance.robust import adjusted_scores
+from srb_cli.covariance.robust import RobustScores
 from srb_cli.glm.model import Model
 
 
@@ -95,7 +95,7 @@ class Pooling:
         """Each row's standardized Pearson residual, weighted but not yet centred, and the block's summary."""
         block, usable = fitted.block, slice(None) if fitted.leverage_factors.min() > 0 else fitted.leverage_factors > 0
         counts = None if block.counts is None else block.counts[usable]
-        residuals, precision = adjusted_scores(fitted) / self.model.root_weights(fitted.rows), 0.0
+        residuals, precision = RobustScores().weights(fitted) / self.model.root_weights(fitted.rows), 0.0
         parts = fitted.own_leverages * residuals**2 if self.wild else None
         if self.weighted:
             # A squared residual has the variance 2 + kurtosis.

@@ -10,49 +10,58 @@ from srb_cli.common.notices import Notices
 from srb_cli.covariance.bread import FittedBlock
 from srb_cli.glm.fit import Fit
 from srb_cli.glm.model import Model
+from srb_cli.inference.errors import Account
 from srb_cli.inference.small_sample.sample import squared_weight_changes
-from srb_cli.inference.small_sample.support import Judgement
+from srb_cli.inference.uncertainty import Margins
 
 # In standard errors. It costs a 95% interval about two points of coverage.
 LARGEST_BIAS = 0.4
 NEGLIGIBLE_BIAS = 0.2
 FEW_ROWS_PER_LEVEL = 20
 # Student's interval is then over 30% wider than the normal one.
-FEW_DEGREES = 5
+FEW_DF = 5
 
 
-def check_intervals(names: list[str], judgement: Judgement, unit: str, notices: Notices) -> None:
-    if lost := [name for name, degrees in zip(names, judgement.degrees, strict=True) if np.isnan(degrees)]:
+def check_intervals(account: Account, names: list[str], margins: Margins, unit: str, notices: Notices) -> None:
+    """Warns of terms that have no interval, and of those that a few clusters of several dimensions decide."""
+    if lost := [name for name, df in zip(names, margins.df, strict=True) if np.isnan(df)]:
+        if account.uncertainty.unit_leverage:
+            cause = (
+                f"{'each rests' if lost[1:] else 'it rests'} on a single {unit}, as a {unit}'s own level does, and "
+                f"one {unit} cannot show its own error"
+            )
+        else:
+            cause = f"the estimated variance is not positive, as when the {unit}s are too few or are fitted exactly"
         notices.warn(
-            "singular_scores",
-            f"No interval can hold for {listed(lost)}: {'each rests' if lost[1:] else 'it rests'} on a single {unit}, "
-            f"as a {unit}'s own level does, and one {unit} cannot show its own error. Other terms are unaffected.",
+            "singular_scores", f"No interval can hold for {listed(lost)}: {cause}. Other terms are unaffected."
         )
-    fewest = judgement.degrees if judgement.fewest is None else judgement.fewest
-    if doubtful := np.flatnonzero((fewest < FEW_DEGREES) & (fewest < judgement.degrees / 3)).tolist():
-        notices.warn(
-            "few_effective_clusters",
-            f"A few clusters decide {listed(names[place] for place in doubtful)}, as when few are treated. "
-            "With several kinds of cluster the intervals are then too narrow. With one --cluster they hold.",
-        )
+    if account.units[1:]:
+        factor = account.uncertainty.covariances[0].factor
+        fewest = np.min([each.each_df(factor / row_lengths(factor)[:, None]) for each in account.units], axis=0)
+        if doubtful := np.flatnonzero((fewest < FEW_DF) & (fewest < margins.df / 3)).tolist():
+            notices.warn(
+                "few_effective_clusters",
+                f"A few clusters decide {listed(names[index] for index in doubtful)}, as when few are treated. "
+                "With several clustering dimensions the intervals are then too narrow. With one --cluster they hold.",
+            )
 
 
-def check_incidental(fit: Fit, judgement: Judgement, notices: Notices) -> None:
+def check_incidental(fit: Fit, wald_scores: Array, notices: Notices) -> None:
     """Neyman and Scott's (1948) incidental parameters. Slopes come out too large by about one over the rows a level."""
     if not (fit.absorbed_rank and fit.model.family.has_trials):
         return
-    share = (
+    fraction = (
         fit.absorbed_rank / fit.responses.weight
         if fit.responses.most_trials.value > 1
         else fit.absorbed_rank / fit.data.observations
     )
-    bias = share * np.nanmax(judgement.wald_scores, initial=0)
-    if share > 1 / FEW_ROWS_PER_LEVEL or bias > LARGEST_BIAS:
+    bias = fraction * np.nanmax(wald_scores, initial=0)
+    if fraction > 1 / FEW_ROWS_PER_LEVEL or bias > LARGEST_BIAS:
         notices.warn(
             "incidental_parameters",
-            f"There are only {1 / share:,.0f} rows for each absorbed level, so a binary model's slopes are biased away "
-            f"from 0, by very roughly {share:.0%}, and the intervals do not allow for that. A linear or Poisson model "
-            "has no such bias.",
+            f"There are only {1 / fraction:,.0f} rows for each absorbed level, so a binary model's slopes are biased "
+            f"away from 0, by very roughly {fraction:.0%}, and the intervals do not allow for that. A linear or "
+            "Poisson model has no such bias.",
         )
 
 
@@ -71,7 +80,7 @@ def bias_scores(model: Model, dispersion: float, rows: int, fitted: FittedBlock)
 
 
 def check_bias(
-    fit: Fit, variance: float, scores: Array | None, names: list[str], judgement: Judgement, notices: Notices
+    fit: Fit, variance: float, scores: Array | None, names: list[str], sparsity: Array, notices: Notices
 ) -> None:
     """Warns of a large first-order bias (Cordeiro and McCullagh, 1991), from the sum of `bias_scores`.
 
@@ -82,7 +91,7 @@ def check_bias(
     whitened = fit.whitened_terms
     biases = np.abs(whitened @ fit.inverse_factor.times(scores[fit.data.basis.indexes]))
     biases *= variance**0.5 / row_lengths(whitened)
-    biased = (biases > LARGEST_BIAS) & (biases > judgement.thinness)
+    biased = (biases > LARGEST_BIAS) & (biases > sparsity)
     if biased.any() and not fit.solution.on_boundary:
         worst = int(np.argmax(biases * biased))
         notices.warn(

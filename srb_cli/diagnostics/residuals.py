@@ -8,6 +8,7 @@ from srb_cli.bootstrap.srb import Operator
 from srb_cli.common.arrays import EPSILON
 from srb_cli.common.errors import counted, quoted
 from srb_cli.common.notices import Notices
+from srb_cli.common.options.bootstrap import CONVENTIONS
 from srb_cli.diagnostics.variances import check_pooling, residuals_vanish
 
 FEWEST_DF = 20
@@ -24,11 +25,12 @@ def check_scheme(
     scheme: Scheme,
     dispersion: float,
     cluster: str | None,
+    errors: str,
     plain: bool,
     name_row: Callable[[int], str],
     notices: Notices,
 ) -> None:
-    """`plain` says that the intervals are the bootstrap's own, whatever they rest on."""
+    """Warns where the residuals cannot bear these errors. `plain` says that the intervals have no correction."""
     fit, pool, pooled = scheme.fit, scheme.pool, isinstance(scheme, PooledScheme)
     exact = residuals_vanish(fit, pool, 100 * EPSILON)
     if exact:
@@ -47,7 +49,8 @@ def check_scheme(
             "an outlier or a slip.",
         )
     in_r = "R's are the field model_std_error of --format csv or json"
-    if (df := fit.residual_df) < FEWEST_DF and not (plain or pool.fixed_variance):
+    corrected = not plain and errors not in CONVENTIONS
+    if (df := fit.residual_df) < FEWEST_DF and corrected and not pool.fixed_variance:
         notices.note(
             "few_rows",
             f"The residuals have only {counted(df, 'degree')} of freedom. The intervals allow for that, if the "
@@ -72,20 +75,20 @@ def check_scheme(
             if fit.model.family.estimates_dispersion
             else f"they follow the residuals, as in a quasi-likelihood fit, not the {fit.model.family.name} variance"
         )
-        notices.note("dispersion", f"The standard errors are {factor:#.3g} times R's, as {reason}. {in_r}.")
+        notices.note("dispersion", f"The pooled standard errors are {factor:#.3g} times R's, as {reason}. {in_r}.")
     if isinstance(scheme, PooledScheme):
-        check_pooling(scheme, notices)
-    if isinstance(scheme, ClusterScheme) and scheme.clustering.repair is not None:
+        check_pooling(scheme, errors, notices)
+    if isinstance(scheme, ClusterScheme) and scheme.clustering.repair is not None and not corrected:
         notices.warn(
             "covariance_repaired",
             "The covariance from several clustering dimensions was not positive, as happens with few clusters, so its "
             "negative eigenvalues are set to 0. Compare the standard errors with those for each dimension alone.",
         )
-    if cluster and scheme.units < FEW_CLUSTERS and not plain:
+    if cluster and scheme.units < FEW_CLUSTERS and corrected:
         notices.note(
             "few_clusters",
-            f"{quoted(cluster)} has only {scheme.units} clusters. The intervals and p-values allow for that, so they "
-            "are wider than the standard errors suggest; the root's quantile does not.",
+            f"{quoted(cluster)} has only {scheme.units} clusters. The intervals and p-values allow for that; the "
+            "root's quantile does not.",
         )
     elif cluster and scheme.units < FEW_CLUSTERS:
         notices.warn(

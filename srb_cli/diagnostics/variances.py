@@ -28,10 +28,10 @@ def residuals_vanish(fit: Fit, pool: Pool, fraction: float) -> bool:
     return not pool.variance > fraction**2 * mean_square
 
 
-def check_pooling(scheme: PooledScheme, notices: Notices) -> None:
+def check_pooling(scheme: PooledScheme, errors: str, notices: Notices) -> None:
     """Warns where a robust standard error differs from the pooled one by a quarter, and by more than chance."""
     fit, pool = scheme.fit, scheme.pool
-    if residuals_vanish(fit, pool, 1e-12):
+    if scheme.robust_meat is None or residuals_vanish(fit, pool, 1e-12):
         return
     basis, robust = fit.data.basis, _robust_variances(fit, scheme.robust_meat)
     pooled = np.einsum("ij,ij->i", fit.covariance_factor, fit.covariance_factor)
@@ -49,10 +49,16 @@ def check_pooling(scheme: PooledScheme, notices: Notices) -> None:
     confirmed = suspects[_beyond_chance(sums, threshold)]
     if len(confirmed):
         worst = confirmed[np.argmax(np.abs(np.log(ratios[confirmed])))]
-        notices.warn(
+        tell = notices.note if errors == "guarded" else notices.warn
+        cure = (
+            "Each term takes the larger of the two."
+            if errors == "guarded"
+            else "--errors guarded or --robust allows for this."
+        )
+        tell(
             "unequal_variances",
             f"The residuals do not share one variance: the robust standard error of {quoted(basis.names[worst])} is "
-            f"{np.sqrt(ratios[worst]):.2f} times the pooled one. Pass --robust for intervals that allow for this.",
+            f"{np.sqrt(ratios[worst]):.2f} times the pooled one. {cure}",
         )
 
 

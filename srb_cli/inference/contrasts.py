@@ -11,25 +11,23 @@ from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.common.deferred import pl
 from srb_cli.common.errors import InputError, listed, quoted, suggestion
-from srb_cli.common.notices import Notices
 from srb_cli.common.options import QuestionOptions
 from srb_cli.design.layout import Layout
 from srb_cli.design.selection import check_selection
 from srb_cli.design.specification import Term
 from srb_cli.formula.expressions import Expression, Tree, from_tokens
 from srb_cli.formula.tokens import Token, join, split_at, tokenize
-from srb_cli.inference.intervals import stretches, tails
-from srb_cli.inference.joint import joint_test
+from srb_cli.inference.coefficients import reported_df
+from srb_cli.inference.intervals import nonlinear_intervals, tails
+from srb_cli.inference.joint import Inference, joint_test
 from srb_cli.inference.roots import Sampled, quantiles
-from srb_cli.inference.small_sample.student import critical_score, two_sided
-from srb_cli.inference.small_sample.support import Support
+from srb_cli.inference.small_sample.student import two_sided
 from srb_cli.results.fit import Estimate, Hypothesis, existing
 from srb_cli.tables import names
 from srb_cli.tables.columns import Kind
 
 NAMED = re.compile(r"\s*([^=<>!()\[\]`\s][^=<>!()\[\]`]*?)\s*=(?!=)\s*(.+)", re.S)
 MOST_REORDERED = 5
-HUGE = 1e300
 # In standard errors.
 GRADIENT_STEP = 1e-4
 
@@ -45,7 +43,7 @@ class Test:
 
 class Contrasts:
     def __init__(self, options: QuestionOptions) -> None:
-        self._options, self._level = options, options.level
+        self._options = options
 
     def bind(self, layout: Layout) -> None:
         """Read the questions as soon as the terms have names, so that a slip is reported before the fit."""
@@ -131,79 +129,81 @@ class Contrasts:
                     )
         return Test(text, constraints, levels)
 
-    def estimates(self, sampled: Sampled, support: Support, notices: Notices) -> list[Estimate]:
+    def estimates(self, inference: Inference) -> list[Estimate]:
+        """What each --estimate asks for."""
         return [
-            replace(self._estimate(text, expression, sampled, support, notices), name=name)
-            for name, text, expression in self._estimates
+            replace(_estimate(text, expression, inference), name=name) for name, text, expression in self._estimates
         ]
 
-    def _estimate(
-        self, text: str, expression: Expression, sampled: Sampled, support: Support, notices: Notices
-    ) -> Estimate:
-        """Its replicates are stretched as those of its gradient must be."""
-        places = _places(expression.names, sampled, "--estimate")
-        centre, deviations = sampled.estimates[places, None], sampled.deviations[places]
-        if not np.isfinite(estimate := float(_evaluate(expression, centre)[0])):
-            raise InputError(f"--estimate {quoted(text)} is infinite or undefined at the estimates. Change it.")
-        steps = np.diag(
-            np.maximum(GRADIENT_STEP * sampled.analytic_errors[places], 1e-9 * np.abs(centre[:, 0]) + 1e-300)
+    def tests(self, inference: Inference) -> list[Hypothesis]:
+        """What each --test asks for."""
+        return [_run_test(test, inference) for test in self._tests]
+
+
+def _estimate(text: str, expression: Expression, inference: Inference) -> Estimate:
+    (uncertainty, *_), sampled, level, _, notices = inference
+    indexes = _indexes(expression.names, sampled, "--estimate")
+    centre, deviations = sampled.estimates[indexes, None], sampled.deviations[indexes]
+    if not np.isfinite(estimate := _evaluate(expression, centre)).all():
+        raise InputError(f"--estimate {quoted(text)} is infinite or undefined at the estimates. Change it.")
+    steps = np.maximum(GRADIENT_STEP * sampled.analytic_errors[indexes], 1e-9 * np.abs(centre[:, 0]) + 1e-300)
+    gradient = np.zeros((1, len(sampled.names)))
+    with np.errstate(all="ignore"):
+        rises = _evaluate(expression, centre + np.diag(steps)) - _evaluate(expression, centre - np.diag(steps))
+        gradient[0, indexes] = np.nan_to_num(rises / (2 * steps), posinf=0, neginf=0)
+    stretches = []
+
+    def replicates(stretch: Array | float) -> Array:
+        stretches.append(stretch)
+        return _evaluate(expression, centre - deviations * stretch)[None]
+
+    found, values = nonlinear_intervals(uncertainty, estimate, gradient, sampled.deviations, replicates, level)
+    if (method := found.margins.methods[0]) is None:
+        notices.warn("undefined_estimate", f"{quoted(text)} rests on a single row or cluster, so it has no interval.")
+        return Estimate(text, float(estimate[0]), None, None, None)
+    if undefined := int((~np.isfinite(replicates(1.0)) | np.isnan(values)).sum()):
+        notices.warn(
+            "undefined_estimate",
+            f"{quoted(text)} is infinite or undefined in {undefined:,} resamples, so it has no interval.",
         )
-        with np.errstate(all="ignore"):
-            rises = _evaluate(expression, centre + steps) - _evaluate(expression, centre - steps)
-            gradient = np.nan_to_num(rises / (2 * steps.diagonal()), posinf=0, neginf=0)[None]
-        errors = np.linalg.norm(gradient @ sampled.covariance_factor[places], axis=1)
-        whitened = gradient @ support.fit.covariance_factor[support.fit.finite[places]]
-        judgement = support.judge(whitened, np.array([estimate]), errors, critical_score(self._level))
-        if (kind := judgement.kinds[0]) is None:
-            notices.warn(
-                "undefined_estimate", f"{quoted(text)} rests on a single row or cluster, so it has no interval."
-            )
-            return Estimate(text, estimate, None, None, None)
-
-        stretched = centre - deviations * stretches(gradient @ deviations, judgement, self._level)
-        plain, values = _evaluate(expression, centre - deviations), _evaluate(expression, stretched)
-        if undefined := int((~np.isfinite(plain) | np.isnan(values)).sum()):
-            notices.warn(
-                "undefined_estimate",
-                f"{quoted(text)} is infinite or undefined in {undefined:,} resamples, so it has no interval.",
-            )
-            return Estimate(text, estimate, None, None, None)
-        if _divides_by_zero(expression.tree, expression, stretched, self._level):
-            notices.warn(
-                "unstable_ratio",
-                f"A denominator in {quoted(text)} cannot be told from 0, so its interval should not be trusted.",
-            )
-        # An end can be infinite, which no quantile can be interpolated toward.
-        ends = np.array(quantiles(values.clip(-HUGE, HUGE), tails(self._level)))
-        low, high = np.where(np.abs(ends) < HUGE, ends, np.copysign(np.inf, ends)).tolist()
-        chance, degrees = existing(two_sided(judgement.wald_scores)[0]), existing(judgement.degrees[0])
-        return Estimate(text, estimate, float(plain.std(ddof=1)), low, high, chance, kind, degrees)
-
-    def tests(self, sampled: Sampled, support: Support, notices: Notices) -> list[Hypothesis]:
-        return [self._run_test(test, sampled, support, notices) for test in self._tests]
-
-    def _run_test(self, test: Test, sampled: Sampled, support: Support, notices: Notices) -> Hypothesis:
-        known = set(sampled.names)
-        levels = [name for name in test.levels if name in known] or test.levels
-        if len(levels) < len(test.levels):
-            notices.warn("test_reduced", f"The test {quoted(test.text)} leaves out the levels that have no estimate.")
-        rows = np.zeros((len(levels) + len(test.constraints), len(sampled.names)))
-        rows[np.arange(len(levels)), _places(levels, sampled, "--test")] = 1
-        constants = np.zeros(len(rows))
-        for row, constraint in enumerate(test.constraints, start=len(levels)):
-            constants[row], slopes = _linear_form(constraint)
-            rows[row, _places(constraint.names, sampled, "--test")] = slopes
-        return joint_test(test.text, rows, constants, sampled, support, self._level, notices)
+        return Estimate(text, float(estimate[0]), None, None, None)
+    if _divides_by_zero(expression.tree, expression, centre - deviations * stretches[0], level):
+        notices.warn(
+            "unstable_ratio",
+            f"A denominator in {quoted(text)} cannot be told from 0, so its interval should not be trusted.",
+        )
+    # An expression that is flat at the estimates, such as a square at 0, has only its replicates' spread.
+    error = float(found.errors[0] or values.std(ddof=1))
+    with np.errstate(all="ignore"):
+        p_value = existing(two_sided(found.margins.wald_scores(estimate))[0])
+    df = existing(reported_df(uncertainty, found.margins)[0])
+    return Estimate(text, float(estimate[0]), error, float(found.low[0]), float(found.high[0]), p_value, method, df)
 
 
-def _places(wanted: Sequence[str], sampled: Sampled, flag: str) -> list[int]:
-    places = {name: place for place, name in enumerate(sampled.names)}
-    if absent := [name for name in wanted if name not in places]:
+def _run_test(test: Test, inference: Inference) -> Hypothesis:
+    sampled, known = inference.sampled, set(inference.sampled.names)
+    levels = [name for name in test.levels if name in known] or test.levels
+    if len(levels) < len(test.levels):
+        inference.notices.warn(
+            "test_reduced", f"The test {quoted(test.text)} leaves out the levels that have no estimate."
+        )
+    rows = np.zeros((len(levels) + len(test.constraints), len(sampled.names)))
+    rows[np.arange(len(levels)), _indexes(levels, sampled, "--test")] = 1
+    constants = np.zeros(len(rows))
+    for row, constraint in enumerate(test.constraints, start=len(levels)):
+        constants[row], slopes = _linear_form(constraint)
+        rows[row, _indexes(constraint.names, sampled, "--test")] = slopes
+    return joint_test(test.text, rows, constants, inference)
+
+
+def _indexes(wanted: Sequence[str], sampled: Sampled, flag: str) -> list[int]:
+    indexes = {name: index for index, name in enumerate(sampled.names)}
+    if absent := [name for name in wanted if name not in indexes]:
         raise InputError(
             f"{flag} needs an estimate for {listed(absent)}, and there is none: aliased, separated and pruned terms "
             "have none. If a reference level is separated, pick another with --reference."
         )
-    return [places[name] for name in wanted]
+    return [indexes[name] for name in wanted]
 
 
 def _evaluate(expression: Expression, values: Array) -> Array:

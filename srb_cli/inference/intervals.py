@@ -1,36 +1,50 @@
-"""The coefficient table: standard errors, intervals and p-values."""
+"""Intervals and p-values for estimands: linear ones, all coefficients at once, and nonlinear ones."""
 
 import math
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from srb_cli.bootstrap.draws import NORMALS, Seed, stream
-from srb_cli.common.arrays import Array, row_lengths
-from srb_cli.common.classes import structure
+from srb_cli.common.arrays import Array
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import QuestionOptions
-from srb_cli.glm.fit import Fit
-from srb_cli.inference.roots import Sampled, fraction_below, quantiles, share_beyond
+from srb_cli.covariance.sandwich import Gradients, as_gradients
+from srb_cli.inference.roots import Sampled, fraction_below, fraction_beyond, quantiles
+from srb_cli.inference.small_sample.likelihood import likelihood_weight
 from srb_cli.inference.small_sample.profile_search import FARTHEST
-from srb_cli.inference.small_sample.student import critical_score, two_sided
-from srb_cli.inference.small_sample.support import Judgement, Support
-from srb_cli.results.fit import Coefficient
+from srb_cli.inference.small_sample.student import MANY_DF, critical_score, student_weight, two_sided
+from srb_cli.inference.uncertainty import Margins, Uncertainty
 
 # With fewer replicates than this beyond a quantile, it is mostly noise.
 FEWEST_IN_TAIL = 5
+# Stands in for an infinite replicate, which no quantile can be interpolated toward.
+HUGE = 1e300
+# In standard errors, the curvature of an estimand that is only rounding.
+NEGLIGIBLE_CURVATURE = 1e-6
+
+
+class Intervals(NamedTuple):
+    """An entry for each estimand, which is NaN where no interval can hold."""
+
+    margins: Margins
+    errors: Array
+    low: Array
+    high: Array
+    p_values: Array
 
 
 def tails(level: float) -> list[float]:
+    """The two quantile levels of a central interval."""
     return [(1 - level) / 2, (1 + level) / 2]
 
 
-def p_value(beyond: Array, null: Array, observed: Array | float, level: float, paper: bool) -> Array:
-    """`beyond` is the level at which the interval or the critical value would just reject.
+def bootstrap_p_values(beyond: Array, null: Array, observed: Array | float, level: float, paper: bool) -> Array:
+    """P-values from replicates. `beyond` is the level at which the interval or the critical value would just reject.
 
-    Under the paper's fold, the plain share of the resamples that are as extreme stands wherever it agrees with that.
+    Under the paper's fold, the plain fraction of the `null` replicates that are as extreme as the `observed` value
+    stands wherever it agrees with that.
     """
     resamples = null.shape[-1]
     exact = np.clip(beyond, 1 / (resamples + 1), 1)
@@ -40,112 +54,103 @@ def p_value(beyond: Array, null: Array, observed: Array | float, level: float, p
     return np.where((plain < 1 - level) == (beyond < 1 - level), plain, exact)
 
 
-def agreeing(chances: Array, rejected: Array, level: float) -> Array:
-    """Where kinds of interval are mixed, a borderline p-value is moved to the interval's side of the level."""
+def agreeing(p_values: Array, rejected: Array, level: float) -> Array:
+    """The p-values, with a borderline one moved to its interval's side of the level, for where the two are mixtures."""
     edge = (1 - level) * np.where(rejected, 1 - 1e-3, 1 + 1e-3)
-    return np.where((chances < 1 - level) == rejected, chances, np.where(np.isnan(chances), np.nan, edge))
+    return np.where((p_values < 1 - level) == rejected, p_values, np.where(np.isnan(p_values), np.nan, edge))
 
 
-def stretches(along: Array, judgement: Judgement, level: float) -> Array:
-    """For each replicate of some answers, the factor that gives their quantiles the intervals that hold."""
-    plain = quantiles(-along, tails(level))
-    wanted = judgement.ends(np.zeros(len(along)), *plain)
-    with np.errstate(all="ignore"):
-        low, high = (
-            np.where(side * end > 0, goal / end, 1) for side, end, goal in zip((-1, 1), plain, wanted, strict=True)
-        )
-    return np.where(along > 0, low[:, None], high[:, None]).clip(max=FARTHEST)
-
-
-@structure
-class Intervals:
-    judgement: Judgement
-    low: Array
-    high: Array
-    p_values: Array
-
-
-def separate_intervals(
-    estimates: Array, deviations: Array, judgement: Judgement, level: float, plain: bool
+def linear_intervals(
+    uncertainty: Uncertainty, estimates: Array, gradients: Gradients, deviations: Array, level: float, paper: bool
 ) -> Intervals:
-    low, high = quantiles(estimates[:, None] - deviations, tails(level))
-    beyond = share_beyond(deviations, estimates)
-    chances = p_value(beyond, np.abs(deviations), np.abs(estimates)[:, None], level, plain)
-    if (mixed := judgement.bootstrap_share < 1).any():
-        low, high = judgement.ends(estimates, low, high)
-        scores = judgement.bootstrap_share * [critical_score(1 - chance) for chance in chances] + judgement.scores
-        chances = np.where(mixed, agreeing(two_sided(scores), (low > 0) | (high < 0), level), chances)
-    return Intervals(judgement, low, high, chances)
+    """For linear estimands, whose replicates' deviations, (estimands, resamples), count only if they are literal."""
+    margins = uncertainty.margins(estimates, gradients, critical_score(level))
+    if not uncertainty.literal:
+        low, high = margins.ends(estimates)
+        p_values = agreeing(two_sided(margins.scores(estimates)), (low > 0) | (high < 0), level)
+        return Intervals(margins, margins.errors, low, high, p_values)
+    low, high = margins.ends(estimates, *quantiles(estimates[:, None] - deviations, tails(level)))
+    beyond = fraction_beyond(deviations, estimates)
+    p_values = bootstrap_p_values(beyond, np.abs(deviations), np.abs(estimates)[:, None], level, paper)
+    mixed = two_sided(margins.scores(estimates, np.array([critical_score(1 - each) for each in p_values])))
+    p_values = np.where(margins.replicate_weight < 1, agreeing(mixed, (low > 0) | (high < 0), level), p_values)
+    return Intervals(margins, _spread(deviations, margins), low, high, p_values)
 
 
-def _simultaneous(
-    sampled: Sampled, judge: Callable[[float], Judgement], level: float, plain: bool, seed: Seed
+def _spread(replicates: Array, margins: Margins) -> Array:
+    return np.where(np.isnan(margins.errors), np.nan, replicates.std(axis=1, ddof=1))
+
+
+def simultaneous_intervals(
+    uncertainty: Uncertainty, sampled: Sampled, level: float, paper: bool, seed: Seed
 ) -> Intervals:
-    """The largest of the terms' normal scores sets one critical score for all."""
-    estimates, errors, judgement = sampled.estimates, sampled.analytic_errors, judge(critical_score(level))
-    largest, seen = np.sort(sampled.root("max-t")), ~np.isnan(judgement.degrees) & (errors > 0)
-    if (share := judgement.bootstrap_share.min()) < 1 and seen.any():
-        # Replicates that rest on few rows or clusters have tails that are too short.
-        factor = sampled.covariance_factor[seen] / errors[seen, None]
+    """For all coefficients at once. The largest of their normal scores sets one critical score for all."""
+    estimates, errors, largest = sampled.estimates, sampled.analytic_errors, np.sort(sampled.root("max-t"))
+    margins = uncertainty.margins(estimates, None, critical_score(level))
+    varying = ~np.isnan(margins.df) & (errors > 0)
+    weight = ((1 - likelihood_weight(margins.sparsity)) * (1 - student_weight(margins.df))).min()
+    if weight < 1 and varying.any():
+        # Replicates that few rows or clusters decide have tails that are too short.
+        factor = sampled.covariance_factor[varying] / errors[varying, None]
         normal = np.abs(factor @ stream(seed, NORMALS).standard_normal((factor.shape[1], sampled.resamples)))
-        largest = share * largest + (1 - share) * np.sort(normal.max(axis=0))
-    judgement = judge(critical := float(quantiles(largest, [level])[0]))
-    low, high = judgement.ends(estimates, estimates - critical * errors, estimates + critical * errors)
-    scores = np.divide(np.abs(estimates), errors, out=np.where(estimates == 0, 0, np.inf), where=errors > 0)
-    scores = np.where(judgement.bootstrap_share > 0, scores, 0) * judgement.bootstrap_share + judgement.scores
-    chances = p_value(1 - fraction_below(largest, scores), largest, scores[:, None], level, plain)
-    chances = np.where(judgement.bootstrap_share < 1, agreeing(chances, (low > 0) | (high < 0), level), chances)
-    return Intervals(judgement, low, high, chances)
+        largest = weight * largest + (1 - weight) * np.sort(normal.max(axis=0))
+    margins = uncertainty.margins(estimates, None, critical := float(quantiles(largest, [level])[0]))
+    low, high = margins.ends(estimates, estimates - critical * errors, estimates + critical * errors)
+    scores = margins.scores(estimates, np.abs(estimates) / np.where(errors > 0, errors, np.nan))
+    p_values = bootstrap_p_values(1 - fraction_below(largest, scores), largest, scores[:, None], level, paper)
+    p_values = np.where(margins.replicate_weight < 1, agreeing(p_values, (low > 0) | (high < 0), level), p_values)
+    errors = _spread(sampled.deviations, margins) if uncertainty.literal else margins.errors
+    return Intervals(margins, errors, low, high, np.where(np.isnan(errors), np.nan, p_values))
 
 
-def coefficient_intervals(sampled: Sampled, support: Support, questions: QuestionOptions, seed: Seed) -> Intervals:
-    whitened = support.fit.whitened_terms
-    judge = partial(support.judge, whitened, sampled.estimates, sampled.analytic_errors)
-    if questions.simultaneous:
-        return _simultaneous(sampled, judge, questions.level, support.plain, seed)
-    judgement = judge(critical_score(questions.level))
-    return separate_intervals(sampled.estimates, sampled.deviations, judgement, questions.level, support.plain)
+def nonlinear_intervals(
+    uncertainty: Uncertainty,
+    estimates: Array,
+    gradients: Array,
+    deviations: Array,
+    replicates: Callable[[Array | float], Array],
+    level: float,
+    null: float = 0.0,
+) -> tuple[Intervals, Array]:
+    """For any estimands, with their replicates as stretched, (estimands, resamples). `null` is 0, or 1 for ratios.
+
+    `replicates` evaluates them at beta_hat - stretch * `deviations`. Each side is stretched until the linear part has
+    its own exact interval. That part is thus a control variate, and only the curvature is left to the seed.
+    """
+    with np.errstate(all="ignore"):
+        # A ratio is tested on the scale of its logarithm.
+        distances = np.where(estimates > 0, estimates * np.log(estimates), estimates - 1) if null else estimates
+        margins, linear = (
+            uncertainty.margins(distances, as_gradients(gradients), critical_score(level)),
+            -gradients @ deviations,
+        )
+        drawn = quantiles(linear, tails(level))
+        wanted = margins.ends(np.zeros(len(estimates)), *drawn)
+        below, above = (
+            np.where(side * end > 0, goal / end, 1) for side, end, goal in zip((-1, 1), drawn, wanted, strict=True)
+        )
+        stretch = np.where(linear < 0, below[:, None], above[:, None]).clip(max=FARTHEST)
+        values = replicates(stretch)
+        ends = np.array(quantiles(values.clip(-HUGE, HUGE), tails(level)))
+        ends = np.where(np.abs(ends) < HUGE, ends, ends * np.inf)
+        p_values, errors = two_sided(margins.scores(distances)), margins.errors
+        if uncertainty.literal:
+            drawn_p_values = fraction_beyond(values, null).clip(1 / (values.shape[1] + 1), 1)
+            p_values, errors = (
+                np.where(margins.df < MANY_DF, two_sided(margins.wald_scores(distances)), drawn_p_values),
+                _spread(replicates(1.0), margins),
+            )
+        else:
+            curvature = np.abs(values - estimates[:, None] - stretch * linear).max(axis=1)
+            ends = np.where(curvature <= NEGLIGIBLE_CURVATURE * errors, estimates + wanted, ends)
+    low, high = ends
+    return Intervals(margins, errors, low, high, agreeing(p_values, (low > null) | (high < null), level)), values
 
 
-def coefficient_table(
-    fit: Fit, sampled: Sampled, intervals: Intervals, dispersion: float, exp: bool, pruned_terms: list[int]
-) -> list[Coefficient]:
-    basis, judgement = fit.data.basis, intervals.judgement
-    seen = np.where(np.isnan(judgement.degrees), np.nan, 1)
-    columns = {
-        "estimate": sampled.estimates,
-        "std_error": seen * sampled.deviations.std(axis=1, ddof=1),
-        "ci_low": intervals.low,
-        "ci_high": intervals.high,
-        "p_value": seen * intervals.p_values,
-        "analytic_std_error": sampled.analytic_errors,
-        "model_std_error": math.sqrt(dispersion) * row_lengths(fit.whitened_terms),
-        "analytic_p_value": two_sided(judgement.wald_scores),
-        "df": np.where(np.isinf(judgement.degrees), np.nan, judgement.degrees),
-    }
-    if exp:
-        with np.errstate(over="ignore"):
-            columns |= {f"exp_{name}": np.exp(columns[name]) for name in ("estimate", "ci_low", "ci_high")}
-    rows: list[dict[str, Any]] = [
-        {name: None if math.isnan(value) else value for name, value in zip(columns, row, strict=True)}
-        | {"interval": kind}
-        for row, kind in zip(np.array(list(columns.values())).T.tolist(), judgement.kinds, strict=True)
-    ]
-    numbers = dict(zip(basis.columns[fit.finite].tolist(), rows, strict=True))
-    aliased = set(fit.aliased)
-    return [
-        Coefficient(name, "ok", **numbers[column])
-        if column in numbers
-        else Coefficient(name, "aliased" if column in aliased else "separated")
-        for column, name in enumerate(basis.layout.names)
-        if basis.layout.terms[column] not in pruned_terms and (column or not basis.projected)
-    ]
-
-
-def check_resamples(resamples: int, shares_beyond: dict[str, float], notices: Notices) -> None:
-    """`shares_beyond` has, for each thing asked, the share of replicates in its thinnest tail."""
-    asked = min(shares_beyond, key=shares_beyond.__getitem__)
-    enough = math.ceil(round(FEWEST_IN_TAIL / shares_beyond[asked], 6))
+def check_resamples(resamples: int, tail_fractions: dict[str, float], notices: Notices) -> None:
+    """Warns of too few resamples. `tail_fractions` has, for each thing asked, the size of its smallest tail."""
+    asked = min(tail_fractions, key=tail_fractions.__getitem__)
+    enough = math.ceil(round(FEWEST_IN_TAIL / tail_fractions[asked], 6))
     if resamples < enough:
         notices.warn(
             "few_resamples",
@@ -154,6 +159,7 @@ def check_resamples(resamples: int, shares_beyond: dict[str, float], notices: No
         )
 
 
-def thinnest_tails(questions: QuestionOptions) -> dict[str, float]:
-    shares = {f"--quantile {level:.10g}": min(level, 1 - level) for level in questions.quantiles}
-    return shares | {f"--level {questions.level:.10g}": (1 - questions.level) / 2}
+def smallest_tails(questions: QuestionOptions) -> dict[str, float]:
+    """The tail fractions of a fit's quantiles and level, for `check_resamples`."""
+    fractions = {f"--quantile {level:.10g}": min(level, 1 - level) for level in questions.quantiles}
+    return fractions | {f"--level {questions.level:.10g}": (1 - questions.level) / 2}

@@ -86,7 +86,7 @@ def fraction_below(values: Array, point: Array | float) -> Array:
     return np.asarray(((is_below.sum(axis=-1) - 1 + between) / (count - 1)).clip(0, 1))
 
 
-def share_beyond(values: Array, point: Array | float) -> Array:
+def fraction_beyond(values: Array, point: Array | float) -> Array:
     """Twice the smaller tail of the values at the point. Ties count for neither side."""
     return np.asarray(2 * (1 - np.maximum(fraction_below(values, point), fraction_below(-values, -point))))
 

@@ -5,13 +5,15 @@ import math
 import os
 import zipfile
 import zlib
+from functools import partial
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from srb_cli.common.arrays import Array, row_lengths
+from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, format_path
+from srb_cli.common.notices import Notices
 from srb_cli.common.version import __version__
 from srb_cli.design.encoder import ROLES, Encoder
 from srb_cli.design.fixed_effects import FixedEffects
@@ -19,15 +21,30 @@ from srb_cli.glm.families import FAMILIES
 from srb_cli.glm.fit import Fit
 from srb_cli.glm.links import LINKS
 from srb_cli.glm.model import Model
-from srb_cli.postfit.stored_degrees import StoredDegrees
+from srb_cli.inference.uncertainty import Uncertainty
+from srb_cli.postfit import stored_uncertainty
+from srb_cli.postfit.format_2 import Format2Uncertainty
 from srb_cli.results.fit import ModelSummary
 
 FORMAT_NAME = "srb model"
 FORMAT_VERSION = 3
 DOCUMENT = "model.json"
-ARRAYS = ("estimates", "deviations", "aliases", "undetermined", "degrees")
+ARRAYS = ("estimates", "deviations", "aliases", "undetermined")
 EFFECT_ARRAYS = ("keys", "values", "null_direction")
 LARGEST_DOCUMENT = 2**28
+# Larger arrays are compressed. Those for thousands of levels are mostly zeros.
+MOST_UNCOMPRESSED = 2**22
+# The fit's warnings that bear on all that is later computed from it. None of them quotes a row.
+LASTING_WARNINGS = (
+    "biased",
+    "boundary",
+    "covariance_repaired",
+    "few_clusters",
+    "few_effective_clusters",
+    "incidental_parameters",
+    "unequal_variances",
+    "weights_as_counts",
+)
 
 
 class Details(NamedTuple):
@@ -36,9 +53,14 @@ class Details(NamedTuple):
     # R's, and the pool's.
     dispersion: float
     variance: float
-    # "pooled", "robust" or "cluster".
+    # As `bootstrap.errors` in the JSON.
     errors: str
     reading: dict[str, Any]
+    # From format 3 on: what `diagnostics.dispersion` found, and the fit's lasting warnings, each message by its code.
+    dispersion_bands: list[list[float]] | None = None
+    warnings: dict[str, str] | None = None
+    # Whether the fit found robust errors that differ from the pooled ones.
+    unequal_variances: bool = False
 
 
 @structure
@@ -81,8 +103,9 @@ class SavedModel:
     # left out (aliases), or has no prediction at all (separation, or a combination of levels never seen).
     aliases: Array
     undetermined: Array
-    # The fields of StoredDegrees, as columns.
-    degrees: Array
+    # Its factors have a row for each of `uncertain_columns`, which are the layout columns that the fit kept.
+    uncertainty: Uncertainty
+    uncertain_columns: Array
     details: Details | None
     residual_df: float = math.inf
     holdout: Split | None = None
@@ -100,19 +123,28 @@ class SavedModel:
             )
         return self.details
 
-    def by_cell(self, values: Array) -> Array:
+    def by_cell(self, values: Array, columns: Array | slice = slice(None)) -> Array:
         """From the layout's columns to a block's."""
         layout = self.encoder.layout
         whole = np.zeros((layout.width, *values.shape[1:]))
-        whole[layout.stored] = values
+        whole[layout.stored[columns]] = values
         return whole
+
+    def uncertainty_by_cell(self) -> Uncertainty:
+        """The fit's account of uncertainty, for gradients in block columns."""
+        return self.uncertainty.mapped(lambda values: self.by_cell(values, self.uncertain_columns))
+
+
+def lasting_warnings(notices: Notices) -> dict[str, str]:
+    """The warnings that travel with the model. One that the user allowed has become a note, and stays behind."""
+    return {each.code: each.message for each in notices.warnings if each.code in LASTING_WARNINGS}
 
 
 def capture(
     fit: Fit,
     encoder: Encoder,
     deviations: Array,
-    degrees: Array,
+    uncertainty: Uncertainty,
     pruned: list[int],
     summary: ModelSummary,
     details: Details,
@@ -121,14 +153,13 @@ def capture(
     basis, layout = fit.data.basis, fit.data.basis.layout
     kept = ~np.isin(layout.terms, pruned)
 
-    def by_column(values: Array, parameters: Array | slice = slice(None)) -> Array:
+    def by_column(values: Array) -> Array:
         whole = np.zeros((len(kept), *values.shape[1:]))
-        whole[basis.columns[parameters]] = values
+        whole[basis.columns] = values
         return whole[kept]
 
     crossed = np.array([len(layout.predictors.terms[number].factors) > 1 for number in layout.terms])
     unseen = fit.aliases[:, crossed].any(axis=1)
-    model_variances = details.dispersion * row_lengths(fit.whitened_terms) ** 2
     return SavedModel(
         fit.model,
         summary.response,
@@ -140,7 +171,8 @@ def capture(
         fit.aliases[~unseen].T[kept],
         # With absorbed effects, a row's levels decide too, so the encoder finds such rows.
         np.vstack([fit.recessions[: 0 if encoder.effects else None], fit.aliases[unseen]]).T[kept],
-        by_column(StoredDegrees.with_unseen_variances(degrees, model_variances), fit.finite),
+        uncertainty,
+        (np.cumsum(kept) - 1)[basis.columns],
         details,
         float(fit.residual_df),
     )
@@ -149,9 +181,13 @@ def capture(
 def write_model(saved: SavedModel, file: BinaryIO) -> None:
     arrays, effects = {name: getattr(saved, name) for name in ARRAYS}, saved.encoder.effects
     arrays |= {f"absorbed_{name}": getattr(effects, name) for name in EFFECT_ARRAYS if effects}
+    uncertainty, more = stored_uncertainty.store(saved.uncertainty)
+    arrays |= more
     document = {
         "format": FORMAT_NAME,
         "format_version": FORMAT_VERSION,
+        "uncertainty": uncertainty,
+        "uncertain_columns": saved.uncertain_columns.tolist(),
         "written_by": __version__,
         "family": saved.model.family.name,
         "family_parameters": vars(saved.model.family),
@@ -170,7 +206,11 @@ def write_model(saved: SavedModel, file: BinaryIO) -> None:
     with zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(DOCUMENT), json.dumps(document, indent=1))
         for name, array in arrays.items():
-            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+            entry = zipfile.ZipInfo(f"{name}.npy")
+            entry.compress_type = (
+                zipfile.ZIP_DEFLATED if name in more and array.size > MOST_UNCOMPRESSED else zipfile.ZIP_STORED
+            )
+            with archive.open(entry, "w", force_zip64=True) as member:
                 np.save(member, array, allow_pickle=False)
 
 
@@ -191,20 +231,15 @@ def read_model(path: str | os.PathLike[str]) -> SavedModel:
                 )
             if archive.testzip() is not None:
                 raise damaged
-            stored = ARRAYS[:-1] if document["format_version"] == 1 else ARRAYS
-            arrays = [np.load(archive.open(f"{name}.npy"), allow_pickle=False) for name in stored]
+            arrays = [_read_array(archive, name) for name in ARRAYS]
+            uncertainty = _read_uncertainty(archive, document, arrays[1])
             effects = _read_effects(archive, document) if document.get("absorbed") else None
-        arrays += [np.zeros((len(arrays[0]), 4))] * (len(ARRAYS) - len(stored))
         try:
-            saved = _from_document(document, arrays, effects)
+            saved = _from_document(document, arrays, uncertainty, effects)
             names = saved.encoder.layout.names
         except InputError:
             raise damaged from None
-        shapes_fit = (
-            [array.ndim for array in arrays] == [1, 2, 2, 2, 2]
-            and saved.degrees.shape[1] == 4
-            and saved.deviations.shape[1] > 1
-        )
+        shapes_fit = [array.ndim for array in arrays] == [1, 2, 2, 2] and saved.deviations.shape[1] > 1
         sound = all(
             len(array) == len(names) and array.dtype.kind == "f" and np.isfinite(array).all() for array in arrays
         )
@@ -216,9 +251,26 @@ def read_model(path: str | os.PathLike[str]) -> SavedModel:
     return saved
 
 
+def _read_array(archive: zipfile.ZipFile, name: str) -> Array:
+    return np.asarray(np.load(archive.open(f"{name}.npy"), allow_pickle=False))
+
+
+def _read_uncertainty(
+    archive: zipfile.ZipFile, document: dict[str, Any], deviations: Array
+) -> tuple[Uncertainty, Array]:
+    everything = np.arange(len(deviations))
+    if document["format_version"] > 2:
+        columns = everything[document["uncertain_columns"]]
+        return stored_uncertainty.restore(document["uncertainty"], partial(_read_array, archive), len(columns)), columns
+    table = _read_array(archive, "degrees") if document["format_version"] == 2 else np.zeros((len(deviations), 4))
+    if table.shape != (len(deviations), 4) or not np.isfinite(table).all() or deviations.shape[1] < 2:
+        raise ValueError
+    return Format2Uncertainty.of(deviations, table), everything
+
+
 def _read_effects(archive: zipfile.ZipFile, document: dict[str, Any]) -> FixedEffects:
     sizes = tuple(map(int, document["absorbed_sizes"]))
-    keys, *numbers = (np.load(archive.open(f"absorbed_{name}.npy"), allow_pickle=False) for name in EFFECT_ARRAYS)
+    keys, *numbers = (_read_array(archive, f"absorbed_{name}") for name in EFFECT_ARRAYS)
     shapes_fit = all(each.shape == (sum(sizes),) for each in (keys, *numbers)) and len(sizes) == len(
         document["absorbed"]
     )
@@ -230,13 +282,19 @@ def _read_effects(archive: zipfile.ZipFile, document: dict[str, Any]) -> FixedEf
     return FixedEffects(sizes, keys, numbers[0], numbers[1], null_slopes)
 
 
-def _from_document(document: dict[str, Any], arrays: list[Array], effects: FixedEffects | None) -> SavedModel:
+def _from_document(
+    document: dict[str, Any], arrays: list[Array], uncertainty: tuple[Uncertainty, Array], effects: FixedEffects | None
+) -> SavedModel:
     stored = document.get("family_parameters", {})
     parameters = {name: value if isinstance(value, bool) else value + 0.0 for name, value in stored.items()}
     details = Details(**document["details"]) if document.get("details") else None
     if details and not (details.dispersion >= 0 and details.variance >= 0 and isinstance(details.reading, dict)):
         raise ValueError
-    estimates, deviations, aliases, undetermined, degrees = arrays
+    if details and details.dispersion_bands is not None and len(np.array(details.dispersion_bands, float)[:, 0]) != 2:
+        raise ValueError
+    if details and not all(isinstance(message, str) for message in (details.warnings or {}).values()):
+        raise ValueError
+    estimates, deviations, aliases, undetermined = arrays
     return SavedModel(
         Model(FAMILIES[document["family"]](**parameters), LINKS[document["link"]]),
         document["response"],
@@ -247,7 +305,7 @@ def _from_document(document: dict[str, Any], arrays: list[Array], effects: Fixed
         deviations,
         aliases,
         undetermined,
-        degrees,
+        *uncertainty,
         details,
         max(float(document.get("residual_degrees") or math.inf), 1),
         Split.from_document(document["holdout"]) if document.get("holdout") else None,

@@ -8,17 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from srb_cli.common.arrays import Array
-from srb_cli.inference.intervals import agreeing, stretches, tails
-from srb_cli.inference.roots import quantiles, share_beyond
-from srb_cli.inference.small_sample.student import to_normal, two_sided
+from srb_cli.inference.intervals import nonlinear_intervals
 from srb_cli.linalg.matrix import Matrix
 from srb_cli.postfit.model_file import SavedModel
 from srb_cli.postfit.new_rows import not_estimable
-from srb_cli.postfit.stored_degrees import StoredDegrees
 
 # Gradients that come from central differences of the design are good to about this.
 GRADIENT_TOLERANCE = 1e-5
-# Replicates that spread this many times as far as their linear part have a standard error that swings with the seed.
+# Literal replicates that spread this many times as far as their linear part give an error that swings with the seed.
 LONGEST_TAIL = 1.5
 LONG_TAIL = "A few extreme replicates decide the standard error of {}, so it moves with the seed. Go by the interval."
 NEAR_POLE = (
@@ -86,25 +83,26 @@ class Intervals(NamedTuple):
     p_values: Array
     # Stretched, so that their quantiles are the interval.
     replicates: Array
-    # Which depend on the choice among aliased columns, and which have no interval because of a unit leverage.
+    # Which depend on the choice among aliased columns, and which have no interval as one row or cluster decides them.
     aliased: Array
     unit_leverage: Array
     near_pole: Array
     # Which have a standard error that a few replicates decide.
     long_tailed: Array
+    df: Array
 
 
 class Uncertainty:
     """The one step from `Estimates` to `Intervals`, for effects, standardized means and totals."""
 
     def __init__(self, saved: SavedModel, level: float) -> None:
-        self.level, self.degrees = level, StoredDegrees(*saved.by_cell(saved.degrees).T)
+        self.level, self.account = level, saved.uncertainty_by_cell()
         self.deviations, self.aliases, self.undetermined = map(
             saved.by_cell, (saved.deviations, saved.aliases, saved.undetermined)
         )
 
     def intervals(self, estimates: Estimates) -> Intervals:
-        """The figures of `_infer`, kept within the estimand's bounds, and NaN where the fit cannot tell."""
+        """The fit's own account of each estimand, kept within its bounds, and NaN where the fit cannot tell."""
         values, (least, most) = estimates.values, estimates.bounds
         known = np.isfinite(values) & np.isfinite(estimates.gradients).all(axis=1)
         gradients = np.where(known[:, None], estimates.gradients, 0)
@@ -114,34 +112,17 @@ class Uncertainty:
         # A column that was left out has no effect to show, and 0 would pass for one.
         known &= ~(aliased & (np.abs(values - estimates.null) <= 1e-12 * estimates.magnitudes))
 
-        errors, low, high, p_values, replicates, unit_leverage = self._infer(estimates._replace(gradients=gradients))
+        (margins, errors, low, high, p_values), replicates = nonlinear_intervals(
+            self.account, values, gradients, self.deviations, estimates.replicates, self.level, estimates.null
+        )
+        errors, unit_leverage = np.where(estimates.near_pole, margins.errors, errors), np.isnan(margins.errors)
         # A mean that is out of range itself has been warned of, and keeps its interval.
         inside = (least <= values) & (values <= most)
         low, high = (np.where(inside, end.clip(least, most), end) for end in (low, high))
         sound = known & ~unit_leverage & ~np.isnan(replicates).any(axis=1)
         errors, low, high, p_values = np.where(sound, [errors, low, high, p_values], np.nan)
-        linear_errors = (gradients @ self.deviations).std(axis=1, ddof=1)
-        long_tailed = errors > np.maximum(LONGEST_TAIL * linear_errors, 1e-9 * estimates.magnitudes)
+        long_tailed = errors > np.maximum(LONGEST_TAIL * margins.errors, 1e-9 * estimates.magnitudes)
         doubts = known & np.array([aliased, unit_leverage, estimates.near_pole, long_tailed])
-        return Intervals(np.where(known, values, np.nan), errors, low, high, p_values, replicates, *doubts)
-
-    def _infer(self, estimates: Estimates) -> tuple[Array, Array, Array, Array, Array, Array]:
-        """The standard errors, both ends, the p-values, the stretched replicates, and which have a unit leverage.
-
-        With few degrees of freedom, the replicates are stretched until their linear part has Student's interval.
-        """
-        values, null, level = estimates.values, estimates.null, self.level
-        linear, replicates = estimates.gradients @ self.deviations, estimates.replicates(1.0)
-        errors = np.where(estimates.near_pole[:, None], linear, replicates).std(axis=1, ddof=1)
-        method, unit_leverage = None, np.zeros(len(values), bool)
-        if self.degrees.matter:
-            method = self.degrees.judge_gradients(estimates.gradients, linear.var(axis=1, ddof=1), level)
-            replicates, unit_leverage = estimates.replicates(stretches(linear, method, level)), np.isnan(method.degrees)
-        low, high = quantiles(replicates, tails(level))
-        p_values = share_beyond(replicates, null).clip(1 / (replicates.shape[1] + 1), 1)
-        if method is not None:
-            distances = np.abs(np.where(values > 0, values * np.log(values), values - 1) if null else values)
-            student = two_sided(to_normal(np.nan_to_num(distances / method.errors), method.degrees))
-            student = agreeing(student, (low > null) | (high < null), level)
-            p_values = np.where(method.bootstrap_share < 1, student, p_values)
-        return errors, low, high, p_values, replicates, unit_leverage
+        return Intervals(
+            np.where(known, values, np.nan), errors, low, high, p_values, replicates, *doubts, df=margins.df
+        )  # type: ignore[misc]

@@ -1,6 +1,7 @@
 """A fit, for people."""
 
 from srb_cli.common.errors import counted
+from srb_cli.common.options.bootstrap import POOLED_ERRORS
 from srb_cli.diagnostics.residuals import NOTABLE_DIFFERENCE
 from srb_cli.glm.families import FAMILIES
 from srb_cli.report.fit_tables import write_tables
@@ -13,6 +14,13 @@ ROOT_MEANINGS = {
     "max-t": "no estimate is further than this many of its standard errors from the truth",
     "pivot": "the estimates lie within this distance of the truth, measured by the information",
 }
+ERRORS = {
+    "guarded": "Guarded: for each term, the larger of the pooled and the robust error",
+    "pooled": "Pooled: one variance for all standardized residuals",
+    "robust": "Robust to unequal variances (HC2)",
+    "model": "The model's own, as R's summary.glm",
+}
+CLUSTERED_ERRORS = {"hc0": " (HC0, as R's vcovCL)", "hc1": " (HC1, as Stata and fixest)"}
 DROP_REASONS = {
     "missing": "with a missing value",
     "where": "left out by --where",
@@ -69,18 +77,20 @@ def describe_model(page: Page, data: DataSummary, model: ModelSummary) -> None:
             page.say(text, label=label)
 
 
+def describe_errors(bootstrap: BootstrapSummary) -> str:
+    """The kind of standard errors, in a few plain words."""
+    counts = bootstrap.cluster_counts or ({bootstrap.cluster: bootstrap.clusters or 0} if bootstrap.cluster else {})
+    if not counts:
+        return ERRORS.get(bootstrap.errors, f"{bootstrap.errors.upper()}, as R's vcovHC")
+    clusters = " and ".join(f"{count:,} clusters of {name}" for name, count in counts.items())
+    return f"Clustered, on {clusters}" + CLUSTERED_ERRORS.get(bootstrap.errors, "")
+
+
 def _bootstrap(page: Page, bootstrap: BootstrapSummary) -> None:
+    page.say(describe_errors(bootstrap), label="Errors")
     method = "Classical (RB)" if bootstrap.method == "rb" else f"Subsampled (SRB), {bootstrap.fold} fold"
-    clusters = bootstrap.cluster_counts or {str(bootstrap.cluster): bootstrap.clusters or 0}
-    errors = {
-        "pooled": f"{bootstrap.pool} pool",
-        "robust": "robust errors",
-        "cluster": " and ".join(f"{count:,} clusters of {name}" for name, count in clusters.items()),
-    }
-    page.say(
-        f"{method}, {errors[bootstrap.errors]}; {bootstrap.resamples:,} resamples, seed {bootstrap.seed}",
-        label="Bootstrap",
-    )
+    pool = f", {bootstrap.pool} pool" * (bootstrap.errors in POOLED_ERRORS)
+    page.say(f"{method}{pool}; {bootstrap.resamples:,} resamples, seed {bootstrap.seed}", label="Bootstrap")
     page.say(
         f"b = {bootstrap.subsample_size:,} (gamma {bootstrap.gamma:.3g}): {bootstrap.subsample_reason}",
         label="Subsample",

@@ -19,6 +19,7 @@ MARKS = {"student": "t", "likelihood": "L", None: "!"}
 STATISTICS = {"likelihood ratio": "Chi-square", "Wald": "Statistic"}
 # A p-value from a formula is shown as finely as one from this many resamples.
 USUAL_RESAMPLES = 1000
+NOTABLE_GUARD = 1.25
 
 
 def p_value(value: float | None, resamples: int = USUAL_RESAMPLES) -> str:
@@ -46,8 +47,9 @@ def _marked_table(
     kinds = {place: each.interval for place, each in enumerate(estimands) if each.estimate is not None}
     found = set(kinds.values())
     marked = bool(found - {"bootstrap"}) and found != {"student"}
-    marks = [MARKS.get(kinds[place], "") if place in kinds else "" for place in range(len(rows))]
-    page.table(header, rows, [place for place in range(len(rows)) if place not in kinds], marks if marked else ())
+    guarded = [isinstance(each, Coefficient) and (each.guard_ratio or 1) > NOTABLE_GUARD for each in estimands]
+    marks = [MARKS.get(kinds.get(place, ""), "") * marked + "R" * guarded[place] for place in range(len(rows))]
+    page.table(header, rows, [place for place in range(len(rows)) if place not in kinds], marks if any(marks) else ())
     degrees = sorted(each.df for each in estimands if each.interval == "student" and each.df)
     span = " to ".join(dict.fromkeys(map(_degrees, degrees[:1] + degrees[-1:])))
     meanings = {
@@ -58,6 +60,8 @@ def _marked_table(
     for kind, meaning in meanings.items():
         if kind in found:
             page.footnote(meaning, MARKS[kind] * marked)
+    if any(guarded):
+        page.footnote("The robust error is used, and is over a quarter larger than the pooled one.", "R")
 
 
 def _coefficients(page: Page, result: FitDocument, shown: list[Coefficient], bounds: list[str]) -> None:

@@ -125,6 +125,9 @@ class Coefficient:
     # "bootstrap", "student" or "likelihood", and None where no interval can hold.
     interval: str | None = None
     df: float | None = None
+    replicate_std_error: float | None = None
+    # Under guarded errors, `std_error` over the pooled error. It is above 1 where the robust error is the larger.
+    guard_ratio: float | None = None
 
 
 @dataclass(frozen=True)

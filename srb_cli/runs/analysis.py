@@ -55,12 +55,13 @@ class Analysis:
     reading: dict[str, Any]
     holdout: "Holdout | None" = None
 
-    def check(self, scheme: Scheme, plain: bool, notices: Notices) -> None:
+    def check(self, scheme: Scheme, errors: str, plain: bool, notices: Notices) -> None:
         name_row = partial(self.dataset.name_row, self.fit.data)
         check_scheme(
             scheme,
             self.model_summary.dispersion,
             min(zip(scheme.counts, self.dataset.specification.clusters, strict=True), default=(0, None))[1],
+            errors,
             plain,
             name_row,
             notices,

@@ -16,6 +16,8 @@ from srb_cli.common.options.model import all_of
 from srb_cli.common.progress import Progress
 from srb_cli.engine.opening import open_engine
 from srb_cli.inference.intervals import check_resamples
+from srb_cli.inference.small_sample.student import MANY_DF
+from srb_cli.postfit.format_2 import Format2Uncertainty
 from srb_cli.postfit.holdout import SplitTable
 from srb_cli.postfit.model_file import SavedModel, Split, read_model
 from srb_cli.postfit.new_rows import Context
@@ -60,6 +62,8 @@ def open_table(
     level = saved.level if arguments["level"] is None else arguments["level"]
     check_fraction("--level", level)
     if phase != "validate":
+        for each in models:
+            _recall_fit(each, notices)
         check_resamples(saved.deviations.shape[1], {f"--level {level:.10g}": (1 - level) / 2}, notices)
     reading, condition = _reading(saved, arguments, notices), all_of(several(arguments["where"]))
     with open_engine(gather(ResourceOptions, arguments), progress) as engine, progress.phase(phase):
@@ -101,6 +105,22 @@ def _definitions(models: Sequence[SavedModel]) -> dict[str, Any]:
                 f"The models do not mean the same by {quoted(name)}. Fit them with one --define for it, or two names.",
             )
     return merged
+
+
+def _recall_fit(saved: SavedModel, notices: Notices) -> None:
+    """Tells what bears on the model's intervals. Validation judges the predictions alone, and needs none of it."""
+    notices.recall(saved.details.warnings or {} if saved.details else {}, "From the fit: ")
+    if (
+        isinstance(old := saved.uncertainty, Format2Uncertainty)
+        and saved.details
+        and saved.details.errors != "pooled"
+        and old.table[:, 1].max() > 1 / MANY_DF
+    ):
+        notices.note(
+            "earlier_format",
+            "An earlier srb saved this model, with the degrees of freedom of its coefficients alone, so some intervals "
+            "may be far too wide. Fit it again with --save.",
+        )
 
 
 def _reading(saved: SavedModel, arguments: Mapping[str, Any], notices: Notices) -> ReadOptions:

@@ -2,6 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,10 +13,12 @@ from srb_cli.common.arrays import Array
 from srb_cli.common.errors import InputError
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import BootstrapOptions
+from srb_cli.common.options.bootstrap import CONVENTIONS
 from srb_cli.common.resources import format_size
 from srb_cli.covariance.bread import Bread, Summarizer, leverage_pass
 from srb_cli.covariance.pooled import Pooling
-from srb_cli.covariance.robust import robust_meat
+from srb_cli.covariance.robust import RobustScores
+from srb_cli.diagnostics.dispersion import residual_sampler
 from srb_cli.diagnostics.estimates import bias_scores
 from srb_cli.engine.base import NEGLIGIBLE_BYTES, Engine
 from srb_cli.engine.summaries import add
@@ -26,32 +29,45 @@ from srb_cli.linalg.sums import Shape
 FOLD = "the fold"
 # How many p x R matrices are alive at once, beside those that wait for the threads.
 PRODUCTS_HELD = 4
+FEWEST_GUARDED_DF = 50
 
 
 class Preparation(NamedTuple):
     scheme: Scheme
     size: Size
-    # For the small-sample corrections and for the check on bias, where those can matter.
+    # For the small-sample corrections, the check on bias and the variance of new responses, where those can matter.
     sample: Sample | None
     bias_scores: Array | None
+    residuals: list[Array] | None
+
+
+def settle_errors(options: BootstrapOptions, fit: Fit) -> BootstrapOptions:
+    """The options with the errors that this fit can bear. A robust variance from few rows is mostly noise."""
+    few = options.errors == "guarded" and fit.residual_df < FEWEST_GUARDED_DF
+    return replace(options, errors="pooled") if few else options
 
 
 def prepare(fit: Fit, options: BootstrapOptions, notices: Notices) -> Preparation:
     """All that one operator needs, to be built with these options and their seed."""
-    data, sampling = fit.data, choose_sampling(fit, options.errors)
-    others: list[Summarizer] = [sampling.take, partial(bias_scores, fit.model, sampling.dispersion, data.rows)]
-    if options.fold == "paper":
-        scheme = choose_scheme(fit, options, [data.rows])
-        return Preparation(scheme, settle_size(scheme, options, notices), None, None)
-    if options.cluster:
-        # Here b depends on the number of clusters.
-        scheme, (parts, scores) = _measure(fit, options, [data.rows], others)
+    if options.errors in ("robust", "cluster") and not options.literal:
+        fit = fit.with_observed_information()
+    data, sampling = fit.data, choose_sampling(fit, options.scheme)
+    corrected = options.fold != "paper" and options.errors not in CONVENTIONS
+    others = [
+        sampling.take if corrected else None,
+        partial(bias_scores, fit.model, sampling.dispersion, data.rows) if options.fold != "paper" else None,
+        residual_sampler(fit),
+    ]
+    if options.fold == "paper" or options.cluster:
+        # Here b depends on the residuals or on the number of clusters.
+        scheme, (parts, *rest) = _measure(fit, options, [data.rows], others)
         size = settle_size(scheme, options, notices)
     else:
         size = choose_size(options, data.rows, data.basis.size, None, notices)
         size = _hold_fold(size, options, fit, data.rows, partial(row_fold_shape, data), notices)
-        scheme, (parts, scores) = _measure(fit, options, [size.slots], others, fold=size.slots < data.rows)
-    return Preparation(scheme, size, Sample.joined(parts) if parts else None, scores)
+        scheme, (parts, *rest) = _measure(fit, options, [size.slots], others, fold=size.slots < data.rows)
+    sample = Sample.joined(parts) if parts else None
+    return Preparation(scheme, size, sample if sample and len(sample.predictor) else None, *rest)
 
 
 def choose_scheme(fit: Fit, options: BootstrapOptions, sizes: Sequence[int]) -> Scheme:
@@ -60,13 +76,25 @@ def choose_scheme(fit: Fit, options: BootstrapOptions, sizes: Sequence[int]) -> 
 
 
 def _measure(
-    fit: Fit, options: BootstrapOptions, sizes: Sequence[int], others: Sequence[Summarizer], *, fold: bool = False
+    fit: Fit,
+    options: BootstrapOptions,
+    sizes: Sequence[int],
+    others: Sequence[Summarizer | None],
+    *,
+    fold: bool = False,
 ) -> tuple[Scheme, list[Any]]:
     """Runs the leverage pass. It gives the scheme, the sums of `others` and, with `fold`, the first size's fold."""
-    data, seed, wild = fit.data, (options.seed,), options.errors != "pooled"
-    bread, request = Bread.with_leverages(fit, exact=options.errors == "robust"), _pool_request(fit, options, sizes)
-    folding = partial(fold_in_leverage_pass, bread, wild, row_fold_shape(data, sizes[0]), seed) if fold else None
-    summarize = leverage_pass(bread, request.summarize, None if options.cluster else robust_meat, folding, *others)
+    data, seed, wild = fit.data, (options.seed,), options.scheme != "pooled"
+    bread, request = Bread.with_leverages(fit, exact=options.scheme == "robust"), _pool_request(fit, options, sizes)
+    scores = RobustScores.named(str(options.errors), fit)
+    # Guarding takes its meat from the observed information, which under any other link needs a pass of its own.
+    with_meat = not options.cluster and (options.errors != "guarded" or fit.model.canonical)
+    folding = (
+        partial(fold_in_leverage_pass, bread, scores if wild else None, row_fold_shape(data, sizes[0]), seed)
+        if fold
+        else None
+    )
+    summarize = leverage_pass(bread, request.summarize, scores.meat if with_meat else None, folding, *others)
     sums: Any = None
 
     def residuals() -> Iterator[Array]:
@@ -79,14 +107,20 @@ def _measure(
     pool_sums, meat, folded, *found = sums or data.total(summarize)
     # The mean of a 0/1 response fixes its variance.
     fixed = request.pooling.weighted and fit.model.binary and not fit.responses.weighted_rows
-    pool = request.finish(pool_sums, whole, 1.0 if fixed else None)
+    variance = 1.0 if fixed else None
+    if options.errors == "model":
+        variance = fit.pearson_dispersion if fit.model.family.estimates_dispersion else 1.0
+    pool = request.finish(pool_sums, whole, variance)
     if options.cluster:
         from srb_cli.bootstrap.clusters import ClusterScheme
         from srb_cli.covariance.multiway import cluster_meat
 
-        return ClusterScheme(fit, pool, cluster_meat(fit, len(options.cluster))), found
-    meat = data.basis.square(meat)
-    scheme = RobustScheme(fit, pool, bread, meat) if wild else PooledScheme(fit, pool, meat)
+        clustering = cluster_meat(fit, len(options.cluster), str(options.errors), literal=options.literal)
+        return ClusterScheme(fit, pool, clustering), found
+    meat = data.basis.square(meat) if with_meat else None
+    scheme = (
+        RobustScheme(fit, pool, bread, scores, meat) if wild and meat is not None else PooledScheme(fit, pool, meat)
+    )
     if folded is not None:
         scheme.folds[sizes[0], seed] = folded.finish()
     return scheme, found
@@ -94,7 +128,7 @@ def _measure(
 
 def _pool_request(fit: Fit, options: BootstrapOptions, sizes: Sequence[int]) -> PoolRequest:
     """A slot for every row takes single draws from the whole pool, and fewer slots take sums."""
-    rows, pooled = fit.data.rows, options.errors == "pooled"
+    rows, pooled = fit.data.rows, options.scheme == "pooled"
     # With counted rows, even the classical bootstrap draws sums.
     folded = [min(slots, rows - 1) for slots in sizes if slots < rows or fit.data.observations > rows]
     dispersion = fit.solution.point.deviance / fit.data.observations

@@ -10,6 +10,7 @@ from typing import Any
 from srb_cli.common.deferred import pl, require_pandas
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import choose, require
+from srb_cli.common.options.bootstrap import POOLED_ERRORS
 from srb_cli.common.options.declaration import Names
 from srb_cli.common.progress import Progress
 from srb_cli.postfit.model_file import SavedModel
@@ -99,11 +100,19 @@ def _question(saved: SavedModel, predictive: PredictiveDistribution | None, tota
         notices.note(
             "absorbed_no_interval", "The absorbed effects have no replicates, so predictions have no intervals."
         )
-    elif predictive and saved.details and saved.details.errors != "pooled":
-        together = total and saved.details.errors == "cluster"
+    elif predictive and predictive.bands and not (total and saved.encoder.specification.clusters):
+        notices.warn(
+            "response_noise",
+            "The fit found that the responses do not have the family's variance. --interval response follows how it "
+            "changes with the prediction, and is too narrow for some rows if it depends on more than that.",
+        )
+    elif (
+        predictive and saved.details and (saved.details.unequal_variances or saved.details.errors not in POOLED_ERRORS)
+    ):
+        together = total and bool(saved.encoder.specification.clusters)
         if together or not saved.model.binary:
             notices.warn(
                 "response_noise",
-                f"--interval response takes the responses to be independent, with the family's variance. The fit's "
-                f"--{saved.details.errors} did not, and if they are not, the interval is too narrow for some.",
+                "--interval response takes the responses to be independent, with the family's variance. The fit "
+                "found or allowed otherwise, so the interval may be too narrow for some.",
             )

@@ -81,6 +81,7 @@ def run_comparison(
     """Fit once, and estimate one quantile of the root `repeats` times by RB and by SRB at each gamma."""
     reading, model = gather(ReadOptions, arguments), gather(ModelOptions, arguments)
     bootstrap, asked = gather(BootstrapOptions, arguments), gather(QuestionOptions, arguments)
+    bootstrap = replace(bootstrap, errors=bootstrap.scheme)
     require(repeats >= 2, "--repeats must be at least 2, so that the quantiles have a spread.")
     require(len(asked.roots) == len(asked.quantiles) == 1, "compare takes one --root and one --quantile.")
     (root,), (quantile,) = asked.roots, asked.quantiles
@@ -93,7 +94,7 @@ def run_comparison(
             rows_used = analysis.fit.data.rows
             summed = [size_for_gamma(rows_used, gamma) for gamma in gammas if bootstrap.fold != "paper"]
             scheme = choose_scheme(analysis.fit, bootstrap, [rows_used, *summed])
-            analysis.check(scheme, True, notices)
+            analysis.check(scheme, bootstrap.scheme, True, notices)
         # Whether a b is too small is the very question, so its warnings are not passed on.
         sizes = [settle_size(scheme, replace(bootstrap, gamma=gamma), Notices()).slots for gamma in gammas]
         gammas, sizes = [1.0, *gammas], [scheme.units, *sizes]
@@ -129,7 +130,7 @@ def run_comparison(
         row.gamma for index, row in enumerate(rows) if index and all(later.matches_rb for later in rows[index:])
     ]
     return Comparison(
-        rows, min(matching, default=None), root, quantile, asked.level, bootstrap.fold, bootstrap.errors, resamples,
+        rows, min(matching, default=None), root, quantile, asked.level, bootstrap.fold, bootstrap.scheme, resamples,
         repeats, bootstrap.seed, analysis.data_summary, analysis.model_summary, notices.warnings, notices.notes,
         str(bootstrap.pool),
     )  # fmt: skip

@@ -27,9 +27,9 @@ def table(kind):
 def test_calibrated_errors_are_those_of_rb(kind, slots):
     frame = table(kind)
     expected = DenseFit(design(frame, ["z", "x"]), frame["y"], "linear").pooled_errors
-    result = srb_cli.fit(frame, subsample_size=slots, resamples=20_000)
+    result = srb_cli.fit(frame, subsample_size=slots, resamples=20_000, errors="pooled")
     np.testing.assert_allclose(column(result, "analytic_std_error"), expected, 1e-8)
-    np.testing.assert_allclose(column(result, "std_error"), expected, 0.04)
+    np.testing.assert_allclose(column(result, "replicate_std_error"), expected, 0.04)
 
 
 def test_the_paper_fold_inflates_the_error_of_the_intercept_by_the_root_of_n_over_b():

@@ -20,7 +20,7 @@ def both_fits(family, slots, **options):
     options = {"subsample_size": slots} | options
     result = srb_cli.fit(
         TABLE, family=family, response=RESPONSES[family], predictors=NAMES, resamples=RESAMPLES, seed=SEED,
-        roots=["l2", "max", "max-t", "pivot"], quantiles=[0.5, 0.9], **options,
+        roots=["l2", "max", "max-t", "pivot"], quantiles=[0.5, 0.9], errors="pooled", **options,
     )  # fmt: skip
     dense = DenseFit(design(TABLE, NAMES), TABLE[RESPONSES[family]], family, result.bootstrap.pool)
     single = slots == ROWS or result.bootstrap.fold == "paper"
@@ -44,6 +44,10 @@ def assert_reports(result, dense, operator, draws, pivots):
     dual = np.maximum(2 * np.minimum(shares, 1 - shares), 1 / (RESAMPLES + 1))
     agrees = (expected["p_value"] < 0.05) == (dual < 0.05)
     expected["p_value"] = np.where(agrees & (result.bootstrap.fold == "paper"), expected["p_value"], dual)
+    expected["replicate_std_error"] = expected["std_error"]
+    if result.bootstrap.fold == "calibrated":
+        # Its intervals are the replicates' limit, which test_errors.py judges.
+        expected = {field: expected[field] for field in ("analytic_std_error", "replicate_std_error")}
     # The intervals of thin terms are judged in test_support.py.
     plain = np.array([each.interval == "bootstrap" for each in result.coefficients])
     assert plain.all() if result.bootstrap.fold == "paper" else plain.sum() >= 3

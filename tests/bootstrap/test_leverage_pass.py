@@ -25,7 +25,7 @@ def signed_fold(dense, slots):
 
 def assert_replicates(frame, slots, scales=1.0):
     """A linear model of the last column. `scales` undoes units that statsmodels could not cope with."""
-    result = srb_cli.fit(frame, subsample_size=slots, resamples=RESAMPLES, seed=SEED)
+    result = srb_cli.fit(frame, subsample_size=slots, resamples=RESAMPLES, seed=SEED, errors="pooled")
     dense = DenseFit(design(frame, frame.columns[:-1]) / scales, frame[:, -1], "linear")
     found = (result.replicates - column(result)) * scales
     expected = dense.summed_draws(SEED, slots, RESAMPLES).T @ dense.calibrated_operator(signed_fold(dense, slots))
@@ -61,8 +61,10 @@ def test_single_precision_is_used_only_where_it_does_not_show(monkeypatch, a, b,
 def test_unequal_variances_are_seen_in_any_units(scale):
     noise = np.random.default_rng(1).normal(size=ROWS)
     frame = TABLE.select("a", "b", y=(A + (A - 3) * noise) * scale)
-    assert "unequal_variances" in warning_codes(srb_cli.fit(frame, resamples=20))
-    assert "unequal_variances" not in warning_codes(srb_cli.fit(frame.with_columns(y=(A + noise) * scale)))
+    assert "unequal_variances" in warning_codes(srb_cli.fit(frame, resamples=20, errors="pooled"))
+    assert "unequal_variances" not in warning_codes(
+        srb_cli.fit(frame.with_columns(y=(A + noise) * scale), errors="pooled")
+    )
 
 
 @pytest.mark.parametrize("early", [True, False])

@@ -53,7 +53,8 @@ def test_a_near_certain_outcome_gets_the_standard_errors_of_r():
     y = random.random(20_000) < 1 / (1 + np.exp(8 - 4 * x))
     y[x.argmin()] = True
     weighted, paper = (
-        srb_cli.fit(pl.DataFrame({"x": x, "y": y}), family="logistic", pool=pool) for pool in (None, "paper")
+        srb_cli.fit(pl.DataFrame({"x": x, "y": y}), family="logistic", pool=pool, errors="pooled")
+        for pool in (None, "paper")
     )
     np.testing.assert_allclose(column(weighted, "analytic_std_error"), column(weighted, "model_std_error"), 1e-12)
     assert column(paper, "analytic_std_error")[1] > 10 * column(paper, "model_std_error")[1]

@@ -18,19 +18,19 @@ def clustered_errors(dense, clusters):
 def test_rows_dropped_for_a_missing_value_do_not_shift_the_clusters():
     frame = mixed_table().with_columns(pl.when(pl.col("b") > 2).then("a"), pl.when(pl.col("month") > 1).then("firm"))
     options = {"formula": "count ~ a", "family": "poisson", "cluster": "firm"}
-    result, complete = srb_cli.fit(frame, **options), frame.drop_nulls()
-    assert_same_fit(result, srb_cli.fit(complete, **options))
+    result, complete = srb_cli.fit(frame, **options, errors="hc0"), frame.drop_nulls()
+    assert_same_fit(result, srb_cli.fit(complete, **options, errors="hc0"))
     dense = DenseFit(design(complete, ["a"]), complete["count"], "poisson")
     np.testing.assert_allclose(column(result, "analytic_std_error"), clustered_errors(dense, complete["firm"]), 1e-7)
 
 
 def test_very_many_clusters_are_folded():
     frame = mixed_table(200_000).with_columns(firm=pl.int_range(200_000) * 7 % 90_000)
-    result = srb_cli.fit(frame, formula="real ~ a + region", cluster="firm")
+    result = srb_cli.fit(frame, formula="real ~ a + region", cluster="firm", errors="hc0")
     expected = clustered_errors(DenseFit(design(frame, ["a", "region"]), frame["real"], "linear"), frame["firm"])
     assert (result.bootstrap.clusters, result.bootstrap.subsample_size) == (90_000, 2000)
     np.testing.assert_allclose(column(result, "analytic_std_error"), expected, 1e-7)
-    np.testing.assert_allclose(column(result, "std_error"), expected, 0.08)
+    np.testing.assert_allclose(column(result, "replicate_std_error"), expected, 0.08)
 
 
 def test_times_that_differ_in_nanoseconds_are_different_clusters():
@@ -72,7 +72,7 @@ def test_unequal_variances_are_warned_of(formula):
     random = np.random.default_rng(0)
     x = random.normal(size=5000)
     frame = pl.DataFrame({"x": x, "g": random.choice(["k", "l"], 5000), "y": x * random.normal(size=5000)})
-    (warning,) = srb_cli.fit(frame, formula=formula).warnings
+    (warning,) = srb_cli.fit(frame, formula=formula, errors="pooled").warnings
     assert warning.code == "unequal_variances" and "'x'" in warning.message and "--robust" in warning.message
     assert srb_cli.fit(frame, formula=formula, robust=True).warnings == []
 
@@ -81,7 +81,7 @@ def test_one_huge_residual_does_not_hide_unequal_variances():
     random = np.random.default_rng(0)
     x = np.sort(random.gamma(9, 5, 10_000))
     errors = np.exp(x / 25) * np.append(random.normal(size=9999), 4)
-    assert "unequal_variances" in warning_codes(srb_cli.fit(pl.DataFrame({"x": x, "y": errors})))
+    assert "unequal_variances" in warning_codes(srb_cli.fit(pl.DataFrame({"x": x, "y": errors}), errors="pooled"))
 
 
 @pytest.mark.parametrize("family", ["linear", "logistic", "poisson"])
@@ -95,7 +95,9 @@ def test_the_check_is_quiet_on_data_that_fit_the_model(family):
             "poisson": random.poisson(np.exp(x / 2 - 1)),
         }
         frame = pl.DataFrame({"x": x, "level": level, "y": responses[family]})
-        assert "unequal_variances" not in warning_codes(srb_cli.fit(frame, family=family, categorical="level"))
+        assert "unequal_variances" not in warning_codes(
+            srb_cli.fit(frame, family=family, categorical="level", errors="pooled")
+        )
 
 
 @pytest.mark.parametrize(("clusters", "signs"), [(11, False), (12, True)])

@@ -180,13 +180,18 @@ def test_out_of_core_gives_the_same(tmp_path, monkeypatch):
 def test_several_kinds_of_cluster_are_those_of_vcovcl(on_table_in_r, kinds):
     frame = panel()
     result = srb_cli.fit(
-        frame, formula="poisson ~ x + years + copies + gamma", family="poisson", cluster=kinds, resamples=4000
+        frame,
+        formula="poisson ~ x + years + copies + gamma",
+        family="poisson",
+        cluster=kinds,
+        resamples=4000,
+        errors="hc0",
     )
     fit = "glm(poisson ~ x + years + copies + gamma, 'poisson', d, control = tight)"
     call = f"sandwich::vcovCL({fit}, d[c{tuple(kinds)}], 'HC0', fix = %s)"
     fixed, plain = on_table_in_r(frame, call % "TRUE", call % "FALSE")
     np.testing.assert_allclose(column(result, "analytic_std_error"), np.sqrt(fixed.diagonal()), 1e-5)
-    np.testing.assert_allclose(column(result, "std_error"), np.sqrt(fixed.diagonal()), 0.04)
+    np.testing.assert_allclose(column(result, "replicate_std_error"), np.sqrt(fixed.diagonal()), 0.04)
     assert ("covariance_repaired" in warning_codes(result)) == (np.linalg.eigvalsh(plain)[0] < 0) == ("year" in kinds)
     assert result.bootstrap.cluster_counts == {kind: frame[kind].n_unique() for kind in kinds}
     assert set(column(result, "df")) == {min(result.bootstrap.cluster_counts.values()) - 1}
@@ -259,7 +264,7 @@ def test_the_interval_for_two_kinds_of_cluster_has_each_kinds_cr2(on_table_in_r)
     ]
     variance = sum(on_table_in_r(frame, both_ways, *added))[1, 1]
     slope = srb_cli.fit(frame, formula="linear ~ x", cluster=["firm", "worker"]).coefficients[1]
-    assert variance > slope.analytic_std_error**2
+    assert slope.std_error == pytest.approx(np.sqrt(variance))
     assert slope.ci_high - slope.estimate == pytest.approx(stats.t.isf(0.025, 11) * np.sqrt(variance), 1e-6)
 
 

@@ -105,7 +105,7 @@ def test_robust_and_clustered_errors_are_those_of_sandwich(fit_in_r, path, metho
         for call, errors in pairs
     ]
     for (call, errors), answer in zip(pairs, fit_in_r(cases), strict=True):
-        flag = {"robust": True} if errors == "robust" else {"cluster": "firm"}
+        flag = {"errors": "hc2"} if errors == "robust" else {"errors": "hc0", "cluster": "firm"}
         result = srb_cli.fit(path, resamples=4000, **MODELS[call], **flag, **method)
         np.testing.assert_allclose(column(result, "analytic_std_error"), answer["extra"], 1e-6, err_msg=call)
-        np.testing.assert_allclose(column(result, "std_error"), answer["extra"], 0.05, err_msg=call)
+        np.testing.assert_allclose(column(result, "replicate_std_error"), answer["extra"], 0.05, err_msg=call)

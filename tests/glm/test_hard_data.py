@@ -57,7 +57,7 @@ def test_a_polynomial_of_degree_ten_keeps_its_digits():
 class TestSeparation:
     def test_by_one_level(self, family, response):
         frame = mixed_table().with_columns(pl.col(response) * (pl.col("region") != "west"))
-        result = srb_cli.fit(frame, formula=f"{response} ~ a + region", family=family)
+        result = srb_cli.fit(frame, formula=f"{response} ~ a + region", family=family, errors="pooled")
         rest = frame.filter(pl.col("region") != "west")
         assert terms(result, "separated") == ["region[west]"]
         assert result.data.rows_dropped["separated"] == frame.height - rest.height
@@ -181,11 +181,15 @@ def test_a_factor_with_many_levels_among_other_columns():
     names = ["a", "region", "store", "b", "kind"]
     dense = DenseFit(design(frame, names), frame["count"], "poisson")
     robust = np.linalg.norm((dense.scaled.T * dense.pearson / np.sqrt(1 - dense.leverages)).T @ dense.inverse, axis=0)
-    for flag, errors in ((False, dense.pooled_errors), (True, robust)):
-        result = srb_cli.fit(frame, response="count", predictors=names, family="poisson", robust=flag, resamples=4000)
+    for flag, errors in (
+        ("pooled", dense.pooled_errors),
+        ("robust", robust),
+        ("guarded", np.maximum(dense.pooled_errors, robust)),
+    ):
+        result = srb_cli.fit(frame, response="count", predictors=names, family="poisson", errors=flag, resamples=4000)
         assert_matches(result, dense)
         np.testing.assert_allclose(column(result, "analytic_std_error"), errors, 1e-6)
-        np.testing.assert_allclose(column(result, "std_error"), errors, 0.05)
+        np.testing.assert_allclose(column(result, "replicate_std_error"), errors, 0.05)
 
 
 def test_counts_without_overdispersion_get_the_poisson_fit():

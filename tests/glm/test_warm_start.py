@@ -25,7 +25,7 @@ def samples(monkeypatch):
 
 def fit_as_dense(frame, response, family, **options):
     names = [name for name in frame.columns if name != response]
-    result = srb_cli.fit(frame, response=response, family=family, resamples=20, **options)
+    result = srb_cli.fit(frame, response=response, family=family, resamples=20, **options, errors="pooled")
     dense = DenseFit(design(frame, names), frame[response], family)
     assert_matches(result, dense)
     np.testing.assert_allclose(column(result, "analytic_std_error"), dense.pooled_errors, 1e-6)
@@ -42,7 +42,7 @@ def test_a_sample_of_a_sample_in_memory_and_on_disk(samples):
     frame = mixed_table(700_000).select("a", "b", "kind", "binary")
     result = fit_as_dense(frame, "binary", "logistic")
     assert len(samples) == 2
-    assert_same_fit(srb_cli.fit(frame, family="logistic", resamples=20, memory="4MB"), result)
+    assert_same_fit(srb_cli.fit(frame, family="logistic", resamples=20, memory="4MB", errors="pooled"), result)
 
 
 def test_pieces_that_code_their_levels_differently(samples, tmp_path):

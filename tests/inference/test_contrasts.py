@@ -24,7 +24,7 @@ def fit(**options):
     ],
 )
 def test_an_interval_for_a_function(expression, function):
-    result = fit(estimates=expression, level=0.9)
+    result = fit(method="rb", estimates=expression, level=0.9)
     (found,), reflected = result.estimates, function((2 * column(result) - result.replicates).T)
     assert found.estimate == pytest.approx(function(DENSE.estimates))
     assert [found.ci_low, found.ci_high] == pytest.approx(np.quantile(reflected, [0.05, 0.95]))
@@ -41,7 +41,7 @@ def test_an_interval_for_a_function(expression, function):
     ],
 )
 def test_a_joint_test(hypothesis, rows, targets):
-    result, rows = fit(tests=hypothesis), np.array(rows)
+    result, rows = fit(method="rb", tests=hypothesis), np.array(rows)
     weights = np.linalg.inv(DENSE.pool.var() * rows @ DENSE.inverse @ rows.T)
     gap, moved = rows @ DENSE.estimates - targets, (result.replicates - DENSE.estimates) @ rows.T
     statistic, null = gap @ weights @ gap, np.einsum("ij,jk,ik->i", moved, weights, moved)
@@ -64,7 +64,7 @@ def test_a_term_is_known_in_any_spelling(square):
 
 
 def test_simultaneous_intervals_and_ratios():
-    result = fit(simultaneous=True, exp=True)
+    result = fit(method="rb", simultaneous=True, exp=True)
     errors = DENSE.pooled_errors
     margin = np.quantile(np.abs((result.replicates - DENSE.estimates) / errors).max(axis=1), 0.95) * errors
     np.testing.assert_allclose(column(result, "ci_high"), DENSE.estimates + margin, 1e-6)
@@ -104,3 +104,11 @@ def test_doubtful_functions_are_warned_of():
 def test_a_bad_question(options, message):
     with pytest.raises(srb_cli.InputError, match=message):
         fit(**options)
+
+
+def test_a_monotone_function_of_one_term_has_that_terms_interval_at_any_seed():
+    for seed in range(3):
+        result = fit(estimates="exp(10 * a)", seed=seed)
+        (found,), term = result.estimates, result.coefficients[1]
+        assert [found.ci_low, found.ci_high] == pytest.approx(np.exp([10 * term.ci_low, 10 * term.ci_high]), 1e-4)
+        assert found.std_error == pytest.approx(10 * found.estimate * term.std_error)

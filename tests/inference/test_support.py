@@ -51,9 +51,8 @@ def test_a_small_linear_model_has_the_intervals_and_tests_of_lm(on_table_in_r):
     assert (test.f_statistic, test.p_value, test.df) == pytest.approx((*anova[2, 3:], 9), 1e-8)
     reach = stats.t.isf(0.05, 9) * np.sqrt(row @ covariance @ row)
     assert (estimate.ci_low, estimate.ci_high) == pytest.approx(row @ table[:, 0] + np.array([-reach, reach]), 1e-6)
-    # A saved model has its variances from the replicates.
     found = srb_cli.predict(result, frame).to_numpy()
-    np.testing.assert_allclose(found[:, 1:] - found[:, :1], predicted[:, 1:] - predicted[:, :1], 0.02)
+    np.testing.assert_allclose(found[:, 1:] - found[:, :1], predicted[:, 1:] - predicted[:, :1], 1e-8)
 
 
 @pytest.mark.parametrize(
@@ -61,7 +60,8 @@ def test_a_small_linear_model_has_the_intervals_and_tests_of_lm(on_table_in_r):
 )
 def test_cr2_and_its_degrees_are_those_of_clubsandwich(on_table_in_r, sizes):
     frame, fit = clustered(sizes, 4), "lm(y ~ x + treated + level, d)"
-    errors = {"robust": True} if max(sizes) == 1 else {"cluster": "group"}
+    # The classical bootstrap leaves out the degrees of freedom for heavy tails, which clubSandwich lacks.
+    errors = {"robust": True, "method": "rb"} if max(sizes) == 1 else {"cluster": "group"}
     result = srb_cli.fit(frame, formula="y ~ x + treated + level", tests="treated, level", **errors)
     arguments = "vcov = 'CR2', cluster = d$group"
     table, joint = on_table_in_r(
@@ -124,7 +124,7 @@ def test_a_thin_level_against_a_thin_reference_is_profiled(on_table_in_r, monkey
     columns = {"thin": (group == 1) * 1, "thick": (group == 2) * 1, "kind": np.array([*"pqr"])[place % 3]}
     frame = pl.DataFrame(columns | {"y": (place < np.array([1, 2, 100])[group]) * 1})
     name, _, link = family.strip("')").partition("('")
-    result = srb_cli.fit(frame, response="y", family=name, link=link or None)
+    result = srb_cli.fit(frame, response="y", family=name, link=link or None, errors="pooled")
     np.testing.assert_allclose(profile_roots(on_table_in_r, frame, result, "thin", "thick + kind", family), 1, 0.003)
 
 
@@ -134,7 +134,7 @@ def test_the_slopes_of_a_small_table_are_profiled(on_table_in_r, name, link):
     a, b, c = random.lognormal(0, 0.7, (3, 40))
     y = random.gamma(1, np.exp(a - b)) if name == "Gamma" else (random.logistic(size=40) < 2 * (a - b)) * 1
     frame = pl.DataFrame({"a": a, "b": b, "c": c, "y": y})
-    result = srb_cli.fit(frame, response="y", family=name.lower(), link=link)
+    result = srb_cli.fit(frame, response="y", family=name.lower(), link=link, errors="pooled")
     roots = profile_roots(on_table_in_r, frame, result, "a", "b + c", f"{name}('{link}')")
     np.testing.assert_allclose(roots, 1, 0.003)
 
@@ -161,7 +161,9 @@ def test_a_thin_term_has_nearly_the_interval_of_confint(on_table_in_r, monkeypat
     monkeypatch.setattr(sample, "SMALL_TABLE", 10_000)
     frame, formula = thin_table(rows), f"{family} ~ x + level"
     link = "log" if family == "gamma" else None
-    result = srb_cli.fit(frame, formula=formula, family=family, link=link, estimates="exp(level[rare])")
+    result = srb_cli.fit(
+        frame, formula=formula, family=family, link=link, estimates="exp(level[rare])", errors="pooled"
+    )
     assert kinds(result) == ["bootstrap", "bootstrap", "likelihood"]
     thin, (ratio,) = result.coefficients[2], result.estimates
     # The deviance of R's refits at each end and at 0, in units of the pool's variance.
@@ -176,7 +178,7 @@ def test_a_thin_term_has_nearly_the_interval_of_confint(on_table_in_r, monkeypat
 @pytest.mark.parametrize("null", [0, 1.5])
 def test_a_single_thin_constraint_is_tested_by_the_likelihood(on_table_in_r, null):
     frame = pl.DataFrame({"x": np.arange(400) % 2, "y": np.isin(np.arange(400), [0, *range(1, 30, 2)]) * 1})
-    result = srb_cli.fit(frame, family="logistic", tests=f"x = {null}")
+    result = srb_cli.fit(frame, family="logistic", tests=f"x = {null}", errors="pooled")
     (reduced,) = on_table_in_r(frame, f"deviance(glm(y ~ offset({null} * x), binomial, d, control = tight))")
     (test,), term = result.tests, result.coefficients[1]
     assert test.p_value == pytest.approx(stats.chi2.sf(reduced - result.model.deviance, 1), 1e-3)
@@ -194,7 +196,7 @@ def test_the_paper_fold_keeps_the_plain_intervals():
 def test_the_change_of_kind_does_not_jump():
     frame, seen, reaches = mixed_table(260), set(), []
     for rows in range(90, 260, 4):
-        result = srb_cli.fit(frame.head(rows), formula="real ~ a", resamples=20_000)
+        result = srb_cli.fit(frame.head(rows), formula="real ~ a", resamples=20_000, method="rb")
         seen.add(kinds(result)[1])
         reaches.append(
             np.diff(ends(result)[1])[0] / 2 / column(result, "model_std_error")[1] / stats.t.isf(0.025, rows - 2)
@@ -214,18 +216,17 @@ def test_simultaneous_intervals_take_each_terms_own_degrees():
     assert 0.05 / 3 * 0.9 < tails[0] < 0.03
 
 
-def test_predictions_from_few_clusters_err_on_the_wide_side():
+def test_predictions_from_few_clusters_have_their_own_degrees_of_freedom():
     frame = clustered([20] * 30, 3)
     result = srb_cli.fit(
         frame,
         formula="y ~ x + treated",
         cluster="group",
-        resamples=20_000,
         estimates=["Intercept + x", "Intercept + x + treated"],
     )
     found = srb_cli.predict(result, pl.DataFrame({"x": [1, 1], "treated": [0, 1]}))
     ratios = (found["ci_high"] - found["ci_low"]).to_numpy() / [each.ci_high - each.ci_low for each in result.estimates]
-    assert (ratios > 0.97).all() and (ratios < 1.4).all(), ratios
+    np.testing.assert_allclose(ratios, 1, 1e-6)
 
 
 @given(st.integers(0, 10**6), st.sampled_from([{}, {"robust": True}, {"cluster": "firm"}]), st.booleans())
@@ -286,7 +287,7 @@ def test_a_small_unseen_share_is_made_up_for():
 @pytest.mark.parametrize(("events", "share"), [(30, 1), (64, 0.5), (110, 0)])
 def test_the_likelihood_takes_over_gradually_as_events_get_few(events, share):
     frame = pl.DataFrame({"y": np.arange(100_000) < events}).cast(pl.Int8)
-    result = srb_cli.fit(frame, formula="y ~ 1", family="poisson")
+    result = srb_cli.fit(frame, formula="y ~ 1", family="poisson", method="rb")
     (each,), level = result.coefficients, result.bootstrap.sigma**2 * stats.t.isf(0.025, 99_999) ** 2
     steps = [optimize.brentq(lambda step: 2 * events * (np.expm1(step) - step) - level, 0, side) for side in (-1, 1)]
     plain = np.quantile(2 * each.estimate - result.replicates, [0.025, 0.975])

@@ -125,7 +125,7 @@ def test_slopes_and_their_errors_are_those_of_statsmodels():
 def test_the_intervals_are_those_of_all_replicates_on_all_rows(rows):
     """With the larger table, the remainder comes from a subsample."""
     result, table = (
-        srb_cli.fit(TABLE, formula="binary ~ a * kind + b", family="logistic", resamples=400),
+        srb_cli.fit(TABLE, formula="binary ~ a * kind + b", family="logistic", resamples=400, method="rb"),
         mixed_table(rows, 1),
     )
     found = srb_cli.effects(result, table, by="region")
@@ -293,17 +293,17 @@ def test_rows_near_a_pole_of_the_link_leave_the_delta_method(family, power, rows
     """Some replicates of those rows' means are huge or negative, and would make the errors many times too large."""
     x = np.linspace(0.02, 1, rows)
     frame = pl.DataFrame({"x": x, "y": x**power * np.random.default_rng(0).gamma(2, 0.5, rows)})
-    result = srb_cli.fit(frame, family=family)
-    (intercept, slope), covariance = column(result), np.cov(result.replicates.T)
+    result = srb_cli.fit(frame, family=family, errors="pooled")
+    (intercept, slope), covariance = column(result), result.covariance()
     predictor, design = intercept + slope * x, np.array([np.ones(rows), x])
     total = design @ (power * predictor ** (power - 1))
     effect = (slope * design @ (power * (power - 1) * predictor ** (power - 2)) + [0, total[0]]) / rows
     found = srb_cli.effects(result, frame)
-    assert found.effects[0].std_error == pytest.approx(np.sqrt(effect @ covariance @ effect), 1e-4 if near else 0.1)
+    assert found.effects[0].std_error == pytest.approx(np.sqrt(effect @ covariance @ effect), 1e-4)
     assert ("effects_near_pole" in warning_codes(found)) == near
     with pytest.warns(Warning, match="1 total is the delta method's") if near else nullcontext():
         error = srb_cli.predict(result, frame, total=True)["std_error"][0]
-    assert error == pytest.approx(np.sqrt(total @ covariance @ total), 1e-4 if near else 0.1)
+    assert error == pytest.approx(np.sqrt(total @ covariance @ total), 1e-4)
 
 
 def test_a_ratio_near_a_pole_has_the_delta_methods_interval_for_its_logarithm():
@@ -313,17 +313,17 @@ def test_a_ratio_near_a_pole_has_the_delta_methods_interval_for_its_logarithm():
     designs = [np.column_stack([np.ones(40), x, np.full(40, value)]) for value in (1, 0)]
     means = [1 / (each @ column(result)) for each in designs]
     top, bottom = (-(mean**2) @ each / mean.sum() for mean, each in zip(means, designs, strict=True))
-    ratio, spread = means[0].sum() / means[1].sum(), (result.replicates @ (top - bottom)).std(ddof=1)
+    ratio, spread = means[0].sum() / means[1].sum(), np.sqrt((top - bottom) @ result.covariance() @ (top - bottom))
     found = srb_cli.effects(result, frame, of="t", ratio=True)
     (effect,) = found.effects
     assert "effects_near_pole" in warning_codes(found) and effect.std_error == pytest.approx(ratio * spread)
-    assert np.log(effect.ci_high / effect.ci_low) / 2 == pytest.approx(stats.t.ppf(0.975, 37) * spread, 0.05)
+    assert np.log(effect.ci_high / effect.ci_low) / 2 == pytest.approx(stats.t.ppf(0.975, 37) * spread, 1e-3)
 
 
 @pytest.mark.parametrize(("reach", "noted"), [(1, False), (30, True)])
 def test_an_error_that_few_replicates_decide_gets_a_note(srb, reach, noted):
     """Far from the data, the mean under a log link is lognormal with a wide spread."""
-    srb_cli.fit(mixed_table(100), formula="positive ~ a", family="gamma", link="log").save("model.srb")
+    srb_cli.fit(mixed_table(100), formula="positive ~ a", family="gamma", link="log", method="rb").save("model.srb")
     pl.DataFrame({"a": [3.0 + reach]}).write_csv("far.csv")
     notes = srb("effects", "model.srb", "far.csv", "--format", "json").result["notes"]
     assert ("long_tail" in [each["code"] for each in notes]) == noted

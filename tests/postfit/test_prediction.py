@@ -3,6 +3,7 @@ import io
 import numpy as np
 import polars as pl
 import pytest
+from scipy import stats
 
 import srb_cli
 from tests.dense import design
@@ -37,7 +38,7 @@ def test_predictions_are_those_of_r(fit_in_r, tmp_path):
 
 
 def test_the_interval_is_that_of_the_reflected_replicates():
-    result = srb_cli.fit(TABLE, formula="count ~ a + region", family="poisson", exposure="years")
+    result = srb_cli.fit(TABLE, formula="count ~ a + region", family="poisson", exposure="years", method="rb")
     means = np.exp((2 * column(result) - result.replicates) @ design(NEW, ["a", "region"]).T) * NEW["years"].to_numpy()
     found = srb_cli.predict(result, NEW, level=0.8).select("ci_low", "ci_high").to_numpy()
     np.testing.assert_allclose(found.T, np.quantile(means, [0.1, 0.9], axis=0), 1e-10)
@@ -82,10 +83,12 @@ def test_many_rows_get_the_intervals_that_few_do(formula):
     np.testing.assert_allclose(srb_cli.predict(result, many), few, 0, 1e-6)
 
 
-def test_a_large_fit_gives_normal_intervals():
-    result = srb_cli.fit(mixed_table(51_000), formula="count ~ a + region", family="poisson", resamples=200)
+def test_the_default_interval_is_the_limit_of_the_replicates():
+    result = srb_cli.fit(mixed_table(51_000), formula="count ~ a + region", family="poisson", errors="pooled")
     rows = design(NEW, ["a", "region"])
-    reaches = np.outer((result.replicates @ rows.T).std(axis=0, ddof=1), [0, -1.959963985, 1.959963985])
+    reaches = np.outer(
+        np.sqrt((rows @ result.covariance() * rows).sum(axis=1)), stats.t.ppf([0.5, 0.025, 0.975], 50_996)
+    )
     np.testing.assert_allclose(srb_cli.predict(result, NEW), np.exp((rows @ column(result))[:, None] + reaches), 1e-9)
 
 

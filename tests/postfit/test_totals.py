@@ -18,7 +18,9 @@ TABLE, NEW = mixed_table(), mixed_table(90, seed=1)
 
 
 def test_totals_are_those_of_all_replicates_on_all_rows():
-    result = srb_cli.fit(mixed_table(2000), formula="count ~ a + region", family="poisson", exposure="years")
+    result = srb_cli.fit(
+        mixed_table(2000), formula="count ~ a + region", family="poisson", exposure="years", method="rb"
+    )
     found = srb_cli.predict(result, NEW, total=True, by="kind,month")
     means = np.exp(np.vstack([column(result), 2 * column(result) - result.replicates]) @ design(NEW, ["a", "region"]).T)
     assert found.select("kind", "month", "rows").rows() == sorted(NEW.group_by("kind", "month").len().rows())

@@ -8,6 +8,11 @@ ROOTS = ("l2", "max", "max-t", "pivot")
 METHODS = ("srb", "rb")
 FOLDS = ("calibrated", "paper")
 POOLS = ("weighted", "paper")
+# The errors that reproduce other programs' tables, with plain Wald intervals.
+CONVENTIONS = ("model", "hc0", "hc1", "hc2", "hc3")
+# Those whose replicates are drawn from the pool of residuals.
+POOLED_ERRORS = ("guarded", "pooled", "model")
+ERRORS = ("guarded", "pooled", "robust", "cluster", *CONVENTIONS)
 # Each combination of them takes its own passes.
 MOST_WAYS = 5
 
@@ -27,9 +32,16 @@ class BootstrapOptions:
     gamma: float | None = flag(None, "Subsample size b = n^G.", value="G", shown="from n and p")
     subsample_size: int | None = flag(None, "b itself.", value="B")
     time_gain: float | None = flag(None, "The b that is this many times as fast as RB.", value="G")
-    robust: bool = flag(False, "Allow for unequal variances.")
+    errors: str | None = flag(
+        None,
+        "guarded, pooled, model, hc0, hc1, hc2 or hc3. Guarded errors are the larger of the pooled and the robust "
+        "one. The last five reproduce R, Stata and fixest.",
+        value="NAME",
+        shown="guarded",
+    )
+    robust: bool = flag(False, "Allow for unequal variances and heavy tails.")
     cluster: tuple[str, ...] = flag(
-        (), "Allow for rows that belong together. Repeat it for several kinds.", value="COL"
+        (), "Allow for rows that belong together. Repeat it for several dimensions.", value="COL"
     )
     resamples: int = flag(1000, "How many resamples.", "-R", "--resamples", value="N")
     seed: int = flag(0, "The same seed gives the same numbers.", value="N")
@@ -40,10 +52,11 @@ class BootstrapOptions:
         require(len(self.cluster) <= MOST_WAYS, f"--cluster takes at most {MOST_WAYS} columns. Keep the coarsest.")
         require(
             len(self.cluster) < 2 or (self.method, self.fold) == ("srb", "calibrated"),
-            "Only the calibrated fold can resample several kinds of cluster. Leave out --method and --fold.",
+            "Only the calibrated fold can resample several clustering dimensions. Leave out --method and --fold.",
         )
         choose("--method", self.method, METHODS)
         choose("--fold", self.fold, FOLDS)
+        object.__setattr__(self, "errors", self._settled_errors())
         if self.pool is None:
             object.__setattr__(self, "pool", "paper" if self.fold == "paper" else "weighted")
         choose("--pool", str(self.pool), POOLS)
@@ -66,9 +79,42 @@ class BootstrapOptions:
             f"--time-gain must be at least 1 and below the number of resamples, {self.resamples:,}.",
         )
 
+    def _settled_errors(self) -> str:
+        own = "cluster" if self.cluster else "robust" if self.robust else None
+        if self.errors is None:
+            return own or ("pooled" if self.literal or self.pool else "guarded")
+        errors = choose("--errors", str(self.errors).lower(), ERRORS)
+        if self.cluster:
+            require(
+                errors in ("cluster", "hc0", "hc1"),
+                f"--errors {errors} does not go with --cluster. Pass hc0 for R's vcovCL or hc1 for Stata and fixest, "
+                "or leave --errors out for CR2.",
+            )
+        require(errors != "cluster" or bool(self.cluster), "--errors cluster needs a column. Name it with --cluster.")
+        require(
+            not self.robust or errors not in POOLED_ERRORS,
+            f"--errors {errors} and --robust conflict. Keep one, or pass one of hc0 to hc3.",
+        )
+        require(
+            errors != "guarded" or not self.literal,
+            "--method rb and --fold paper are the paper's method to the letter, which has no guard. Leave them out "
+            "for --errors guarded.",
+        )
+        require(
+            errors not in CONVENTIONS or self.fold != "paper",
+            f"The paper's fold has a covariance of its own, and cannot give that of --errors {errors}. Keep one.",
+        )
+        return errors
+
     @property
-    def errors(self) -> str:
-        return "cluster" if self.cluster else "robust" if self.robust else "pooled"
+    def literal(self) -> bool:
+        """Whether the paper's method is asked for, whose intervals are the replicates' own quantiles."""
+        return self.method == "rb" or self.fold == "paper"
+
+    @property
+    def scheme(self) -> str:
+        """What is resampled: "pooled" residuals, "robust" scores of rows, or the scores of each "cluster"."""
+        return "cluster" if self.cluster else "pooled" if self.errors in POOLED_ERRORS else "robust"
 
     def check_replicates(self, terms: int) -> None:
         require(

@@ -1,44 +1,71 @@
-"""Each cluster's own information, for CR2."""
+"""Clusters as units: each one's own information, and what CR2 makes of its score. All is whitened."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Iterator
 from functools import cached_property, partial
-from itertools import pairwise
+from itertools import pairwise, starmap
+from typing import NamedTuple
 
 import numpy as np
 
 from srb_cli.common.arrays import Array
 from srb_cli.covariance.bread import Bread
+from srb_cli.covariance.clustered import ClusterScores
 from srb_cli.design.blocks import Block
 from srb_cli.design.keys import KeyIndex
 from srb_cli.glm.fit import Fit
+from srb_cli.inference.small_sample import fourth_moments
+from srb_cli.inference.small_sample.fourth_moments import MOST_EXACT_TERMS, FourthMoments
 from srb_cli.inference.small_sample.sample import Sample
-from srb_cli.inference.small_sample.satterthwaite import TILE_VALUES, WHOLE_SHARE, Parts, Units, cr2_factors
+from srb_cli.inference.small_sample.satterthwaite import (
+    LEAST_FRACTION,
+    MOST_EXACT,
+    TILE_VALUES,
+    UNIT_LEVERAGE,
+    Parts,
+    Units,
+    cr2_factors,
+)
 from srb_cli.linalg.sparse import run_sums
 from srb_cli.linalg.symmetric import Symmetric
 
-# A large cluster's score is large too, and magnifies the sample's error. With more rows than this share of the
+# A large cluster's score is large too, and magnifies the sample's error. With more rows than this fraction of the
 # sample's, that could add 2% to a variance, so its information is summed over all its rows.
-LARGE_SHARE = 1 / 15
+LARGE_FRACTION = 1 / 15
 # How many other large clusters a pass may take along, in case they are asked for later.
 MOST_AHEAD = 100
+# How many clusters are worked on at once, and how many a saved model keeps a fold of.
+BATCH, MOST_FOLDED = 200, 500
 NEGLIGIBLE = 1e-12
-# Absorbed effects pass on to the others as much of a cluster's own column as it has of the weight. One that keeps this
-# share of the rest still determines that direction alone.
+# Absorbed effects pass on to the other clusters as much of a cluster's own column as it has of the weight. A cluster
+# that keeps this fraction of the rest still determines that direction alone.
 NEARLY_WHOLE = 0.95
 
 
-def _informations(bread: Bread, way: int, index: KeyIndex, block: Block) -> tuple[Symmetric | None, ...]:
+class Axes(NamedTuple):
+    """The eigenvectors of a cluster's information, each times the root of its eigenvalue, which is a leverage."""
+
+    rows: Array
+    leverages: Array
+    # The CR2 factor of each, which is 0 for a unit leverage.
+    factors: Array
+
+
+def _informations(bread: Bread, dimension: int, index: KeyIndex, block: Block) -> tuple[Symmetric | None, ...]:
     assert block.clusters is not None
     keys = index.keys
-    places = index.find(block.clusters[way]).astype(np.min_scalar_type(len(keys)))
-    rows = np.flatnonzero(keys[places] == block.clusters[way])
-    if not len(rows := rows[np.argsort(places[rows], kind="stable")]):
+    numbers = index.find(block.clusters[dimension]).astype(np.min_scalar_type(len(keys)))
+    rows = np.flatnonzero(keys[numbers] == block.clusters[dimension])
+    if not len(rows := rows[np.argsort(numbers[rows], kind="stable")]):
         return (None,) * len(keys)
-    matrix, weights = block.matrix.select(rows), bread.rows(block).weights.take(rows)
-    edges = np.searchsorted(places[rows], np.arange(len(keys) + 1))
+    predictor = block.predictor(bread.coefficients)
+    weights = bread.weights(bread.model.rows(block, predictor), predictor).take(rows)
+    matrix, edges = block.matrix.select(rows), np.searchsorted(numbers[rows], np.arange(len(keys) + 1))
     return tuple(
-        matrix.select(slice(start, stop)).gram(weights[start:stop]) if stop > start else None
-        for start, stop in pairwise(edges)
+        matrix.select(own).gram_and_product(weights[own], weights[own], signed=True)[0]
+        if own.stop > own.start
+        else None
+        for own in starmap(slice, pairwise(edges))
     )
 
 
@@ -50,56 +77,119 @@ def _root(gram: Array) -> Array:
 
 
 class ClusterUnits(Units):
-    def __init__(self, fit: Fit, sample: Sample, way: int, scores: Callable[[Array], Array], scale: float) -> None:
-        """`scores` gives those of the clusters with some keys, times `scale`."""
+    """The clusters of one dimension. `meat_change` is what CR2 adds to their meat: (whitened, whitened)."""
+
+    def __init__(self, fit: Fit, sample: Sample, dimension: int, scores: ClusterScores) -> None:
         super().__init__(fit, sample)
         assert sample.block.clusters is not None
-        order = np.argsort(keys := sample.block.clusters[way], kind="stable")
-        self.matrix, self.weights, self.chances = self.matrix.select(order), self.weights[order], self.chances[order]
+        order = np.argsort(keys := sample.block.clusters[dimension], kind="stable")
+        self.matrix, self.weights = self.matrix.select(order), self.weights[order]
+        self.probabilities = self.probabilities[order]
         self.keys, starts = np.unique(keys[order], return_index=True)
         self.edges, self.copies = np.append(starts, len(order)), np.ones(len(starts))
-        self._way, self._scores, self._scale = way, scores, scale
-        self._sizes = self._by_unit(1 / self.chances)
-        self._large = (self._sizes > LARGE_SHARE * len(order)) & (self._sizes > np.diff(self.edges))
-        self._informations: dict[int, Symmetric] = {}
-        self._wholes = np.full(len(starts), WHOLE_SHARE)
+        self._dimension, self._sizes = dimension, self._by_unit(1 / self.probabilities)
+        self._large = (self._sizes > LARGE_FRACTION * len(order)) & (self._sizes > np.diff(self.edges))
+        self._limits = np.full(len(starts), UNIT_LEVERAGE)
         if fit.absorbed_rank:
-            self._wholes = (NEARLY_WHOLE * (1 - self._by_unit(self.weights) / self.weights.sum())).clip(0.45)
-        self._axes: dict[int, tuple[Array, Array, Array]] = {}
+            self._limits = (NEARLY_WHOLE * (1 - self._by_unit(self.weights) / self.weights.sum())).clip(0.45)
+        self._informations: dict[int, Symmetric] = {}
+        self._axes: dict[int, Axes] = {}
         self._directions: Array | None = None
         self._known: dict[int, Parts] = {}
+        leverages = sample.own_leverages * (1 if sample.block.counts is None else sample.block.counts)
+        self._influential = self._choose(self._by_unit(leverages[order] / self.probabilities))
+        self.meat_change, self.unit_leverage = self._correct(scores)
+
+    def _choose(self, totals: Array) -> Array:
+        """The clusters that CR2 is worked out for, by falling total leverage. It would hardly change the others."""
+        order = np.argsort(-totals, kind="stable")
+        chosen = np.zeros(len(totals), bool)
+        if self.complete:
+            chosen[order[:MOST_EXACT]] = True
+            chosen |= totals > 10 * LEAST_FRACTION
+        if not chosen.all():
+            factor = self.fit.covariance_factor
+            batches = self._batches(factor / np.linalg.norm(factor, axis=1, keepdims=True))
+            for fractions, noises in self.fit.data.engine.map_here(self._fractions, batches):
+                for own, noise in zip(fractions, noises, strict=True):
+                    chosen[self._exact_units(own, noise, 1, self.most_exact)] = True
+        return order[chosen[order]]
+
+    def _correct(self, scores: ClusterScores) -> tuple[Array, Array]:
+        """CR2 takes (I - F_g)^-1/2 s_g for each score, where the bootstrap has s_g times a constant."""
+        size = self.fit.data.basis.size
+        change, unit_leverage = np.zeros((size, size)), [np.zeros((0, size))]
+        for units, axes in self._in_batches(self._influential):
+            plain = self.fit.inverse_factor.times(scores.of(self.keys[units])).T
+            adjusted = np.array(
+                [
+                    own + (rows @ own * (factors - 1) / leverages) @ rows
+                    for own, (rows, leverages, factors) in zip(plain, axes, strict=True)
+                ]
+            ) / math.sqrt(scores.count / (scores.count - 1))
+            change += adjusted.T @ adjusted - plain.T @ plain
+            unit_leverage += [rows[factors == 0] for rows, _, factors in axes]
+        return change, np.vstack(unit_leverage)
+
+    def stored(self) -> FourthMoments | None:
+        """What a saved model needs to give these degrees of freedom without the rows; None if they are many."""
+        exact = self.fit.data.basis.size <= MOST_EXACT_TERMS
+        units = self._influential[: MOST_EXACT if exact else MOST_FOLDED]
+        axes = [each for _, batch in self._in_batches(units) for each in batch if each.factors.any()]
+        if not axes:
+            return None
+        if not exact:
+            return FourthMoments(
+                fourth_moments.fold_units([(rows.T * np.sqrt(factors)).T[factors > 0] for rows, _, factors in axes]),
+                None,
+            )
+        rows, _, factors = map(np.concatenate, zip(*axes, strict=True))
+        edges = np.cumsum([0, *(len(each.rows) for each in axes)])
+        return FourthMoments(
+            fourth_moments.of_leverages(rows * (factors > 0)[:, None], factors, edges, np.ones(len(axes))), None
+        )
+
+    def _by_unit(self, fractions: Array) -> Array:
+        return run_sums(fractions, self.edges)
+
+    def _in_batches(self, units: Array) -> Iterator[tuple[list[int], list[Axes]]]:
+        """The clusters' axes, which are kept for the next call as long as they take little memory."""
+        for start in range(0, len(units), BATCH):
+            batch = units[start : start + BATCH].tolist()
+            if new := [unit for unit in batch if unit not in self._axes]:
+                if sum(each.rows.size for each in self._axes.values()) > 8 * TILE_VALUES:
+                    self._axes, new = {}, batch
+                self._sum_informations(new)
+                self._axes.update(zip(new, self.fit.data.engine.map_here(self._find_axes, new), strict=True))
+            yield batch, [self._axes[unit] for unit in batch]
+
+    def _sum_informations(self, units: list[int]) -> None:
+        if not (needed := [unit for unit in units if self._large[unit] and unit not in self._informations]):
+            return
+        largest = np.argsort(-self._sizes)[: min(4 * TILE_VALUES // self.matrix.width**2, MOST_AHEAD)]
+        chosen = np.union1d(needed, largest[self._large[largest]])
+        found = self.fit.data.total(
+            partial(_informations, Bread.of(self.fit), self._dimension, KeyIndex(self.keys[chosen]))
+        )
+        self._informations = {unit: self._informations[unit] for unit in self._informations.keys() & set(units)}
+        self._informations.update(zip(chosen.tolist(), found, strict=True))  # type: ignore[arg-type]
 
     @cached_property
     def _sample_whitener(self) -> Array:
-        """Makes the sample's own information the identity, so that a share of 1 is still seen to be 1."""
+        """Makes the sample's own information the identity, so that a leverage of 1 is still seen to be 1."""
         if self.complete:
             return self.whitener
         information = self.fit.data.basis.square(self.matrix.gram(self.weights))
         values, vectors = np.linalg.eigh(self.fit.inverse_factor.around(information))
         return np.asarray(self.whitener @ (vectors / np.sqrt(values.clip(NEGLIGIBLE))) @ vectors.T)
 
-    def _by_unit(self, shares: Array) -> Array:
-        return run_sums(shares, self.edges)
-
-    def _sum_informations(self, units: list[int]) -> None:
-        if not (needed := [unit for unit in units if self._large[unit] and unit not in self._informations]):
-            return
-        ahead = min(4 * TILE_VALUES // self.matrix.width**2, MOST_AHEAD)
-        largest = np.argsort(-self._sizes)[:ahead]
-        chosen = np.union1d(needed, largest[self._large[largest]])
-        bread, kept = Bread.of(self.fit), self._informations.keys() & set(units)
-        found = self.fit.data.total(partial(_informations, bread, self._way, KeyIndex(self.keys[chosen])))
-        self._informations = {unit: self._informations[unit] for unit in kept}
-        self._informations.update(zip(chosen.tolist(), found, strict=True))  # type: ignore[arg-type]
-
-    def _principal_rows(self, unit: int) -> tuple[Array, Array]:
-        """Orthogonal rows with the cluster's information, and their squared lengths."""
+    def _find_axes(self, unit: int) -> Axes:
         if self._large[unit]:
             columns = np.flatnonzero((gram := self._informations[unit].assemble()).diagonal())
             gram, whitener = gram[np.ix_(columns, columns)], self.whitener[columns]
             if 2 * len(columns) > whitener.shape[1]:
-                shares, vectors = np.linalg.eigh(whitener.T @ gram @ whitener)
-                return (vectors * np.sqrt(shares.clip(0)))[:, shares > NEGLIGIBLE].T, shares[shares > NEGLIGIBLE]
+                leverages, vectors = np.linalg.eigh(whitener.T @ gram @ whitener)
+                return self._kept_axes(unit, (vectors * np.sqrt(leverages.clip(0))).T, leverages)
             rows = _root(gram) @ whitener
         else:
             own = slice(self.edges[unit], self.edges[unit + 1])
@@ -108,35 +198,23 @@ class ClusterUnits(Units):
                 rows = _root(matrix.gram(weights).assemble()) @ self._sample_whitener[columns]
             else:
                 rows = matrix.times(self._sample_whitener[columns]) * np.sqrt(weights[:, None])
-        shares, vectors = np.linalg.eigh(rows @ rows.T)
-        return vectors[:, shares > NEGLIGIBLE].T @ rows, shares[shares > NEGLIGIBLE]
+        leverages, vectors = np.linalg.eigh(rows @ rows.T)
+        return self._kept_axes(unit, vectors.T @ rows, leverages)
 
-    def _parts_of(self, directions: Array, unit: int) -> Parts:
-        rows, shares, score = self._axes[unit]
-        factors, along, plain = (
-            cr2_factors(shares, self._wholes[unit])[:, None],
-            rows @ directions.T,
-            directions @ score,
-        )
-        seen, adjusted = along * (factors > 0), plain + (rows @ score / shares) @ (along * (factors - 1))
-        unseen = ((along - seen) ** 2).sum(axis=0)
-        return Parts(seen.T @ seen, (along * factors).T @ rows, unseen, adjusted / self._scale, plain)
+    def _kept_axes(self, unit: int, rows: Array, leverages: Array) -> Axes:
+        kept = leverages > NEGLIGIBLE
+        return Axes(rows[kept], leverages[kept], cr2_factors(leverages[kept], self._limits[unit]))
 
     def _parts(self, units: Array, directions: Array, picked: slice) -> Parts:
+        def parts_of(axes: Axes) -> Parts:
+            along = axes.rows @ directions.T * (axes.factors > 0)[:, None]
+            return Parts(along.T @ along, (along.T * axes.factors) @ axes.rows)
+
         if directions is not self._directions:
             self._directions, self._known = directions, {}
-        if sum(axes[0].size for axes in self._axes.values()) > 8 * TILE_VALUES:
-            self._axes = {}
-        if new := [unit for unit in units.tolist() if unit not in self._known and unit not in self._axes]:
-            self._sum_informations(new)
-            scores = self._scores(self.keys[new])
-            axes = self.fit.data.engine.map_here(self._principal_rows, new)
-            for unit, principal, score in zip(new, axes, self.fit.inverse_factor.times(scores).T, strict=True):
-                self._axes[unit] = (*principal, score)
-        if new := [unit for unit in units.tolist() if unit not in self._known]:
-            self._known.update(
-                zip(new, self.fit.data.engine.map_here(partial(self._parts_of, directions), new), strict=True)
-            )
+        for batch, axes in self._in_batches(np.array([unit for unit in units.tolist() if unit not in self._known])):
+            self._known.update(zip(batch, self.fit.data.engine.map_here(parts_of, axes), strict=True))
         known = [self._known[unit] for unit in units.tolist()]
-        own = np.array([each.own[picked, picked] for each in known])
-        return Parts(own, *(np.array([each[field][picked] for each in known]) for field in range(1, 5)))
+        return Parts(
+            np.array([each.own[picked, picked] for each in known]), np.array([each.images[picked] for each in known])
+        )

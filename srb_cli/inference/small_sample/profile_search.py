@@ -53,13 +53,13 @@ class SampledRows:
 
     def shifted_by(self, directions: Array) -> "SampledRows":
         """The rows whose deviance may be other than quadratic along the directions. A level shifts few but its own."""
-        block, predictor, probabilities = self.sample
+        block = self.sample.block
         rows = np.flatnonzero(
             block.matrix.reach(self._coefficients(directions)) * self.derivative_ratios > LEAST_CHANGE
         )
-        if len(rows) == len(probabilities):
+        if len(rows) == block.matrix.rows:
             return self
-        sample = Sample(block.select(rows), predictor[rows], probabilities[rows])
+        sample = Sample(block.select(rows), *(each[rows] for each in self.sample[1:]))
         return SampledRows(self.fit, sample, self.dispersion, self.derivative_ratios[rows], self.weights[rows])
 
 
@@ -77,7 +77,7 @@ class LineSearches:
     """Several lines at once, held as a list of entries: one for each line and each row that it shifts."""
 
     def __init__(self, sampled: SampledRows, shifts: Array) -> None:
-        block, predictor, probabilities = sampled.sample
+        block, predictor, probabilities, *_ = sampled.sample
         self.sampled, self.model, self.count = sampled, sampled.fit.model, shifts.shape[1]
         moved = np.abs(shifts) > LEAST_CHANGE / sampled.derivative_ratios[:, None]
         self.indexes, self.lines = np.divmod(np.flatnonzero(moved), self.count)

@@ -17,6 +17,7 @@ from srb_cli.covariance.bread import FittedBlock
 from srb_cli.design.blocks import Block
 from srb_cli.glm.fit import Fit
 from srb_cli.glm.model import Model
+from srb_cli.inference.small_sample.student import MANY_DF
 from srb_cli.linalg.matrix import Matrix
 
 PURPOSE = "the rows of high leverage"
@@ -24,8 +25,8 @@ PURPOSE = "the rows of high leverage"
 SMALL_TABLE = 2_000_000
 # The sample's usual size, and the rows' worth of each estimand: the least that is wanted, and that a budget may leave.
 USUAL_ROWS, LEAST_RATE, STARVED_RATE = 30_000, 100, 25
-# From this many degrees of freedom on, Student's quantile is within 0.6% of the normal one.
-MANY_DF = 200
+# Under --robust, so many ordinary rows join those of high leverage, so that a sum over the sample is never one row.
+ORDINARY_ROWS = 300
 # A row whose weight changes by less than this fraction, over a standard error of its predictor, counts as quadratic.
 LEAST_CHANGE = 0.05
 
@@ -36,6 +37,9 @@ class Sample(NamedTuple):
     block: Block
     predictor: Array
     probabilities: Array
+    # As in `FittedBlock`.
+    own_leverages: Array
+    leverage_factors: Array
 
     @classmethod
     def joined(cls, parts: Sequence["Sample"]) -> "Sample":
@@ -58,10 +62,12 @@ class Sampling:
     errors: str
     rate: float
     dispersion: float
+    # The distance between the ordinary rows that are taken.
+    step: int = 1
 
     def take(self, fitted: FittedBlock) -> list[Sample] | None:
         """The block's part of the sample, or None if it has none."""
-        model, (block, predictor, rows, leverages, *_) = self.model, fitted
+        model, (block, predictor, rows, leverages, _, factors) = self.model, fitted
         whole = leverages if block.counts is None else leverages * block.counts
         screened = self.errors == "pooled" and math.isfinite(self.rate)
         if self.errors == "pooled" and model.linear:
@@ -71,7 +77,11 @@ class Sampling:
         if math.isinf(self.rate):
             probabilities = np.ones(len(whole))
         elif self.errors == "robust":
-            probabilities = (leverages > 1 / min(self.rate, MANY_DF)).astype(np.float64)
+            # A row's fraction of a robust variance is about its leverage times its squared residual, at the most.
+            squares = block.per_copy(rows.scores**2 / rows.weights) / self.dispersion
+            large = leverages * np.maximum(squares, 1) > 1 / min(self.rate, MANY_DF)
+            large[-block.first_row % self.step :: self.step] = True
+            probabilities = large.astype(np.float64)
         else:
             probabilities = self.rate * whole
             if self.errors == "pooled" and not model.canonical:
@@ -84,7 +94,15 @@ class Sampling:
         if screened:
             ratios = model.third_derivative_ratios(predictor[taken], model.link.inverse(predictor[taken]))
             taken = taken[whole[taken] / rows.weights[taken] * ratios**2 > LEAST_CHANGE**2 / self.dispersion]
-        return [Sample(block.select(taken), predictor[taken], np.minimum(probabilities[taken], 1))]
+        return [
+            Sample(
+                block.select(taken),
+                predictor[taken],
+                np.minimum(probabilities[taken], 1),
+                leverages[taken],
+                factors[taken],
+            )
+        ]
 
 
 def squared_weight_changes(model: Model, fitted: FittedBlock) -> Array:
@@ -108,4 +126,4 @@ def choose_sampling(fit: Fit, errors: str) -> Sampling:
     # Its parts and the whole are alive at once.
     per_rate = 2 * 8 * basis.size * (basis.dense_width + len(basis.sizes) + 6)
     rate = max(min(rate, data.engine.room(PURPOSE) / 2 / per_rate), STARVED_RATE)
-    return Sampling(model, errors, rate, dispersion)
+    return Sampling(model, errors, rate, dispersion, max(data.rows // ORDINARY_ROWS, 1))

@@ -1,7 +1,8 @@
-"""Bell and McCaffrey's (2002) CR2 variance with Satterthwaite's degrees of freedom, as in R's clubSandwich.
+"""Satterthwaite's degrees of freedom for Bell and McCaffrey's (2002) CR2 variance, as in R's clubSandwich.
 
-For several answers at once, the degrees are those of Pustejovsky and Tipton's (2018) approximate Hotelling test.
-All is in coordinates in which the information is the identity. A unit is a cluster, or under --robust a row.
+For several estimands at once they are those of Pustejovsky and Tipton's (2018) approximate Hotelling test. All is in
+whitened coordinates. A unit is a cluster, or under --robust a row. F_g is unit g's part of the information, and its
+eigenvalues are the unit's leverages. For a direction a of length 1, a' F_g a is the unit's fraction of the variance.
 """
 
 import math
@@ -12,131 +13,203 @@ from typing import NamedTuple
 import numpy as np
 
 from srb_cli.common.arrays import Array
+from srb_cli.covariance.bread import Bread
+from srb_cli.covariance.sandwich import Covariance, Gradients
 from srb_cli.glm.fit import Fit
-from srb_cli.inference.small_sample.sample import MANY_DF, Sample
+from srb_cli.inference.small_sample import fourth_moments
+from srb_cli.inference.small_sample.fourth_moments import MOST_EXACT_TERMS, FourthMoments
+from srb_cli.inference.small_sample.sample import Sample
+from srb_cli.inference.small_sample.student import MANY_DF
+from srb_cli.linalg.sums import GroupSums, Shape
 
-# Along a direction in which a unit holds more than this share of the information, its residual is always 0.
-WHOLE_SHARE = 1 - 1e-7
-# Multiplications that may go into the units' pairs, and the units that are worked out in full: fewest and most.
+# Along a direction in which a unit's leverage is above this, its residual is always 0.
+UNIT_LEVERAGE = 1 - 1e-7
+# The multiplications that may go into the pairs of units, and the fewest and most units that are worked out in full.
 WORK, FEWEST_EXACT, MOST_EXACT = 2e9, 30, 2000
-# Where not all can be, a unit with less than this share of an answer is taken to first order.
-LEAST_SHARE = 0.01
+# Where not all can be, a unit with less than this fraction of an estimand's variance is taken to first order.
+LEAST_FRACTION = 0.01
 TILE_VALUES = 2**21
 
 
-class Adjustment(NamedTuple):
-    # What CR2 adds to the bootstrap's covariance of the answers.
-    change: Array
-    degrees: float
-    # The share of the answers' variance that no residual can show.
-    unseen: float
-
-
 class Parts(NamedTuple):
-    """For each unit g, with c = (I - F_g)^-1/2 a for each answer a."""
+    """For each unit g and each direction a, with c = (I - F_g)^-1/2 a."""
 
-    # c' F_g (I - F_g) c, and F_g c.
+    # c' F_g (I - F_g) c, as (units, directions, directions), and F_g c, as (units, directions, whitened).
     own: Array
     images: Array
-    unseen: Array
-    # c' s_g and a' s_g.
-    adjusted: Array
-    plain: Array
 
 
-def cr2_factors(shares: Array, whole: float = WHOLE_SHARE) -> Array:
-    return np.where(shares < whole, (1 - shares.clip(max=WHOLE_SHARE)) ** -0.5, 0)
+def cr2_factors(leverages: Array, limit: float = UNIT_LEVERAGE) -> Array:
+    """1 / sqrt(1 - leverage), and 0 from the limit on."""
+    return np.where(leverages < limit, (1 - leverages.clip(max=UNIT_LEVERAGE)) ** -0.5, 0)
 
 
 class Units(ABC):
+    """The independent units of a fit, as a sample of its rows shows them."""
+
+    # Orthonormal directions in which one unit alone determines the fit: (directions, whitened).
+    unit_leverage: Array
+
     def __init__(self, fit: Fit, sample: Sample) -> None:
-        self.fit, self.matrix, self.chances = fit, sample.block.matrix, sample.probabilities
-        self.weights = fit.model.rows(sample.block, sample.predictor).weights / sample.probabilities
-        self.complete = self.matrix.rows == fit.data.rows
+        self.fit, self.matrix, self.probabilities = fit, sample.block.matrix, sample.probabilities
+        weights = Bread.of(fit).weights(fit.model.rows(sample.block, sample.predictor), sample.predictor)
+        # An observed weight can be negative, and the formulas here are for variances.
+        self.weights = weights.clip(0) / sample.probabilities
+        self.complete = self.matrix.rows == fit.data.rows and bool(weights.min() >= 0)
         # How many units each stands for.
         self.copies = np.ones(self.matrix.rows)
+        self.most_exact = int(min(max(math.sqrt(WORK) / fit.data.basis.size, FEWEST_EXACT), MOST_EXACT))
 
     @cached_property
     def whitener(self) -> Array:
-        """From a block's columns."""
+        """From block columns to whitened coordinates: (block columns, whitened)."""
         return self.fit.data.basis.expand(self.fit.inverse_factor.transposed())
 
     @abstractmethod
-    def _by_unit(self, shares: Array) -> Array: ...
+    def stored(self) -> FourthMoments | None:
+        """What a saved model needs to give these degrees of freedom without the rows."""
+
+    @abstractmethod
+    def _by_unit(self, fractions: Array) -> Array:
+        """Sums the rows of an array within units."""
 
     @abstractmethod
     def _parts(self, units: Array, directions: Array, picked: slice) -> Parts:
         """For the picked directions. It pays to ask about the same directions several times in a row."""
 
-    def _row_shares(self, directions: Array) -> Array:
-        lines = self.fit.data.basis.expand(self.fit.inverse_factor.transposed_times(directions.T))
-        shares = np.square(self.matrix.times(lines))
-        shares *= self.weights[:, None]
-        return shares
+    def df(self, covariance: Covariance, gradients: Gradients, lengths: Array, variances: Array) -> Array:
+        """Each estimand's degrees of freedom, as `DegreesOfFreedom` asks."""
+        return self.each_df(covariance.whiten(gradients) / lengths[:, None])
 
-    def _unit_shares(self, directions: Array) -> tuple[Array, Array]:
-        """A row for each direction, and what sampling the rows adds to its squares."""
-        rows = self._row_shares(directions)
-        return np.ascontiguousarray(self._by_unit(rows).T), (1 - self.chances) @ np.square(rows)
-
-    def each(self, directions: Array) -> list[Adjustment]:
-        """For directions of unit length, a row for each."""
-        step, found = min(max(TILE_VALUES // self.matrix.rows, 4), 64), []
-        most = int(min(max(math.sqrt(WORK / directions.size), FEWEST_EXACT), MOST_EXACT))
-        batches = [directions[start : start + step] for start in range(0, len(directions), step)]
-        for some, (shares, noises) in zip(
-            batches, self.fit.data.engine.map_here(self._unit_shares, batches), strict=True
+    def each_df(self, directions: Array) -> Array:
+        """For directions of length 1, (directions, whitened), as if none had a part of unit leverage."""
+        batches, found = self._batches(directions), []
+        for batch, (fractions, noises) in zip(
+            batches, self.fit.data.engine.map_here(self._fractions, batches), strict=True
         ):
             found += [
-                self._adjust(some, slice(place, place + 1), shares[place], noise, most)
-                for place, noise in enumerate(noises)
+                self._df(batch, slice(index, index + 1), fractions[index], noise, self.most_exact)
+                for index, noise in enumerate(noises)
             ]
-        return found
+        return np.array(found)
 
-    def together(self, directions: Array) -> Adjustment:
-        """For orthonormal directions."""
-        step = max(TILE_VALUES // self.matrix.rows, 4)
-        rows = sum(self._row_shares(directions[at : at + step]).sum(axis=1) for at in range(0, len(directions), step))
-        noise, most = float((1 - self.chances) @ np.square(rows)), MOST_EXACT // len(directions)
-        return self._adjust(directions, slice(None), self._by_unit(np.asarray(rows)[:, None])[:, 0], noise, most)
+    def joint_df(self, directions: Array) -> float:
+        """The degrees of freedom of Hotelling's T-squared for orthonormal directions."""
+        rows = np.sum([self._row_fractions(batch).sum(axis=1) for batch in self._batches(directions)], axis=0)
+        noise, most = float((1 - self.probabilities) @ np.square(rows)), MOST_EXACT // len(directions)
+        return self._df(directions, slice(None), self._by_unit(rows[:, None])[:, 0], noise, most)
 
-    def _adjust(self, directions: Array, picked: slice, shares: Array, noise: float, most: int) -> Adjustment:
-        """`noise` is what sampling the rows adds to the shares' squares."""
-        size = len(directions[picked])
-        pairs, squares = size * (size + 1), self.copies * shares**2
-        if 2 * (squares.sum() - noise) * MANY_DF * size < pairs:
-            return Adjustment(np.zeros((size, size)), math.inf, 0.0)
-        exact = np.argsort(-shares)[:most]
-        if len(shares) > most:
-            exact = exact[shares[exact] > LEAST_SHARE]
-        variation = 2 * max(squares.sum() - squares[exact].sum() - noise, 0)
-        if not len(exact):
-            return Adjustment(np.zeros((size, size)), pairs / variation, 0.0)
-        parts, copies = self._parts(exact, directions, picked), self.copies[exact]
-        images = parts.images.reshape(len(exact) * size, -1)
-        crossed = (images @ images.T).reshape(len(exact), size, len(exact), size)
-        others = np.einsum("gsht,gths->gh", crossed, crossed) + np.einsum("gshs->gh", crossed) ** 2
-        own = np.einsum("gst,gst->g", parts.own, parts.own) + np.einsum("gss->g", parts.own) ** 2
-        variation += copies @ own + float((others * (np.outer(copies, copies) - np.diag(copies))).sum())
-        unseen = float(copies @ parts.unseen.sum(axis=1)) / size
-        change = parts.adjusted.T @ parts.adjusted - parts.plain.T @ parts.plain
-        return Adjustment(change, max(pairs * (1 - unseen) ** 2 / max(variation, 1e-300), 1.0), unseen)
+    def _batches(self, directions: Array) -> list[Array]:
+        step = min(max(TILE_VALUES // self.matrix.rows, 4), 64)
+        return [directions[start : start + step] for start in range(0, len(directions), step)]
+
+    def _squared_shifts(self, directions: Array) -> Array:
+        """The squared change in each row's predictor along each direction: (rows, directions)."""
+        lines = self.fit.data.basis.expand(self.fit.inverse_factor.transposed_times(directions.T))
+        return np.asarray(np.square(self.matrix.times(lines)))
+
+    def _row_fractions(self, directions: Array) -> Array:
+        fractions = self._squared_shifts(directions)
+        return np.multiply(fractions, self.weights[:, None], out=fractions)
+
+    def _fractions(self, directions: Array) -> tuple[Array, Array]:
+        """The units' fractions, (directions, units), and what sampling the rows adds to the sum of their squares."""
+        rows = self._row_fractions(directions)
+        return np.ascontiguousarray(self._by_unit(rows).T), (1 - self.probabilities) @ np.square(rows)
+
+    def _exact_units(self, fractions: Array, noise: float, size: int, most: int) -> Array:
+        """The units that are worth working out in full for `size` directions in which they have these fractions."""
+        many_df = 2 * (self.copies @ fractions**2 - noise) * MANY_DF < size + 1
+        if len(fractions) <= most and (self.complete or not many_df):
+            return np.arange(len(fractions))
+        large = np.flatnonzero(fractions > (np.inf if many_df else LEAST_FRACTION))
+        return large[np.argsort(-fractions[large])[:most]]
+
+    def _df(self, directions: Array, picked: slice, fractions: Array, noise: float, most: int) -> float:
+        size, squares = len(directions[picked]), self.copies * fractions**2
+        exact = self._exact_units(fractions, noise, size, most)
+        # The variance of the estimated covariance, summed over its entries, if the working model were true.
+        variation = 2 * max(float(squares.sum() - squares[exact].sum()) - noise, 0.0)
+        if len(exact):
+            (own, images), copies = self._parts(exact, directions, picked), self.copies[exact]
+            variation += float(copies @ _trace_terms(own)) + _between_units(images, copies)
+        return size * (size + 1) / max(variation, 1e-300)
+
+
+def _trace_terms(squares: Array) -> Array:
+    """tr(A A) + tr(A)^2 for each matrix A along the last two axes."""
+    return np.asarray(np.einsum("...st,...ts->...", squares, squares) + np.einsum("...ss->...", squares) ** 2)
+
+
+def _between_units(images: Array, copies: Array) -> float:
+    """The sum of `_trace_terms` of the products of the images of two different units."""
+    units, size, width = images.shape
+    flat = (images * np.sqrt(copies)[:, None, None]).reshape(units, -1)
+    same = copies @ _trace_terms(images @ images.transpose(0, 2, 1))
+    if size * width < units * size:
+        # The sum over pairs of units is then quicker as one over pairs of coordinates.
+        gram = (flat.T @ flat).reshape(size, width, size, width)
+        return float(np.einsum("sitj,tisj->", gram, gram) + np.einsum("sitj,sitj->", gram, gram) - same)
+    crossed = (flat.reshape(-1, width) @ flat.reshape(-1, width).T).reshape(units, size, units, size)
+    return float(_trace_terms(crossed.transpose(0, 2, 1, 3)).sum() - same)
 
 
 class RowUnits(Units):
-    """For rows CR2 is HC2, which the bootstrap has already."""
+    """For rows, CR2 is HC2, which the meat has already.
 
-    def __init__(self, fit: Fit, sample: Sample) -> None:
+    With `heavy_tails`, the degrees of freedom are also at most 2 (sum L^2)^2 / sum L^4, where L is a row's influence.
+    """
+
+    def __init__(self, fit: Fit, sample: Sample, *, heavy_tails: bool) -> None:
         super().__init__(fit, sample)
-        if sample.block.counts is not None:
-            self.copies, self.weights = sample.block.counts, self.weights / sample.block.counts
+        block, self._leverages = sample.block, sample.own_leverages
+        self.copies = self.copies if block.counts is None else block.counts
+        self.weights = block.per_copy(self.weights)
+        scores = block.per_copy(fit.model.rows(block, sample.predictor).scores) * sample.leverage_factors
+        self._scores = scores if heavy_tails else None
+        self.unit_leverage = self._whitened(np.flatnonzero(self._leverages >= UNIT_LEVERAGE), np.sqrt(self.weights))
 
-    def _by_unit(self, shares: Array) -> Array:
-        return shares
+    def df(self, covariance: Covariance, gradients: Gradients, lengths: Array, variances: Array) -> Array:
+        """Each estimand's degrees of freedom, as `DegreesOfFreedom` asks."""
+        df = super().df(covariance, gradients, lengths, variances)
+        if self._scores is None:
+            return df
+        # In units of each estimand's error, so that no fourth power overflows.
+        directions = covariance.whiten(gradients) / np.sqrt(variances)[:, None]
+        squares = (self._squared_shifts(batch) * self._scores[:, None] ** 2 for batch in self._batches(directions))
+        return np.asarray(np.fmin(df, 2 / np.concatenate([self.copies @ each**2 for each in squares])))
+
+    def stored(self) -> FourthMoments:
+        """What a saved model needs to give these degrees of freedom without the rows."""
+        factors, roots = cr2_factors(self._leverages), np.sqrt(self.weights)
+        if self.fit.data.basis.size > MOST_EXACT_TERMS:
+            return FourthMoments(
+                self._folded(roots * np.sqrt(factors)), None if self._scores is None else self._folded(self._scores)
+            )
+        rows = np.argsort(-self._leverages)[: 2 * MOST_EXACT]
+        axes = self._whitened(rows, roots * (factors > 0))
+        leverages = fourth_moments.of_leverages(axes, factors[rows], np.arange(len(rows) + 1), self.copies[rows])
+        if self._scores is None:
+            return FourthMoments(leverages, None)
+        rows = np.argsort(-self._leverages * self._scores**2 / self.weights.clip(1e-300))[: 2 * MOST_EXACT]
+        return FourthMoments(
+            leverages, fourth_moments.of_vectors(self._whitened(rows, self._scores), self.copies[rows])
+        )
+
+    def _folded(self, scales: Array) -> fourth_moments.Folded:
+        basis, slots = self.fit.data.basis, fourth_moments.slots_for(self.matrix.rows)
+        shape = Shape.of(slots, self.matrix.rows, basis.dense_width, basis.sizes)
+        weights = scales * self.copies**0.25 * fourth_moments.signs(self.matrix.rows)
+        sums = GroupSums.folding(shape, self.matrix, weights, 0).finish().rows(np.arange(slots))
+        return fourth_moments.Folded(self.fit.inverse_factor.times(sums[basis.indexes]), np.arange(slots))
+
+    def _whitened(self, rows: Array, scales: Array) -> Array:
+        return np.asarray(self.matrix.select(rows).times(self.whitener) * scales[rows, None])
+
+    def _by_unit(self, fractions: Array) -> Array:
+        return fractions
 
     def _parts(self, units: Array, directions: Array, picked: slice) -> Parts:
-        rows = self.matrix.select(units).times(self.whitener) * np.sqrt(self.weights[units, None])
-        factors, along = cr2_factors(np.einsum("ij,ij->i", rows, rows))[:, None], rows @ directions[picked].T
-        seen, unchanged = along * (factors > 0), np.zeros_like(along)
-        images = (along * factors)[:, :, None] * rows[:, None]
-        return Parts(seen[:, :, None] * seen[:, None], images, (along - seen) ** 2, unchanged, unchanged)
+        rows, factors = self._whitened(units, np.sqrt(self.weights)), cr2_factors(self._leverages[units])[:, None]
+        along = rows @ directions[picked].T * (factors > 0)
+        return Parts(along[:, :, None] * along[:, None], (along * factors)[:, :, None] * rows[:, None])

@@ -1,4 +1,4 @@
-"""Student's t in terms of normal scores, and the gradual change to it from the bootstrap."""
+"""Student's t in terms of normal scores, mostly without the import of SciPy."""
 
 import math
 from statistics import NormalDist
@@ -6,47 +6,50 @@ from statistics import NormalDist
 import numpy as np
 
 from srb_cli.common.arrays import Array
-from srb_cli.inference.small_sample.sample import MANY_DF
 
-FEW_DEGREES = 100
+# From the second figure on, Student's quantile is within 0.6% of the normal one.
+FEW_DF, MANY_DF = 100, 200
 
 
-def student_share(degrees: Array) -> Array:
-    """How much of an interval is Student's. The rest is the bootstrap's."""
-    return np.asarray(((MANY_DF - np.nan_to_num(degrees)) / (MANY_DF - FEW_DEGREES)).clip(0, 1))
+def student_weight(df: Array) -> Array:
+    """The weight of Student's interval against the replicates' own quantiles: 1 up to FEW_DF, 0 from MANY_DF on."""
+    return np.asarray(((MANY_DF - np.nan_to_num(df)) / (MANY_DF - FEW_DF)).clip(0, 1))
 
 
 def critical_score(level: float) -> float:
+    """The normal quantile for a two-sided interval at this level: 1.96 for 0.95."""
     return -NormalDist().inv_cdf((1 - level) / 2)
 
 
 def two_sided(scores: Array) -> Array:
+    """The two-sided p-value of each normal score."""
     return np.array([math.erfc(score / math.sqrt(2)) for score in scores])
 
 
-def to_student(score: float, degrees: Array) -> Array:
-    """The quantile whose tail is that of a normal score."""
-    # Fisher's (1925) expansion spares large tables the import of scipy.
+def to_student(score: float, df: Array) -> Array:
+    """For each number of degrees of freedom, the quantile of Student's t whose tail is that of the normal score."""
+    # Fisher's (1925) expansion.
     first, second = (score**3 + score) / 4, (5 * score**5 + 16 * score**3 + 3 * score) / 96
-    quantiles = score + (first + second / degrees) / degrees
-    if (few := degrees < MANY_DF).any():
+    third = (3 * score**7 + 19 * score**5 + 17 * score**3 - 15 * score) / 384
+    quantiles = score + (first + (second + third / df) / df) / df
+    if (few := df < MANY_DF).any():
         from scipy.special import ndtr, stdtrit
 
-        quantiles[few] = -stdtrit(degrees[few], ndtr(-score))
+        # The exact quantile is slow, and the rows of a prediction mostly share their degrees of freedom.
+        distinct, indexes = np.unique(df[few], return_inverse=True)
+        quantiles[few] = -stdtrit(distinct, ndtr(-score))[indexes]
     return quantiles
 
 
-def to_normal(statistics: Array, degrees: Array) -> Array:
+def to_normal(statistics: Array, df: Array) -> Array:
     """The inverse of `to_student`, for statistics that are not negative."""
     with np.errstate(all="ignore"):
         # Hill (1970), algorithm 395.
-        square, scale = (degrees - 0.5) * np.log1p(statistics**2 / degrees), 48 * (degrees - 0.5) ** 2
+        square, scale = (df - 0.5) * np.log1p(statistics**2 / df), 48 * (df - 0.5) ** 2
         series = (((-0.4 * square - 3.3) * square - 24) * square - 85.5) / (0.8 * square**2 + 100 + scale)
-        scores = np.where(
-            np.isinf(degrees + statistics), statistics, ((series + square + 3) / scale + 1) * np.sqrt(square)
-        )
-    if (few := degrees < MANY_DF).any():
+        scores = np.where(np.isinf(df + statistics), statistics, ((series + square + 3) / scale + 1) * np.sqrt(square))
+    if (few := df < MANY_DF).any():
         from scipy.special import ndtri, stdtr
 
-        scores[few] = -ndtri(stdtr(degrees[few], -statistics[few]))
+        scores[few] = -ndtri(stdtr(df[few], -statistics[few]))
     return scores

@@ -19,8 +19,7 @@ from srb_cli.postfit.applied import Applied, for_unit_exposure, with_roles
 from srb_cli.postfit.model_file import SavedModel
 from srb_cli.postfit.new_rows import PRIVATE, Context, Reader, RowCounts, in_turn, model_columns, not_estimable
 from srb_cli.postfit.predict.predictive import PredictiveDistribution
-from srb_cli.postfit.predict.row_intervals import Ends
-from srb_cli.postfit.stored_degrees import StoredDegrees
+from srb_cli.postfit.predict.row_intervals import RowIntervals
 from srb_cli.tables.columns import Kind, Piece
 from srb_cli.tables.table import Table
 
@@ -36,8 +35,7 @@ class Predictor:
     applied: Applied
     reader: Reader
     # None if the model has no intervals for its means.
-    ends: Ends | None
-    degrees: StoredDegrees
+    intervals: RowIntervals | None
     level: float
     predictive: PredictiveDistribution | None
 
@@ -55,16 +53,12 @@ class Predictor:
 
     def _predict_tile(self, block: Block, counts: RowCounts) -> Array:
         applied, matrix = self.applied, block.matrix
-        predictor, no_interval = block.predictor(applied.estimates), np.full(matrix.rows, self.ends is None)
+        predictor, no_interval = block.predictor(applied.estimates), np.full(matrix.rows, self.intervals is None)
         values = np.full((len(OUTPUTS), matrix.rows), np.nan)
         values[0] = applied.model.link.inverse(predictor).value
-        if self.ends:
-            *distances, variances = self.ends.find(matrix, self.degrees.matter)
-            pairs = [predictor + distances[:2], predictor + distances[2:]]
-            if self.degrees.matter:
-                judgement = self.degrees.judge(matrix, variances, self.level)
-                pairs, no_interval = list(judgement.ends(predictor, *pairs)), np.isnan(judgement.degrees)
-            values[1:] = self._as_means(predictor, pairs, self.ends.shares)
+        if self.intervals:
+            ends = self.intervals.ends(matrix, predictor)
+            values[1:], no_interval = self._as_means(predictor, ends, self.intervals.fractions), np.isnan(ends[0][0])
         if self.predictive:
             values[1:] = self._for_response(self.predictive, block, predictor, *values[1:])
         undetermined = not_estimable(matrix, applied.undetermined)
@@ -72,11 +66,11 @@ class Predictor:
         values[~np.isfinite(values)] = np.nan
         lost = {"undetermined": undetermined, "aliased": not_estimable(matrix, applied.aliases) & ~undetermined}
         lost["range"] = np.isnan(values).any(axis=0) & ~undetermined & ~no_interval
-        lost["no_interval"] = no_interval & ~undetermined & bool(self.ends)
+        lost["no_interval"] = no_interval & ~undetermined & bool(self.intervals)
         counts.reasons.update({reason: int(rows.sum()) for reason, rows in lost.items()})
         return values
 
-    def _as_means(self, predictor: Array, pairs: list[Array], fractions: Sequence[float]) -> list[Array]:
+    def _as_means(self, predictor: Array, pairs: Sequence[Array], fractions: Sequence[float]) -> list[Array]:
         model = self.applied.model
         low, high = np.array(model.predictor_range)
         if model.link.name == "inverse":
@@ -86,7 +80,7 @@ class Predictor:
         ends = []
         for pair, fraction in zip(pairs, fractions, strict=True):
             pair = model.link.inverse(np.minimum(np.maximum(pair, low), high)).value
-            ends.append(np.where(outside, np.nan, interpolate(pair[0], pair[1], fraction)))
+            ends.append(np.where(outside, np.nan, interpolate(pair[0], pair[-1], fraction)))
         return [np.minimum(*ends), np.maximum(*ends)]
 
     def _for_response(
@@ -99,7 +93,7 @@ class Predictor:
             critical_score(self.level),
         )
         widening = (to_student(score, np.array([predictive.degrees]))[0] / score) ** 2
-        variances = widening * predictive.variances(mean, sizes) + ((high - low) / (2 * score)) ** 2
+        variances = widening * predictive.variances(predictor, mean, sizes) + ((high - low) / (2 * score)) ** 2
         ends = (predictive.shape.quantiles(fraction, mean.value, variances, sizes) for fraction in tails(self.level))
         return [np.where(np.isfinite(variances), end, np.nan) for end in ends]
 
@@ -124,9 +118,9 @@ def predict_rows(
     if clash := [name for name in kept if name in OUTPUTS]:
         raise InputError(f"--keep names {listed(clash)}, which is a column of the output. Rename it in the table.")
     columns = model_columns(table, encoder) | {f"{PRIVATE}keep {name}": (name, Kind.RAW) for name in kept}
-    reader, degrees = Reader.of(context, columns), StoredDegrees(*saved.by_cell(saved.degrees).T)
-    ends = Ends.of(saved, level) if saved.means_have_intervals else None
-    predictor = Predictor(Applied.of(saved, encoder), reader, ends, degrees, level, predictive)
+    reader = Reader.of(context, columns)
+    intervals = RowIntervals(saved, level) if saved.means_have_intervals else None
+    predictor = Predictor(Applied.of(saved, encoder), reader, intervals, level, predictive)
     types = {name: _safe_type(table, name) for name in kept if typed and table.inferred}
     pieces, counts = reader.pieces(table, LEAST_WIDTH + encoder.specification.predictors.stored_numbers), RowCounts()
     for frame, own in in_turn(context.engine, predictor.predict, pieces):

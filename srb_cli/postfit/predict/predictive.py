@@ -20,6 +20,8 @@ class PredictiveDistribution:
     # The degrees of freedom of the dispersion's estimate.
     degrees: float
     shape: Predictive
+    # Where the fit found the dispersion to change with the linear predictor: some predictors, and its ratios there.
+    bands: list[list[float]] | None
 
     @classmethod
     def of(cls, saved: SavedModel) -> PredictiveDistribution:
@@ -27,15 +29,16 @@ class PredictiveDistribution:
         # R fixes the dispersion of counts at 1. The pool's is what the data show, and what the replicates have.
         dispersion = details.dispersion if family.estimates_dispersion else details.variance
         degrees = np.inf if family.binary else saved.residual_df
-        return cls(saved.model, dispersion, degrees, family.predictive(dispersion))
+        return cls(saved.model, dispersion, degrees, family.predictive(dispersion), details.dispersion_bands)
 
     def sizes(self, block: Block) -> Array:
         """What divides each response's variance, shape (rows,): its weight times its trials."""
         weights = None if self.model.binary and block.trials is None else block.weights
         return np.ones(len(block.response)) if weights is None else block.per_copy(weights)
 
-    def variances(self, mean: Mean, sizes: Array) -> Array:
+    def variances(self, predictor: Array, mean: Mean, sizes: Array) -> Array:
         """Each new response's variance, shape (rows,): the dispersion times V(mean), over its size."""
         variances = self.model.family.variance(mean).clip(0)
+        variances = variances if self.bands is None else variances * np.interp(predictor, self.bands[0], self.bands[1])
         # One trial cannot vary more or less than its mean says.
         return variances if self.model.binary and not self.model.family.grouped else self.dispersion * variances / sizes

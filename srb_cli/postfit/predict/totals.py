@@ -110,7 +110,8 @@ def _extras(predictive: PredictiveDistribution | None, exposures: Sequence[str],
     if predictive:
         # The copies that a count stands for vary apart from each other.
         variance = rows.total(
-            rows.block.per_copy(rows.weights) * predictive.variances(rows.mean, predictive.sizes(rows.block))
+            rows.block.per_copy(rows.weights)
+            * predictive.variances(rows.predictor, rows.mean, predictive.sizes(rows.block))
         )
     return [exposure, variance]
 
