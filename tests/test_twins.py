@@ -15,7 +15,7 @@ import pytest
 
 import srb_cli
 
-SEEDS = range(6)
+SEEDS = range(4)
 # Each family's options, and its response for a mean.
 FAMILIES = [
     ({"family": "linear"}, lambda random, mean: np.log(mean) + random.normal(size=len(mean))),

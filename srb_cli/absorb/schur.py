@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from srb_cli import compiled
-from srb_cli.absorb.dummies import codes_of, normal_product
+from srb_cli.absorb.dummies import codes_of, normal_product, sparse_rows
 from srb_cli.absorb.levels import Factors
 from srb_cli.absorb.projection import Projection, other_codes
 from srb_cli.common.arrays import Array, packed
@@ -31,8 +31,9 @@ MOST_STEPS = 20_000
 PATIENCE, MOST_ENTRIES_PER_ROW = 25, 4
 # The rows of a strip, if memory allows, and the bytes that each takes while its part of S is formed.
 STRIP_ROWS, BYTES_PER_ROW = 250_000, 256
-# S's diagonal is a difference. Below this fraction of the level's weight, it is too inexact to precondition by.
-LEAST_DIAGONAL = 1e-6
+# As fractions of a level's weight. S's diagonal is no more than rounding for a level that nothing links to others,
+# and a small one would magnify the residual's rounding if it were used to precondition.
+UNLINKED, LEAST_DIAGONAL = 1e-10, 1e-3
 # The compiled routine works on so many columns at once.
 LANES = 4
 
@@ -76,14 +77,12 @@ def _part_of_complement(diagonal: Array, size: int, most_entries: int, strip: _S
     """A strip's B - C' diag(1/d) C as a sparse matrix, or None if that may be too large."""
     from scipy.sparse import csr_array, diags_array
 
-    (rows, factors), totals = strip.others.shape, diagonal[strip.levels]
-    weights, codes = np.ones(rows) if strip.weights is None else strip.weights, strip.others.ravel()
-    layout = codes, np.arange(rows + 1, dtype=np.int32) * factors
-    weighted = csr_array((np.repeat(weights, factors), *layout), (rows, size))
-    cross = csr_array((weighted.data, (np.repeat(strip.own, factors), codes)), (len(totals), size))
+    weighted, totals = sparse_rows(strip.others, size, strip.weights), diagonal[strip.levels]
+    own = np.repeat(strip.own, strip.others.shape[1])
+    cross = csr_array((weighted.data, (own, weighted.indices)), (len(totals), size))
     if min(np.sum(np.diff(cross.indptr).astype(float) ** 2), size**2) > most_entries:
         return None
-    square = csr_array((np.ones(len(codes)), *layout), (rows, size)).T.tocsr() @ weighted
+    square = sparse_rows(strip.others, size).T.tocsr() @ weighted
     return square - cross.T.tocsr() @ (diags_array(1 / totals) @ cross)
 
 
@@ -102,7 +101,8 @@ class Iterative(Projection):
             explained = column_dots(own, right[self.span]) + column_dots(values, right[self.others] + residual)
             times, diagonal = self._times, self.diagonal[self.others]
             if self._complement is not None:
-                times, diagonal = self._complement.dot, self._complement.diagonal().clip(LEAST_DIAGONAL * diagonal)
+                times, fractions = self._complement.dot, self._complement.diagonal() / diagonal
+                diagonal = diagonal * np.where(fractions > UNLINKED, fractions.clip(LEAST_DIAGONAL), 1)
             steps = PATIENCE if experience.sparse is None else MOST_STEPS
             change, converged, experience.least_eigenvalue = conjugate_gradients(
                 times, diagonal, residual, explained, accuracy, experience.least_eigenvalue, steps

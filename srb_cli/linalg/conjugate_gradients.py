@@ -8,8 +8,9 @@ import numpy as np
 from srb_cli.common.arrays import Array
 from srb_cli.linalg.cholesky import SingularError
 
-# As a fraction of a column's sum of squares: the least error that is sought, and a residual that is rounding.
-LEAST_ERROR, ROUNDING = 1e-18, 1e-28
+# As a fraction of a column's sum of squares: the least error that is sought, and a residual that may be rounding.
+# Steps on such a residual would break down, since part of it lies in the null space of a singular matrix.
+LEAST_ERROR, ROUNDING = 1e-18, 1e-24
 
 
 class Accuracy(NamedTuple):

@@ -9,7 +9,7 @@ from scipy.linalg import null_space
 from scipy.optimize import linprog
 
 import srb_cli
-from srb_cli.absorb import projection
+from srb_cli.absorb import projection, schur
 from tests.support import column
 
 
@@ -96,4 +96,5 @@ def check_panel(seed):
 @pytest.mark.parametrize("seed", range(32))
 def test_rows_terms_and_predictions(seed, monkeypatch):
     monkeypatch.setattr(projection, "MOST_OTHER_LEVELS", -1 if seed % 3 else 1000)
+    monkeypatch.setattr(schur, "PATIENCE", 1 if seed % 3 == 1 else 25)
     check_panel(seed)

@@ -1,0 +1,84 @@
+"""What a model with absorbed effects knows after the fit, and the ways of solving for large factors."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+import srb_cli
+from srb_cli import compiled
+from srb_cli.absorb import projection, schur
+from srb_cli.design import keys
+from tests.glm.test_absorb import assert_same_slopes, both, chain, panel
+from tests.support import column, warning_codes
+
+
+def test_an_absorbed_predictor_has_no_effect_and_allows_no_new_value(tmp_path):
+    frame = panel().with_columns(born=pl.col("worker").sin())
+    srb_cli.fit(frame, formula="poisson ~ x + born | worker", family="poisson").save(path := tmp_path / "model.srb")
+    found = srb_cli.effects(path, frame)
+    assert [each.estimate is None for each in found.effects] == [False, True]
+    assert "effects_undetermined" in warning_codes(found)
+    assert [each.estimate for each in srb_cli.effects(path, frame, at="born=0,1").means] == [None, None]
+    new = frame.filter(pl.col("poisson") > 0).head(3).with_columns(pl.col("born") + np.array([0, 0.01, 0]))
+    with pytest.warns(UserWarning, match="1 row of 3"):
+        assert srb_cli.predict(path, new)["prediction"].is_null().to_list() == [False, True, False]
+
+
+@pytest.mark.parametrize("reference", ["k", "l", "m"])
+def test_only_the_levels_that_vary_within_a_worker_can_be_compared(reference):
+    """Workers 0 and 1 are always of kind m, and no one else ever is."""
+    others = pl.col("kind").replace("m", "k")
+    frame = panel().with_columns(kind=pl.when(pl.col("worker") < 2).then(pl.lit("m")).otherwise(others))
+    result = srb_cli.fit(frame, formula="linear ~ kind | worker", reference={"kind": reference})
+    slope = column(srb_cli.fit(frame.filter(pl.col("worker") >= 2), formula="linear ~ factor(worker) + kind"))[-1]
+    expected = {"k": {"l": slope, "m": None}, "l": {"k": -slope, "m": None}, "m": {"k": None, "l": None}}[reference]
+    assert {each.level: each.estimate for each in srb_cli.effects(result, frame).effects} == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("format_2", [False, True])
+@pytest.mark.parametrize("fitted", ["TRUE", "True", "true"])
+def test_a_truth_is_one_level_however_it_is_spelt(fitted, format_2, monkeypatch):
+    def spelt(true):
+        false = {"TRUE": "FALSE", "True": "False", "true": "false"}[true]
+        return panel().with_columns(flag=pl.when(pl.col("copies") > 1).then(pl.lit(true)).otherwise(pl.lit(false)))
+
+    with monkeypatch.context() as patch:
+        if format_2:
+            patch.setattr(keys, "_one_spelling", lambda own: own)
+        result = srb_cli.fit(spelt(fitted), formula="linear ~ x | flag^year")
+    expected = srb_cli.predict(srb_cli.fit(spelt("TRUE"), formula="linear ~ x + flag * factor(year)"), spelt("TRUE"))
+    for frame in (*map(spelt, ["TRUE", "True", "true"]), panel().with_columns(flag=pl.col("copies") > 1)):
+        np.testing.assert_allclose(srb_cli.predict(result, frame)["prediction"], expected["prediction"], 1e-9)
+
+
+@pytest.mark.parametrize("patience", [1, 1000])
+def test_each_product_with_the_schur_complement(each_way, patience, monkeypatch):
+    """By the copied codes, by passes over the rows, and written out, in several strips and for over four columns."""
+    monkeypatch.setattr(projection, "MOST_OTHER_LEVELS", -1)
+    monkeypatch.setattr(schur, "PATIENCE", patience)
+    monkeypatch.setattr(schur, "STRIP_ROWS", 200)
+    options = {"family": "poisson", "exposure": "years"}
+    assert_same_slopes(*both(panel(), "poisson", "x * kind", "worker + firm + year", **options), 0.01)
+
+
+def test_weak_links_are_written_out_in_little_memory(monkeypatch):
+    written, write_out = [], schur.Iterative._write_out
+    monkeypatch.setattr(schur.Iterative, "_write_out", lambda own: written.append(write_out(own)) or written[-1])
+    results = [srb_cli.fit(chain(1200), absorb="worker,firm", memory=memory) for memory in ("1MB", None)]
+    # In a chain, the complement is tridiagonal.
+    assert [each.nnz for each in written] == [3 * 1200 - 2] * 2
+    assert column(results[0]) == pytest.approx(column(results[1]), 1e-8)
+
+
+def test_the_routines_refuse_a_code_out_of_range(with_routines):
+    routines, codes, values = compiled.routines, np.array([[0], [2]], np.int32), np.zeros((2, 4))
+    own = np.zeros(2, np.int32)
+    calls = [
+        lambda: routines.add_to_levels(codes, codes.shape, None, np.zeros((4, 2)), values, values.shape),
+        lambda: routines.add_from_levels(codes, codes.shape, None, np.zeros((4, 2)), values, values.shape),
+        lambda: routines.eliminate_largest(own, codes, codes.shape, None, np.ones(2), values, values, (2, 4), values),
+        lambda: routines.connect_nodes(own, codes.ravel(), 2, own.copy()),
+    ]
+    for call in calls:
+        with pytest.raises(ValueError, match="out of range"):
+            call()
