@@ -23,7 +23,7 @@ from srb_cli.glm.response import summarize_response
 from srb_cli.results.fit import ModelSummary, existing
 from srb_cli.results.models import NestedTest
 from srb_cli.runs.analysis import Opened
-from srb_cli.runs.fit import OVERDISPERSED
+from srb_cli.runs.inferring import OVERDISPERSED
 from srb_cli.runs.result import LabelledResult, Result
 from srb_cli.tables.columns import Kind
 
