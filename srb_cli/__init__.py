@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from srb_cli.runs.applying import load
     from srb_cli.runs.effects import effects
     from srb_cli.runs.models import models
+    from srb_cli.runs.pricing import tariff
     from srb_cli.runs.result import Result
     from srb_cli.runs.scoring import predict
     from srb_cli.runs.side_by_side import table
@@ -21,12 +22,12 @@ if TYPE_CHECKING:
 
 __all__ = ["InputError", "NoEstimateError", "Result", "SrbError", "__version__", "fit", "predict"]
 __all__ += ["effects", "load", "validate"]
-__all__ += ["models", "table"]
+__all__ += ["models", "table", "tariff"]
 
 # Loaded on first use, so that `srb --help` does not wait for numpy and polars.
 _HOMES = {"fit": "api", "predict": "runs.scoring", "Result": "runs.result"}
 _HOMES |= {"effects": "runs.effects", "load": "runs.applying", "validate": "runs.validating"}
-_HOMES |= {"models": "runs.models", "table": "runs.side_by_side"}
+_HOMES |= {"models": "runs.models", "table": "runs.side_by_side", "tariff": "runs.pricing"}
 
 
 def __getattr__(name: str) -> Any:

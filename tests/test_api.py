@@ -26,6 +26,7 @@ def test_the_public_names():
         "validate",
         "models",
         "table",
+        "tariff",
     ]
     assert isinstance(srb_cli.fit(TABLE), srb_cli.Result)
 

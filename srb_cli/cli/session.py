@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from srb_cli.report.presentation import Presentable
 
 FILE_FLAGS = ("output", "replicates", "save", "plot")
+# Those that may name a model, which no output may replace.
+MODEL_FLAGS = ("model", "times", "against", "against_times")
 REPORT_FORMATS = ("table", "json", "csv", "markdown", "latex")
 PAGES = ("table", "markdown", "latex")
 EXTENSIONS = {"pq": "parquet", "md": "markdown", "tex": "latex"}
@@ -75,8 +77,8 @@ class Session:
             page.notices(warnings)
         return page.render()
 
-    def deliver(self, subject: "Presentable") -> None:
-        """Write the result in the format asked for, and its picture."""
+    def deliver(self, subject: "Presentable", content: bytes | None = None) -> None:
+        """Write the result in the format asked for, unless `content` already is that, and its picture."""
         from srb_cli.report.formats import to_csv, to_json
 
         self.warnings, self.notes = subject.warnings, subject.notes
@@ -88,7 +90,7 @@ class Session:
         if self.format in PAGES:
             subject._write(page := self.page())
             content = self.finish(page, self.warnings)
-        else:
+        elif content is None:
             content = to_json(subject.to_dict()) if self.format == "json" else to_csv(subject._rows())
         with self.outputs.open("--output") as file:
             file.write(content)
@@ -103,7 +105,7 @@ def open_session(flags: Mapping[str, Any], formats: Sequence[str] = REPORT_FORMA
     paths = {f"--{flag}": flags.get(flag) for flag in FILE_FLAGS}
     if sum(path == "-" for path in paths.values()) + (flags["output"] is None) > 1:
         raise InputError("Only one output can go to standard output. Give the result a file with -o.")
-    with ExitStack() as ending, Outputs(paths, [*inputs, *filter(None, [flags.get("model")])]) as outputs:
+    with ExitStack() as ending, Outputs(paths, [*inputs, *filter(None, map(flags.get, MODEL_FLAGS))]) as outputs:
         yield (session := Session(flags, formats, outputs))
         ending.enter_context(delivery.undisturbed())
     for notice in () if flags["quiet"] else session.notes:

@@ -33,6 +33,8 @@ class Extent(NamedTuple):
     high: float = -np.inf
     # The distinct values, as long as they are few.
     values: frozenset[str | float] | None = frozenset()
+    # The number of values, their sum, and the sum of their squares.
+    moments: Array = np.zeros(3)
 
     @classmethod
     def of(cls, values: Array, most: int) -> Extent:
@@ -40,12 +42,19 @@ class Extent(NamedTuple):
         values = values[np.isfinite(values)]
         few = len(np.unique(values[: 40 * most])) <= most and len(distinct := np.unique(values)) <= most
         low, high = float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
-        return cls(low, high, frozenset(distinct.tolist()) if few else None)
+        return cls(
+            low,
+            high,
+            frozenset(distinct.tolist()) if few else None,
+            np.array([len(values), values.sum(), values @ values]),
+        )
 
     def joined(self, other: Extent, most: int) -> Extent:
         values = None if self.values is None or other.values is None else self.values | other.values
         low, high = min(self.low, other.low), max(self.high, other.high)
-        return Extent(low, high, values if values is not None and len(values) <= most else None)
+        return Extent(
+            low, high, values if values is not None and len(values) <= most else None, self.moments + other.moments
+        )
 
     @property
     def spread(self) -> float:

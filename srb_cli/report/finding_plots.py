@@ -188,7 +188,7 @@ def name_levels(axis: Axis, labels: Sequence[str]) -> None:
     step = -(-len(labels) * (1 + upright) // MOST_TICKS)
     names = [short_label(label, 20) for label in labels[::step]]
     slanted: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
-    crowded = not upright and len(names) * (max(map(len, names)) + 1) > 56
+    crowded = not upright and len(names) * (max(map(len, names)) + 1) > 50
     axis.set_ticks(range(0, len(labels), step), names, **slanted if crowded else {})
 
 

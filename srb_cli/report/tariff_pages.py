@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
@@ -15,6 +15,14 @@ from srb_cli.report.page import Page, number, percent
 from srb_cli.results.findings import Relativity, TariffDocument
 
 LONGEST_SHEET_NAME, WIDEST_GRID = 31, 1000
+STYLES = {
+    "heading": {"bold": True, "bottom": 1},
+    "over figures": {"bold": True, "bottom": 1, "align": "right"},
+    "about": {"align": "left", "valign": "top", "text_wrap": True, "num_format": "#,##0.0#####"},
+    "level": {"align": "left"},
+    "exposure": {"num_format": "#,##0.0"},
+    "ratio": {"num_format": "0.0000"},
+}
 
 
 def tables_of(found: TariffDocument) -> list[list[Relativity]]:
@@ -22,7 +30,10 @@ def tables_of(found: TariffDocument) -> list[list[Relativity]]:
 
 
 def how_to_use(found: TariffDocument) -> str:
-    offsets = f", times exp({' + '.join(found.offsets)})" if found.offsets else ""
+    parts = [
+        match[1] if (match := re.fullmatch(r"log\(([^()]*)\)", each)) else f"exp({each})" for each in found.offsets
+    ]
+    offsets = "".join(f", times {part}" for part in parts)
     return f"A row's prediction is the base rate times its relativity in each table{offsets}."
 
 
@@ -50,55 +61,59 @@ def to_workbook(found: TariffDocument) -> bytes:
     book = xlsxwriter.Workbook(file := io.BytesIO(), {"in_memory": True})
     # A fixed date makes the same tariff the same bytes.
     book.set_properties({"created": datetime.datetime(2000, 1, 1)})
-    heading, figure = book.add_format({"bold": True, "bottom": 1}), book.add_format({"num_format": "0.0000"})
-    exposure, ends = book.add_format({"num_format": "#,##0.0"}), headings(found.level)[2:]
-    plain = book.add_format({"align": "left"})
-
-    sheet = book.add_worksheet("Base")
-    lines: list[Sequence[str | float | None]] = [
-        [f"Tariff for {found.model.response}", None],
-        ["Base rate", found.base],
-        *zip(ends, (found.base_ci_low, found.base_ci_high), strict=True),
-        ["Exposure", found.exposure],
-        ["Rows", found.data.rows_used],
-        ["Use", how_to_use(found)],
-        *(["Warning", each.message] for each in found.warnings),
-        *(["Note", each.message] for each in found.notes),
-        [],
-        ["Factor", "Base level"],
-        *found.base_levels.items(),
-    ]
-    for row, line in enumerate(lines):
-        _write_cells(
-            sheet, row, 0, line, [heading if row in (0, len(lines) - len(found.base_levels) - 1) else plain] * 2
-        )
-    sheet.set_column(0, 1, min(max(28, *(len(name) + 2 for name in [*found.base_levels, ""])), 60))
-
+    styles = {name: book.add_format(style) for name, style in STYLES.items()}
+    _write_base(book.add_worksheet("Base"), found, styles)
     taken = {"base", "history"}
     for table in tables_of(found):
-        sheet, names = book.add_worksheet(_sheet_name(" x ".join(table[0].levels), taken)), list(table[0].levels)
-        _write_cells(sheet, 0, 0, [*names, "Exposure", "Relativity", *ends], [heading] * (len(names) + 4))
-        for row, each in enumerate(table, start=1):
-            cells = [*each.levels.values(), each.exposure, each.relativity, each.ci_low, each.ci_high]
-            _write_cells(sheet, row, 0, cells, [*[plain] * len(names), exposure, *[figure] * 3])
-        sheet.freeze_panes(1, 0)
-        sheet.set_column(0, len(names) + 3, 12)
-        for column, name in enumerate(names):
-            sheet.set_column(
-                column, column, min(max(10, len(name), *(len(str(each.levels[name])) for each in table)) + 2, 60)
-            )
-        across = list(dict.fromkeys(each.levels[names[-1]] for each in table))
-        if len(names) == 2 and len(across) <= WIDEST_GRID:
-            _write_cells(sheet, 0, 7, ["Relativity", *across], [heading] * (len(across) + 1))
-            for row, start in enumerate(range(0, len(table), len(across)), start=1):
-                cells = [
-                    table[start].levels[names[0]],
-                    *(each.relativity for each in table[start : start + len(across)]),
-                ]
-                _write_cells(sheet, row, 7, cells, [plain, *[figure] * len(across)])
-            sheet.set_column(7, 7 + len(across), 12)
+        _write_table(book.add_worksheet(_sheet_name(" x ".join(table[0].levels), taken)), table, found.level, styles)
+    for sheet in book.worksheets():
+        sheet.fit_to_pages(1, 0)
     book.close()
     return file.getvalue()
+
+
+def _write_base(sheet: Any, found: TariffDocument, styles: Mapping[str, Any]) -> None:
+    figures = found.base, found.base_ci_low, found.base_ci_high, found.exposure
+    lines: list[tuple[str, str | float | None]] = [
+        *zip(("Base rate", *headings(found.level)[2:], "Exposure"), figures, strict=True),
+        ("Rows", f"{found.data.rows_used:,}"),
+        ("Use", how_to_use(found)),
+        *(("Warning", each.message) for each in found.warnings),
+        *(("Note", each.message) for each in found.notes),
+    ]
+    for start, heading, part in (
+        (0, ("Tariff for", found.model.response), lines),
+        (len(lines) + 2, ("Factor", "Base level"), found.base_levels.items()),
+    ):
+        _write_cells(sheet, start, 0, heading, [styles["heading"]] * 2)
+        for row, line in enumerate(part, start=start + 1):
+            _write_cells(sheet, row, 0, line, [styles["about"]] * 2)
+    sheet.set_column(0, 0, 32)
+    sheet.set_column(1, 1, 80)
+
+
+def _write_table(sheet: Any, table: Sequence[Relativity], level: float, styles: Mapping[str, Any]) -> None:
+    names, titles = list(table[0].levels), ["Exposure", "Relativity", *headings(level)[2:]]
+    _write_cells(sheet, 0, 0, [*names, *titles], [*[styles["heading"]] * len(names), *[styles["over figures"]] * 4])
+    for row, each in enumerate(table, start=1):
+        cells = [*each.levels.values(), each.exposure, each.relativity, each.ci_low, each.ci_high]
+        _write_cells(
+            sheet, row, 0, cells, [*[styles["level"]] * len(names), styles["exposure"], *[styles["ratio"]] * 3]
+        )
+    across = list(dict.fromkeys(each.levels[names[-1]] for each in table))
+    if len(names) == 2 and len(across) <= WIDEST_GRID:
+        corner = len(names) + len(titles) + 1
+        _write_cells(
+            sheet, 0, corner, ["Relativity", *across], [styles["heading"], *[styles["over figures"]] * len(across)]
+        )
+        for row, start in enumerate(range(0, len(table), len(across)), start=1):
+            cells = [table[start].levels[names[0]], *(each.relativity for each in table[start : start + len(across)])]
+            _write_cells(sheet, row, corner, cells, [styles["level"], *[styles["ratio"]] * len(across)])
+    sheet.freeze_panes(1, 0)
+    sheet.set_column(len(names), len(names) + len(titles) + 1 + min(len(across), WIDEST_GRID), 12)
+    for column, name in enumerate(names):
+        longest = max(len(name), *(len(str(each.levels[name])) for each in table))
+        sheet.set_column(column, column, min(longest + 4, 60))
 
 
 def _write_cells(sheet: Any, row: int, first: int, cells: Sequence[str | float | None], formats: Sequence[Any]) -> None:

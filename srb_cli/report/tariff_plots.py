@@ -13,6 +13,9 @@ from srb_cli.report.plots import BLUE, add_heading, short_label
 from srb_cli.report.tariff_pages import tables_of
 from srb_cli.results.findings import Relativity, TariffDocument
 
+# A two-way table with up to so many levels a side has its figures written in.
+MOST_WRITTEN = 10
+
 
 def draw_tariff(figure: Figure, found: TariffDocument) -> None:
     tables = [table for table in tables_of(found) if len(table[0].levels) <= 2]
@@ -36,6 +39,9 @@ def _one_way(axes: Axes, table: Sequence[Relativity]) -> None:
     else:
         axes.plot(positions, estimates, color=BLUE)
         axes.fill_between(positions, ends[0], ends[1], color=BLUE, alpha=0.16, linewidth=0)
+        steps = np.diff([float(row.level) for row in table])[1:]
+        if len(steps) and steps.max() > 2 * steps.min():
+            axes.set_xlabel("The steps are uneven")
     fit_to_large_levels(axes, np.array([estimates, np.ones(len(shown))]), np.array(ends), exposure)
     axes.set_ylabel("Relativity")
 
@@ -47,7 +53,13 @@ def _two_way(axes: Axes, table: Sequence[Relativity]) -> None:
     image = axes.imshow(logarithms, "RdBu_r", CenteredNorm(), aspect="auto", interpolation="nearest")
     axes.set_facecolor("#999999")
     label = "Relativity" + ", grey where there is none" * bool(np.isnan(logarithms).any())
-    axes.figure.colorbar(image, label=label, format=lambda value, _: f"{np.exp(value):.3g}")
+    scale = axes.inset_axes((1.02, 0, 0.03, 1))
+    axes.figure.colorbar(image, scale, label=label, format=lambda value, _: f"{np.exp(value):.2f}")
+    for (row, column), value in np.ndenumerate(logarithms if max(logarithms.shape) <= MOST_WRITTEN else []):
+        colour = "white" if abs(value) > 0.6 * np.nanmax(np.abs(logarithms)) else "black"
+        axes.text(
+            column, row, f"{np.exp(value):.2f}" * bool(np.isfinite(value)), color=colour, ha="center", va="center"
+        )
     for axis, levels, name in zip((axes.yaxis, axes.xaxis), (down, across), names, strict=True):
         name_levels(axis, [each if isinstance(each, str) else f"{each:g}" for each in levels])
         axis.set_label_text(short_label(name))

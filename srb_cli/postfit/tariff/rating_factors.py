@@ -24,8 +24,9 @@ from srb_cli.postfit.products import SecondModel
 from srb_cli.postfit.terms import term_design
 from srb_cli.tables.columns import Batch, Kind, Piece
 
-# A number with up to so many values has a row for each. Any other has up to so many even steps.
-MOST_VALUES, MOST_STEPS = 100, 50
+# A number with up to so many values has a row for each. Any other has even steps: fine ones within so many standard
+# deviations of its mean, where most rows are, and coarse ones over its whole range.
+MOST_VALUES, FINE_STEPS, COARSE_STEPS, DEVIATIONS = 100, 50, 10, 4
 # The indices of the rating factors that a table crosses, in rising order.
 Crossing = tuple[int, ...]
 
@@ -114,18 +115,25 @@ def _of_factor(variable: Variable, encoder: Encoder, model: int) -> RatingFactor
 
 
 def _of_column(name: str, kind: Kind, extent: Extent, model: int) -> RatingFactor:
-    values = extent.grid(name) if extent.values is not None or kind == Kind.TEXT else _round_steps(extent)
+    values = extent.grid(name) if extent.values is not None or kind == Kind.TEXT else _grid(extent)
     labels = [each if isinstance(each, str) else label_of(kind, each) for each in values]
     levels = Levels(tuple(labels)) if kind == Kind.TEXT else None
     return RatingFactor(name, kind, labels, values, None, model, Expression.of_name(name), levels)
 
 
-def _round_steps(extent: Extent) -> list[Value]:
-    """The least and the greatest value, and between them the multiples of 1, 2 or 5 times a power of ten."""
-    digits = -math.floor(math.log10(extent.spread / MOST_STEPS))
-    step = next(each * 10.0**-digits for each in (1, 2, 5, 10) if each * 10.0**-digits * MOST_STEPS >= extent.spread)
-    inner = range(math.ceil(extent.low / step + 0.25), math.floor(extent.high / step - 0.25) + 1)
-    return [extent.low, *(round(multiple * step, digits) for multiple in inner), extent.high]
+def _grid(extent: Extent) -> list[Value]:
+    mean, square = extent.moments[1:] / extent.moments[0]
+    radius = DEVIATIONS * math.sqrt(max(square - mean**2, (extent.spread / 1e4) ** 2))
+    low, high = max(extent.low, mean - radius), min(extent.high, mean + radius)
+    tails = [each for each in _round_steps(extent.low, extent.high, COARSE_STEPS) if not low <= each <= high]
+    return sorted({extent.low, extent.high, *_round_steps(low, high, FINE_STEPS), *tails})
+
+
+def _round_steps(low: float, high: float, most: int) -> list[float]:
+    """The multiples of 1, 2 or 5 times a power of ten that lie well between two numbers."""
+    digits = -math.floor(math.log10((high - low) / most))
+    step = next(each * 10.0**-digits for each in (1, 2, 5, 10) if each * 10.0**-digits * most >= high - low)
+    return [round(each * step, digits) for each in range(math.ceil(low / step + 0.25), math.floor(high / step + 0.75))]
 
 
 @structure

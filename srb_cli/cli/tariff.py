@@ -1,0 +1,55 @@
+"""`srb tariff`."""
+
+import sys
+
+from srb_cli.cli import flags
+from srb_cli.cli.display import is_terminal
+from srb_cli.cli.flags import ApplyOptions, ProductOptions
+from srb_cli.cli.session import REPORT_FORMATS, open_session
+from srb_cli.common.classes import structure
+from srb_cli.common.deferred import require_extra
+from srb_cli.common.notices import Notices
+from srb_cli.common.options import OutputOptions, ReadOptions, ResourceOptions, flag, require
+
+EXAMPLES = flags.examples(
+    "srb tariff frequency.srb policies.parquet --plot relativities.png",
+    "srb tariff frequency.srb policies.parquet --times severity.srb -o tariff.xlsx",
+)
+
+
+@structure
+class TariffOptions:
+    PANEL = "Questions"
+
+    base: str = flag("reference", "reference or largest. The level of each factor that is at 1.", value="NAME")
+    format: str | None = flag(
+        None,
+        "table, json, csv, markdown, latex or xlsx.",
+        value="NAME",
+        shown="the output's extension, else table",
+        panel="Output",
+    )
+
+
+@flags.command(
+    TariffOptions,
+    ProductOptions,
+    ApplyOptions,
+    OutputOptions,
+    ReadOptions,
+    ResourceOptions,
+    positional=("model", "data"),
+)
+def tariff(arguments: flags.Arguments, notices: Notices) -> None:
+    """Write a model with a log link as a base rate and tables of relativities."""
+    with open_session(arguments, (*REPORT_FORMATS, "xlsx")) as session:
+        from srb_cli.report.tariff_pages import to_workbook
+        from srb_cli.runs.pricing import run_tariff
+
+        if session.format == "xlsx":
+            require_extra("xlsxwriter", "excel", "A workbook")
+            on_terminal = arguments["output"] in (None, "-") and is_terminal(sys.stdout)
+            require(not on_terminal, "A workbook is not for a terminal. Name a file with -o.")
+        with session.progress() as progress:
+            found = run_tariff(arguments["model"], arguments["data"], arguments, progress, notices)
+        session.deliver(found, to_workbook(found) if session.format == "xlsx" else None)
