@@ -69,7 +69,6 @@ class BootstrapOptions:
         require(not (self.robust and self.cluster), "--robust and --cluster conflict: --cluster is robust too. "
                 "Keep one.")  # fmt: skip
         require(self.resamples >= 2, f"--resamples (-R) must be at least 2, not {self.resamples}. Try 1000.")
-        self.check_replicates(1)
         require(self.seed >= 0, "--seed cannot be negative.")
         require(self.subsample_size is None or self.subsample_size >= 1, "--subsample-size must be at least 1.")
         if self.gamma is not None:
@@ -116,11 +115,12 @@ class BootstrapOptions:
         """What is resampled: "pooled" residuals, "robust" scores of rows, or the scores of each "cluster"."""
         return "cluster" if self.cluster else "pooled" if self.errors in POOLED_ERRORS else "robust"
 
-    def check_replicates(self, terms: int) -> None:
+    def check_replicates(self, terms: int, affordable: int = limits.REPLICATE_VALUES) -> None:
+        """`affordable` is the most resamples that the memory budget holds, so that the advice meets both limits."""
         require(
             self.resamples * terms <= limits.REPLICATE_VALUES,
             f"Resamples times terms would pass the limit of {limits.REPLICATE_VALUES:,}. "
-            f"Lower --resamples (-R) to {limits.REPLICATE_VALUES // terms:,} or fewer.",
+            f"Lower --resamples (-R) to {min(limits.REPLICATE_VALUES // terms, affordable)} or fewer.",
         )
 
 
