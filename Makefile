@@ -35,7 +35,7 @@ test-windows: .venv/installed-wheels
 
 # Emulation is slow, so by default these are only the tests of the routines in C.
 test-arm: .venv/installed-wheels
-	$(BIN)/python scripts/test_wheel.py arm $(or $(TESTS),tests/test_compiled.py tests/design/test_matrix.py)
+	$(BIN)/python scripts/test_wheel.py arm $(or $(TESTS),tests/test_compiled.py)
 
 bench: .venv/installed $(PEERS)/installed $(FIXEST)/bin/Rscript
 	$(BENCHMARK).speed $(WITH_COVERTYPE)

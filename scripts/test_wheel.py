@@ -99,6 +99,8 @@ def main():
     for name in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, copy)
     os.environ["SRB_REQUIRE_COMPILED"] = "1"
+    # Compiling the libraries anew in each process would take most of the time.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     wheel = None if arguments.installed else os.path.relpath(*build_wheels([tag]), copy)
     with start(copy.parent) as python:
         if wheel:

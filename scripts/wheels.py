@@ -92,7 +92,8 @@ def compile_routines(source, platform, folder):
     files = sorted(source.glob("srb_cli/compiled/*.c"))
     options = ["-target", platform.target, "-shared", "-s", *FLAGS]
     # The choice of AVX2 at run time is left out on macOS, where it cannot be tested.
-    options += [] if "macos" in platform.target else ["-DSRB_CLONES"]
+    if platform.target.startswith("x86_64") and "macos" not in platform.target:
+        options += ["-DSRB_CLONES", source / "scripts/cpu_features.c"]
     run_module("ziglang", "cc", *options, *files, *own, "-o", module)
     return module
 

@@ -1,15 +1,18 @@
 """What differs on Windows and macOS. `make test-windows` runs the tests that need Windows itself."""
 
 import os
+import platform
 import re
 import subprocess
 import sys
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import srb_cli
+from srb_cli import compiled
 from srb_cli.cli.main import COMMANDS
 from srb_cli.common import deferred, resources, scratch
 from srb_cli.common.outputs import Outputs
@@ -17,6 +20,12 @@ from tests.support import COMMAND, ROOT, SAMPLES, assert_same_fit, mixed_table
 
 windows_only = pytest.mark.skipif(sys.platform != "win32", reason="needs Windows")
 PANEL = {"formula": "count ~ a + b | firm + month", "family": "poisson", "resamples": 20}
+
+
+@pytest.mark.skipif(sys.platform != "win32" and platform.machine() not in ("aarch64", "arm64"), reason="for wheels")
+def test_the_dense_routines_are_used_with_avx2_or_neon(with_routines):
+    features = np._core._multiarray_umath.__cpu_features__
+    assert compiled.routines.has_wide_vectors() == (features["AVX2"] or features["NEON"])
 
 
 def test_a_scratch_file_that_cannot_be_deleted_yet_goes_later(tmp_path, monkeypatch):
