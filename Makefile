@@ -39,6 +39,7 @@ test-arm: .venv/installed-wheels
 
 bench: .venv/installed $(PEERS)/installed $(FIXEST)/bin/Rscript
 	$(BENCHMARK).speed $(WITH_COVERTYPE)
+	$(BENCHMARK).several
 
 bench-scaling: .venv/installed
 	$(BENCHMARK).scaling

@@ -2,10 +2,12 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 from srb_cli.common.notices import Notices
 from srb_cli.common.options.declaration import Names
 from srb_cli.common.progress import Progress
+from srb_cli.report.presentation import plotted
 from srb_cli.runs.fit import run_fit
 from srb_cli.runs.result import Result
 
@@ -70,6 +72,7 @@ def fit(
     memory: str | int | None = None,
     scratch: str | os.PathLike[str] | None = None,
     scheduler: str | None = None,
+    plot: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Fit a generalized linear model and bootstrap it.
 
@@ -78,4 +81,4 @@ def fit(
 
     Raises InputError if the call or the data is wrong, and NoEstimateError if the model has no estimate.
     """
-    return run_fit(data, locals(), Progress(), Notices(allow or ()))
+    return plotted(plot, partial(run_fit, data, dict(locals()), Progress(), Notices(allow or ())))

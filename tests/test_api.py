@@ -34,7 +34,7 @@ def test_the_public_names():
 def test_the_keywords_and_their_defaults_are_those_declared():
     groups = ModelOptions, BootstrapOptions, QuestionOptions, ReadOptions, ResourceOptions
     declared = {name: option.metadata["default"] for group in groups for name, (option, _) in only(group).items()}
-    declared["allow"] = ()
+    declared |= {"allow": (), "plot": None}
     keywords = {name: each.default for name, each in inspect.signature(srb_cli.fit).parameters.items()}
 
     def plain(value):
@@ -45,7 +45,7 @@ def test_the_keywords_and_their_defaults_are_those_declared():
         name: plain(value) for name, value in declared.items()
     }
     flags = {name.removeprefix("no_") for name in inspect.signature(command).parameters}
-    assert flags - set(keywords) == {"data", "format", "output", "replicates", "save", "plot", "quiet", "strict"}
+    assert flags - set(keywords) == {"data", "format", "output", "replicates", "save", "quiet", "strict"}
 
 
 @pytest.mark.parametrize("convert", ["to_pandas", "to_arrow", "lazy"])

@@ -39,6 +39,8 @@ class Case:
     # The keywords of `fit`, and those of every command.
     options: dict
     shared: dict = field(default_factory=dict)
+    # If given, the model is the first group's of `models`, and these rows are the second group.
+    other_group: pl.DataFrame | None = None
 
     def having(self, *, without=(), **options):
         return replace(self, options={key: self.options[key] for key in self.options if key not in without} | options)
@@ -86,7 +88,11 @@ def flatten(value, path=""):
 def outputs(case, new_rows):
     """The figures of every command. Averages are over the case's own rows, and predictions are of the new rows."""
     formula = f"y ~ {case.terms}" + (f" | {' + '.join(case.absorbed)}" if case.absorbed else "")
-    model = srb_cli.fit(case.frame, formula=formula, **case.options, **case.shared)
+    if case.other_group is None:
+        model = srb_cli.fit(case.frame, formula=formula, **case.options, **case.shared)
+    else:
+        both = pl.concat([case.frame.with_columns(group=1), case.other_group.with_columns(group=2)])
+        model = srb_cli.models(both, formula=formula, by="group", **case.options, **case.shared)["group = 1"]
 
     def predict(frame, **options):
         with warnings.catch_warnings(record=True, action="always") as caught:
@@ -151,6 +157,17 @@ def absorbed_and_dummies(case):
     absorbed = case.absorbed or ["worker"]
     terms = " + ".join([*(f"factor({name})" for name in absorbed), case.terms])
     return replace(case, absorbed=absorbed), replace(case, terms=terms, absorbed=[])
+
+
+@twin()
+def stored_and_defined_columns(case):
+    define = {"x": "-(-x)", "y": "y + 0", "kind": "factor(kind)", "copies": "abs(copies)", "weight": "abs(weight)"}
+    return case, case.having(define=define | {name: f"round({name})" for name in ("firm", "worker")})
+
+
+@twin(differing="/fit/(label|by/|each|data/rows_read|data/rows_dropped/where)")
+def alone_and_one_of_several(case):
+    return case, replace(case, other_group=case.frame.tail(200))
 
 
 def agree(path, first, second, same_draws):

@@ -29,7 +29,7 @@ CLOSED_PIPE_EXIT = 141
 COMPLETE = "_SRB_COMPLETE"
 
 # Each is a function in a module of the same name.
-COMMANDS = ("fit", "predict", "effects", "validate", "tariff", "compare", "simulate")
+COMMANDS = ("fit", "models", "table", "predict", "effects", "validate", "tariff", "compare", "simulate")
 
 
 def _show_version(asked: bool) -> None:

@@ -12,8 +12,7 @@ import typer
 
 from srb_cli.cli.display import ProgressBar, is_terminal, tell
 from srb_cli.cli.signals import delivery
-from srb_cli.common.deferred import require_extra
-from srb_cli.common.errors import InputError, format_path
+from srb_cli.common.errors import InputError
 from srb_cli.common.notices import Notice
 from srb_cli.common.options import ResourceOptions, choose
 from srb_cli.common.outputs import Outputs
@@ -28,10 +27,9 @@ if TYPE_CHECKING:
 FILE_FLAGS = ("output", "replicates", "save", "plot")
 # Those that may name a model, which no output may replace.
 MODEL_FLAGS = ("model", "times", "against", "against_times")
-REPORT_FORMATS = ("table", "json", "csv", "markdown", "latex")
-PAGES = ("table", "markdown", "latex")
-EXTENSIONS = {"pq": "parquet", "md": "markdown", "tex": "latex"}
-PICTURE_FORMATS = ("png", "svg", "pdf")
+REPORT_FORMATS = ("table", "json", "csv", "markdown", "latex", "html")
+PAGES = ("table", "markdown", "latex", "html")
+EXTENSIONS = {"pq": "parquet", "md": "markdown", "tex": "latex", "htm": "html"}
 STRICT_EXIT = 4
 # From glibc's malloc.h.
 TRIM_THRESHOLD, MMAP_THRESHOLD, ARENA_MAX = -1, -3, -8
@@ -59,16 +57,11 @@ class Session:
 
     def page(self) -> "Page":
         """An empty one, of the format asked for."""
-        if self.format == "markdown":
-            from srb_cli.report.markdown_page import MarkdownPage
-
-            return MarkdownPage()
-        if self.format == "latex":
-            from srb_cli.report.latex_page import LatexPage
-
-            return LatexPage()
         from srb_cli.report.page import Page
+        from srb_cli.report.presentation import new_page
 
+        if self.format != "table":
+            return new_page(self.format, whole=True)
         return Page(on_terminal=self.flags["output"] in (None, "-") and is_terminal(sys.stdout))
 
     def finish(self, page: "Page", warnings: Sequence[Notice]) -> bytes:
@@ -98,10 +91,10 @@ class Session:
 
 @contextmanager
 def open_session(flags: Mapping[str, Any], formats: Sequence[str] = REPORT_FORMATS) -> Iterator[Session]:
-    _configure_libraries(ResourceOptions(threads=flags["threads"]).threads or available_threads())
+    _configure_libraries(ResourceOptions(threads=flags.get("threads")).threads or available_threads())
     _keep_freed_memory()
     _check_picture(flags.get("plot"))
-    inputs = expand(flags["data"]) if "data" in flags else []
+    inputs = expand(flags["data"]) if "data" in flags else flags.get("results", [])
     paths = {f"--{flag}": flags.get(flag) for flag in FILE_FLAGS}
     if sum(path == "-" for path in paths.values()) + (flags["output"] is None) > 1:
         raise InputError("Only one output can go to standard output. Give the result a file with -o.")
@@ -141,8 +134,8 @@ def _keep_freed_memory() -> None:
 def _check_picture(path: str | None) -> None:
     if path is None:
         return
-    if extension(path) not in PICTURE_FORMATS:
-        raise InputError(f"--plot {format_path(path)} must end in .png, .svg or .pdf.")
-    require_extra("matplotlib", "plot", "--plot")
+    from srb_cli.report.presentation import check_picture
+
+    check_picture(path)
     # It complains of a missing home folder, and then manages without.
     logging.getLogger("matplotlib").setLevel(logging.ERROR)

@@ -3,9 +3,9 @@
 from srb_cli.common.errors import counted
 from srb_cli.common.options.bootstrap import POOLED_ERRORS
 from srb_cli.diagnostics.residuals import NOTABLE_DIFFERENCE
-from srb_cli.glm.families import FAMILIES
 from srb_cli.report.fit_tables import write_tables
 from srb_cli.report.page import Page, number, percent
+from srb_cli.report.terms import kind_of_model, response_of
 from srb_cli.results.fit import AbsorbedFactor, BootstrapSummary, DataSummary, FitDocument, ModelSummary
 
 ROOT_MEANINGS = {
@@ -37,13 +37,8 @@ def _some(items: list[str]) -> str:
 
 
 def title(model: ModelSummary) -> str:
-    name, link = FAMILIES[model.family].title or model.family.capitalize(), f", {model.link} link"
-    if model.family == "binomial" and model.link in ("logit", "probit"):
-        name, link = "Logistic" if model.link == "logit" else "Probit", ""
-    elif (model.family, model.link) == ("linear", "identity"):
-        link = ""
-    event = "" if model.event is None else f" = {model.event}"
-    return f"{name} regression of {model.response}{event}{link}" + ", bias-reduced" * model.firth
+    name, comma, rest = kind_of_model(model).partition(",")
+    return f"{name} regression of {response_of(model)}{comma}{rest}"
 
 
 def _absorbed(factor: AbsorbedFactor) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
 from srb_cli.common.deferred import pl
@@ -18,7 +19,7 @@ from srb_cli.postfit.model_file import SavedModel
 from srb_cli.report.finding_pages import write_effects
 from srb_cli.report.formats import flattened
 from srb_cli.report.page import Page
-from srb_cli.report.presentation import Presentable
+from srb_cli.report.presentation import Presentable, plotted
 from srb_cli.results.findings import EffectsDocument
 from srb_cli.results.fit import to_plain
 from srb_cli.runs.applying import AnyModel, open_table, saved_model, several
@@ -75,13 +76,14 @@ def effects(
     memory: str | int | None = None,
     scratch: str | os.PathLike[str] | None = None,
     scheduler: str | None = None,
+    plot: str | os.PathLike[str] | None = None,
 ) -> Effects:
     """The predictors' effects on the mean, averaged over the rows of `data`; or with `at` alone, standardized means.
 
     `model` is a result of `fit` or `load`, or the path of a saved model. Each keyword is the flag of `srb effects`
     with that name, and `at` may also be a mapping such as `{"age": [30, 50], "region": None}`.
     """
-    return run_effects(model, data, dict(locals()), Progress(), Notices(allow or ()))
+    return plotted(plot, partial(run_effects, model, data, dict(locals()), Progress(), Notices(allow or ())))
 
 
 def run_effects(

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields, replace
 from functools import partial
 from itertools import groupby, product
@@ -33,11 +32,6 @@ from srb_cli.tables.names import matches
 
 # The part of the memory budget in which the table's columns may stay. The rest of them go to scratch files.
 STORED_FRACTION = 0.25
-# Models this small cannot keep several threads busy, so each thread takes one, if that leaves it this many bytes.
-SMALL_MODEL_ROWS, LEAST_BUDGET = 1_000_000, 2**30
-
-
-Outcome = LabelledResult | InputError | NoEstimateError
 
 
 class Plan(NamedTuple):
@@ -108,10 +102,10 @@ def run_models(data: object, arguments: Mapping[str, Any], progress: Progress, n
         if not stored.groups:
             raise InputError("No rows are left for any model. Check --where, --by and --same-rows against the data.")
         jobs = [job for group in stored.groups for job in _jobs(plans, group, stored)]
-        fit = partial(_fit, engine, resources := _resources(engine, stored, jobs))
+        workplace = engine.workplace
+        fit = partial(_fit, engine, workplace.budget - min(stored.size, int(STORED_FRACTION * workplace.spare)))
         with progress.phase("models"):
-            at_once = engine.workplace.threads // resources["threads"]
-            outcomes = _in_order(partial(_attempt, fit, bool(by)), jobs, at_once, progress)
+            outcomes = list(progress.track((_attempt(fit, bool(by), job) for job in jobs), len(jobs)))
         fitted = [(job, each) for job, each in zip(jobs, outcomes, strict=True) if isinstance(each, LabelledResult)]
         errors = [(job, each) for job, each in zip(jobs, outcomes, strict=True) if isinstance(each, Exception)]
         if not fitted:
@@ -174,36 +168,17 @@ def _jobs(plans: list[Plan], group: Group, stored: StoredRows) -> Iterator[Job]:
         yield Job(plan, group, label, Opened(plan.table.of_group(pieces), plan.specification), group.checksums(index))
 
 
-def _resources(engine: Engine, stored: StoredRows, jobs: list[Job]) -> dict[str, int]:
-    """The threads and the memory of one model."""
-    workplace = engine.workplace
-    budget = workplace.budget - min(stored.size, int(STORED_FRACTION * workplace.spare))
-    small = max(job.group.rows for job in jobs) <= SMALL_MODEL_ROWS and len(jobs) >= workplace.threads
-    if small and not engine.remote and budget >= LEAST_BUDGET * workplace.threads:
-        return {"threads": 1, "memory": budget // workplace.threads}
-    return {"threads": workplace.threads, "memory": budget}
-
-
-def _in_order(attempt: Callable[[Job], Outcome], jobs: list[Job], at_once: int, progress: Progress) -> list[Outcome]:
-    """The threads are not the engine's: a model may ask that for a pass, and would then wait for its own thread."""
-    executor = ThreadPoolExecutor(at_once)
-    try:
-        return list(progress.track((executor.map if at_once > 1 else map)(attempt, jobs), len(jobs)))
-    finally:
-        executor.shutdown(cancel_futures=True)
-
-
-def _fit(engine: Engine, resources: dict[str, int], job: Job, tests: Sequence[str] = ()) -> Result:
+def _fit(engine: Engine, budget: int, job: Job, tests: Sequence[str] = ()) -> Result:
     """On one machine each model has an engine of its own, which frees all that it kept. A cluster's is shared."""
     told, progress = job.plan.notices, Progress()
     notices = Notices(told.allowed, list(told.warnings), list(told.notes))
-    arguments = job.plan.arguments | resources | ({"tests": tests, "anova": False} if tests else {})
+    arguments = job.plan.arguments | {"memory": budget} | ({"tests": tests, "anova": False} if tests else {})
     if engine.remote:
         engine.start_afresh(progress)
     return run_fit(job.opened, arguments, progress, notices, engine if engine.remote else None)
 
 
-def _attempt(fit: partial[Result], grouped: bool, job: Job) -> Outcome:
+def _attempt(fit: partial[Result], grouped: bool, job: Job) -> LabelledResult | InputError | NoEstimateError:
     """A group may lack the rows or the outcomes that a model needs. Without groups, such an error is the user's."""
     try:
         return LabelledResult(**vars(fit(job)), label=job.label, by=job.group.by, each=job.plan.each)

@@ -12,6 +12,7 @@ from srb_cli.common.arrays import Array
 from srb_cli.common.errors import InputError, NoEstimateError
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import ModelOptions
+from srb_cli.common.options.bootstrap import POOLED_ERRORS
 from srb_cli.design.dataset import read_dataset
 from srb_cli.design.specification import Specification, Term
 from srb_cli.engine.base import Engine
@@ -23,12 +24,10 @@ from srb_cli.glm.response import summarize_response
 from srb_cli.results.fit import ModelSummary, existing
 from srb_cli.results.models import NestedTest
 from srb_cli.runs.analysis import Opened
-from srb_cli.runs.inferring import OVERDISPERSED
+from srb_cli.runs.inferring import NOTABLY_GUARDED, OVERDISPERSED
 from srb_cli.runs.result import LabelledResult, Result
 from srb_cli.tables.columns import Kind
 
-# The errors that assume the family's variance function, as a test of deviances does.
-CLASSICAL_ERRORS = ("guarded", "pooled", "model")
 ONE = Variable(Expression("1", ("number", 1.0), ()), False)
 
 
@@ -120,10 +119,10 @@ def _test(earlier: LabelledResult, later: Candidate, span: Array, largest: Resul
     small, large = earlier.model, result.model
     degrees = (large.rank or 0) - (small.rank or 0)
     found = NestedTest(result.label, result.by, earlier.label, degrees, None, None, "Wald")
-    if result.bootstrap.errors not in CLASSICAL_ERRORS or large.firth:
+    if result.bootstrap.errors not in POOLED_ERRORS or large.firth:
         return _wald(found, small, later, span, notices)
     scale = largest.model
-    _check_dispersion(largest, notices)
+    _check_dispersion(earlier, result, notices)
     if result._model.model.family.estimates_dispersion:
         statistic = max(small.deviance - large.deviance, 0) / degrees / (scale.dispersion or math.nan)
         p_value, test = float(fdtrc(degrees, scale.residual_df, statistic)), "F"
@@ -136,13 +135,17 @@ def _test(earlier: LabelledResult, later: Candidate, span: Array, largest: Resul
     return replace(found, statistic=existing(statistic), p_value=existing(p_value), test=test)
 
 
-def _check_dispersion(result: Result, notices: Notices) -> None:
-    ratio = result.bootstrap.sigma**2 / (result.model.dispersion or math.nan)
-    if ratio > max(OVERDISPERSED, 1 + 3 * math.sqrt(2 / (result.model.residual_df or 1))):
+def _check_dispersion(earlier: Result, later: Result, notices: Notices) -> None:
+    """A test of deviances takes R's dispersion for all rows, which the intervals need not do."""
+    ratio = later.bootstrap.sigma**2 / (later.model.dispersion or math.nan)
+    added = [each for each in later.coefficients if each.term not in earlier._terms]
+    if ratio > max(OVERDISPERSED, 1 + 3 * math.sqrt(2 / (later.model.residual_df or 1))) or any(
+        ((each.std_error or 0) / (each.model_std_error or math.inf)) ** 2 > NOTABLY_GUARDED for each in added
+    ):
         notices.warn(
             "anova_overdispersed",
-            "The residuals vary more than R's dispersion says, so the p-values of the nested tests, which are R's, "
-            "are too small. Pass --robust for tests that follow the residuals.",
+            "The residuals vary more, or less evenly, than the family says, so the p-values of the nested tests, which "
+            "are R's, are too small. Pass --robust for tests that follow the residuals.",
         )
 
 

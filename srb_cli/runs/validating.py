@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from srb_cli.common.deferred import pl
@@ -17,7 +18,7 @@ from srb_cli.postfit.validate.scored_rows import Challenger
 from srb_cli.postfit.validate.validation import BINS, THRESHOLD, Questions, validate_table
 from srb_cli.report.finding_pages import write_validation
 from srb_cli.report.page import Page
-from srb_cli.report.presentation import Presentable
+from srb_cli.report.presentation import Presentable, plotted
 from srb_cli.results.findings import ValidationDocument
 from srb_cli.results.fit import to_plain
 from srb_cli.runs.applying import AnyModel, open_table, product_of, several
@@ -74,13 +75,14 @@ def validate(
     memory: str | int | None = None,
     scratch: str | os.PathLike[str] | None = None,
     scheduler: str | None = None,
+    plot: str | os.PathLike[str] | None = None,
 ) -> Validation:
     """How well the model predicts the responses in `data`: metrics, calibration and a confusion table.
 
     `model` is a result of `fit` or `load`, or the path of a saved model. Each keyword is the flag of `srb validate`
     with that name. `against` is a model too, or the name of a column of predictions.
     """
-    return run_validation(model, data, dict(locals()), Progress(), Notices(allow or ()))
+    return plotted(plot, partial(run_validation, model, data, dict(locals()), Progress(), Notices(allow or ())))
 
 
 def run_validation(

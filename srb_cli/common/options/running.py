@@ -30,7 +30,7 @@ class OutputOptions:
     PANEL = "Output"
 
     format: str | None = flag(
-        None, "table, json, csv, markdown or latex.", value="NAME", shown="the output's extension, else table"
+        None, "table, json, csv, markdown, latex or html.", value="NAME", shown="the output's extension, else table"
     )
     output: str | None = flag(None, "Write the result to a file.", "-o", "--output", value="FILE")
     plot: str | None = flag(None, "Draw a picture: PNG, SVG or PDF.", value="FILE")
