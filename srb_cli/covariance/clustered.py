@@ -93,7 +93,7 @@ class ClusterScores:
         self._scores, self._scale = scores, scale or self.count / (self.count - 1)
         self.shape = Shape.of(self.count, data.rows, basis.dense_width, basis.sizes)
         room = SUMS_FRACTION * data.engine.room(SUMS)
-        batches = min(math.ceil(self.shape.peak_bytes(data.rows) / room), self.count)
+        batches = min(math.ceil(self.shape.peak_bytes(data.rows) / room) or 1, self.count)
         self._batch = math.ceil(self.count / batches)
         data.engine.hold(SUMS, 2 * self.shape.peak_bytes(data.rows) // batches)
         self._only_batch: Slots | None = None

@@ -31,7 +31,7 @@ def residuals_vanish(fit: Fit, pool: Pool, fraction: float) -> bool:
 def check_pooling(scheme: PooledScheme, errors: str, notices: Notices) -> None:
     """Warns where a robust standard error differs from the pooled one by a quarter, and by more than chance."""
     fit, pool = scheme.fit, scheme.pool
-    if scheme.robust_meat is None or residuals_vanish(fit, pool, 1e-12):
+    if scheme.robust_meat is None or not len(fit.finite) or residuals_vanish(fit, pool, 1e-12):
         return
     basis, robust = fit.data.basis, _robust_variances(fit, scheme.robust_meat)
     pooled = np.einsum("ij,ij->i", fit.covariance_factor, fit.covariance_factor)

@@ -50,7 +50,7 @@ class Sampled:
         sizes = np.abs(self.deviations)
         if name == "max-t":
             sizes /= np.where(self.analytic_errors > 0, self.analytic_errors, np.inf)[:, None]
-        return sizes.max(axis=0)
+        return sizes.max(axis=0, initial=0)
 
 
 def quantiles(values: Array, levels: list[float]) -> list[Array]:

@@ -120,7 +120,7 @@ class Uncertainty:
         """How the intervals are made, at the level whose normal quantile is `score`."""
         errors, df = self.assess(gradients)
         criticals, found = to_student(score, df), Profile(*np.zeros((4, len(errors))))
-        if self.sampled_rows is not None:
+        if self.sampled_rows is not None and len(errors):
             found = self._profile(self.sampled_rows, estimates, gradients, errors, criticals)
         likelihood = likelihood_weight(found.sparsity)
         replicates = (1 - likelihood) * (1 - student_weight(df)) * self.literal

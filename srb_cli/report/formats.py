@@ -37,7 +37,7 @@ def flattened(row: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def to_csv(rows: Sequence[Mapping[str, Any]]) -> bytes:
-    return _csv_lines([rows[0].keys(), *(row.values() for row in rows)])
+    return _csv_lines([rows[0].keys(), *(row.values() for row in rows)]) if rows else b""
 
 
 def write_frames(frames: Iterable[pl.DataFrame], file: BinaryIO, format_name: str) -> None:
