@@ -29,7 +29,7 @@ class ClusterScheme(Scheme):
         self.counts = [each.count for each in clustering.dimensions]
         self._scores = clustering.dimensions[int(np.argmin(self.counts))]
         self.units = self.observations = self._scores.count
-        self.calibrated_only = len(self.counts) > 1
+        self.calibrated_only = len(self.counts) > 1 or fit.penalty is not None
 
     def single_draws(self, seed: Seed, resamples: int) -> Draws:
         return (WebbDraws if self.units < FEWEST_FOR_SIGNS else SignDraws)(seed, resamples)

@@ -33,7 +33,7 @@ from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.covariance.pooled import Moments
 from srb_cli.covariance.sandwich import Covariance
-from srb_cli.linalg.cholesky import independent_whitener
+from srb_cli.linalg.cholesky import independent_whitener, square_root
 from srb_cli.linalg.sums import Slots
 
 # As a fraction of the largest eigenvalue or of a column's usual square, what may be rounding or the solver's tolerance.
@@ -60,7 +60,7 @@ class Operator(ABC):
         self.fit, self.basis = scheme.fit, scheme.fit.data.basis
         # The covariance of z is scale^2 axes lengths^2 axes', where None stands for the identity.
         self.axes: Array | None = None
-        self.lengths = np.ones(self.basis.size)
+        self.lengths, self.penalty_rows = np.ones(self.basis.size), np.zeros((0, self.basis.size))
         if meat is not None:
             values, vectors = np.linalg.eigh(self.fit.inverse_factor.around(meat))
             kept = values > NEGLIGIBLE * max(values[-1], self.usual_square)
@@ -119,7 +119,7 @@ class Operator(ABC):
 
     def _moved_sigma_star(self, explained: Array, products: Products, table: Array) -> Array:
         """The summed draws' residual sum of squares, moved to the mean and the variance that RB's n would have."""
-        rows, spare = self.scheme.observations, self.slots - len(explained)
+        rows, spare = self.scheme.observations, self.slots + len(self.penalty_rows) - len(explained)
         variance, degrees = self.scheme.scale**2, self.fit.residual_df
         ours = spare * (2 + Moments.of(table).kurtosis * spare / self.slots)
         theirs = degrees * (2 + self.scheme.pool.kurtosis * degrees / rows)
@@ -167,6 +167,7 @@ class CalibratedFold(Operator):
     """z = Q' eps, where T = Q R is folded under random signs and eps holds summed draws.
 
     Q has orthonormal columns, so the covariance is exactly RB's, in any row order and any units.
+    A penalty S adds the rows of S^1/2 to T, each in a slot of its own, and the covariance is then the Bayesian one.
     """
 
     def __init__(self, scheme: Scheme, slots: int, seed: Seed) -> None:
@@ -174,12 +175,20 @@ class CalibratedFold(Operator):
         self.fold, self.table = scheme.fold(slots, seed), scheme.summed_table(slots, seed)
         usual = self.fit.solution.curvature.diagonal * (1.0 if scheme.meat is None else self.usual_square)
         gram = self.basis.square(self.fold.gram(self.fit.data.engine.map_here))
+        if (penalty := self.fit.penalty) is not None:
+            penalty = penalty if scheme.meat is None else scheme.pool.variance * penalty
+            self.penalty_rows, gram = square_root(penalty), gram + penalty
         self._kept, self._whiten = independent_whitener(gram, gram.diagonal() > NEGLIGIBLE * usual, NEGLIGIBLE)
 
     def _resample(self, seed: Seed, resamples: int) -> tuple[Array, Products]:
         draws = TableDraws(seed, resamples, self.table)
         products, standard = self._multiply(self.fold, draws, (1, 0)), np.empty((self.basis.size, resamples))
-        standard[self._kept] = self._whiten(products.projections[self.basis.indexes[self._kept]])
+        projections = products.projections[self.basis.indexes[self._kept]]
+        if len(self.penalty_rows):
+            further = draws.at(self.slots + self.basis.size, len(self.penalty_rows))
+            projections += self.penalty_rows.T[self._kept] @ further
+            products = products._replace(squares=products.squares + np.einsum("ij,ij->j", further, further))
+        standard[self._kept] = self._whiten(projections)
         # A column that the fold lost, as when two rare levels share a slot, gets a slot of its own.
         standard[~self._kept] = draws.at(self.slots, int((~self._kept).sum()))
         return standard if self.axes is None else (self.axes * self.lengths) @ (self.axes.T @ standard), products
@@ -190,6 +199,7 @@ class CalibratedFold(Operator):
 
 def build_operator(scheme: Scheme, slots: int, fold: str, seed: Seed) -> Operator:
     """The operator for b slots. With a slot for every unit, either fold is the classical bootstrap."""
-    if slots >= scheme.units and not scheme.calibrated_only:
+    # No unit's draw stands for a penalty, whose part of the covariance only calibration can give.
+    if slots >= scheme.units and not scheme.calibrated_only and scheme.fit.penalty is None:
         return Classical(scheme)
     return PaperFold(scheme, slots) if fold == "paper" else CalibratedFold(scheme, slots, seed)

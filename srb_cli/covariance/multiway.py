@@ -22,6 +22,12 @@ class Clustering(NamedTuple):
     meat: Array
     repair: Array | None
 
+    def with_prior(self, prior: Array) -> "Clustering":
+        """With a penalty's part added to each meat. The dimensions are changed in place."""
+        for each in self.dimensions:
+            each.meat = each.meat + prior
+        return self._replace(meat=self.meat + prior)
+
 
 def cluster_meat(fit: Fit, count: int, errors: str, *, literal: bool) -> Clustering:
     """The meat for `count` dimensions: the sum of each one's own, less that of each pair's intersection, and so on.

@@ -83,6 +83,10 @@ class Encoder:
         known, unseen = np.ones(len(rows), bool), {}
         for factor, (key, recode) in zip(layout.predictors.factors, recodes.items(), strict=True):
             if len(new := np.flatnonzero((recode < 0) & (tally.levels[key][1] > 0))):
+                if factor.random:
+                    tally.dropped["new_level"] += int(tally.levels[key][1][new].sum())
+                    recode[new] = len(self.levels[factor].labels) - 1
+                    continue
                 unseen[factor.name] = [str(tally.levels[key][0][index]) for index in new]
                 known &= recode[chunk[key]] >= 0
         if self.effects is not None:
@@ -90,7 +94,10 @@ class Encoder:
             levels = self.effects.find_all(
                 chunk.pop("absorbed"), lambda factor: [values.keys(part)[rows] for part in absorbed[factor]]
             )
-            chunk["offset"] = self.effects.values[levels].sum(axis=0) + chunk.get("offset", 0)
+            chunk["offset"] = (self.effects.values[levels] * (levels >= 0)).sum(axis=0) + chunk.get("offset", 0)
+            if self.effects.random:
+                tally.dropped["new_level"] += int(np.count_nonzero(levels[:, known] < 0))
+                levels = levels.clip(0)
             new_levels, null_changes = levels < 0, self.effects.null_direction[levels].sum(axis=0)
             # Where the null direction changes slopes too, their part is added below.
             undetermined = (
@@ -134,6 +141,7 @@ class Encoder:
                 {
                     "expression": each.expression.to_document(),
                     "levels": self.levels[each].labels if each.categorical else None,
+                    "random": each.random,
                     "spellings": self.levels[each].spellings if each.categorical else None,
                     "order": self.levels[each].order if each.categorical else None,
                 }
@@ -161,7 +169,12 @@ class Encoder:
         read = Expression.from_document
         entries, stored = document["variables"], document.get("roles", {})
         variables = [
-            Variable(expression := read(each["expression"]), each["levels"] is not None, expression.basis())
+            Variable(
+                expression := read(each["expression"]),
+                each["levels"] is not None,
+                expression.basis(),
+                random=bool(each.get("random")),
+            )
             for each in entries
         ]
         terms = tuple(
@@ -206,7 +219,7 @@ def note_extrapolation(beyond: Mapping[str, int], notices: Notices) -> None:
             notices.note(
                 "beyond_knots",
                 f"{quoted(name)} is extrapolated beyond its boundary knots in {counted(rows, 'row')}, as in R: ns() "
-                "goes on in a straight line, and bs() as its last polynomial.",
+                "and s() go on in a straight line, and bs() as its last polynomial.",
             )
 
 

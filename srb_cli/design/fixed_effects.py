@@ -25,6 +25,8 @@ class FixedEffects:
     null_direction: Array
     # By layout column. These are the slopes that the effects absorb, alone or in combination, or that are separated.
     null_slopes: Mapping[str, float]
+    # Whether they are a random intercept's, so that a new level has the effect 0.
+    random: bool = False
 
     @cached_property
     def _indexes(self) -> list[tuple[int, KeyIndex]]:

@@ -72,8 +72,13 @@ def lay_out(predictors: Predictors, levels: Mapping[Variable, Levels]) -> Layout
         )
         for term in predictors.coded_terms
     )
-    if len(predictors.dense_terms) + sum(each.size for each in cells) > limits.TERMS:
-        largest = max(zip(predictors.coded_terms, cells, strict=True), key=lambda pair: pair[1].size)
+    # The largest random intercept is eliminated, and so does not count.
+    counted = sorted(
+        zip(predictors.coded_terms, cells, strict=True), key=lambda pair: (pair[0].is_random, pair[1].size)
+    )
+    counted = counted[:-1] if counted and counted[-1][0].is_random else counted
+    if len(predictors.dense_terms) + sum(each.size for _, each in counted) > limits.TERMS:
+        largest = max(counted, key=lambda pair: pair[1].size)
         raise InputError(
             f"The model has more terms than the limit of {limits.TERMS:,}; {quoted(largest[0].name)} alone has "
             f"{largest[1].size:,} levels. Pass it to --absorb, merge levels, or leave it out."

@@ -9,7 +9,6 @@ from functools import cached_property
 
 import numpy as np
 
-from srb_cli.common import limits
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, listed, quoted, suggestion
@@ -24,6 +23,8 @@ from srb_cli.tables import names, numbers
 from srb_cli.tables.words import LOGICAL_PAIRS, TRUTHS, USUAL_MARKERS, are_logical, pair_of
 
 PieceLevels = tuple[list[str | None], Array]
+# The last level of a random intercept, which stands for every level that the fit did not see.
+NEW_LEVEL = "(new)"
 
 
 def _number(label: str) -> Decimal | None:
@@ -60,7 +61,8 @@ class Levels:
     @cached_property
     def _truths(self) -> dict[bool | None, int]:
         """Empty unless the levels are a false and a true."""
-        labels = self.labels if _are_truths(self.labels) else ()
+        seen = [label for label in self.labels if label != NEW_LEVEL]
+        labels = seen if _are_truths(seen) else []
         return {TRUTHS[label.lower()]: index for index, label in enumerate(labels)}
 
     def _plain(self, label: str) -> str:
@@ -90,6 +92,10 @@ class Levels:
             for each in (self.labels, self.spellings or ())
         )
         return Levels(labels, spellings, self.own_order if index else self.order)
+
+    def with_new_level(self) -> "Levels":
+        spellings, order = ((*each, NEW_LEVEL) if each else () for each in (self.spellings, self.order))
+        return Levels((*self.labels, NEW_LEVEL), spellings, order)
 
     def recode(self, labels: Iterable[str | None]) -> Array:
         """The index of each label's level, or -1, shape (labels,)."""
@@ -137,13 +143,13 @@ def settle_levels(
     """
     if makes_levels(tree := defined or factor.expression.tree):
         seen = {label for labels, rows in pieces for label, count in zip(labels, rows, strict=True) if label and count}
-        if len(seen) > limits.TERMS:
-            raise too_many_levels(factor.name)
+        if len(seen) > factor.most_levels:
+            raise too_many_levels(factor)
         trees = tree, tree[1] if tree[0] in ("relevel", "treatment") else tree
         labels, order = (tuple(label for label in all_levels(each, seen) if label in seen) for each in trees)
         levels = Levels(labels, (), () if order == labels else order)
     else:
-        levels = merge_levels(factor.name, pieces, declared, notices)
+        levels = merge_levels(factor, pieces, declared or factor.random, notices)
     return levels.starting_with(reference_index(factor.reference, levels.labels)) if factor.reference else levels
 
 
@@ -163,17 +169,17 @@ def choose_references(levels: dict[Variable, Levels], references: Mapping[str, s
         levels[factor] = levels[factor].starting_with(levels[factor].require(str(label), factor.name, "--reference"))
 
 
-def merge_levels(name: str, pieces: Sequence[PieceLevels], declared: bool, notices: Notices) -> Levels:
+def merge_levels(factor: Variable, pieces: Sequence[PieceLevels], declared: bool, notices: Notices) -> Levels:
     """The sorted levels of a plain column, from each piece's labels and counts. `declared` is --categorical."""
-    counts: Counter[str] = Counter()
+    name, counts = factor.name, Counter[str]()
     written: set[str | None] = set()
     for labels, rows in pieces:
         counts.update(
             {str(label): count for label, count in zip(labels, rows.tolist(), strict=True) if label and count}
         )
         written.update(label for label in labels if not isinstance(label, NumberLabel))
-        if len(counts) > limits.TERMS:
-            raise too_many_levels(name)
+        if len(counts) > factor.most_levels:
+            raise too_many_levels(factor)
     if _are_truths(counts):
         return _merge_truths(counts)
     values = {label: value for label in counts if (value := _number(label)) is not None}

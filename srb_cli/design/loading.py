@@ -145,6 +145,8 @@ class _Loader:
         if specification.clusters:
             keys = [values.keys(Expression.of_name(name)) for name in specification.clusters]
             chunk["clusters"] = np.array(keys)[:, self.admitted]
+        if specification.folds:
+            chunk["folds"] = values.keys(Expression.of_name(specification.folds))[self.admitted]
         if absorbed := self.predictors.absorbed:
             keys = [crossed(map(values.keys, each)) for each in absorbed]
             chunk["absorbed"] = np.array(keys)[:, self.admitted]
@@ -233,8 +235,8 @@ class _Loader:
         if len(labels) > limits.TERMS:
             used = words.encode(coded.label_series().gather(codes))
             codes, labels = used.codes, used.labels
-            if len(labels) > limits.TERMS and self.strict:
-                raise too_many_levels(variable.name)
+            if len(labels) > variable.most_levels and self.strict:
+                raise too_many_levels(variable)
         chunk[key] = codes.astype(np.min_scalar_type(len(labels)), copy=False)
         return label_texts(labels)
 
@@ -250,8 +252,9 @@ def _sum_of_squares(column: Array) -> float:
     return float(column @ column) or 1e-300 * bool(column.any())
 
 
-def too_many_levels(name: str) -> InputError:
+def too_many_levels(factor: Variable) -> InputError:
     return InputError(
-        f"{quoted(name)} has more levels than the limit of {limits.TERMS:,} terms. Pass it to --absorb to fit its "
-        "effects without reporting them, to --cluster if it only says which rows belong together, or to --exclude."
+        f"{quoted(factor.name)} has more levels than the limit of {factor.most_levels:,} terms. Pass it to --absorb "
+        "to fit its effects without reporting them, to --cluster if it only says which rows belong together, or to "
+        "--exclude."
     )

@@ -20,9 +20,9 @@ def select(wanted: Sequence[str], layout: Layout) -> list[str]:
     return list(dict.fromkeys(name for _, found in _look_up(wanted, terms_by_column(layout)) for name in found))
 
 
-def check_selection(wanted: Sequence[str], layout: Layout) -> None:
-    """Raise if part of --show matches nothing. Called before the fit, so that a slip does not cost one."""
-    _check(wanted, terms_by_column(layout) if wanted else {})
+def check_selection(wanted: Sequence[str], layout: Layout, flag: str = "--show") -> None:
+    """Raise if part of the flag's value matches nothing. Called before the fit, so that a slip does not cost one."""
+    _check(wanted, terms_by_column(layout) if wanted else {}, flag)
 
 
 def term_of(name: str) -> str:
@@ -37,16 +37,19 @@ def select_among(wanted: Sequence[str], names: Sequence[str]) -> list[str]:
         columns = re.findall(rf"`([^`]+)`|({BARE_NAME})(?![\w.(=])", text) if "(" in text else []
         return Variable(Expression(text, ("name", text), (text, *map("".join, columns))), False)
 
-    terms = {name: Term(tuple(map(variable, _split(term_of(name), ":"))) * (name != "(Intercept)")) for name in names}
+    terms = {
+        name: Term(tuple(map(variable, split_outside_brackets(term_of(name), ":"))) * (name != "(Intercept)"))
+        for name in names
+    }
     _check(wanted, terms)
     return list(dict.fromkeys(name for _, found in _look_up(wanted, terms) for name in found))
 
 
-def _check(wanted: Sequence[str], terms: dict[str, Term]) -> None:
+def _check(wanted: Sequence[str], terms: dict[str, Term], flag: str = "--show") -> None:
     for text, found in _look_up(wanted, terms):
         if not found:
             choices = [*(term.name for term in terms.values()), *(terms if "[" in text else ())]
-            raise InputError(f"--show names {quoted(text)}, which matches no term. {suggestion(text, choices)}")
+            raise InputError(f"{flag} names {quoted(text)}, which matches no term. {suggestion(text, choices)}")
 
 
 def _look_up(wanted: Sequence[str], terms: dict[str, Term]) -> Iterator[tuple[str, list[str]]]:
@@ -55,11 +58,11 @@ def _look_up(wanted: Sequence[str], terms: dict[str, Term]) -> Iterator[tuple[st
         if found := _named(value, terms):
             yield value, found
             continue
-        for text in [part for part in _split(value, ",") if part] or [value]:
+        for text in [part for part in split_outside_brackets(value, ",") if part] or [value]:
             yield text, _named(text, terms) or _globbed(text, terms)
 
 
-def _split(text: str, separator: str) -> list[str]:
+def split_outside_brackets(text: str, separator: str) -> list[str]:
     """Split at the separator, but not within brackets or backticks, as in poly(age,2)."""
     parts, depth, quoting = [""], 0, False
     for character in text:
@@ -75,7 +78,7 @@ def _split(text: str, separator: str) -> list[str]:
 def _loosely(name: str) -> list[str]:
     """Without letter case, blanks, backticks, a factor's wrapper, or the order of an interaction's variables."""
     name = re.sub(r"\b(?:C|factor)\(([^()]*)\)", r"\1", name).replace("^", "**")
-    return sorted(re.sub(r"[\s`]", "", part).casefold() for part in _split(name, ":"))
+    return sorted(re.sub(r"[\s`]", "", part).casefold() for part in split_outside_brackets(name, ":"))
 
 
 def _named(text: str, terms: dict[str, Term]) -> list[str]:

@@ -7,6 +7,7 @@ from itertools import product
 
 from srb_cli.common.classes import structure
 from srb_cli.formula.expressions import Expression, Variable
+from srb_cli.formula.smooths import SMOOTHS
 from srb_cli.tables.columns import Kind
 
 
@@ -22,7 +23,17 @@ class Term:
 
     @property
     def name(self) -> str:
-        return ":".join(variable.name for variable in self.variables) or "(Intercept)"
+        names = (f"(1 | {each.name})" if each.random else each.name for each in self.variables)
+        return ":".join(names) or "(Intercept)"
+
+    @property
+    def is_random(self) -> bool:
+        return any(variable.random for variable in self.variables)
+
+    @property
+    def is_penalized(self) -> bool:
+        """Whether it has a penalty of its own, as a smooth or a random intercept."""
+        return self.is_random or any(variable.expression.tree[0] in SMOOTHS for variable in self.variables)
 
     @property
     def factors(self) -> tuple[Variable, ...]:
@@ -42,12 +53,12 @@ class Term:
 def code_terms(products: Sequence[tuple[Variable, ...]], intercept: bool) -> tuple[Term, ...]:
     """The terms in R's order and coding: a factor loses its first level if an earlier term holds the rest.
 
-    With no intercept, the model's first factor keeps all its levels.
+    With no intercept, the model's first factor keeps all its levels. Random intercepts keep all, and come last.
     """
     terms = [Term(())] if intercept else []
     earlier: dict[Variable, list[frozenset[Variable]]] = {}
     needs_constant = not intercept
-    for written in sorted(products, key=len):
+    for written in sorted(products, key=lambda each: (Term(each).is_random, len(each))):
         variables = tuple(replace(each, omitted=None) for each in written)
         omitted = {
             variable: each.omitted
@@ -58,7 +69,7 @@ def code_terms(products: Sequence[tuple[Variable, ...]], intercept: bool) -> tup
         for factor in (each for each in Term(variables).factors if not omitted.get(each)):
             rest = set(variables) - {factor}
             covered = not rest or any(rest <= other for other in earlier.get(next(iter(rest)), ()))
-            if needs_constant or not covered:
+            if needs_constant or not covered or factor.random:
                 fully_coded.add(factor)
             needs_constant = False
         terms.append(Term(variables, frozenset(fully_coded), omitted))
@@ -79,6 +90,10 @@ class Predictors:
     @property
     def absorbed_names(self) -> list[str]:
         return ["^".join(part.label for part in each) for each in self.absorbed]
+
+    @property
+    def has_penalties(self) -> bool:
+        return any(term.is_penalized for term in self.terms)
 
     @property
     def intercept(self) -> bool:
@@ -129,6 +144,8 @@ class Specification:
     where_columns: dict[str, str] = field(default_factory=dict)
     # The columns whose levels the user asked for by name.
     declared: frozenset[str] = frozenset()
+    # The column whose values are the folds of --cv.
+    folds: str | None = None
 
     @property
     def multiples(self) -> dict[str, Expression]:
@@ -138,7 +155,8 @@ class Specification:
     @cached_property
     def variables(self) -> list[Variable]:
         numbers = [Variable(expression, False) for expression in self.multiples.values()]
-        keyed = [*map(Expression.of_name, self.clusters), *(part for each in self.predictors.absorbed for part in each)]
+        named = [*self.clusters, *filter(None, [self.folds])]
+        keyed = [*map(Expression.of_name, named), *(part for each in self.predictors.absorbed for part in each)]
         clusters = [Variable(expression, True) for expression in keyed]
         return list(dict.fromkeys([*filter(None, [self.response]), *self.predictors.variables, *numbers, *clusters]))
 

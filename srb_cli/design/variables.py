@@ -14,7 +14,7 @@ from srb_cli.common.errors import InputError, quoted
 from srb_cli.design.keys import label_keys, whole_number_keys
 from srb_cli.design.specification import Specification
 from srb_cli.design.values import NumberLabel, label_texts
-from srb_cli.formula import curves
+from srb_cli.formula import curves, smooths
 from srb_cli.formula.computed import Computed, either
 from srb_cli.formula.evaluation import Evaluator
 from srb_cli.formula.expressions import Expression, Tree
@@ -152,10 +152,14 @@ class Variables:
 
     def beyond_knots(self, expression: Expression) -> Array | None:
         """The rows in which a spline is extrapolated."""
-        if expression.tree[0] not in ("ns", "bs"):
-            return None
-        (low, high), values = curves.spline_of(expression.tree).boundary, self.computed(expression.tree[1]).values
-        return either([(values < low) | (values > high)])
+        tree, ranges = expression.tree, []
+        if tree[0] in smooths.SMOOTHS:
+            ranges = [
+                (self.computed(each[1]).values, *smooths.knots_of(each)[[0, -1]]) for each in smooths.margins_of(tree)
+            ]
+        elif tree[0] in ("ns", "bs"):
+            ranges = [(self.computed(tree[1]).values, *curves.spline_of(tree).boundary)]
+        return either((values < low) | (values > high) for values, low, high in ranges)
 
 
 def admit(specification: Specification, values: Variables, dropped: Counter[str]) -> Array:

@@ -49,17 +49,17 @@ def check_scheme(
             "an outlier or a slip.",
         )
     in_r = "R's are the field model_std_error of --format csv or json"
-    corrected = not plain and errors not in CONVENTIONS
+    corrected = not plain and errors not in CONVENTIONS and fit.penalty is None
     if (df := fit.residual_df) < FEWEST_DF and corrected and not pool.fixed_variance:
         notices.note(
             "few_rows",
-            f"The residuals have only {counted(df, 'degree')} of freedom. The intervals allow for that, if the "
+            f"The residuals have only {counted(round(df), 'degree')} of freedom. The intervals allow for that, if the "
             "errors are roughly normal; the root's quantile does not.",
         )
     elif df < FEWEST_DF and plain:
         notices.warn(
             "few_rows",
-            f"The residuals have only {counted(df, 'degree')} of freedom, too few for the bootstrap's standard "
+            f"The residuals have only {counted(round(df), 'degree')} of freedom, too few for the bootstrap's standard "
             f"errors and intervals to be trusted. {in_r}.",
         )
     factor = 1.0 if exact or not dispersion else (pool.variance / dispersion) ** 0.5

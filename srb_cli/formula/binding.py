@@ -6,6 +6,7 @@ from collections.abc import Callable
 from srb_cli.common.errors import InputError, quoted
 from srb_cli.formula import signatures
 from srb_cli.formula.signatures import CURVES, SIGNATURES, SUMMARIES, function_name, match_arguments
+from srb_cli.formula.smooths import smooth_of
 from srb_cli.formula.syntax import Node
 from srb_cli.formula.trees import ABSENT, NOT_AVAILABLE, Tree, branches, is_truth
 
@@ -93,6 +94,8 @@ class Binder:
             self._setting(given[parameter][0], f"the {parameter} of {name}()") if parameter in given else ABSENT
             for parameter in signature.settings
         ]
+        if name == "s":
+            return smooth_of(operands, *settings)
         if name == "scale":
             return _scaled(*operands, *settings)
         if name == "as.integer":

@@ -4,6 +4,7 @@ import numpy as np
 
 from srb_cli.common.arrays import Array
 from srb_cli.formula.settings import Settings
+from srb_cli.formula.smooths import SMOOTHS, curve_columns, penalties_of
 from srb_cli.formula.splines import Spline
 from srb_cli.formula.trees import Tree
 
@@ -37,6 +38,8 @@ def spline_of(tree: Tree) -> Spline:
 
 
 def width(tree: Tree) -> int:
+    if tree[0] in SMOOTHS:
+        return int(penalties_of(tree).shape[1])
     if tree[0] in ("ns", "bs"):
         return spline_of(tree).width
     return polynomial_degree(Settings(tree)) if tree[0] == "poly" else len(Settings(tree).numbers("alpha"))
@@ -55,6 +58,8 @@ def columns(tree: Tree, values: Array) -> Array:
 def _columns(tree: Tree, values: Array) -> Array:
     if tree[0] in ("ns", "bs"):
         return spline_of(tree).columns(values)
+    if tree[0] == "smooth":
+        return curve_columns(tree, values)
     if tree[0] == "poly":
         return np.array([values**power for power in range(1, width(tree) + 1)])
     settings = Settings(tree)

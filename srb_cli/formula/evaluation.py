@@ -6,7 +6,7 @@ import numpy as np
 
 from srb_cli.common.arrays import Array
 from srb_cli.common.errors import InputError
-from srb_cli.formula import curves, grouping
+from srb_cli.formula import curves, grouping, smooths
 from srb_cli.formula.arithmetic import COMPARISONS, OPERATIONS, TRUTH_VALUED
 from srb_cli.formula.computed import Computed, either, number_in
 from srb_cli.formula.settings import Constant, constants
@@ -38,6 +38,11 @@ class Evaluator:
         if operation == "column":
             curve = self.value(tree[1])
             return Computed(curve.values[int(tree[2][1])], curve.missing)
+        if operation == "tensor":
+            across, along = map(self.value, tree[1:])
+            return Computed(
+                smooths.surface_columns(across.values, along.values), either([across.missing, along.missing])
+            )
         if operation in BASES:
             operand = self.value(tree[1])
             return Computed(curves.columns(tree, operand.values), operand.missing)

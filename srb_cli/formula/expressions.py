@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from srb_cli.common import limits
 from srb_cli.common.deferred import pl
 from srb_cli.common.errors import InputError, quoted
 from srb_cli.formula import curves, trees
@@ -90,12 +91,18 @@ class Variable:
     basis: tuple[Expression, ...] = field(default=(), compare=False)
     # The call of relevel() or Treatment() that chooses the first level.
     reference: Tree | None = None
+    # Whether its levels are those of a random intercept.
+    random: bool = False
     # Inside i(), until the terms are coded: the levels that get no column. A number there has none, and stays a number.
     omitted: tuple[str, ...] | None = None
 
     @property
     def name(self) -> str:
         return self.expression.label
+
+    @property
+    def most_levels(self) -> int:
+        return limits.RANDOM_LEVELS if self.random else limits.TERMS
 
 
 def parse_expression(text: str, flag: str, resolve: Callable[[str], str] = str) -> Expression:

@@ -13,6 +13,7 @@ from srb_cli.common.notices import Notices
 from srb_cli.formula import curves, grouping
 from srb_cli.formula.settings import Settings, evenly
 from srb_cli.formula.signatures import SUMMARIES, operands_of, with_settings
+from srb_cli.formula.smooths import learn_smooth
 from srb_cli.formula.sorted_sample import SortedSample
 from srb_cli.formula.trees import ABSENT, Tree, branches, vector
 
@@ -26,6 +27,8 @@ def has_to_learn(tree: Tree) -> bool:
     if operation in ("ns", "bs"):
         settings = Settings(tree)
         return "Boundary.knots" not in settings or ("df" in settings and "knots" not in settings)
+    if operation == "smooth":
+        return "knots" not in Settings(tree)
     if operation == "poly":
         return not Settings(tree).truth("raw", False)
     if operation == "cut":
@@ -52,6 +55,8 @@ def learn_from_numbers(tree: Tree, sample: SortedSample, name: str, notices: Not
     operation, settings = tree[0], Settings(tree)
     if operation in ("ns", "bs"):
         return _spline(tree, sample, name, notices)
+    if operation == "smooth":
+        return learn_smooth(tree, sample, name)
     if operation == "poly":
         return ("orthogonal", tree[1], *map(vector, _recurrence(sample, curves.polynomial_degree(settings), name)))
     if operation == "cut":
@@ -118,7 +123,7 @@ def _moments(alpha: Array, norms: Array, values: Array) -> Array:
 
 def _recurrence(sample: SortedSample, degree: int, name: str) -> tuple[list[float], list[float]]:
     """Stieltjes' procedure: each polynomial is made from the two before it, and then measured."""
-    if not sample.has_distinct(degree + 1):
+    if len(sample.smallest_distinct(degree + 1)) <= degree:
         raise InputError(f"{quoted(name)} needs more different values than its degree, {degree}. Lower the degree.")
     alpha, norms, unit = [_mean(sample)], [sample.rows**0.5], sample.high - sample.low
     for _ in range(degree):

@@ -52,8 +52,9 @@ class SortedSample:
         """The sum over all values of `function`, which maps shape (values,) to (..., values)."""
         return np.asarray(self._total(_sums, function))
 
-    def has_distinct(self, count: int) -> bool:
-        return len(set(self._total(_smallest, count))) >= count
+    def smallest_distinct(self, count: int) -> Array:
+        """The least `count` different values in order, or all if there are fewer."""
+        return np.array(sorted(set(self._total(_smallest, count)))[:count])
 
     def quantiles(self, probabilities: Array, within: tuple[float, float] | None = None) -> Array:
         """Type 7 of Hyndman and Fan (1996), with the arithmetic of R's quantile(). NaN if no value is within."""

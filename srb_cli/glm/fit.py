@@ -40,17 +40,23 @@ class Fit:
     single_levels: Array | None = None
     # Projects absorbed effects out anew, under the weights of the observed information. None if it cannot.
     observed_projection: Callable[[], Data | None] | None = None
+    # Of a penalized fit: its effective degrees of freedom, and the square S, in parameters, that its information holds.
+    edf: float | None = None
+    penalty: Array | None = None
 
     def with_observed_information(self) -> "Fit":
         """The same estimates, with the observed information in place of the expected one.
 
-        It is this fit itself where the two agree, on a boundary, or where the observed one is not positive definite.
+        It is this fit itself where the two agree, on a boundary, under a penalty, or where the observed one is not
+        positive definite.
         """
         return self._observed or self
 
     @cached_property
     def _observed(self) -> "Fit | None":
         solution = self.solution
+        if self.penalty is not None:
+            return None
         if self.model.canonical or solution.on_boundary or solution.point.kind is Information.OBSERVED:
             return None
         try:
@@ -62,7 +68,9 @@ class Fit:
             return None
 
     @property
-    def residual_df(self) -> int:
+    def residual_df(self) -> float:
+        if self.edf is not None:
+            return max(self.data.observations - self.edf, 1)
         return self.data.observations - self.data.basis.size - self.absorbed_rank
 
     @property

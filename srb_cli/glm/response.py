@@ -132,7 +132,7 @@ def _from_levels(dataset: Dataset, binomial: bool, event: str | None, notices: N
     name, pieces = dataset.response.name, dataset.response_labels
     if dataset.specification.trials:
         raise InputError(f"With --trials, the response {quoted(name)} must be a count of events, not text.")
-    levels = merge_levels(name, pieces, True, Notices())
+    levels = merge_levels(dataset.response, pieces, True, Notices())
     spellings = {label.casefold(): label for label in reversed(levels.labels)}
     same = {label: label for label in levels.labels}
     if len(spellings) == 2 < len(levels.labels):

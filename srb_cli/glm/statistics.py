@@ -135,7 +135,9 @@ def compute_statistics(fit: Fit, *, shape_estimated: bool) -> Statistics:
     deviance, tally = max(point.deviance, 0.0), _tally(fit)
     log_likelihood = _log_likelihood(fit, deviance, tally)
     rank = data.basis.size + fit.absorbed_rank + fit.separated_levels + len(fit.recessions)
-    parameters = rank + family.estimates_dispersion + shape_estimated
+    parameters = (
+        (rank if fit.edf is None else fit.edf + len(fit.recessions)) + family.estimates_dispersion + shape_estimated
+    )
     dispersion = fit.pearson_dispersion if family.estimates_dispersion else 1.0
     aic, bic = (penalty * parameters - 2 * log_likelihood for penalty in (2, math.log(fit.null_data.observations)))
     null = _null_deviance(fit, tally)

@@ -77,5 +77,5 @@ def coefficient_table(
         if column in numbers
         else Coefficient(name, "aliased" if column in aliased else "separated")
         for column, name in enumerate(basis.layout.names)
-        if basis.layout.terms[column] not in pruned_terms and (column or not basis.projected)
+        if basis.layout.terms[column] not in pruned_terms and (column or not basis.layout.predictors.absorbed)
     ]

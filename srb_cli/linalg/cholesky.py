@@ -107,6 +107,11 @@ class InverseCholesky:
         np.einsum("ii->i", inverse)[self.run] += self.scales**2
         return inverse
 
+    def log_determinant(self) -> float:
+        """That of L L'."""
+        others = np.delete(np.arange(self.rest.shape[1]), self.run)
+        return -2 * float(np.log(self.scales).sum() + np.log(self.rest[np.arange(len(others)), others]).sum())
+
     def inverse_diagonal(self) -> Array:
         diagonal = np.einsum("ij,ij->j", self.rest, self.rest)
         diagonal[self.run] += self.scales**2
@@ -208,6 +213,16 @@ def independent_whitener(
             return candidates, factor.times
     kept = independent_columns(gram, np.where(candidates, smallest_pivot, np.inf))
     return kept, inverse_cholesky(gram[np.ix_(kept, kept)]).times
+
+
+def square_root(square: Array) -> Array:
+    """R, of shape (rank, columns), for which R'R is a positive semidefinite square."""
+    scales = np.sqrt(square.diagonal())
+    if np.count_nonzero(square) == np.count_nonzero(scales):
+        return np.asarray(np.diag(scales)[scales > 0])
+    scales = np.where(scales > 0, scales, 1)
+    values, axes = np.linalg.eigh(square / scales / scales[:, None])
+    return np.asarray((axes * np.sqrt(values.clip(0))).T[values > SMALLEST_PIVOT] * scales)
 
 
 def null_vectors(gram: Array, kept: Array) -> Array:

@@ -54,6 +54,16 @@ class Symmetric(NamedTuple):
     def diagonal(self) -> Array:
         return np.concatenate([self.dense.diagonal(), *self.diagonals])
 
+    def times(self, vector: Array) -> Array:
+        """The product with a vector, without the whole matrix being written out."""
+        parts = [slice(0, len(self.dense)), *self.cell_spans]
+        result = self.diagonal() * vector
+        result[parts[0]] = self.dense @ vector[parts[0]]
+        for (rows, columns), table in zip(combinations(parts, 2), self.crosses + self.tables, strict=True):
+            result[rows] += table @ vector[columns]
+            result[columns] += vector[rows] @ table
+        return result
+
     def with_diagonal(self, diagonal: Array) -> "Symmetric":
         np.fill_diagonal(dense := self.dense.copy(), diagonal[: len(dense)])
         return self._replace(dense=dense, diagonals=tuple(diagonal[span] for span in self.cell_spans))

@@ -29,6 +29,12 @@ from srb_cli.results.fit import ModelSummary
 FORMAT_NAME = "srb model"
 FORMAT_VERSION = 3
 DOCUMENT = "model.json"
+# The `errors` of a lasso or an elastic net.
+NO_ERRORS = "none"
+NO_INTERVALS = (
+    "A lasso or an elastic net has no standard errors or intervals: the same rows chose its terms, and the usual ones "
+    "do not hold after that. --penalty ridge gives intervals."
+)
 ARRAYS = ("estimates", "deviations", "aliases", "undetermined")
 EFFECT_ARRAYS = ("keys", "values", "null_direction")
 LARGEST_DOCUMENT = 2**28
@@ -111,9 +117,14 @@ class SavedModel:
     holdout: Split | None = None
 
     @property
+    def selected(self) -> bool:
+        """Whether a lasso or an elastic net chose its terms, so that no estimand has an interval."""
+        return self.details is not None and self.details.errors == NO_ERRORS
+
+    @property
     def means_have_intervals(self) -> bool:
         """Absorbed effects have no replicates, and every mean holds some."""
-        return self.encoder.effects is None
+        return self.encoder.effects is None and not self.selected
 
     def require_details(self, purpose: str) -> Details:
         if self.details is None:
@@ -198,6 +209,7 @@ def write_model(saved: SavedModel, file: BinaryIO) -> None:
         "response": saved.response,
         "event": saved.event,
         "level": saved.level,
+        "absorbed_random": effects and effects.random,
         "absorbed_sizes": effects and list(map(int, effects.sizes)),
         "absorbed_null_slopes": effects and effects.null_slopes,
         **saved.encoder.to_document(),
@@ -279,7 +291,7 @@ def _read_effects(archive: zipfile.ZipFile, document: dict[str, Any]) -> FixedEf
     ):
         raise ValueError
     null_slopes = {name: float(value) for name, value in document.get("absorbed_null_slopes", {}).items()}
-    return FixedEffects(sizes, keys, numbers[0], numbers[1], null_slopes)
+    return FixedEffects(sizes, keys, numbers[0], numbers[1], null_slopes, bool(document.get("absorbed_random")))
 
 
 def _from_document(

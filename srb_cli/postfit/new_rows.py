@@ -100,12 +100,15 @@ class RowCounts:
             "no_interval": "a term that rests on a single row or cluster, and so no interval",
             "range": "a mean or an interval that leaves the family's range, and so null in its place",
             "outside": "a mean outside the family's range, which counts as it is",
+            "new_level": "a level that the random intercept did not see, and so its mean, 0",
             "zero_weight": f"a weight, a count or trials of 0, and so {loss}",
         }
         for reason, message in messages.items():
             if count := self.reasons[reason]:
                 rows = f"{counted(count, 'row')} of {self.chosen:,}"
-                usual = reason == "zero_weight" or (reason == "missing" and count < usual_missing * (count + self.used))
+                usual = reason in ("zero_weight", "new_level") or (
+                    reason == "missing" and count < usual_missing * (count + self.used)
+                )
                 tell = notices.note if usual else notices.warn
                 tell(f"predict_{reason}", f"{rows} {'has' if count == 1 else 'have'} {message}.")
 

@@ -11,6 +11,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from srb_cli.report.fit_page import title
 from srb_cli.report.page import number, percent
+from srb_cli.report.penalty_picture import draw_panels, height_of, panels_of
 from srb_cli.report.plots import BLUE, GREY, MOST_TERMS, ORANGE, add_heading, short_label
 from srb_cli.report.terms import (
     LARGEST_EXPONENT,
@@ -49,7 +50,7 @@ def _row(label: str, estimand: Coefficient | Estimate, texts: list[str]) -> Row:
 def _choose_terms(result: FitDocument) -> tuple[list[Coefficient], int]:
     """Those to draw, and how many there are. Numbers come before levels, and a short list of levels before a long."""
     terms = result._terms
-    found = [each for each in shown_coefficients(result) if each.status == "ok"]
+    found = [each for each in shown_coefficients(result) if each.estimate is not None]
     if result._shown is None:
         found = [each for each in found if terms[each.term].variables] or found
     sizes = Counter(term.name for term in terms.values())
@@ -153,9 +154,17 @@ def draw_fit(figure: Figure, result: FitDocument) -> None:
     (drawn, count), estimates = _choose_terms(result), result.estimates[:MOST_ESTIMATES]
     heights = [max(ROW_INCHES * len(drawn), 1.2), *[ROW_INCHES * 1.3] * len(estimates)]
     inches = max(3.6, 1.5 + heights[0] + ESTIMATE_INCHES * 1.3 * len(estimates) + 0.3 * bool(estimates))
-    figure.set_size_inches(12, inches)
     add_heading(figure, f"{title(result.model)} ({result.data.rows_used:,} rows)")
-    left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(5, 2)).flat
+    panels, lower = panels_of(result), figure
+    if not result.roots:
+        figure.set_size_inches(12, height_of(panels) + 0.8)
+        draw_panels(figure, panels)
+        return
+    figure.set_size_inches(12, inches + height_of(panels))
+    if panels:
+        upper, lower = figure.subfigures(2, squeeze=False, height_ratios=(height_of(panels), inches)).flat
+        draw_panels(upper, panels)
+    left, right = lower.subfigures(1, 2, squeeze=False, width_ratios=(5, 2)).flat
     first, *others = left.subplots(len(heights), squeeze=False, height_ratios=heights).flat
     if drawn:
         _draw_terms(first, result, drawn, count)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from srb_cli.common.errors import counted
 from srb_cli.report.page import Page, number, percent
+from srb_cli.report.penalty_page import write_selected, write_smooths
 from srb_cli.report.terms import (
     GEOMETRIC,
     NO_RATIO,
@@ -70,7 +71,7 @@ def _coefficients(page: Page, result: FitDocument, shown: list[Coefficient], bou
     for each in shown:
         first, *rest = ratio_figures(each) if ratio else _cells(each)
         significance = p_value(each.p_value, result.bootstrap.resamples)
-        rows.append([each.term, first if each.status == "ok" else each.status, *rest, significance])
+        rows.append([each.term, each.status if each.estimate is None else first, *rest, significance])
     headings = ["Ratio" if ratio == GEOMETRIC else ratio] if ratio else ["Estimate", "Std. error"]
     lacking = "The term rests on a single row or cluster, so no interval can hold."
     _marked_table(page, ["Term", *headings, *bounds, "p-value"], rows, shown, lacking)
@@ -82,7 +83,7 @@ def _coefficients(page: Page, result: FitDocument, shown: list[Coefficient], bou
             page.footnote(f"For {name}, the figure is the baseline itself, and no ratio.")
     if result.bootstrap.simultaneous:
         page.footnote("These intervals and p-values hold for all terms at once.")
-    if len(shown) < len(result.coefficients):
+    if result._shown is not None and len(shown) < len(result.coefficients):
         page.footnote(_hidden(result, {each.term for each in shown}))
 
 
@@ -140,8 +141,13 @@ def _anova(page: Page, result: FitDocument, shown: list[Coefficient]) -> None:
 def write_tables(page: Page, result: FitDocument) -> None:
     bounds = [f"{percent(result.bootstrap.level)} {end}" for end in ("low", "high")]
     shown = shown_coefficients(result)
+    if result.penalty and result.penalty.alpha:
+        write_selected(page, result)
+        return
     page.gap()
     _coefficients(page, result, shown, bounds)
+    if result.smooths:
+        write_smooths(page, result, p_value)
     if result.estimates:
         page.gap()
         _estimates(page, result.estimates, bounds)

@@ -14,7 +14,7 @@ LARGEST_EXPONENT = 700
 
 def shown_coefficients(result: FitDocument) -> list[Coefficient]:
     if result._shown is None:
-        return result.coefficients
+        return [each for each in result.coefficients if not result._terms[each.term].is_penalized]
     places = {name: place for place, name in enumerate(result._shown)}
     return sorted((each for each in result.coefficients if each.term in places), key=lambda each: places[each.term])
 

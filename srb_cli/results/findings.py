@@ -142,6 +142,8 @@ class ValidationDocument:
     against_metrics: list[Metric] = field(default_factory=list)
     comparison: list[Metric] = field(default_factory=list)
     double_lift: list[LiftBin] = field(default_factory=list)
+    # Under `fit --cv`, the number of folds.
+    folds: int | None = None
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from srb_cli.common.version import __version__
 if TYPE_CHECKING:
     from srb_cli.common.arrays import Array
     from srb_cli.results.findings import ValidationDocument
+    from srb_cli.results.penalties import PenaltySummary, SmoothTerm
 
 FORMAT_VERSION = 1
 
@@ -61,7 +62,7 @@ class ModelSummary:
     references: dict[str, str]
     pruned: list[PrunedPredictor]
     formula: str | None = None
-    residual_df: int | None = None
+    residual_df: float | None = None
     bic: float | None = None
     counts: str | None = None
     # The rows used, each as often as its count says.
@@ -74,6 +75,8 @@ class ModelSummary:
     r_squared: float | None = None
     within_r_squared: float | None = None
     deviance_explained: float | None = None
+    # The effective degrees of freedom. Without a penalty, they are the rank.
+    edf: float | None = None
 
 
 @dataclass(frozen=True)
@@ -190,6 +193,8 @@ class FormulaTerm(NamedTuple):
     has_levels: bool
     # The intercept, or the levels that stand in for it. Their exponentials are odds or means, and no ratios.
     is_baseline: bool
+    # A smooth or a random intercept, which has a line of its own in place of its coefficients.
+    is_penalized: bool = False
 
 
 def existing(number: float) -> float | None:
@@ -199,7 +204,11 @@ def existing(number: float) -> float | None:
 def to_plain(value: Any) -> Any:
     """Dictionaries, lists and numbers as JSON has them. Fields left out of a class's repr are left out here."""
     if is_dataclass(value):
-        return {each.name: to_plain(getattr(value, each.name)) for each in fields(value) if each.repr}
+        return {
+            each.metadata.get("json", each.name): to_plain(getattr(value, each.name))
+            for each in fields(value)
+            if each.repr
+        }
     if isinstance(value, dict):
         return {key: to_plain(item) for key, item in value.items()}
     if isinstance(value, list):
@@ -236,3 +245,5 @@ class FitDocument:
     anova: list[TermTest] | None = None
     validation: "ValidationDocument | None" = None
     srb_version: str = __version__
+    smooths: "list[SmoothTerm]" = field(default_factory=list)
+    penalty: "PenaltySummary | None" = None

@@ -19,7 +19,7 @@ from srb_cli.inference.intervals import check_resamples
 from srb_cli.inference.small_sample.student import MANY_DF
 from srb_cli.postfit.format_2 import Format2Uncertainty
 from srb_cli.postfit.holdout import SplitTable
-from srb_cli.postfit.model_file import SavedModel, Split, read_model
+from srb_cli.postfit.model_file import NO_INTERVALS, SavedModel, Split, read_model
 from srb_cli.postfit.new_rows import Context
 from srb_cli.postfit.products import frequency_first
 from srb_cli.runs.result import Result
@@ -64,7 +64,10 @@ def open_table(
     if phase != "validate":
         for each in models:
             _recall_fit(each, notices)
-        check_resamples(saved.deviations.shape[1], {f"--level {level:.10g}": (1 - level) / 2}, notices)
+        if any(each.selected for each in models):
+            notices.note("no_intervals", NO_INTERVALS)
+        else:
+            check_resamples(saved.deviations.shape[1], {f"--level {level:.10g}": (1 - level) / 2}, notices)
     reading, condition = _reading(saved, arguments, notices), all_of(several(arguments["where"]))
     with open_engine(gather(ResourceOptions, arguments), progress) as engine, progress.phase(phase):
         table = SplitTable(data, reading, engine, notices, _definitions(models))

@@ -52,10 +52,12 @@ def prepare(fit: Fit, options: BootstrapOptions, notices: Notices) -> Preparatio
     if options.errors in ("robust", "cluster") and not options.literal:
         fit = fit.with_observed_information()
     data, sampling = fit.data, choose_sampling(fit, options.scheme)
-    corrected = options.fold != "paper" and options.errors not in CONVENTIONS
+    # The corrections, and the check on bias, are those of maximum likelihood.
+    plain = options.fold == "paper" or fit.penalty is not None
+    corrected = not plain and options.errors not in CONVENTIONS
     others = [
         sampling.take if corrected else None,
-        partial(bias_scores, fit.model, sampling.dispersion, data.rows) if options.fold != "paper" else None,
+        None if plain else partial(bias_scores, fit.model, sampling.dispersion, data.rows),
         residual_sampler(fit),
     ]
     if options.fold == "paper" or options.cluster:
@@ -88,7 +90,7 @@ def _measure(
     bread, request = Bread.with_leverages(fit, exact=options.scheme == "robust"), _pool_request(fit, options, sizes)
     scores = RobustScores.named(str(options.errors), fit)
     # Guarding takes its meat from the observed information, which under any other link needs a pass of its own.
-    with_meat = not options.cluster and (options.errors != "guarded" or fit.model.canonical)
+    with_meat = not options.cluster and (options.errors != "guarded" or fit.model.canonical or fit.penalty is not None)
     folding = (
         partial(fold_in_leverage_pass, bread, scores if wild else None, row_fold_shape(data, sizes[0]), seed)
         if fold
@@ -111,13 +113,15 @@ def _measure(
     if options.errors == "model":
         variance = fit.pearson_dispersion if fit.model.family.estimates_dispersion else 1.0
     pool = request.finish(pool_sums, whole, variance)
+    # A penalty S counts as further rows, those of S^1/2, whose scores have the pool's variance.
+    prior = None if fit.penalty is None else pool.variance * fit.penalty
     if options.cluster:
         from srb_cli.bootstrap.clusters import ClusterScheme
         from srb_cli.covariance.multiway import cluster_meat
 
         clustering = cluster_meat(fit, len(options.cluster), str(options.errors), literal=options.literal)
-        return ClusterScheme(fit, pool, clustering), found
-    meat = data.basis.square(meat) if with_meat else None
+        return ClusterScheme(fit, pool, clustering if prior is None else clustering.with_prior(prior)), found
+    meat = data.basis.square(meat) + (0 if prior is None else prior) if with_meat else None
     scheme = (
         RobustScheme(fit, pool, bread, scores, meat) if wild and meat is not None else PooledScheme(fit, pool, meat)
     )
@@ -129,8 +133,9 @@ def _measure(
 def _pool_request(fit: Fit, options: BootstrapOptions, sizes: Sequence[int]) -> PoolRequest:
     """A slot for every row takes single draws from the whole pool, and fewer slots take sums."""
     rows, pooled = fit.data.rows, options.scheme == "pooled"
-    # With counted rows, even the classical bootstrap draws sums.
-    folded = [min(slots, rows - 1) for slots in sizes if slots < rows or fit.data.observations > rows]
+    # With counted rows, even the classical bootstrap draws sums. A penalized fit always has a fold.
+    summed = fit.data.observations > rows or fit.penalty is not None
+    folded = [min(slots, rows - 1) for slots in sizes if slots < rows or summed]
     dispersion = fit.solution.point.deviance / fit.data.observations
     return PoolRequest(
         Pooling(fit.model, options.pool == "weighted", dispersion, wild=not pooled),

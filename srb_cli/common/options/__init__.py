@@ -11,6 +11,7 @@ from srb_cli.common.options.declaration import (
     require,
 )
 from srb_cli.common.options.model import ModelOptions
+from srb_cli.common.options.penalties import PenaltyOptions
 from srb_cli.common.options.reading import ReadOptions
 from srb_cli.common.options.running import OutputOptions, ResourceOptions
 
@@ -20,6 +21,7 @@ __all__ = [
     "BootstrapOptions",
     "ModelOptions",
     "OutputOptions",
+    "PenaltyOptions",
     "QuestionOptions",
     "ReadOptions",
     "ResourceOptions",

@@ -72,6 +72,9 @@ class Figures:
         return rows
 
     def report(self, notices: Notices) -> None:
+        # A lasso's one note says why it has no intervals.
+        for code in ("no_interval", "absorbed", "unbounded") if self._saved.selected else ():
+            self._doubted.pop(code, None)
         if long_tailed := self._doubted.pop("long_tail", None):
             notices.note("long_tail", LONG_TAIL.format(listed(long_tailed, 5)))
         for code, subjects in self._doubted.items():

@@ -14,6 +14,7 @@ from srb_cli.common.errors import counted, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.engine.base import Chunk, Store
 from srb_cli.engine.summaries import Summary
+from srb_cli.glm.model import Model
 from srb_cli.postfit.model_file import SavedModel
 from srb_cli.postfit.new_rows import Context, RowCounts
 from srb_cli.postfit.responses import check_responses
@@ -22,8 +23,8 @@ from srb_cli.postfit.validate.metrics import METRICS, Metrics, Sums, as_metrics
 from srb_cli.postfit.validate.passes import LIFT, Passes
 from srb_cli.postfit.validate.ranking import EDGES
 from srb_cli.postfit.validate.scored_rows import Challenger, Loaded, Scorer
-from srb_cli.postfit.validate.segments import GroupTotals, as_groups, equal_exposure_edges
-from srb_cli.results.findings import Confusion, LiftBin, Metric, ValidationDocument
+from srb_cli.postfit.validate.segments import GroupTotals, Segmenting, as_groups, equal_exposure_edges
+from srb_cli.results.findings import Confusion, LiftBin, Metric, ModelUsed, RowsUsed, ValidationDocument
 
 BINS, THRESHOLD = 10, 0.5
 WORKING_COLUMNS = 32
@@ -43,26 +44,50 @@ class Questions(NamedTuple):
     response: str | None = None
 
 
+class Scored(NamedTuple):
+    """Rows beside their predictions, in chunks such as `Scorer.load` gives, with what describes them."""
+
+    store: Store
+    parts: Sequence[Loaded]
+    # The family and link that judge the predictions.
+    model: Model
+    summary: ModelUsed
+    rows: RowsUsed
+    clusters: tuple[str, ...]
+    events: bool
+    has_offset: bool
+    by: Sequence[Segmenting] = ()
+
+
 def validate_table(models: Sequence[SavedModel], context: Context, asked: Questions) -> ValidationDocument:
     """The validation of one model, or of the product of two."""
     scorer = Scorer.of(models, context, asked.response, asked.against, asked.by, asked.bins)
-    specification, level, notices = scorer.applied.encoder.specification, context.level, context.notices
+    specification, notices = scorer.applied.encoder.specification, context.notices
     pieces = scorer.reader.pieces(context.table, WORKING_COLUMNS + specification.predictors.stored_numbers)
     context.engine.expect((48 + 8 * len(scorer.by)) * sum(piece.rows for piece in pieces), False)
-    with ExitStack() as stores, np.errstate(all="ignore"):
-        store, counts = stores.enter_context(closing(context.engine.new_store())), RowCounts()
+    with closing(context.engine.new_store()) as store, np.errstate(all="ignore"):
+        counts = RowCounts()
         for part in (parts := store.load(scorer.load, pieces)):
             counts += part.counts
         counts.require_rows(notices, "validation")
         check_responses(responses := [part.responses for part in parts], scorer.summary, notices)
-        events, rankable = scorer.are_events(responses), not any(each.negative for each in responses)
-        passes = Passes(scorer.model, scorer.by, asked.threshold, events=events, compared=bool(asked.against))
+        described = scorer.model, scorer.summary, counts.summary(context), specification.clusters
+        scored = Scored(store, parts, *described, scorer.are_events(responses), scorer.has_offset, scorer.by)
+        return validate_scored(scored, asked, context.level, notices)
+
+
+def validate_scored(scored: Scored, asked: Questions, level: float, notices: Notices) -> ValidationDocument:
+    """The validation of predictions that are already made. It empties their store."""
+    store, parts, events = scored.store, scored.parts, scored.events
+    with ExitStack() as stores, np.errstate(all="ignore"):
+        rankable = not any(part.responses.negative for part in parts)
+        passes = Passes(scored.model, list(scored.by), asked.threshold, events=events, compared=bool(asked.against))
         tasks = [(index, None) for index, part in enumerate(parts) if part.counts.used]
 
         def total(function: Callable[[Chunk], Summary]) -> Summary:
             return store.total(partial(_quietly, function), tasks)
 
-        passes.fit_null(total, scorer.has_offset)
+        passes.fit_null(total, scored.has_offset)
         store, cells, labels = _classify(store, passes, parts, asked.bins)
         stores.enter_context(closing(store))
         sizes = {key: len(own) for key, own in labels.items()} | ({LIFT: asked.bins} if asked.against else {})
@@ -71,8 +96,8 @@ def validate_table(models: Sequence[SavedModel], context: Context, asked: Questi
         samplings = [each.sampling() for each in total(partial(passes.influences, sides, totals))]
         metrics = [side.with_intervals(own, level) for side, own in zip(sides, samplings, strict=False)]
 
-        claim_size = squares / sums[0].expected if rankable and 0 in scorer.model.family.edges else 0
-        columns = zip(scorer.by, labels.values(), totals, samplings[2 * len(sides) - 1 :], strict=False)
+        claim_size = squares / sums[0].expected if rankable and 0 in scored.model.family.edges else 0
+        columns = zip(scored.by, labels.values(), totals, samplings[2 * len(sides) - 1 :], strict=False)
         groups = [
             group
             for each, names, own, sampling in columns
@@ -86,12 +111,12 @@ def validate_table(models: Sequence[SavedModel], context: Context, asked: Questi
             _question_scale(asked.against.name, float(sums[1].expected / sums[0].expected), notices)
         curves = [each.curve() for each in histograms] if metrics[0][METRICS.index("gini")].estimate is not None else []
         doubt = histograms[0].doubt(events) if curves else 0
-    _question([each for own in metrics for each in own], doubt, samplings[0], bool(specification.clusters), notices)
+    _question([each for own in metrics for each in own], doubt, samplings[0], bool(scored.clusters), notices)
     return ValidationDocument(
-        counts.summary(context),
-        scorer.summary,
+        scored.rows,
+        scored.summary,
         level,
-        list(specification.clusters),
+        list(scored.clusters),
         metrics[0],
         histograms[0].bins(asked.bins),
         _confusion(sums[0], asked.threshold) if events else None,
