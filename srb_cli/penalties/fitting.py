@@ -1,6 +1,7 @@
 """From rows to a penalized fit: with the strengths that REML finds, or with the one of --penalty."""
 
 import math
+from contextlib import ExitStack, closing
 from dataclasses import replace
 
 import numpy as np
@@ -85,17 +86,20 @@ def fit_elastic_net(
     penalized = penalized_columns(data.basis.layout, options)
     start = start_from_free_columns(data, model, responses, penalized, estimate_shape=estimate_shape)
     scaling = Scaling.of(start.data, penalized, options.lasso_part, options.standardize or "numbers")
-    folds = None if options.cv is None else deal(start.data, options, seed, clustered=clustered)
-    try:
-        path = trace_path(start, scaling, folds, options.fixed_strength)
-    finally:
-        if folds:
-            folds.close()
-    strength = float(path.strengths[path.chosen(options.rule)]) if options.rule else options.fixed_strength
-    if len(reached := path.parameters[path.strengths >= strength]) and not model.bounded:
-        start = replace(start, parameters=reached[-1])
-    penalty = scaling.at(strength)
-    model, solution = solve_penalized(start, penalty, estimate_shape=estimate_shape)
+    with ExitStack() as stack:
+        folds = (
+            None
+            if options.cv is None
+            else stack.enter_context(closing(deal(start.data, options, seed, clustered=clustered)))
+        )
+        # The first path has the shape of the model without predictors, so it is traced again with the fit's own.
+        for _ in range(2 if estimate_shape and options.rule else 1):
+            path = trace_path(start, scaling, folds, options.fixed_strength)
+            strength = float(path.strengths[path.chosen(options.rule)]) if options.rule else options.fixed_strength
+            reached, penalty = path.parameters[path.strengths >= strength], scaling.at(strength)
+            near = replace(start, parameters=reached[-1]) if len(reached) and not model.bounded else start
+            model, solution = solve_penalized(near, penalty, estimate_shape=estimate_shape)
+            start = replace(start, model=model)
     solution = replace(solution, estimate=with_most_zeros(solution.estimate, start.data.basis, scaling))
     assert solution.point.information is not None
     fit = start.finished(model, solution, penalty.edf(solution.point.information.assemble(), solution.estimate))
