@@ -155,9 +155,10 @@ def settle_size(scheme: Scheme, options: BootstrapOptions, notices: Notices) -> 
 def check_request(options: BootstrapOptions, rows: int, dense_width: int, sizes: list[int], engine: Engine) -> None:
     """Refuse early a b or an R that the memory budget cannot hold."""
     width = dense_width + sum(sizes)
-    options.check_replicates(width - len(sizes) or 1)
     each = 8 * width * (PRODUCTS_HELD + 2 * engine.workplace.threads)
-    cure = f"lower --resamples (-R) to {engine.workplace.ceiling // max(each, 1)}"
+    affordable = engine.workplace.ceiling // max(each, 1)
+    options.check_replicates(width - len(sizes) or 1, affordable)
+    cure = f"lower --resamples (-R) to {affordable}"
     engine.hold("the resamples", each * options.resamples, cure)
     if (size := requested_size(options, rows)) and size.slots < rows and not options.cluster:
         shape = partial(Shape.of, rows=rows, dense_width=dense_width, sizes=sizes)
