@@ -50,18 +50,26 @@ def learn_smooth(tree: Tree, sample: SortedSample, name: str) -> Tree:
     if len(distinct) < FEWEST_KNOTS:
         raise InputError(f"{quoted(name)} needs at least {FEWEST_KNOTS} different values. Give the column without s().")
     levels = evenly(0, 1, min(int(Settings(tree).number("k")), len(distinct)))
-    knots = np.quantile(distinct, levels) if len(distinct) <= MOST_DISTINCT else np.unique(sample.quantiles(levels))
-    if len(knots) < len(levels):
-        # One value holds many of the rows, as 0 often does. The knots that fell on it halve the widest gaps.
-        for _ in range(len(levels) - len(knots)):
-            widest = int(np.diff(knots).argmax())
-            knots = np.insert(knots, widest + 1, knots[widest : widest + 2].mean())
+    if len(distinct) <= MOST_DISTINCT:
+        spline = _interpolating(knots := np.quantile(distinct, levels))
+        sums = spline.columns(distinct) @ sample.rows_with(distinct)
+    else:
+        spline = _interpolating(knots := _spread_ties(sample.quantiles(levels)))
+        sums = sample.sums(spline.columns)
     values, roughness = _orthogonal_shapes(knots)
-    spline = _interpolating(knots)
-    means = np.linalg.solve(spline.columns(knots), sample.sums(spline.columns) / sample.rows)
+    means = np.linalg.solve(spline.columns(knots), sums / sample.rows)
     values -= (values @ means)[:, None]
     learnt = {"knots": knots, "values": values.ravel(), "roughness": roughness}
     return with_settings(tree, {setting: vector(numbers.tolist()) for setting, numbers in learnt.items()})
+
+
+def _spread_ties(quantiles: Array) -> Array:
+    """Where one value holds many rows, as 0 often does, the knots that fall on it halve the widest gaps instead."""
+    knots = np.unique(quantiles)
+    while len(knots) < len(quantiles):
+        widest = int(np.diff(knots).argmax())
+        knots = np.insert(knots, widest + 1, knots[widest : widest + 2].mean())
+    return knots
 
 
 def _orthogonal_shapes(knots: Array) -> tuple[Array, Array]:

@@ -56,6 +56,10 @@ class SortedSample:
         """The least `count` different values in order, or all if there are fewer."""
         return np.array(sorted(set(self._total(_smallest, count)))[:count])
 
+    def rows_with(self, distinct: Array) -> Array:
+        """How many rows have each value, given all the different values in order."""
+        return np.diff(self._total(_count_up_to, distinct), prepend=0)
+
     def quantiles(self, probabilities: Array, within: tuple[float, float] | None = None) -> Array:
         """Type 7 of Hyndman and Fan (1996), with the arithmetic of R's quantile(). NaN if no value is within."""
         before, through = 0, self.rows
