@@ -26,6 +26,7 @@ def fit(
     exclude: Names = (),
     categorical: Names = (),
     reference: Mapping[str, str] | None = None,
+    base: str = "first",
     event: str | float | None = None,
     formula: str | None = None,
     intercept: bool = True,

@@ -53,7 +53,7 @@ def fit_absorbed(data: Data, model: Model, responses: ResponseSummary, *, estima
         fitter = _Fitter(data, factors, shape.with_theta(model, math.inf) if estimate_shape else model)
         solution = fitter.maximize()
         if estimate_shape:
-            solution = shape.fit_shape(lambda: fitter.projected, model.link, solution, fitter.with_shape)
+            solution = shape.fit_shape(lambda: fitter.projected, model, solution, fitter.with_shape)
         fit, effects = fitter.fit(solution, responses), fitter.effects(solution)
     except (ConvergenceError, SingularError, SeparationError):
         raise NoEstimateError(

@@ -5,8 +5,8 @@ from contextlib import closing
 
 from srb_cli.cli import flags
 from srb_cli.cli.display import is_terminal
-from srb_cli.cli.flags import ApplyOptions
-from srb_cli.cli.session import PAGES, open_session
+from srb_cli.cli.flags import ApplyOptions, ProductOptions
+from srb_cli.cli.session import PAGES, extension, open_session
 from srb_cli.common.classes import structure
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import OutputOptions, ReadOptions, ResourceOptions, flag, require
@@ -15,6 +15,7 @@ EXAMPLES = flags.examples(
     "srb fit data.csv --family logistic --save model.srb",
     "srb predict model.srb new.csv --keep id -o scored.parquet",
     "srb predict model.srb future.csv --total --by origin --interval response",
+    "srb predict model.srb data.csv --residuals quantile --plot residuals.png -o residuals.csv",
 )
 
 
@@ -24,9 +25,11 @@ class PredictOptions:
 
     total: bool = flag(False, "Sum the predictions.")
     by: tuple[str, ...] = flag((), "With --total, a sum for each group.", value="COLS")
+    grand_total: bool = flag(False, "With --by, a last row for all groups. A table for people always has it.")
     weights: str | None = flag(None, "With --total, multiply each prediction by this.", value="COL")
     interval: str = flag("mean", "For the mean, or with the noise of a new response: response.", value="NAME")
     rate: bool = flag(False, "For a unit of exposure.")
+    residuals: str | None = flag(None, "deviance, pearson, response or quantile. --plot draws them.", value="NAME")
     keep: tuple[str, ...] = flag((), "Input columns to copy to the output.", value="COLS", panel="Output")
     format: str | None = flag(
         None,
@@ -39,35 +42,47 @@ class PredictOptions:
 
 @flags.command(
     PredictOptions,
+    ProductOptions,
     ApplyOptions,
     OutputOptions,
     ReadOptions,
     ResourceOptions,
     positional=("model", "data"),
-    without=("plot",),
 )
 def predict(arguments: flags.Arguments, notices: Notices) -> None:
     """Predict each row of a table, or the totals of its groups, with intervals."""
     with open_session(arguments, ("csv", "parquet", "json", *PAGES * arguments["total"])) as session:
-        from srb_cli.postfit.model_file import read_model
         from srb_cli.postfit.predict.prediction import POSITION
         from srb_cli.report.finding_pages import write_totals
         from srb_cli.report.formats import write_frames
+        from srb_cli.runs.applying import product_of
         from srb_cli.runs.scoring import stream_predictions
 
         on_terminal = arguments["output"] in (None, "-") and is_terminal(sys.stdout)
         require(
             not (on_terminal and session.format == "parquet"), "Parquet is not for a terminal. Name a file with -o."
         )
-        saved, data = read_model(arguments["model"]), arguments["data"]
+        require(not arguments["plot"] or arguments["residuals"], "--plot draws residuals. Add --residuals quantile.")
+        models, data, grid = product_of(arguments["model"], arguments["times"], notices), arguments["data"], None
+        arguments["grand_total"] |= session.format in PAGES
+        if arguments["plot"]:
+            from srb_cli.report.residual_plots import ResidualGrid
+
+            grid = ResidualGrid(models[0].model.link, arguments["residuals"].lower(), models[0].response)
         with session.progress(wanted=not on_terminal) as progress, session.outputs.open("--output") as file:
-            frames = stream_predictions(saved, data, arguments, progress, notices, typed=session.format != "csv")
+            frames = stream_predictions(models, data, arguments, progress, notices, typed=session.format != "csv")
             with closing(frames):
                 if session.format in PAGES:
                     (totals,) = frames
-                    level = arguments["level"] or saved.level
+                    level = arguments["level"] or models[0].level
                     write_totals(page := session.page(), totals, level, rates=arguments["rate"])
                     file.write(session.finish(page, notices.warnings))
                 else:
-                    write_frames((frame.drop(POSITION, strict=False) for frame in frames), file, session.format)
+                    seen = map(grid.count, frames) if grid else frames
+                    write_frames((frame.drop(POSITION, strict=False) for frame in seen), file, session.format)
+        if grid:
+            from srb_cli.report.plots import save_picture
+
+            with session.outputs.open("--plot") as file:
+                save_picture(grid.draw, file, extension(arguments["plot"]))
         session.warnings, session.notes = notices.warnings, notices.notes

@@ -24,7 +24,7 @@ class TariffOptions:
     base: str = flag("reference", "reference or largest. The level of each factor that is at 1.", value="NAME")
     format: str | None = flag(
         None,
-        "table, json, csv, markdown, latex or xlsx.",
+        "table, json, csv, markdown, latex, html or xlsx.",
         value="NAME",
         shown="the output's extension, else table",
         panel="Output",

@@ -20,7 +20,8 @@ from srb_cli.design.first_pass import learn
 from srb_cli.design.levels import Levels, PieceLevels, choose_references, settle_levels
 from srb_cli.design.loading import Tally, factor_key, load_piece
 from srb_cli.design.specification import Specification, Variable
-from srb_cli.engine.base import Engine, Store
+from srb_cli.engine.base import Chunk, Engine, Store
+from srb_cli.tables import names
 from srb_cli.tables.columns import Kind
 from srb_cli.tables.table import Table, TablePiece
 from srb_cli.tables.words import USUAL_MARKERS
@@ -64,9 +65,13 @@ def plan_pieces(table: Table, specification: Specification) -> list[TablePiece]:
 
 
 def read_dataset(
-    table: DefinedTable, specification: Specification, references: Mapping[str, str], engine: Engine, notices: Notices
-) -> Dataset:
-    """Load the model's columns into the engine. `references` has the first level of some factors, by name."""
+    table: DefinedTable, specification: Specification, references: Mapping[str, str], engine: Engine, notices: Notices,
+    *, largest: bool = False, exposed: bool = False,
+) -> Dataset:  # fmt: skip
+    """Load the model's columns into the engine. `references` has the first level of some factors, by name.
+
+    With `largest`, the others start with their level of most weight. If `exposed`, the offsets are logs of exposures.
+    """
     specification = learn(table, specification, engine, notices)
     predictors = specification.predictors
     planned = plan_pieces(table, specification)
@@ -93,6 +98,12 @@ def read_dataset(
         declared = factor.name in specification.declared or not as_text
         levels[factor] = settle_levels(factor, parts, declared, notices, table.level_maker(factor.expression.bare))
         _question_levels(factor.name, levels[factor], tallies, table.inferred, notices)
+    if largest:
+        named = {name for given in references for name in names.matches(given, [factor.name for factor in levels])}
+        sizes = _level_sizes(store, Encoder(specification, levels), tallies, exposed)
+        for factor, own in zip(predictors.factors, sizes, strict=True):
+            if not (factor.reference or levels[factor].order or factor.name in named or _is_releveled(factor)):
+                levels[factor] = levels[factor].starting_with(int(np.argmax(own >= own.max() * (1 - 1e-12))))
     choose_references(levels, references)
     encoder = Encoder(specification, levels)
     recodes = [_needed(encoder.recodes(tally)) for tally in tallies]
@@ -104,6 +115,26 @@ def read_dataset(
         origins.append((file := piece.label if table.files[1:] else None, seen[file]))
         seen[file] += tally.rows_read
     return Dataset(encoder, data, rows_read, {"missing": 0} | dict(+dropped), by_column, responses, origins)
+
+
+def _is_releveled(factor: Variable) -> bool:
+    return factor.expression.tree[0] in ("relevel", "treatment")
+
+
+def _level_sizes(store: Store, encoder: Encoder, tallies: list[Tally], exposed: bool) -> tuple[Array, ...]:
+    """For each factor, its levels' weights: the product of any weights, trials, counts and exposure."""
+    sizes = [len(encoder.levels[factor].labels) for factor in encoder.specification.predictors.factors]
+    return store.total(partial(_chunk_sizes, sizes, exposed), list(enumerate(map(encoder.recodes, tallies))))
+
+
+def _chunk_sizes(sizes: list[int], exposed: bool, chunk: Chunk, recodes: Mapping[str, Array]) -> tuple[Array, ...]:
+    weights = np.exp(chunk["offset"]) if exposed and "offset" in chunk else np.ones(len(chunk["response"]))
+    for role in chunk.keys() & {"weights", "trials", "counts"}:
+        weights *= chunk[role]
+    return tuple(
+        np.bincount(recode.clip(0), np.bincount(chunk[key], weights, len(recode)), size).astype(np.float64)
+        for (key, recode), size in zip(recodes.items(), sizes, strict=True)
+    )
 
 
 def _needed(recodes: Mapping[str, Array]) -> Mapping[str, Array]:

@@ -330,9 +330,11 @@ class Tweedie(PowerVariance):
     power: float = 1.5
 
     def with_option(self, value: float | None) -> Family:
-        if value is None or not 1 <= value <= 10:
-            raise InputError("--family tweedie needs --power, from 1 to 10. For claims with zeros, try --power 1.5.")
-        return Tweedie(value)
+        if value is not None and not 1 <= value <= 10:
+            raise InputError(
+                "--power must be from 1 to 10. For claims with zeros, try 1.5, or leave it to be estimated."
+            )
+        return self if value is None else Tweedie(value)
 
 
 @structure

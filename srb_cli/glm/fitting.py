@@ -41,13 +41,13 @@ def fit_model(
     """The fit on the columns that the rows determine, without the separated rows. `start` is in the parameters."""
     _check_size(data)
     large = sample_of(data, FIRST_STEP) is not None
-    theta = shape.first_shape(data, responses.mean) if estimate_shape and large else math.inf
+    theta = shape.first_shape(data, responses.mean) if estimate_shape and large and model.family.counts else math.inf
     fitter = _Fitter(data, shape.with_theta(model, theta) if estimate_shape else model, responses)
     try:
         solution = fitter.reduce_bias() if firth else fitter.maximize_from(start)
         if estimate_shape:
             rough = fitter.nearly_with_shape if large and not model.bounded else None
-            solution = shape.fit_shape(lambda: fitter.data, model.link, solution, fitter.with_shape, theta, rough)
+            solution = shape.fit_shape(lambda: fitter.data, model, solution, fitter.with_shape, theta, rough)
     except (ConvergenceError, SingularError) as error:
         raise _no_convergence(model, isinstance(error, ConvergenceError) and error.at_boundary) from None
     null_data = fitter.null_data or data.null_design()

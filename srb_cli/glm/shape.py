@@ -13,10 +13,11 @@ from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.engine.summaries import Largest
 from srb_cli.glm.convergence import ConvergenceError
-from srb_cli.glm.families import NegativeBinomial, Poisson
+from srb_cli.glm.families import NegativeBinomial, Poisson, Tweedie
 from srb_cli.glm.irls import Solution
 from srb_cli.glm.links import Link
 from srb_cli.glm.model import Model
+from srb_cli.glm.power import fit_power
 from srb_cli.glm.special import log_rising, log_rising_derivatives
 
 # Past this many times the mean, the shape adds nothing to the Poisson variance that data could show.
@@ -32,7 +33,12 @@ Refit = Callable[[float, Solution], Solution]
 
 
 def with_theta(model: Model, theta: float) -> Model:
-    """The negative binomial model of this shape, or Poisson's for an infinite one."""
+    """The negative binomial model of this shape, or Poisson's for an infinite one.
+
+    For a Tweedie model the shape is its power, and an infinite one leaves it as it is.
+    """
+    if isinstance(model.family, Tweedie):
+        return replace(model, family=Tweedie(theta)) if math.isfinite(theta) else model
     return replace(model, family=NegativeBinomial(theta) if math.isfinite(theta) else Poisson())
 
 
@@ -48,7 +54,7 @@ def _squares(block: Block) -> tuple[float, float]:
 
 def fit_shape(
     data: Callable[[], Data],
-    link: Link,
+    model: Model,
     first: Solution,
     refit: Refit,
     start: float = math.inf,
@@ -57,8 +63,11 @@ def fit_shape(
     """Alternates between the shape and the parameters, as MASS's `glm.nb` does, and returns the last refit.
 
     `first` is the solution for the shape `start`. `data` gives the rows in the latest solution's parameters. `rough`
-    is a cheaper refit, for all turns but the last.
+    is a cheaper refit, for all turns but the last. Tweedie's power has a search of its own.
     """
+    if isinstance(model.family, Tweedie):
+        return fit_power(data, model, first, refit)
+    link = model.link
 
     def likelihoods(solution: Solution, *shapes: float) -> Array:
         coefficients = data().basis.expand(solution.point.parameters)

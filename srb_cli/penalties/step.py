@@ -88,7 +88,7 @@ def solve_penalized(start: Start, penalty: Penalty, *, estimate_shape: bool) -> 
     try:
         solution = PenalizedStep(start, model, penalty).maximize(start.parameters)
         if estimate_shape:
-            solution = shape.fit_shape(lambda: start.data, model.link, solution, with_shape, model.family.theta)
+            solution = shape.fit_shape(lambda: start.data, model, solution, with_shape, model.family.theta)
     except (ConvergenceError, SingularError):
         cure = "Try --link log, which has no boundary." if model.bounded else "Try a larger --lambda, or fewer terms."
         raise NoEstimateError(f"The penalized fit did not converge. {cure}") from None

@@ -99,22 +99,13 @@ def with_plain_trials(encoder: Encoder) -> Encoder:
 
 
 def exposure_offsets(encoder: Encoder) -> list[Expression]:
-    """--exposure is stored as the logarithm of its column, which is also how a formula gives it."""
-    return [
-        offset
-        for offset in encoder.specification.predictors.offsets
-        if len(offset.names) == 1 and offset.text == f"log({Expression.of_name(offset.names[0]).text})"
-    ]
-
-
-def exposure_columns(encoder: Encoder) -> list[str]:
-    if not (offsets := exposure_offsets(encoder)):
+    """The offsets that --rate takes for exposure: those that are a logarithm, which is how --exposure is stored."""
+    if not (offsets := [each for each in encoder.specification.predictors.offsets if each.tree[0] == "log"]):
         raise InputError("--rate needs a model with an exposure. Fit with --exposure, or leave --rate out.")
-    return [offset.names[0] for offset in offsets]
+    return offsets
 
 
 def for_unit_exposure(encoder: Encoder) -> Encoder:
-    exposure_columns(encoder)
     specification, exposures = encoder.specification, exposure_offsets(encoder)
     offsets = tuple(offset for offset in specification.predictors.offsets if offset not in exposures)
     predictors = replace(specification.predictors, offsets=offsets)

@@ -22,6 +22,7 @@ from srb_cli.postfit.applied import Applied
 from srb_cli.postfit.estimands import Estimand, EvaluationRows
 from srb_cli.postfit.groups import Grouping, Key, in_order
 from srb_cli.postfit.new_rows import PRIVATE, Context, Reader, RowCounts, first_rows, in_turn, numbers_in, take
+from srb_cli.postfit.products import SecondModel, require_positive
 from srb_cli.postfit.uncertainty import Estimates
 from srb_cli.tables.columns import Batch, Kind, Piece
 
@@ -51,15 +52,16 @@ class Averaging:
     def __init__(
         self, applied: Applied, estimands: Sequence[Estimand], grouping: Grouping, weights: str | None,
         deviations: Array, context: Context, extras: Callable[[EvaluationRows], Sequence[Array]],
+        times: SecondModel | None = None,
     ) -> None:  # fmt: skip
-        """A row weighs as much as its column `weights`, and the counts and trials that the encoder has."""
-        columns = applied.columns(context.table) | grouping.columns
+        """A row's weight is its column `weights`, times the encoder's counts and trials, times its mean by `times`."""
+        columns = applied.columns(context.table) | grouping.columns | (times.columns(context.table) if times else {})
         if weights is not None:
             columns[WEIGHT] = context.table.resolve(weights, "--weights"), Kind.NUMBER
         self._applied, self._estimands, self._grouping, self._extras = applied, estimands, grouping, extras
         self._reader, self._pilot = Reader.of(context, columns), deviations[:, :PILOT_DRAWS].copy()
         self._room, self._threads = context.engine.workplace.ceiling, context.engine.workplace.threads
-        self._averages = sum(map(len, estimands))
+        self._averages, self._times = sum(map(len, estimands)), times
 
     def _sample_size(self, groups: int) -> int:
         """The rows sampled from a group. It never grows with the groups, so a piece keeps all that the table will."""
@@ -85,11 +87,21 @@ class Averaging:
             counts.missing[self._reader.columns[WEIGHT][0]] += int(np.isnan(given).sum())
             batch, positions = take(batch, np.flatnonzero(given > 0)), positions[given > 0]
         (block, kept, *_), predictor = self._applied.predictable(batch, counts)
+        batch, means = take(batch, kept), None
+        if self._times:
+            require_positive(means := self._times.means(batch, counts))
+            both = np.flatnonzero(np.isfinite(means))
+            batch, block, kept, predictor, means = (
+                take(batch, both),
+                block.select(both),
+                kept[both],
+                predictor[both],
+                means[both],
+            )
         if not len(kept):
             return counts
-        batch = take(batch, kept)
         weights = numbers_in(batch, WEIGHT) if WEIGHT in batch.columns else np.ones(len(kept))
-        for multiple in (block.counts, block.trials):
+        for multiple in (block.counts, block.trials, means):
             weights = weights if multiple is None else weights * multiple
         codes, keys = self._grouping.codes(batch)
         self._bytes_for(len(keys))

@@ -10,6 +10,7 @@ from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.common.errors import listed, quoted
 from srb_cli.common.notices import Notices
+from srb_cli.common.options import require
 from srb_cli.postfit.applied import Applied
 from srb_cli.postfit.model_file import SavedModel
 from srb_cli.postfit.new_rows import PRIVATE, Columns, RowCounts
@@ -41,11 +42,14 @@ class SecondModel:
         )
 
     def means(self, batch: Batch, counts: RowCounts) -> Array:
-        """Each row's mean, or NaN. `counts` has all these rows as used, and loses those that get NaN."""
+        """Each row's mean, times any counts and trials that the encoder has, or NaN.
+
+        `counts` has all these rows as used, and loses those that get NaN.
+        """
         counts.used -= batch.height
         encoded, predictor = self.applied.predictable(self.own(batch), counts)
         means = np.full(batch.height, np.nan)
-        means[encoded.rows] = self.applied.model.link.mean_in_place(predictor)
+        means[encoded.rows] = encoded.block.weigh(self.applied.model.link.mean_in_place(predictor))
         return means
 
 
@@ -63,6 +67,10 @@ def frequency_first(saved: SavedModel, times: SavedModel | None, notices: Notice
             "model predicts, so the product is no forecast. Fit the amount of one claim, with the claims as --weights.",
         )
     return [frequency, severity]
+
+
+def require_positive(means: Array) -> None:
+    require(not (means <= 0).any(), "--times needs predictions above 0. Fit both models with --link log.")
 
 
 def product_interval(parts: Sequence[Array]) -> Array:

@@ -1,6 +1,5 @@
 """The steps that `fit` and `compare` share: from a table to a fitted model, and its description."""
 
-import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,6 +18,7 @@ from srb_cli.design.layout import Layout
 from srb_cli.design.levels import Levels
 from srb_cli.design.roles import specify
 from srb_cli.design.specification import Specification
+from srb_cli.diagnostics.balance import check_balance
 from srb_cli.diagnostics.residuals import check_scheme
 from srb_cli.engine.base import Engine
 from srb_cli.glm.collinearity import Pruned, prune
@@ -28,7 +28,7 @@ from srb_cli.glm.model import choose_model
 from srb_cli.glm.response import settle_response
 from srb_cli.glm.statistics import compute_statistics
 from srb_cli.results.fit import AbsorbedFactor, DataSummary, ModelSummary
-from srb_cli.runs.description import describe_model, report_fit
+from srb_cli.runs.description import describe_model, report_fit, report_power
 from srb_cli.runs.resampling import check_request
 
 if TYPE_CHECKING:
@@ -105,7 +105,10 @@ def analyse(
             specification = holdout.specification
         if specification.where is None:
             _check_before_reading(table, specification, bootstrap, engine)
-        dataset = read_dataset(table, specification, options.reference, engine, notices)
+        largest, exposed = options.base == "largest", model.link.name in ("log", "cloglog")
+        dataset = read_dataset(
+            table, specification, options.reference, engine, notices, largest=largest, exposed=exposed
+        )
         rows_used, model, event, responses = settle_response(dataset, model, options.event, notices)
         if options.event is None and dataset.response.categorical:
             _check_event(table, dataset, event, notices)
@@ -118,7 +121,7 @@ def analyse(
         pruned: list[Pruned] = []
         if options.max_vif is not None:
             rows_used, pruned = prune(rows_used, options.max_vif)
-        estimate_shape = math.isfinite(family.theta) and options.theta is None
+        estimate_shape = family.option is not None and getattr(options, family.option) is None
         absorbed: list[AbsorbedFactor] = []
         if names := specification.predictors.absorbed_names:
             from srb_cli.absorb.fitting import fit_absorbed
@@ -131,10 +134,13 @@ def analyse(
             rows_used = replace(rows_used, lasting=lasting)
             fit = fit_model(rows_used, model, responses, estimate_shape=estimate_shape, firth=options.firth)
             separated_rows = dataset.data.rows - fit.data.rows
+        check_balance(fit, notices)
         statistics = compute_statistics(fit, shape_estimated=estimate_shape)
 
     summary = describe_model(dataset, fit, statistics, options, family, event, pruned, absorbed)
     report_fit(fit, summary, separated_rows, notices)
+    if estimate_shape and summary.power is not None:
+        report_power(summary.power, notices)
     dropped = dataset.rows_dropped | dict(+Counter(separated=dataset.data.rows - fit.data.rows))
     counts = DataSummary(table.files, dataset.rows_read, fit.data.rows, dropped, dataset.missing_by_column)
     return Analysis(

@@ -15,6 +15,7 @@ from srb_cli.glm.collinearity import Pruned
 from srb_cli.glm.families import Family
 from srb_cli.glm.fit import Fit
 from srb_cli.glm.fitting import firth_advice
+from srb_cli.glm.power import LEAST_POWER, MOST_POWER
 from srb_cli.glm.statistics import Statistics
 from srb_cli.results.fit import AbsorbedFactor, FormulaTerm, ModelSummary, PrunedPredictor, existing
 
@@ -43,7 +44,7 @@ def describe_model(
         aic=existing(statistics.aic),
         dispersion=statistics.dispersion,
         iterations=fit.solution.iterations,
-        power=family.variance_power if family.option == "power" else None,
+        power=fit.model.family.variance_power if family.option == "power" else None,
         theta=existing(fit.model.family.theta),
         boundary=fit.solution.on_boundary,
         weights=specification.weights.label if specification.weights else None,
@@ -177,3 +178,12 @@ def describe_terms(layout: Layout) -> dict[str, FormulaTerm]:
         )
         for name, term in terms_by_column(layout).items()
     }
+
+
+def report_power(power: float, notices: Notices) -> None:
+    """Say that Tweedie's power was estimated."""
+    if LEAST_POWER < power < MOST_POWER:
+        notices.note("power_estimated", f"The power is estimated as {power:g}, and the intervals take it as known.")
+    else:
+        cure = "For counts, use --family quasipoisson" if power < 1.5 else "Try --family gamma, or give a --power"
+        notices.warn("power_at_limit", f"The power is estimated as {power:g}, the end of its range. {cure}.")

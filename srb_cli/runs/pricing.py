@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from srb_cli.common.deferred import pl, require_extra
@@ -14,7 +15,7 @@ from srb_cli.common.outputs import Outputs
 from srb_cli.common.progress import Progress
 from srb_cli.postfit.tariff.relativities import find_tariff
 from srb_cli.report.page import Page
-from srb_cli.report.presentation import Presentable
+from srb_cli.report.presentation import Presentable, plotted
 from srb_cli.report.tariff_pages import to_workbook, write_tariff
 from srb_cli.results.findings import Relativity, TariffDocument
 from srb_cli.runs.applying import AnyModel, open_table, product_of
@@ -72,13 +73,14 @@ def tariff(
     memory: str | int | None = None,
     scratch: str | os.PathLike[str] | None = None,
     scheduler: str | None = None,
+    plot: str | os.PathLike[str] | None = None,
 ) -> Tariff:
     """The base rate and each factor's relativities of a model with a log link, with the exposures in `data`.
 
     `model` and `times` are results of `fit` or `load`, or the paths of saved models. Each keyword is the flag of
     `srb tariff` with that name.
     """
-    return run_tariff(model, data, dict(locals()), Progress(), Notices(allow or ()))
+    return plotted(plot, partial(run_tariff, model, data, dict(locals()), Progress(), Notices(allow or ())))
 
 
 def run_tariff(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Generator, Mapping
+from collections.abc import Generator, Mapping, Sequence
 from typing import Any
 
 from srb_cli.common.deferred import pl, require_pandas
@@ -16,8 +16,9 @@ from srb_cli.common.progress import Progress
 from srb_cli.postfit.model_file import SavedModel
 from srb_cli.postfit.predict.prediction import POSITION, predict_rows
 from srb_cli.postfit.predict.predictive import PredictiveDistribution
-from srb_cli.postfit.predict.totals import find_totals
-from srb_cli.runs.applying import AnyModel, open_table, saved_model, several
+from srb_cli.postfit.predict.residuals import KINDS, Residuals
+from srb_cli.postfit.predict.totals import Totals, find_totals
+from srb_cli.runs.applying import AnyModel, open_table, product_of, several
 
 
 def predict(
@@ -25,8 +26,11 @@ def predict(
     data: object,
     *,
     keep: Names = (),
+    times: AnyModel | None = None,
+    residuals: str | None = None,
     total: bool = False,
     by: Names = (),
+    grand_total: bool = False,
     weights: str | None = None,
     interval: str = "mean",
     rate: bool = False,
@@ -59,7 +63,7 @@ def predict(
     arguments, notices = dict(locals()), Notices(allow or ())
     if pandas:
         require_pandas()
-    frames = stream_predictions(saved_model(model), data, arguments, Progress(), notices, typed=True)
+    frames = stream_predictions(product_of(model, times, notices), data, arguments, Progress(), notices, typed=True)
     frame = pl.concat(frames, how="vertical_relaxed")
     for notice in notices.warnings:
         warnings.warn(notice.message, stacklevel=2)
@@ -73,26 +77,41 @@ def predict(
 
 
 def stream_predictions(
-    saved: SavedModel, data: object, arguments: Mapping[str, Any], progress: Progress, notices: Notices, *, typed: bool
+    models: Sequence[SavedModel],
+    data: object,
+    arguments: Mapping[str, Any],
+    progress: Progress,
+    notices: Notices,
+    *,
+    typed: bool,
 ) -> Generator[pl.DataFrame, None, None]:
     """Unless they hold totals, the frames have a last column POSITION."""
     keep, by = several(arguments["keep"]), several(arguments["by"])
-    weights, rate = arguments["weights"], arguments["rate"]
+    saved, weights, rate, kind = models[0], arguments["weights"], arguments["rate"], arguments["residuals"]
+    for_response = choose("--interval", arguments["interval"], ("mean", "response")) == "response"
     if arguments["total"]:
         require(not keep, "--keep copies a column to each row, and --total gives groups. Name their columns with --by.")
     else:
         require(not by and weights is None, "--by and --weights apply to totals. Add --total.")
-    predictive = (
-        PredictiveDistribution.of(saved)
-        if choose("--interval", arguments["interval"], ("mean", "response")) == "response"
-        else None
+        require(not arguments["grand_total"], "--grand-total applies to totals. Add --total and --by.")
+    require(
+        kind is None or not (arguments["total"] or rate),
+        "--residuals sets each row's response against its own prediction. Leave out --total and --rate.",
     )
-    with open_table([saved], data, arguments, progress, notices, "predict") as context:
-        _question(saved, predictive, arguments["total"], notices)
+    require(
+        not models[1:] or not (for_response or kind),
+        "A product of two models has no distribution of its own, so --times allows neither --residuals nor "
+        "--interval response. Use them on each model, or fit the losses with --family tweedie.",
+    )
+    predictive = PredictiveDistribution.of(saved) if for_response else None
+    with open_table(models, data, arguments, progress, notices, "predict") as context:
+        for each in models:
+            _question(each, predictive, arguments["total"], notices)
         if arguments["total"]:
-            yield find_totals(saved, context, by, weights, predictive, rate)
+            yield find_totals(models, context, Totals(by, weights, predictive, rate, arguments["grand_total"]))
         else:
-            yield from predict_rows(saved, context, keep, predictive, rate, typed=typed)
+            residuals = None if kind is None else Residuals.of(saved, choose("--residuals", kind, KINDS), context)
+            yield from predict_rows(models, context, keep, predictive, residuals, rate=rate, typed=typed)
 
 
 def _question(saved: SavedModel, predictive: PredictiveDistribution | None, total: bool, notices: Notices) -> None:

@@ -34,7 +34,7 @@ from tests.support import mixed_table
         ("table.csv --method rb --gamma 0.8", "Keep one"),
         ("table.csv --robust --cluster firm", "Keep one"),
         ("table.csv --family poisson --link logit", "does not suit"),
-        ("table.csv --family tweedie", "--power"),
+        ("table.csv --family tweedie --power 0.5", "--power"),
         ("table.csv --level 95", "0.95"),
         ("table.csv -R 1000000000", "limit"),
         ("table.csv --memory lots", "not a size"),

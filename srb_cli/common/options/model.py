@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 
 from srb_cli.common.classes import structure
-from srb_cli.common.options.declaration import flag, make_tuples, require
+from srb_cli.common.options.declaration import choose, flag, make_tuples, require
 
 column_flag = partial(flag, value="COL", panel="Columns and rows")
 
@@ -25,7 +25,7 @@ class ModelOptions:
         value="NAME",
         shown="the family's",
     )
-    power: float | None = flag(None, "Tweedie's variance power.", value="P")
+    power: float | None = flag(None, "Tweedie's variance power.", value="P", shown="estimated")
     theta: float | None = flag(None, "The negative binomial's shape.", value="T", shown="estimated")
     absorb: tuple[str, ...] = flag(
         (), "Fixed effects to fit and not report, such as firm,year or firm^year.", value="COLS"
@@ -44,6 +44,9 @@ class ModelOptions:
     categorical: tuple[str, ...] = column_flag((), "Number columns to treat as levels.", value="COLS")
     reference: Mapping[str, str] = column_flag(
         {}, "The level that the others are compared with.", value="COL=LEVEL", shown="the first"
+    )
+    base: str = column_flag(
+        "first", "first or largest. Each factor's reference: largest has the most exposure or weight.", value="NAME"
     )
     event: str | None = column_flag(
         None, "The response value that counts as 1.", value="LEVEL", shown="the later of two"
@@ -66,6 +69,7 @@ class ModelOptions:
             require(
                 all(isinstance(name, str | None) for name in names), f"{role} takes a column's name, not its values."
             )
+        object.__setattr__(self, "base", choose("--base", self.base, ("first", "largest")))
         if self.event is not None:
             object.__setattr__(self, "event", str(self.event))
         if self.formula is not None:

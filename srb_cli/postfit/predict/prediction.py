@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from functools import partial
 
 import numpy as np
 
+from srb_cli.bootstrap.draws import SAMPLE, stream
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.common.deferred import pl
@@ -17,13 +17,27 @@ from srb_cli.inference.roots import interpolate
 from srb_cli.inference.small_sample.student import critical_score, to_student
 from srb_cli.postfit.applied import Applied, for_unit_exposure, with_roles
 from srb_cli.postfit.model_file import SavedModel
-from srb_cli.postfit.new_rows import PRIVATE, Context, Reader, RowCounts, in_turn, model_columns, not_estimable
+from srb_cli.postfit.new_rows import (
+    PRIVATE,
+    Context,
+    Reader,
+    RowCounts,
+    first_rows,
+    in_turn,
+    model_columns,
+    not_estimable,
+    take,
+)
 from srb_cli.postfit.predict.predictive import PredictiveDistribution
+from srb_cli.postfit.predict.residuals import Residuals
 from srb_cli.postfit.predict.row_intervals import RowIntervals
-from srb_cli.tables.columns import Kind, Piece
+from srb_cli.postfit.products import SecondModel, product_interval, require_positive
+from srb_cli.postfit.responses import Responses, check_responses
+from srb_cli.tables.columns import Batch, Kind, Piece
 from srb_cli.tables.table import Table
 
 OUTPUTS = ("prediction", "ci_low", "ci_high")
+RESIDUAL = "residual"
 TILE_ROWS = 2**14
 # Makes the pieces of a narrow table short, since text and results take more room than its numbers.
 LEAST_WIDTH = 64
@@ -33,23 +47,26 @@ POSITION = f"{PRIVATE}position"
 @structure
 class Predictor:
     applied: Applied
-    reader: Reader
     # None if the model has no intervals for its means.
     intervals: RowIntervals | None
     level: float
     predictive: PredictiveDistribution | None
 
-    def predict(self, piece: Piece) -> tuple[pl.DataFrame, RowCounts]:
-        batch, positions, counts = self.reader.read(piece)
+    @classmethod
+    def of(
+        cls, saved: SavedModel, applied: Applied, level: float, predictive: PredictiveDistribution | None
+    ) -> Predictor:
+        return cls(applied, RowIntervals(saved, level) if saved.means_have_intervals else None, level, predictive)
+
+    def predict(self, batch: Batch, counts: RowCounts) -> Array:
+        """The OUTPUTS, shape (3, rows), with NaN where there is none. Those rows are added to `counts`."""
         encoded = self.applied.encoder.encode(batch)
         counts.take_in(encoded)
         results = np.full((len(OUTPUTS), batch.height), np.nan)
         for start in range(0, len(encoded.rows), TILE_ROWS):
             tile = slice(start, start + TILE_ROWS)
             results[:, encoded.rows[tile]] = self._predict_tile(encoded.block.select(tile), counts)
-        kept = [batch.series(key).alias(name) for key, (name, kind) in self.reader.columns.items() if kind == Kind.RAW]
-        numbers = map(partial(pl.Series, nan_to_null=True), OUTPUTS, results)
-        return pl.DataFrame([*kept, *numbers, pl.Series(POSITION, positions)]), counts
+        return results
 
     def _predict_tile(self, block: Block, counts: RowCounts) -> Array:
         applied, matrix = self.applied, block.matrix
@@ -98,38 +115,71 @@ class Predictor:
         return [np.where(np.isfinite(variances), end, np.nan) for end in ends]
 
 
+@structure
+class _Scoring:
+    """What is done to each piece."""
+
+    reader: Reader
+    predictor: Predictor
+    times: tuple[SecondModel, Predictor] | None
+    residuals: Residuals | None
+
+    def score(self, piece: Piece, first_row: int) -> tuple[pl.DataFrame, RowCounts, list[Responses]]:
+        batch, positions, counts = self.reader.read(piece)
+        results, seen = self.predictor.predict(batch, counts), []
+        if self.times:
+            (second, predictor), rows = self.times, np.flatnonzero(np.isfinite(results[0]))
+            counts.used -= len(rows)
+            factors = [results[:, rows], predictor.predict(second.own(take(batch, rows)), counts)]
+            require_positive(np.array(factors)[:, 0])
+            results[:, rows] = product_interval(factors)
+        numbers = dict(zip(OUTPUTS, results, strict=True))
+        if self.residuals:
+            uniforms = stream((0,), SAMPLE, first_row).random(counts.read)[positions]
+            numbers[RESIDUAL], responses = self.residuals.find(batch, results[0], uniforms)
+            seen.append(responses)
+        kept = [batch.series(key).alias(name) for key, (name, kind) in self.reader.columns.items() if kind == Kind.RAW]
+        columns = [*kept, *(pl.Series(name, values, nan_to_null=True) for name, values in numbers.items())]
+        return pl.DataFrame([*columns, pl.Series(POSITION, positions)]), counts, seen
+
+
 def predict_rows(
-    saved: SavedModel,
-    context: Context,
-    keep: Sequence[str],
-    predictive: PredictiveDistribution | None,
-    rate: bool,
-    *,
-    typed: bool,
-) -> Iterator[pl.DataFrame]:
+    models: Sequence[SavedModel], context: Context, keep: Sequence[str], predictive: PredictiveDistribution | None,
+    residuals: Residuals | None, *, rate: bool, typed: bool,
+) -> Iterator[pl.DataFrame]:  # fmt: skip
     """A row for each row that meets the condition, and in a last column its position in the table.
 
     With `typed`, kept columns of a text table become numbers where that is safe.
     """
-    table, level = context.table, context.level
+    saved, table, level = models[0], context.table, context.level
     encoder = with_roles(saved, context, ["trials", "weights"] if predictive else [])
     encoder = for_unit_exposure(encoder) if rate else encoder
-    kept = table.resolve_all(keep, "--keep")
-    if clash := [name for name in kept if name in OUTPUTS]:
+    kept, outputs = table.resolve_all(keep, "--keep"), [*OUTPUTS, *[RESIDUAL] * bool(residuals)]
+    if clash := [name for name in kept if name in outputs]:
         raise InputError(f"--keep names {listed(clash)}, which is a column of the output. Rename it in the table.")
     columns = model_columns(table, encoder) | {f"{PRIVATE}keep {name}": (name, Kind.RAW) for name in kept}
-    reader = Reader.of(context, columns)
-    intervals = RowIntervals(saved, level) if saved.means_have_intervals else None
-    predictor = Predictor(Applied.of(saved, encoder), reader, intervals, level, predictive)
+    applied, times = Applied.of(saved, encoder), None
+    for other in models[1:]:
+        times = (second := SecondModel.of(other, "times")), Predictor.of(other, second.applied, level, None)
+        columns |= second.columns(table)
+    reader = Reader.of(context, columns | (model_columns(table, residuals.encoder) if residuals else {}))
+    scoring = _Scoring(reader, Predictor.of(saved, applied, level, predictive), times, residuals)
     types = {name: _safe_type(table, name) for name in kept if typed and table.inferred}
     pieces, counts = reader.pieces(table, LEAST_WIDTH + encoder.specification.predictors.stored_numbers), RowCounts()
-    for frame, own in in_turn(context.engine, predictor.predict, pieces):
+    # Only quantile residuals need the rows' positions, for which text would be counted first.
+    starts = (
+        first_rows(pieces, context.engine)[:-1] if residuals and residuals.kind == "quantile" else [0] * len(pieces)
+    )
+    responses: list[Responses] = []
+    for frame, own, seen in in_turn(context.engine, scoring.score, pieces, starts):
         yield frame.cast(types, strict=False).with_columns(frame[POSITION] + counts.read)  # type: ignore[arg-type]
         counts += own
+        responses += seen
     if not pieces:
         yield pl.DataFrame(
-            schema=dict.fromkeys(kept, pl.String) | dict.fromkeys(OUTPUTS, pl.Float64) | {POSITION: pl.Int64}
+            schema=dict.fromkeys(kept, pl.String) | dict.fromkeys(outputs, pl.Float64) | {POSITION: pl.Int64}
         )
+    check_responses(responses, applied.summary, context.notices)
     counts.report(context.notices, "no prediction")
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
-from srb_cli.common.errors import InputError, listed
+from srb_cli.common.errors import listed
 from srb_cli.design.specification import Variable
 from srb_cli.design.variables import Variables
 from srb_cli.engine.base import Chunk
@@ -22,7 +22,7 @@ from srb_cli.glm.model import Model
 from srb_cli.postfit.applied import Applied, role_columns, with_plain_trials, with_roles
 from srb_cli.postfit.model_file import SavedModel
 from srb_cli.postfit.new_rows import PRIVATE, Context, Reader, RowCounts, numbers_in, take
-from srb_cli.postfit.products import SecondModel
+from srb_cli.postfit.products import SecondModel, require_positive
 from srb_cli.postfit.responses import Responses, code_responses
 from srb_cli.postfit.validate.segments import Seen, Segmenting
 from srb_cli.results.findings import ModelUsed
@@ -133,9 +133,8 @@ class Scorer:
 
         for each in self.times:
             keep(each.means(batch, counts), "times")
-            chunk["predictor"] = np.log(self.applied.model.link.inverse(chunk["predictor"]).value * chunk.pop("times"))
-            if not np.isfinite(chunk["predictor"]).all():
-                raise InputError("--times needs predictions above 0. Fit both models with --link log.")
+            require_positive(means := self.applied.model.link.inverse(chunk["predictor"]).value * chunk.pop("times"))
+            chunk["predictor"] = np.log(means)
         for each in self.against:
             keep(each.means(batch, counts), "other")
         if PRICES in batch.columns:
