@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import ClassVar
 
@@ -65,6 +66,8 @@ class Family(ABC):
     # What reports call the family, if not its name with a capital; and exp(coefficient), under a log link.
     title: ClassVar[str | None] = None
     log_link_ratio: ClassVar[str] = "Ratio of means"
+    # Models that have a name of their own, by their link.
+    titles_by_link: ClassVar[Mapping[str, str]] = {}
     # The field that an option of the same name sets.
     option: ClassVar[str | None] = None
     # Whether the response is the proportion of some trials that are events; and whether it is a count.
@@ -141,6 +144,7 @@ class Gaussian(Family):
     canonical = "identity"
     means = (-math.inf, math.inf)
     constant_variance = True
+    titles_by_link: ClassVar = {"identity": "Linear"}
 
     def variance(self, mean: Mean) -> Array:
         return np.ones_like(mean.value)
@@ -174,6 +178,7 @@ class Binomial(Family):
     estimates_dispersion = False
     log_link_ratio = "Risk ratio"
     has_trials = allows_firth = True
+    titles_by_link: ClassVar[Mapping[str, str]] = {"logit": "Logistic", "probit": "Probit"}
     # Whether every response is known to be 0 or 1, which saves three logarithms a row.
     binary: bool = False
     # Whether any row has more than one trial. If none has, R takes the weights for trials.
@@ -227,6 +232,7 @@ class Binomial(Family):
 @structure
 class QuasiBinomial(Binomial):
     name, title = "quasibinomial", "Quasi-binomial"
+    titles_by_link: ClassVar = {}
     estimates_dispersion = True
 
 

@@ -3,6 +3,7 @@
 from srb_cli.common.errors import counted
 from srb_cli.common.options.bootstrap import POOLED_ERRORS
 from srb_cli.diagnostics.residuals import NOTABLE_DIFFERENCE
+from srb_cli.glm.families import FAMILIES
 from srb_cli.report.fit_tables import write_tables
 from srb_cli.report.page import Page, number, percent
 from srb_cli.report.terms import kind_of_model, response_of
@@ -133,7 +134,7 @@ def write_fit(page: Page, result: FitDocument) -> None:
     page.say("; ".join([", ".join(parts), *degrees, counted(model.iterations, "iteration")]), label="Fit")
     if explained := [f"{name} {value:.4f}" for name, value in fractions_explained(model).items() if value is not None]:
         page.say("; ".join(explained), label=" ")
-    if (sigma := bootstrap.sigma_star) and (model.family, model.link) == ("linear", "identity"):
+    if (sigma := bootstrap.sigma_star) and FAMILIES[model.family].constant_variance and model.link == "identity":
         page.say(
             f"{number(sigma.mean)}, from {number(sigma.low)} to {number(sigma.high)} in the resamples", label="sigma*"
         )

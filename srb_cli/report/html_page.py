@@ -45,7 +45,10 @@ class HtmlPage(Page):
 
         def line(tag: str, row: Sequence[str], mark: str, style: str = "") -> str:
             cells = [*map(for_html, row), *[f"<sup>{for_html(mark)}</sup>"] * bool(marks)]
-            looks = ["text-align:left;white-space:pre-wrap", *[f"text-align:{side};white-space:nowrap"] * len(cells)]
+            looks = [
+                f"text-align:left;white-space:{'pre' if rules else 'pre-wrap'}",
+                *[f"text-align:{side};white-space:nowrap"] * len(cells),
+            ]
             parts = (f'<{tag} style="{look}">{cell}</{tag}>' for cell, look in zip(cells, looks, strict=False))
             return f'<tr style="{style}">{"".join(parts)}</tr>'
 

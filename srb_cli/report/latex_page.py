@@ -41,7 +41,7 @@ class LatexPage(Page):
             return
         text = rf"\textbf{{{_breakable(text)}}}" if style == "bold" else _breakable(text)
         start = rf"\hangindent=6em\makebox[6em][l]{{{for_latex(label)}}}" if label else ""
-        self._add(rf"\noindent{start}{{}}{text}\par")
+        self._add(rf"\noindent{start}{{}}{text}\par" + r"\nopagebreak" * (style == "bold"))
 
     def footnote(self, text: str, mark: str = "") -> None:
         raised = rf"\textsuperscript{{{for_latex(mark)}}} " if mark else ""

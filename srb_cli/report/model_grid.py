@@ -117,7 +117,9 @@ def _heading(fit: LabelledFit, number: int) -> str:
     if fit.each:
         alone = {term_of(each.term) for each in fit.coefficients} <= {INTERCEPT, fit.each} and not fit.model.absorbed
         return fit.label.removesuffix(fit.each) + ("Crude" if alone else "One at a time")
-    return fit.label.replace(fit.model.formula or "~", f"({number})") if "~" in fit.label else fit.label
+    return (
+        fit.label.replace(fit.model.formula or "~", f"({number})") if "~" in fit.label else fit.label or f"({number})"
+    )
 
 
 def _ratio(model: ModelSummary) -> str | None:

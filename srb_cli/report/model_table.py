@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 
 from srb_cli.common.errors import counted
 from srb_cli.design.selection import term_of
+from srb_cli.glm.families import FAMILIES
 from srb_cli.report.fit_tables import p_value
 from srb_cli.report.model_grid import INTERCEPT, MOST_COLUMNS, REFERENCE, Column, Grid, statistic_rows
 from srb_cli.report.page import Page, number, percent
@@ -27,10 +29,15 @@ def _errors(fit: LabelledFit) -> str:
     return ", ".join(filter(None, [name, clusters and f"clustered by {clusters}"]))
 
 
+def _kind(fit: LabelledFit) -> str:
+    """A model of counts is taken to have the log link."""
+    return kind_of_model(fit.model).replace(", log link" * FAMILIES[fit.model.family].counts, "")
+
+
 # What is said of every model: in a row of its own if the models differ in it, and else once.
 FACTS: dict[str, Callable[[LabelledFit], str | None]] = {
     "Response": lambda fit: response_of(fit.model),
-    "Model": lambda fit: kind_of_model(fit.model),
+    "Model": _kind,
     "Weights": lambda fit: fit.model.weights,
     "Offset": lambda fit: " + ".join(fit.model.offsets) or None,
     "Where": lambda fit: fit.model.where,
@@ -207,18 +214,15 @@ def write_models(page: Page, grid: Grid, nested: Sequence[NestedTest]) -> None:
         _write_columns(page, grid)
         shown = grid.shown
     _write_notes(page, grid, shown)
-    if not (nested := [each for each in nested if each.statistic is not None]):
-        return
-    headings: dict[str, str] = {fit.label: column.heading for column in grid.columns for fit in column.fits}
-    rows = [
-        [
-            f"{headings.get(each.label, each.label)} against {headings.get(each.against, each.against)}",
-            each.test[0].upper() + each.test[1:],
-            str(each.df),
-            number(each.statistic),
-            p_value(each.p_value),
-        ]
-        for each in nested
-    ]
-    page.gap()
-    page.table(["Nested models", "Test", "df", "Statistic", "p-value"], rows)
+    # The tests are in the order of the models, whose labels may repeat where several results are set together.
+    pairs, rows = pairwise((fit.label, column.heading) for column in grid.columns for fit in column.fits), []
+    for each in nested:
+        names = (
+            f"{later[1]} against {own[1]}" for own, later in pairs if (own[0], later[0]) == (each.against, each.label)
+        )
+        if (name := next(names, None)) and each.statistic is not None:
+            test = each.test[0].upper() + each.test[1:]
+            rows.append([name, test, str(each.df), number(each.statistic), p_value(each.p_value)])
+    if rows:
+        page.gap()
+        page.table(["Nested models", "Test", "df", "Statistic", "p-value"], rows)

@@ -21,12 +21,9 @@ def shown_coefficients(result: FitDocument) -> list[Coefficient]:
 
 def kind_of_model(model: ModelSummary) -> str:
     """Such as "Logistic" or "Gamma, log link"."""
-    name, link = FAMILIES[model.family].title or model.family.capitalize(), f", {model.link} link"
-    if model.family == "binomial" and model.link in ("logit", "probit"):
-        name, link = "Logistic" if model.link == "logit" else "Probit", ""
-    elif (model.family, model.link) == ("linear", "identity"):
-        link = ""
-    return name + link + ", bias-reduced" * model.firth
+    family = FAMILIES[model.family]
+    name = family.titles_by_link.get(model.link) or f"{family.title or model.family.capitalize()}, {model.link} link"
+    return name + ", bias-reduced" * model.firth
 
 
 def response_of(model: ModelSummary) -> str:

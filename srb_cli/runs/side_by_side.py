@@ -160,9 +160,10 @@ def run_table(results: Sequence[Any], arguments: Mapping[str, Any], notices: Not
             document = _read(result) if saved else result if isinstance(result, dict) else result.to_dict()
             newer = document["format_version"] > FORMAT_VERSION
             require(not newer, f"{name} is from a newer srb, in a format that this one cannot read. Upgrade srb.")
-            label = os.path.splitext(os.path.basename(result))[0] if saved and result != "-" else f"({number})"
+            label = os.path.splitext(os.path.basename(result))[0] if saved and result != "-" else None
             own: list[Any] = [
-                {"label": label, "by": {}, "each": None} | each for each in document.get("models", [document])
+                {"label": label or each["model"].get("formula") or "", "by": {}, "each": None} | each
+                for each in document.get("models", [document])
             ]
             if not all(from_plain(LabelledFit, each).model.family in FAMILIES for each in own) or not own:
                 raise ValueError

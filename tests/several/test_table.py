@@ -90,6 +90,8 @@ def test_saved_results_of_different_families(srb, tmp_path):
 def test_a_table_of_saved_models_is_the_same_table(panel, tmp_path):
     (path := tmp_path / "models.json").write_text(json.dumps(panel.to_dict()))
     assert srb_cli.table(path, cells="stars").to_latex() == panel.to_latex()
+    twice = str(srb_cli.table(nested := srb_cli.models(TABLE, formula=["real ~ a", "real ~ a + b"]), panel[0], nested))
+    assert re.findall(r"\(\d\) against \(\d\)", twice) == ["(2) against (1)", "(5) against (4)"]
     old = srb_cli.table(FIXTURES / "result-v1.json", panel[0], names=["Old", "New"])
     assert cells(old, "")[0] == ["Old", "New"] and "different_rows" in [each.code for each in old.notes]
 
