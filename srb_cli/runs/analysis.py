@@ -21,6 +21,7 @@ from srb_cli.design.specification import Specification
 from srb_cli.diagnostics.balance import check_balance
 from srb_cli.diagnostics.residuals import check_scheme
 from srb_cli.engine.base import Engine
+from srb_cli.formula.learning import next_to_learn
 from srb_cli.glm.collinearity import Pruned, prune
 from srb_cli.glm.fit import Fit
 from srb_cli.glm.fitting import fit_model
@@ -171,7 +172,9 @@ def _check_before_reading(
     """With no factor, the fold's size is known before the rows are read, but for those that will be dropped."""
     predictors = specification.predictors
     rows = sum(piece.rows for piece in plan_pieces(table, specification))
-    if not predictors.factors and rows > 2 * (options.subsample_size or 0):
+    # A spline or a polynomial gets its columns only when the rows are read.
+    unlearnt = any(any(next_to_learn(each.expression.tree)) for each in predictors.variables)
+    if not (predictors.factors or unlearnt) and rows > 2 * (options.subsample_size or 0):
         check_request(options, rows, len(predictors.dense_terms), [], engine)
 
 

@@ -1,3 +1,4 @@
+import re
 import shlex
 from pathlib import Path
 
@@ -36,7 +37,7 @@ from tests.support import mixed_table
         ("table.csv --family poisson --link logit", "does not suit"),
         ("table.csv --family tweedie --power 0.5", "--power"),
         ("table.csv --level 95", "0.95"),
-        ("table.csv -R 1000000000", "limit"),
+        ("table.csv -y real -x a -R 1000000000", "limit"),
         ("table.csv --memory lots", "not a size"),
         ("table.csv -o table.csv", "also an input"),
         ("table.csv -o out.json --save out.json", "also --output"),
@@ -52,3 +53,12 @@ def test_one_message_and_exit_2(srb, arguments, message):
     assert (outcome.code, outcome.output, len(outcome.errors.splitlines())) == (2, "", 1)
     assert outcome.errors.startswith("error: ") and message in outcome.errors
     assert [path.name for path in Path().iterdir()] == ["table.csv"] and Path("table.csv").read_text() == table
+
+
+@pytest.mark.parametrize("formula", ["real ~ a + region", "real ~ poly(a, 12)"])
+def test_the_advised_number_of_resamples_is_accepted(srb, formula):
+    mixed_table().write_csv("table.csv")
+    command = ["fit", "table.csv", "--formula", formula, "--memory", "64MB", "-R"]
+    advised = re.search(r"\(-R\) to (\d+)", srb(*command, "300000000").errors)[1]
+    assert srb(*command, advised).code == 0
+    assert srb(*command, str(int(advised) + 1)).code == 2
