@@ -73,10 +73,12 @@ class _Cells:
         return joined.distinct() if len(joined.keys) > 2 * self.merged else joined
 
     def distinct(self) -> "_Cells":
-        keys = np.sort(Distinct([self.keys]).keys())
-        cells, levels = KeyIndex(keys).find(self.keys), np.empty(len(keys), self.levels.dtype)
-        levels[cells] = self.levels
-        return _Cells(keys, levels, np.array([np.bincount(cells, each, len(keys)) for each in self.sums]), len(keys))
+        """In the order of the keys. A stable sort merges runs that are sorted already, several times as fast."""
+        order = np.argsort(self.keys, kind="stable" if self.merged else None)
+        keys = self.keys[order]
+        cells = np.cumsum(first := np.r_[True, keys[1:] != keys[:-1]]) - 1
+        sums = np.array([np.bincount(cells, each[order]) for each in self.sums])
+        return _Cells(keys[first], self.levels[order[first]], sums, sums.shape[1])
 
 
 def _cell_keys(spread: Array, dimensions: tuple[int, ...], block: Block) -> tuple[Array, Array, Array]:
