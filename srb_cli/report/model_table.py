@@ -14,7 +14,7 @@ from srb_cli.report.terms import kind_of_model, response_of
 from srb_cli.results.models import LabelledFit, NestedTest
 
 STARS = {"***": 0.001, "**": 0.01, "*": 0.05}
-ERRORS = {"guarded": "larger of pooled and robust", "pooled": "pooled", "robust": "robust", "model": "model-based"}
+ERRORS = {"guarded": "guarded", "pooled": "pooled", "robust": "robust", "model": "model-based"}
 # An interval stands beside its estimate in a table of up to so many columns, and else under it.
 MOST_WITH_INTERVALS = 3
 # Where each group has a row.
@@ -191,6 +191,8 @@ def _write_notes(page: Page, grid: Grid, shown: list[str]) -> None:
     sentences = [f"{figures}, with {' and '.join(filter(None, spread))} in brackets."]
     for name in ("Standard errors", "Weights", "Offset", "Where"):
         sentences += [f"{name}: {value}."] if (value := _shared(grid, FACTS[name])) else []
+    if any(fit.bootstrap.errors == "guarded" for fit in grid.fits):
+        sentences.append("A guarded error is the larger of the pooled and the robust one.")
     if grid.one_row_a_group and (absorbed := _shared(grid, lambda fit: ", ".join(e.term for e in fit.model.absorbed))):
         sentences.append(f"Absorbed: {absorbed}.")
     for column in [column for column in grid.columns if column.heading.endswith("One at a time")][:1]:
