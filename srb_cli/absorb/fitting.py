@@ -208,6 +208,7 @@ class _Fitter:
             separated_levels=len(factors.keys) - len(panel.factors.keys),
             absorbed_sizes=panel.factors.sizes,
             single_levels=panel.single,
+            single_rows=panel.single_rows,
             observed_projection=self._project_by_observed_weights,
         )
         if basis.size and not len(fit.finite):

@@ -29,6 +29,7 @@ class Panel:
     factors: Factors
     # The levels that fit their rows exactly: those of one row, and those that have one once such rows are left out.
     single: Array
+    single_rows: int
     # Whether the effects are solved for by elimination, and not by iteration.
     direct: bool
     # Of the levels' dummies. It may be too large unless `direct`, or there is a `null_direction`.
@@ -39,7 +40,8 @@ class Panel:
     @classmethod
     def of(cls, data: Data, factors: Factors) -> "Panel":
         levels = len(factors.keys)
-        single = _peel(data, np.zeros(levels, bool), [])[1] == 0
+        left = _peel(data, np.zeros(levels, bool), [])[1]
+        single_rows = data.observations - round(left[factors.spans[0]].sum())
         equal = data.null_design().rewritten(_unweighted, blocks=False)
         if direct := is_small(data, factors):
             rank = Direct(equal, factors, equal.total(partial(_tally, np.zeros(levels, bool), []))[0], None).rank
@@ -48,7 +50,7 @@ class Panel:
         else:
             redundant, direction = find_redundancy(equal, factors)
         equal.store.close()
-        return cls(data, factors, single, direct, levels - redundant, direction)
+        return cls(data, factors, left == 0, single_rows, direct, levels - redundant, direction)
 
 
 def _unweighted(chunk: Chunk, blocks: list[Block]) -> Chunk:

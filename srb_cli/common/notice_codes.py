@@ -102,6 +102,7 @@ WARNINGS = (
 )
 NOTES = (
     "absorbed_no_interval",
+    "absorbed_unclustered",
     "beyond_knots",
     "definition_unused",
     "delta_version",

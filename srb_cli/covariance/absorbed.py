@@ -148,22 +148,22 @@ def dummies_cr2_meat(fit: Fit, block: Block, dimension: int) -> Array:
     return np.array(sums).T @ np.array(sums)
 
 
-def _not_single(single: Array, block: Block) -> tuple[float, tuple[Distinct, ...]]:
+def _distinct_clusters(single: Array, block: Block) -> tuple[Distinct, ...]:
     assert block.clusters is not None
-    kept = np.asarray(~single[_codes(block)].any(axis=0)) if single.any() else np.ones(len(block.response), bool)
-    return block.counted_sum(kept), tuple(Distinct.of(keys[kept]) for keys in block.clusters)
+    kept = ~single[_codes(block)].any(axis=0) if single.any() else slice(None)
+    return tuple(Distinct.of(keys[kept]) for keys in block.clusters)
 
 
-def stata_scale(fit: Fit, dimensions: int) -> float:
-    """G / (G - 1) * (n - 1) / (n - k), as in Stata's reghdfe and in fixest, where G is the fewest clusters.
+def stata_counts(fit: Fit, dimensions: int) -> tuple[int, float]:
+    """G, the fewest clusters, and the meat's scale G / (G - 1) * (n - 1) / (n - k), as in reghdfe and fixest.
 
     Both leave out the levels of a single row. In k they count the levels of each factor that no dimension nests.
     """
     single = np.zeros(0, bool) if fit.single_levels is None else fit.single_levels
-    rows, clusters = fit.data.total(partial(_not_single, single))
-    count, terms = min(len(each.keys()) for each in clusters), fit.data.basis.size
+    count = max(min(len(each.keys()) for each in fit.data.total(partial(_distinct_clusters, single))), 2)
+    rows, terms = fit.data.observations - fit.single_rows, fit.data.basis.size
     if fit.absorbed_rank:
         spread = [_spread_levels(fit, (dimension,)) & ~single for dimension in range(dimensions)]
         factors = [span for span in spans(0, fit.absorbed_sizes) if all(each[span].any() for each in spread)]
         terms += 1 + sum(int((~single[span]).sum()) - 1 for span in factors)
-    return count / max(count - 1, 1) * (rows - 1) / max(rows - terms, 1)
+    return count, count / (count - 1) * (rows - 1) / max(rows - terms, 1)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from srb_cli.common.arrays import Array
-from srb_cli.covariance.absorbed import absorbed_cr2_scores, stata_scale
+from srb_cli.covariance.absorbed import absorbed_cr2_scores, stata_counts
 from srb_cli.covariance.bread import Bread
 from srb_cli.covariance.clustered import ClusterScores
 from srb_cli.design.keys import crossings
@@ -18,6 +18,8 @@ NEGLIGIBLE = 1e-9
 class Clustering(NamedTuple):
     # For each dimension alone.
     dimensions: list[ClusterScores]
+    # One less than the fewest clusters of any dimension.
+    df: int
     # In parameters: the meat as the formula gives it, and what must be added to make it positive semidefinite.
     meat: Array
     repair: Array | None
@@ -36,20 +38,21 @@ def cluster_meat(fit: Fit, count: int, errors: str, *, literal: bool) -> Cluster
     """
     subsets = crossings(count)
     plain, own = Bread.of(fit).scores, errors == "cluster" and not literal
-    scale = stata_scale(fit, count) if errors == "hc1" else None
+    fewest, scale = stata_counts(fit, count) if errors == "hc1" else (0, None)
     parts = [ClusterScores(fit, each, absorbed_cr2_scores(fit, each) if own else plain, scale) for each in subsets]
     dimensions = parts[:count]
+    df = (fewest or min(each.count for each in dimensions)) - 1
     if count == 1:
-        return Clustering(dimensions, parts[0].meat, None)
+        return Clustering(dimensions, df, parts[0].meat, None)
     meat = np.sum([(-1) ** (len(each) + 1) * part.meat for each, part in zip(subsets, parts, strict=True)], axis=0)
     values = np.linalg.eigvalsh(whitened := fit.inverse_factor.around(meat))
     if values[0] >= -NEGLIGIBLE * abs(values[-1]):
-        return Clustering(dimensions, meat, None)
+        return Clustering(dimensions, df, meat, None)
     if own:
         # The replicates are raised to the coarsest dimension's covariance, so that they vary in every direction.
         coarsest = fit.inverse_factor.around(min(dimensions, key=lambda each: each.count).meat)
-        return Clustering(dimensions, meat, _repair(fit, whitened - coarsest, np.eye(len(meat))))
-    return Clustering(dimensions, meat, _repair(fit, whitened, fit.covariance_factor))
+        return Clustering(dimensions, df, meat, _repair(fit, whitened - coarsest, np.eye(len(meat))))
+    return Clustering(dimensions, df, meat, _repair(fit, whitened, fit.covariance_factor))
 
 
 def _repair(fit: Fit, whitened: Array, coordinates: Array) -> Array:

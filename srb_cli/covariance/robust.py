@@ -20,7 +20,8 @@ class RobustScores:
     def named(cls, errors: str, fit: Fit) -> "RobustScores":
         """Those of "hc0" to "hc3", as in R's vcovHC. Any other name gives HC2."""
         if errors == "hc1":
-            return cls(0, (fit.data.observations / fit.residual_df) ** 0.5)
+            # Stata and fixest leave out the rows that are alone in an absorbed level.
+            return cls(0, ((fit.data.observations - fit.single_rows) / fit.residual_df) ** 0.5)
         return cls({"hc0": 0, "hc3": 2}.get(errors, 1))
 
     def weights(self, fitted: FittedBlock) -> Array:

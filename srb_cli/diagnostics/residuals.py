@@ -76,6 +76,12 @@ def check_scheme(
             else f"they follow the residuals, as in a quasi-likelihood fit, not the {fit.model.family.name} variance"
         )
         notices.note("dispersion", f"The pooled standard errors are {factor:#.3g} times R's, as {reason}. {in_r}.")
+    if fit.absorbed_rank and not cluster and fit.data.basis.size:
+        notices.note(
+            "absorbed_unclustered",
+            "The errors take the rows to be independent. Rows of one absorbed level seldom are, even with its effect "
+            "taken out, so in a panel pass --cluster with the unit that is followed, such as the firm.",
+        )
     if isinstance(scheme, PooledScheme):
         check_pooling(scheme, errors, notices)
     if isinstance(scheme, ClusterScheme) and scheme.clustering.repair is not None and not corrected:

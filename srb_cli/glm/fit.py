@@ -36,8 +36,9 @@ class Fit:
     separated_levels: int = 0
     # The levels of each absorbed factor. Where there are clusters, the rows keep their codes, which count through all.
     absorbed_sizes: tuple[int, ...] = ()
-    # By code, the levels that fit their rows exactly, such as those of one row.
+    # By code, the levels that fit their rows exactly, such as those of one row; and how many rows they have.
     single_levels: Array | None = None
+    single_rows: int = 0
     # Projects absorbed effects out anew, under the weights of the observed information. None if it cannot.
     observed_projection: Callable[[], Data | None] | None = None
     # Of a penalized fit: its effective degrees of freedom, and the square S, in parameters, that its information holds.

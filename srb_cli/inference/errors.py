@@ -51,9 +51,9 @@ def account_for(operator: Operator, errors: str, sample: Sample | None, *, liter
 
 def _conventional_df(operator: Operator, errors: str) -> float:
     """Those of R's summary.glm for "model". Sandwiches follow Stata and R's lmtest: t for linear models, else z."""
-    fit, counts = operator.fit, operator.scheme.counts
-    if counts:
-        return min(counts) - 1
+    fit, scheme = operator.fit, operator.scheme
+    if isinstance(scheme, ClusterScheme):
+        return scheme.clustering.df
     estimated = fit.model.family.estimates_dispersion if errors == "model" else fit.model.linear
     return fit.residual_df if estimated else math.inf
 
@@ -96,7 +96,7 @@ def _clustered(scheme: ClusterScheme, sample: Sample | None, literal: bool, negl
             for each, change in zip(clustering.dimensions, changes, strict=True)
         ]
     covariances = tuple(Covariance(fit.covariance_factor, meat) for meat in meats)
-    return _corrected(covariances, scheme.units - 1, literal, negligible, list(units))
+    return _corrected(covariances, clustering.df, literal, negligible, list(units))
 
 
 def _corrected(

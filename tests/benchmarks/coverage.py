@@ -86,6 +86,21 @@ def firms_and_years(random):
     return {"x": x, "firm": firm, "year": year, "y": x + error}, {"x": 1}
 
 
+def short_panel(family, random):
+    worker = np.repeat(np.arange(500), 3)
+    effects = random.normal(0, 0.5, 500)[worker]
+    mean = np.exp(1.5 + 0.3 * (x := effects + random.normal(size=1500)) + effects) * random.gamma(1.5, 1 / 1.5, 1500)
+    return {"x": x, "worker": worker, "y": mean if family == "gamma" else random.poisson(mean)}, {"x": 0.3}
+
+
+def crossed_panel(workers, random):
+    worker, firm = np.repeat(np.arange(workers), 2), random.integers(0, 100, 2 * workers)
+    x, error = (random.normal(0, 0.5, 100)[firm] + random.normal(size=2 * workers) for _ in "xe")
+    return {"x": x, "worker": worker, "firm": firm, "y": x + random.normal(size=workers)[worker] + error}, {"x": 1}
+
+
+GAMMA_PANEL = {"family": "gamma", "link": "log", "absorb": "worker"}
+COUNT_PANEL, CROSSED = {"family": "negative-binomial", "absorb": "worker"}, {"absorb": "worker", "cluster": "firm"}
 LOGISTIC, CLUSTER = {"family": "logistic"}, {"cluster": "group"}
 DESIGNS = {
     "Linear, skewed errors, 10,000 sorted rows": (sorted_rows, {}),
@@ -105,6 +120,11 @@ DESIGNS = {
     "20 uneven clusters": (partial(clusters, 20, 10, True), CLUSTER),
     "50 uneven clusters, 6 of them treated": (partial(clusters, 50, 6, True), CLUSTER),
     "3,000 workers and 1,500 firms, `--absorb`": (workers_and_firms, {"absorb": "worker,firm"}),
+    "Gamma, 500 absorbed levels of 3 rows": (partial(short_panel, "gamma"), GAMMA_PANEL),
+    "The same gamma panel, `--cluster`": (partial(short_panel, "gamma"), GAMMA_PANEL | {"cluster": "worker"}),
+    "Negative binomial, 500 absorbed levels of 3 rows": (partial(short_panel, "count"), COUNT_PANEL),
+    "The same count panel, `--cluster`": (partial(short_panel, "count"), COUNT_PANEL | {"cluster": "worker"}),
+    "1,500 absorbed levels of 2 rows that cross 100 clusters": (partial(crossed_panel, 1500), CROSSED),
     "50 firms by 20 years, `--cluster` twice": (firms_and_years, {"cluster": ["firm", "year"]}),
 }
 

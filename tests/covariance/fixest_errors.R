@@ -1,0 +1,10 @@
+# Prints the figures that test_absorbed.py stores. Run it with fixest 0.14 on the CSV of that file's `careers()`.
+library(fixest)
+d <- read.csv(commandArgs(TRUE)[1])
+figures <- function(m) cat(sprintf("%.10g", c(se(m)["x"], confint(m)["x", 2])), "\n")
+figures(feols(y ~ x | worker + year, d, cluster = ~worker))
+figures(feols(y ~ x | worker + firm + year, d, cluster = ~firm))
+figures(feols(y ~ x | worker + year, d, cluster = ~firm + year))
+figures(feols(y ~ x, d, cluster = ~firm + worker))
+figures(feols(y ~ x | worker + year, d, vcov = "hetero"))
+figures(fepois(count ~ x | worker + year, d, cluster = ~firm, glm.tol = 1e-12, fixef.tol = 1e-10))
