@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PEERS := .bench/peers
 FIXEST := .bench/fixest
-# For R's fixest, which comes from conda-forge. `conda` and `mamba` serve too.
+# For R's fixest, mgcv and glmnet, which come from conda-forge. `conda` and `mamba` serve too.
 CONDA ?= micromamba
 BUILD := pyproject.toml setup.py $(wildcard srb_cli/compiled/*.[ch])
 # Compiled first, as pip leaves an ordinary install.
@@ -40,6 +40,7 @@ test-arm: .venv/installed-wheels
 bench: .venv/installed $(PEERS)/installed $(FIXEST)/bin/Rscript
 	$(BENCHMARK).speed $(WITH_COVERTYPE)
 	$(BENCHMARK).several
+	$(BENCHMARK).penalty_speed
 
 bench-scaling: .venv/installed
 	$(BENCHMARK).scaling
@@ -50,6 +51,7 @@ bench-large: .venv/installed-extras
 
 coverage: .venv/installed-extras
 	$(BENCHMARK).coverage
+	$(BENCHMARK).penalty_coverage
 
 reproduce: .venv/installed-extras
 	$(BENCHMARK).reproduce $(WITH_COVERTYPE)
@@ -81,4 +83,4 @@ $(PEERS)/installed: tests/benchmarks/peers.txt
 	touch $@
 
 $(FIXEST)/bin/Rscript:
-	$(CONDA) create --yes --quiet --prefix $(CURDIR)/$(FIXEST) --channel conda-forge r-fixest=0.14.2 r-nanoparquet
+	$(CONDA) create --yes --quiet --prefix $(CURDIR)/$(FIXEST) --channel conda-forge r-fixest=0.14.2 r-mgcv r-glmnet r-nanoparquet

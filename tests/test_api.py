@@ -6,7 +6,14 @@ import pytest
 import srb_cli
 from srb_cli.cli.fit import fit as command
 from srb_cli.cli.flags import only
-from srb_cli.common.options import BootstrapOptions, ModelOptions, QuestionOptions, ReadOptions, ResourceOptions
+from srb_cli.common.options import (
+    BootstrapOptions,
+    ModelOptions,
+    PenaltyOptions,
+    QuestionOptions,
+    ReadOptions,
+    ResourceOptions,
+)
 from tests.support import assert_same_fit, mixed_table, terms, warning_codes
 
 TABLE = mixed_table().select("a", "region", "real")
@@ -32,7 +39,7 @@ def test_the_public_names():
 
 
 def test_the_keywords_and_their_defaults_are_those_declared():
-    groups = ModelOptions, BootstrapOptions, QuestionOptions, ReadOptions, ResourceOptions
+    groups = ModelOptions, PenaltyOptions, BootstrapOptions, QuestionOptions, ReadOptions, ResourceOptions
     declared = {name: option.metadata["default"] for group in groups for name, (option, _) in only(group).items()}
     declared |= {"allow": (), "plot": None}
     keywords = {name: each.default for name, each in inspect.signature(srb_cli.fit).parameters.items()}

@@ -8,6 +8,7 @@ from srb_cli.common.options import (
     BootstrapOptions,
     ModelOptions,
     OutputOptions,
+    PenaltyOptions,
     QuestionOptions,
     ReadOptions,
     ResourceOptions,
@@ -29,7 +30,16 @@ class FitOutputs:
     save: str | None = flag(None, "Write a model for srb predict.", value="FILE")
 
 
-@flags.command(ModelOptions, BootstrapOptions, QuestionOptions, OutputOptions, FitOutputs, ReadOptions, ResourceOptions)
+@flags.command(
+    ModelOptions,
+    PenaltyOptions,
+    BootstrapOptions,
+    QuestionOptions,
+    OutputOptions,
+    FitOutputs,
+    ReadOptions,
+    ResourceOptions,
+)
 def fit(arguments: flags.Arguments, notices: Notices) -> None:
     """Fit a generalized linear model, with bootstrap intervals.
 

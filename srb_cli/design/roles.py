@@ -8,7 +8,7 @@ from dataclasses import replace
 from srb_cli.common import limits
 from srb_cli.common.errors import InputError, listed, quoted
 from srb_cli.common.notices import Notices
-from srb_cli.common.options import ModelOptions
+from srb_cli.common.options import ModelOptions, PenaltyOptions
 from srb_cli.design.definitions import DefinedTable
 from srb_cli.design.screening import screen
 from srb_cli.design.specification import Predictors, Specification, Variable, code_terms
@@ -32,7 +32,8 @@ def specify(table: DefinedTable, options: ModelOptions, notices: Notices) -> Spe
     if len(set(clusters)) < len(clusters):
         raise InputError("--cluster names one column twice. Keep one.")
     declared = frozenset(table.resolve_all(options.categorical, "--categorical"))
-    taken = {*roles.values(), *added, *clusters}
+    folds = (name := PenaltyOptions(cv=options.cv).fold_column) and table.resolve(name, "--cv")
+    taken = {*roles.values(), *added, *clusters, *filter(None, [folds])}
     taken |= {source for name in taken for source in table.sources(name)}
     taken.update(table.resolve_all(options.exclude, "--exclude"))
 
@@ -109,6 +110,7 @@ def specify(table: DefinedTable, options: ModelOptions, notices: Notices) -> Spe
     specification = Specification(
         predictors, {}, outcome, column("weights"), trials, column("counts"), clusters, where, where_columns, declared
     )
+    specification = replace(specification, folds=folds)
     wanted = _wanted_kinds(specification.variables, filtered, declared, table)
     if unused := sorted(declared - wanted.keys()):
         notices.warn("unused_option", f"--categorical names {listed(unused)}, which the model does not use.")
@@ -199,6 +201,14 @@ def _check_predictors(predictors: Predictors, response: Expression) -> None:
         raise InputError("The model has neither predictors nor an intercept. Name some with -x.")
     if len(predictors.terms) > limits.TERMS:
         raise InputError(f"The model has more terms than the limit of {limits.TERMS:,}. Choose fewer with -x.")
+    for term in (term for term in predictors.terms if term.is_penalized):
+        if term.variables[1:]:
+            raise InputError(
+                f"--formula has {quoted(term.name)}, but a smooth or a random intercept must stand alone. For a curve "
+                "in each level, write ns(x, df = 4):g; srb fits no random slopes."
+            )
+        if term.is_random and [each.name for each in predictors.factors].count(name := term.variables[0].name) > 1:
+            raise InputError(f"--formula has {quoted(name)} both as a factor and as a random intercept. Keep one.")
     if twice := [name for name, count in Counter(each.name for each in predictors.factors).items() if count > 1]:
         raise InputError(f"--formula orders the levels of {listed(twice)} in two ways. Write it alike in each term.")
     terms = Counter(frozenset(term.variables) for term in predictors.terms)

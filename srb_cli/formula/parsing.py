@@ -148,6 +148,8 @@ class _RightSide:
         if node.is_call("i"):
             variables = read_indicators(node, lambda part: _read_variable(part, self._resolve))
             return [sum({*map(self._bit, variables)})]
+        if node.is_infix("|") and not _is_condition(node):
+            return [self._bit(each) for each in _read_random_intercepts(node, self._resolve)]
         _check_term(node)
         if node.kind == "operator":
             node = Node("operator", "(", (node,))
@@ -175,12 +177,32 @@ def _indices(term: int) -> list[int]:
     return indices
 
 
-def _check_term(node: Node) -> None:
-    if node.is_infix("|") and not any(part.unbracketed.is_operator(*COMPARISON_SIGNS, "&", "!") for part in node.parts):
+def _is_condition(node: Node) -> bool:
+    return any(part.unbracketed.is_operator(*COMPARISON_SIGNS, "&", "!") for part in node.parts)
+
+
+def _read_random_intercepts(node: Node, resolve: Resolver) -> list[Variable]:
+    """As in lme4, (1 | a:b) has a level for each combination, and (1 | a/b) is (1 | a) + (1 | a:b)."""
+    if node.parts[0] != Node("number", "1"):
         raise InputError(
-            f"{FLAG} has {quoted(f'({render(node)})')}, and srb does not fit random effects such as (1 | g). Use "
-            "fixed effects, as in + C(g), or --cluster g; write I(a | b) for 'a or b'."
+            f"{FLAG} has {quoted(f'({render(node)})')}. srb fits random intercepts, as (1 | g), but no random slopes. "
+            "For a fixed slope in each level write x:C(g), and for 'a or b' write I(a | b)."
         )
+    variables, parts = [], list[Expression]()
+    for nested in node.parts[1].unbracketed.split("/"):
+        for part in nested.unbracketed.split(":", "**"):
+            if (
+                part.kind not in ("name", "function")
+                or (variable := _read_variable(part, resolve)).expression.tree[0] in BASES
+            ):
+                raise InputError(f"In {FLAG}, write a random intercept as (1 | g), (1 | a:b) or (1 | a/b).")
+            parts.append(variable.expression)
+        tree = ("paste", *(each.tree for each in parts), ("string", ":")) if parts[1:] else parts[0].tree
+        variables.append(Variable(Expression.of_tree(":".join(each.text for each in parts), tree), True, random=True))
+    return variables
+
+
+def _check_term(node: Node) -> None:
     if node.kind in ("number", "string", "truth"):
         raise InputError(
             f"{FLAG} cannot use {quoted(node.text)} as a term. Put arithmetic inside I(), and an unusual name in "

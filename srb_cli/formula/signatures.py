@@ -52,6 +52,7 @@ CURVES = {
     "ns": "x; df? knots? intercept? Boundary.knots?",
     "bs": "x; df? knots? degree? intercept? Boundary.knots?",
     "poly": "x; degree? raw=",
+    "s": "x z?; k=",
 }
 GROUPINGS = {
     "factor": "x; levels? labels?",
@@ -69,6 +70,8 @@ INTERNAL = {
     "treatment": "x; reference",
     "root_mean_square": "x",
     "orthogonal": "x; alpha norms",
+    "smooth": "x; k knots values roughness",
+    "tensor": "x z",
     "paste": "...; sep",
     "arranged": "x; levels",
     "column": "curve; index",
@@ -76,20 +79,20 @@ INTERNAL = {
 }
 SIGNATURES = {name: _signature(text) for name, text in (PUBLIC | INTERNAL).items()}
 LEVEL_MAKERS = {*GROUPINGS, "treatment", "arranged"}
-BASES = {*CURVES, "orthogonal"}
+BASES = {*CURVES, "orthogonal", "smooth", "tensor"}
 
 PREFIXES = ("np.", "numpy.", "base::", "stats::", "splines::", "forcats::")
 SYNONYMS = {"as.factor": "factor", "as.double": "as.numeric", "where": "ifelse", "maximum": "pmax", "minimum": "pmin"}
 SYNONYMS |= {"ceil": "ceiling", "arcsinh": "asinh", "arcsin": "asin", "arctan": "atan", "isnan": "is.na"}
-SMOOTHS = "srb does not fit penalized smooths such as s(x). Use a spline with a set df, as in ns(x, df = 4)."
+SMOOTHS = "Write a smooth curve as s(x), and a surface as s(x, z), which is a tensor product."
 CONTRASTS = "srb codes levels by treatment contrasts alone. Use factor(x), and relevel() to choose the reference."
-LACKING = dict.fromkeys(["s", "te", "ti", "t2", "lo", "pspline"], SMOOTHS)
+LACKING = dict.fromkeys(["te", "ti", "t2", "lo", "pspline"], SMOOTHS)
 LACKING |= dict.fromkeys(["ordered", "as.ordered", "Sum", "Poly", "Helmert", "Diff"], CONTRASTS)
 LACKING |= dict.fromkeys(["rcs", "cr"], "For a restricted, or natural, cubic spline write ns(x, df = 4).")
 LACKING |= dict.fromkeys(["lag", "lead", "diff", "L", "cumsum", "rank"], "srb computes each row from that row alone.")
 LACKING |= dict.fromkeys(["Surv", "strata"], "srb does not fit survival models.")
 LACKING |= {
-    "Error": "srb does not fit random effects. Use fixed effects, as in + C(g), or --cluster g.",
+    "Error": "Write a random intercept as + (1 | g).",
     "offset": "An offset is a term of its own with one value, as in + offset(log(years)).",
     "cbind": "It can only stand for a binomial response, as cbind(events, failures).",
     "i": "i() is a term of its own, as in + i(period, treated, ref = 5).",

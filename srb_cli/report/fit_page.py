@@ -6,6 +6,7 @@ from srb_cli.diagnostics.residuals import NOTABLE_DIFFERENCE
 from srb_cli.glm.families import FAMILIES
 from srb_cli.report.fit_tables import write_tables
 from srb_cli.report.page import Page, number, percent
+from srb_cli.report.penalty_page import describe_penalty
 from srb_cli.report.terms import kind_of_model, response_of
 from srb_cli.results.fit import AbsorbedFactor, BootstrapSummary, DataSummary, FitDocument, ModelSummary
 
@@ -120,8 +121,12 @@ def write_fit(page: Page, result: FitDocument) -> None:
             "Root",
         )
         page.say(f"In {percent(root.level)} of samples, {ROOT_MEANINGS[root.root]}.", "dim", " ")
-    _bootstrap(page, bootstrap)
-    _against_r(page, result)
+    if result.penalty:
+        describe_penalty(page, result.penalty)
+    if bootstrap.resamples:
+        _bootstrap(page, bootstrap)
+    if not (penalized := bool(result.penalty or result.smooths)):
+        _against_r(page, result)
     figures = {"deviance": model.deviance, "null": model.null_deviance, "AIC": model.aic, "BIC": model.bic}
     parts = [f"{name} {number(value, 7)}" for name, value in figures.items() if value is not None]
     extras = {
@@ -130,7 +135,8 @@ def write_fit(page: Page, result: FitDocument) -> None:
         "power": model.power,
     }
     parts += [f"{name} {value:.5g}" for name, value in extras.items() if value is not None]
-    degrees = [] if model.residual_df is None else [f"{model.residual_df:,} residual df"]
+    degrees = [] if model.residual_df is None else [f"{model.residual_df:,.0f} residual df"]
+    degrees = [f"{model.edf:,.1f} effective df"] * penalized + degrees if model.edf else degrees
     page.say("; ".join([", ".join(parts), *degrees, counted(model.iterations, "iteration")]), label="Fit")
     if explained := [f"{name} {value:.4f}" for name, value in fractions_explained(model).items() if value is not None]:
         page.say("; ".join(explained), label=" ")
@@ -147,4 +153,8 @@ def write_fit(page: Page, result: FitDocument) -> None:
         from srb_cli.report.finding_pages import write_validation
 
         page.gap()
-        write_validation(page, result.validation, "Holdout validation")
+        write_validation(
+            page,
+            result.validation,
+            f"{folds}-fold cross-validation" if (folds := result.validation.folds) else "Holdout validation",
+        )

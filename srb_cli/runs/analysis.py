@@ -10,7 +10,7 @@ from srb_cli.bootstrap.schemes import Scheme
 from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, counted, quoted
 from srb_cli.common.notices import Notices
-from srb_cli.common.options import BootstrapOptions, ModelOptions, ReadOptions
+from srb_cli.common.options import BootstrapOptions, ModelOptions, PenaltyOptions, ReadOptions
 from srb_cli.design.data import Data
 from srb_cli.design.dataset import Dataset, plan_pieces, read_dataset
 from srb_cli.design.definitions import DefinedTable
@@ -28,12 +28,15 @@ from srb_cli.glm.fitting import fit_model
 from srb_cli.glm.model import choose_model
 from srb_cli.glm.response import settle_response
 from srb_cli.glm.statistics import compute_statistics
+from srb_cli.results.findings import ModelUsed
 from srb_cli.results.fit import AbsorbedFactor, DataSummary, ModelSummary
 from srb_cli.runs.description import describe_model, report_fit, report_power
 from srb_cli.runs.resampling import check_request
 
 if TYPE_CHECKING:
     from srb_cli.runs.holdout import Holdout
+    from srb_cli.runs.penalized import Penalized
+    from srb_cli.runs.validating import Validation
 
 
 class Opened(NamedTuple):
@@ -55,6 +58,8 @@ class Analysis:
     # The choices that the table was read with, as options.
     reading: dict[str, Any]
     holdout: "Holdout | None" = None
+    penalized: "Penalized | None" = None
+    cross_validation: "Validation | None" = None
 
     def check(self, scheme: Scheme, errors: str, plain: bool, notices: Notices) -> None:
         name_row = partial(self.dataset.name_row, self.fit.data)
@@ -80,8 +85,13 @@ def analyse(
     *,
     lasting: bool = False,
     held_share: float | None = None,
+    penalties: PenaltyOptions | None = None,
+    level: float = 0.95,
 ) -> Analysis:
-    """`on_layout` is called once the terms have names, before the fit. With `lasting`, the data can be fitted again."""
+    """`on_layout` is called once the terms have names, before the fit. With `lasting`, the data can be fitted again.
+
+    A command that cannot take a penalized fit gives no `penalties`. `level` is for a cross-validation.
+    """
     model, progress = choose_model(options), engine.workplace.progress
     family = model.family
     if options.exposure is not None and model.link.name not in ("log", "cloglog"):
@@ -100,6 +110,10 @@ def analyse(
         if not isinstance(data, Opened):
             data = Opened(table := kind(data, reading, engine, notices), specify(table, options, notices))
         table, specification = data
+        if has_penalty := specification.predictors.has_penalties or bool(penalties and penalties.penalty):
+            from srb_cli.runs import penalized as penalty_steps
+
+            penalty_steps.check_combination(specification.predictors, options, penalties, bootstrap)
         if held_share is not None:
             assert isinstance(table, SplitTable)
             holdout = Holdout(table, specification, options.condition, held_share, bootstrap.seed, engine)
@@ -110,13 +124,22 @@ def analyse(
         dataset = read_dataset(
             table, specification, options.reference, engine, notices, largest=largest, exposed=exposed
         )
+        if penalties and has_penalty:
+            dataset = penalty_steps.recode(dataset, penalties)
         rows_used, model, event, responses = settle_response(dataset, model, options.event, notices)
         if options.event is None and dataset.response.categorical:
             _check_event(table, dataset, event, notices)
     basis = rows_used.basis
-    _check_rows_left(dataset, rows_used)
+    if not has_penalty:
+        _check_rows_left(dataset, rows_used)
     on_layout(basis.layout)
-    check_request(bootstrap, rows_used.rows, basis.dense_width, basis.sizes, engine)
+    check_request(
+        bootstrap,
+        rows_used.rows,
+        basis.dense_width,
+        penalty_steps.resampled_sizes(basis) if has_penalty else basis.sizes,
+        engine,
+    )
 
     with progress.phase("fit"):
         pruned: list[Pruned] = []
@@ -124,7 +147,21 @@ def analyse(
             rows_used, pruned = prune(rows_used, options.max_vif)
         estimate_shape = family.option is not None and getattr(options, family.option) is None
         absorbed: list[AbsorbedFactor] = []
-        if names := specification.predictors.absorbed_names:
+        penalized, validation = None, None
+        if penalties and penalties.cv is not None and not penalties.penalty:
+            from srb_cli.runs.cross_validating import Subject, cross_validate
+
+            described = ModelUsed(family.name, model.link.name, dataset.response.name, event)
+            subject = Subject(
+                rows_used, model, described, dataset.specification, table.files, options.firth, estimate_shape
+            )
+            validation = cross_validate(subject, penalties, bootstrap.seed, level, notices)
+        if penalties and has_penalty:
+            fit, penalized = penalty_steps.fit_penalized(
+                rows_used, model, responses, penalties, bootstrap, notices, estimate_shape=estimate_shape
+            )
+            separated_rows = dataset.data.rows - fit.data.rows
+        elif names := specification.predictors.absorbed_names:
             from srb_cli.absorb.fitting import fit_absorbed
 
             absorption = fit_absorbed(rows_used, model, responses, estimate_shape=estimate_shape)
@@ -144,9 +181,12 @@ def analyse(
         report_power(summary.power, notices)
     dropped = dataset.rows_dropped | dict(+Counter(separated=dataset.data.rows - fit.data.rows))
     counts = DataSummary(table.files, dataset.rows_read, fit.data.rows, dropped, dataset.missing_by_column)
-    return Analysis(
-        dataset, rows_used, fit, [each.term for each in pruned], counts, summary, _lasting_choices(table), holdout
-    )
+    if penalized:
+        with progress.phase("fit"):
+            fit, penalized, encoder = penalty_steps.for_inference(fit, penalized, dataset.encoder, notices)
+        dataset = replace(dataset, encoder=encoder)
+    left_out, choices = [each.term for each in pruned], _lasting_choices(table)
+    return Analysis(dataset, rows_used, fit, left_out, counts, summary, choices, holdout, penalized, validation)
 
 
 def _lasting_choices(table: DefinedTable) -> dict[str, Any]:

@@ -61,6 +61,7 @@ def describe_model(
         firth=options.firth,
         absorbed=absorbed,
         rank=statistics.rank,
+        edf=statistics.rank if fit.edf is None else fit.edf,
         r_squared=existing(statistics.deviance_explained) if fit.model.linear else None,
         within_r_squared=existing(statistics.within_r_squared),
         deviance_explained=existing(statistics.deviance_explained),
@@ -174,7 +175,10 @@ def describe_terms(layout: Layout) -> dict[str, FormulaTerm]:
             term.name,
             frozenset(variable.name for variable in term.variables),
             has_levels=bool(term.factors),
-            is_baseline=not term.variables[1:] and len(term.fully_coded - {*term.omitted}) == len(term.variables),
+            is_baseline=not term.variables[1:]
+            and len(term.fully_coded - {*term.omitted}) == len(term.variables)
+            and not (term.variables and layout.predictors.intercept),
+            is_penalized=term.is_penalized,
         )
         for name, term in terms_by_column(layout).items()
     }

@@ -9,7 +9,16 @@ from srb_cli.bootstrap.schemes import Scheme
 from srb_cli.bootstrap.size import Size
 from srb_cli.bootstrap.srb import Replicates
 from srb_cli.common.notices import Notices
-from srb_cli.common.options import BootstrapOptions, ModelOptions, QuestionOptions, ReadOptions, ResourceOptions, gather
+from srb_cli.common.options import (
+    BootstrapOptions,
+    ModelOptions,
+    PenaltyOptions,
+    QuestionOptions,
+    ReadOptions,
+    ResourceOptions,
+    gather,
+    require,
+)
 from srb_cli.common.progress import Progress
 from srb_cli.design.selection import select
 from srb_cli.engine.base import Engine
@@ -33,16 +42,44 @@ def run_fit(
     reading, model = gather(ReadOptions, arguments), gather(ModelOptions, arguments)
     bootstrap, asked = gather(BootstrapOptions, arguments), gather(QuestionOptions, arguments)
     contrasts, refits = Contrasts(asked), asked.anova and bootstrap.scheme == "pooled" and not model.firth
+    penalties = gather(PenaltyOptions, arguments)
+    require(
+        asked.holdout is None or penalties.cv is None or bool(penalties.penalty),
+        "--holdout and --cv each validate the model. Keep one.",
+    )
+    if penalties.lasso_part:
+        from srb_cli.runs import selected
+
+        selected.check_questions(arguments)
 
     with nullcontext(shared) if shared else open_engine(gather(ResourceOptions, arguments), progress) as engine:
         analysis = analyse(
-            data, reading, model, bootstrap, engine, notices, contrasts.bind, lasting=refits, held_share=asked.holdout
+            data,
+            reading,
+            model,
+            bootstrap,
+            engine,
+            notices,
+            contrasts.bind,
+            lasting=refits,
+            held_share=asked.holdout,
+            penalties=penalties,
+            level=asked.level,
         )
         _check_ratios(analysis, asked, notices)
-        bootstrap, refits = settle_errors(bootstrap, analysis.fit), refits and not analysis.model_summary.absorbed
+        if penalties.lasso_part:
+            return selected.result_without_intervals(analysis, bootstrap, asked, progress, notices)
+        bootstrap, penalized = settle_errors(bootstrap, analysis.fit), analysis.penalized
+        refits = refits and not (analysis.model_summary.absorbed or penalized)
         found = infer(analysis, bootstrap, asked, contrasts, progress, notices, refits=refits)
         scheme, size, replicates, sampled = found[:4]
-        summary, pruned, rows, validation = analysis.model_summary, analysis.pruned_terms, analysis.data_summary, None
+        summary, pruned, rows, validation = (
+            analysis.model_summary,
+            analysis.pruned_terms,
+            analysis.data_summary,
+            analysis.cross_validation,
+        )
+        smooths, levels = penalized.describe(found.uncertainty, scheme.pool.variance, asked) if penalized else ([], [])
         saved = capture(
             analysis.fit,
             analysis.dataset.encoder,
@@ -71,12 +108,13 @@ def run_fit(
             "The paper's fold gives the right standard errors only for centred columns in random order, and never "
             "for the intercept. The default fold has no such limit.",
         )
+    layout = analysis.data.basis.layout if penalized else saved.encoder.layout
     roots = {name: sampled.root(name) for name in asked.roots}
     return Result(
         data=rows,
         model=summary,
         bootstrap=_describe(bootstrap, asked, scheme, size, replicates, analysis.dataset.specification.clusters),
-        coefficients=found.coefficients,
+        coefficients=found.coefficients + levels,
         roots=[root_quantile(name, values, level) for name, values in roots.items() for level in asked.quantiles],
         estimates=found.estimates,
         tests=found.tests,
@@ -86,10 +124,12 @@ def run_fit(
         _root_values=roots,
         _exponentiated=asked.exp,
         _covariance_factor=sampled.covariance_factor,
-        _terms=describe_terms(saved.encoder.layout),
-        _shown=select(asked.show, saved.encoder.layout) if asked.show else None,
+        _terms=describe_terms(layout),
+        _shown=select(asked.show, layout) if asked.show else None,
         anova=found.anova,
         validation=validation,
+        smooths=smooths,
+        penalty=penalized.summary if penalized else None,
         _model=saved,
         timing=Timing(**progress.seconds, total=progress.elapsed()),
     )

@@ -64,6 +64,7 @@ def _comparable(earlier: Candidate, later: Candidate) -> bool:
         and all(any(set(each) <= set(finer) for finer in other.absorbed) for each in own.absorbed)
         and (small.rank or 0) < (large.rank or 0)
         and not (small.pruned or large.pruned)
+        and not any(each.result.smooths or each.result.penalty for each in (earlier, later))
     )
 
 

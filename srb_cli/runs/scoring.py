@@ -115,6 +115,8 @@ def stream_predictions(
 
 
 def _question(saved: SavedModel, predictive: PredictiveDistribution | None, total: bool, notices: Notices) -> None:
+    if saved.selected:
+        return
     if not saved.means_have_intervals:
         notices.note(
             "absorbed_no_interval", "The absorbed effects have no replicates, so predictions have no intervals."

@@ -58,6 +58,19 @@ def glum(case):
     return dict(zip(numbers, zip(model.coef_, errors[1:], strict=True), strict=False))
 
 
+def glum_lasso(case):
+    """A path of 100 strengths in five folds, on glmnet's scale and range."""
+    from glum import GeneralizedLinearRegressorCV
+
+    frame, numbers, factors = read(case)
+    matrix = with_levels(frame.select(*numbers, *factors), factors).to_pandas()
+    model = GeneralizedLinearRegressorCV(
+        family="poisson", l1_ratio=1, cv=5, min_alpha_ratio=1e-4, scale_predictors=True, drop_first=True
+    )
+    model.fit(matrix, frame[case["response"]].to_numpy(), offset=frame[case["exposure"]].log().to_numpy())
+    return {name: model.coef_[numbers.index(name)] for name in ("car_age", "log_density")}
+
+
 def rustystats(case):
     import rustystats
 
@@ -102,5 +115,5 @@ def pyfixest(case):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    peers = {peer.__name__: peer for peer in (floor, glum, rustystats, statsmodels, pyfixest)}
+    peers = {peer.__name__: peer for peer in (floor, glum, glum_lasso, rustystats, statsmodels, pyfixest)}
     print(json.dumps(peers[sys.argv[1]](json.loads(sys.argv[2]))))

@@ -84,8 +84,8 @@ def test_a_sum_of_thousands_of_terms():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("y ~ a + (1 | b)", "random effects"),
-        ("y ~ a + (a || b)", "random effects"),
+        ("y ~ a + (a | b)", "random slopes"),
+        ("y ~ a + (a || b)", "random slopes"),
         ("y ~ a | b | c ~ d", "instruments"),
         ("y ~ a + [c ~ d]", "instruments"),
         ("y ~ a | b | (c ~ d)", "instruments"),

@@ -180,7 +180,7 @@ def test_rows_beyond_the_boundary_knots_are_counted(tmp_path):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("real ~ s(a)", r"smooths such as s\(x\)"),
+        ("real ~ te(a, b)", r"a surface as s\(x, z\)"),
         ("real ~ C(region, Sum)", "treatment contrasts"),
         ("real ~ ns(a, dg = 3)", "cannot take the argument 'dg'"),
         ("real ~ ns(a, df = 2.5)", "whole number"),

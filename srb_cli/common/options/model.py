@@ -59,8 +59,9 @@ class ModelOptions:
     where: tuple[str, ...] = column_flag(
         (), "Use only the rows that meet an SQL condition, or all of several.", value="SQL"
     )
-    # The flag is the bootstrap's.
+    # These flags belong to the bootstrap and to the penalties.
     cluster: tuple[str, ...] = ()
+    cv: str | None = None
 
     def __post_init__(self) -> None:
         make_tuples(self, "absorb", "predictors", "exclude", "categorical", "offset", "cluster", "where")
