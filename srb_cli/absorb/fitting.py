@@ -61,6 +61,9 @@ def fit_absorbed(data: Data, model: Model, responses: ResponseSummary, *, estima
             "lie on a boundary. Absorb fewer factors, or use the family's default link."
         ) from None
     panel = fitter.design.panel
+    # Under other links, the rows are projected once more for the observed information.
+    for rows in (data, panel.data) if fit.model.canonical else ():
+        rows.store.close()
     lost = [
         size - int((~panel.single[span]).sum()) for size, span in zip(factors.sizes, panel.factors.spans, strict=True)
     ]
@@ -203,7 +206,7 @@ class _Fitter:
             recessions[:0],
             recessions,
             sorted(basis.columns[aliased].tolist()),
-            self.whole.null_design(),
+            self.whole.null_design(detached=self.model.canonical),
             absorbed_rank=panel.rank,
             separated_levels=len(factors.keys) - len(panel.factors.keys),
             absorbed_sizes=panel.factors.sizes,

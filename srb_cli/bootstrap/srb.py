@@ -63,7 +63,7 @@ class Operator(ABC):
         self.lengths, self.penalty_rows = np.ones(self.basis.size), np.zeros((0, self.basis.size))
         if meat is not None:
             values, vectors = np.linalg.eigh(self.fit.inverse_factor.around(meat))
-            kept = values > NEGLIGIBLE * max(values[-1], self.usual_square)
+            kept = values > NEGLIGIBLE * values.max(initial=self.usual_square)
             self.axes, self.lengths = vectors[:, kept], np.sqrt(values[kept])
 
     @property

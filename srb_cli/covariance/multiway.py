@@ -46,7 +46,7 @@ def cluster_meat(fit: Fit, count: int, errors: str, *, literal: bool) -> Cluster
         return Clustering(dimensions, df, parts[0].meat, None)
     meat = np.sum([(-1) ** (len(each) + 1) * part.meat for each, part in zip(subsets, parts, strict=True)], axis=0)
     values = np.linalg.eigvalsh(whitened := fit.inverse_factor.around(meat))
-    if values[0] >= -NEGLIGIBLE * abs(values[-1]):
+    if not len(values) or values[0] >= -NEGLIGIBLE * abs(values[-1]):
         return Clustering(dimensions, df, meat, None)
     if own:
         # The replicates are raised to the coarsest dimension's covariance, so that they vary in every direction.

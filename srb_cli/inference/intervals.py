@@ -88,7 +88,7 @@ def simultaneous_intervals(
     estimates, errors, largest = sampled.estimates, sampled.analytic_errors, np.sort(sampled.root("max-t"))
     margins = uncertainty.margins(estimates, None, critical_score(level))
     varying = ~np.isnan(margins.df) & (errors > 0)
-    weight = ((1 - likelihood_weight(margins.sparsity)) * (1 - student_weight(margins.df))).min()
+    weight = ((1 - likelihood_weight(margins.sparsity)) * (1 - student_weight(margins.df))).min(initial=1)
     if weight < 1 and varying.any():
         # Replicates that few rows or clusters decide have tails that are too short.
         factor = sampled.covariance_factor[varying] / errors[varying, None]
