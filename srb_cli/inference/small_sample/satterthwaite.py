@@ -58,7 +58,7 @@ class Units(ABC):
         self.complete = self.matrix.rows == fit.data.rows and bool(weights.min() >= 0)
         # How many units each stands for.
         self.copies = np.ones(self.matrix.rows)
-        self.most_exact = int(min(max(math.sqrt(WORK) / fit.data.basis.size, FEWEST_EXACT), MOST_EXACT))
+        self.most_exact = int(min(max(math.sqrt(WORK) / max(fit.data.basis.size, 1), FEWEST_EXACT), MOST_EXACT))
 
     @cached_property
     def whitener(self) -> Array:
