@@ -12,16 +12,16 @@ from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.glm.families import Tweedie
 from srb_cli.glm.irls import Solution
-from srb_cli.glm.links import Link
+from srb_cli.glm.links import Link, Mean
 from srb_cli.glm.model import Model
 
 # The range is mgcv's. The estimate is rounded, so that --power with the printed figure gives the same fit.
 LEAST_POWER, MOST_POWER, DIGITS = 1.01, 1.99, 3
 MOST_TURNS = 20
 # The positive responses are summed on a grid of log(y^(2 - p)), which has this step and half-width.
-GRID_STEP, GRID_RADIUS = 0.01, 100
+GRID_STEP, GRID_RADIUS = 0.02, 100
 # The terms of the series on each side of the largest, and the expected claims from which it has its limit.
-SERIES_TERMS, MANY_CLAIMS = 40, 1e5
+SERIES_TERMS, MANY_CLAIMS = 24, 1e5
 
 
 def fit_power(
@@ -49,19 +49,23 @@ def _best_power(data: Data, link: Link, solution: Solution, start: float) -> flo
 
 def _sums(link: Link, coefficients: Array, powers: Array, block: Block) -> tuple[Array, Array]:
     """For each power the deviance, and the positive responses' weight, each shared by the grid's nearest points."""
-    mean, positive = link.inverse(block.predictor(coefficients)), np.flatnonzero(block.response > 0)
-    logarithms, size = np.log(block.response[positive]), round(2 * GRID_RADIUS / GRID_STEP) + 2
+    means, positive = link.mean_in_place(block.predictor(coefficients)), np.flatnonzero(block.response > 0)
+    response, mean = block.response[positive], Mean(means[positive], means[positive])
+    logarithms, log_means, size = np.log(response), np.log(means), round(2 * GRID_RADIUS / GRID_STEP) + 2
     # As in mgcv, and in R's likelihood of a gamma model, a weight multiplies its row's log-density.
     weights = 1 if block.weights is None else block.weights[positive]
-    grids = []
+    deviances, grids = [], []
     for power in powers:
+        # Most responses are 0, and their deviance is quick.
+        unit_deviances = np.exp((2 - power) * log_means) * (2 / (2 - power))
+        unit_deviances[positive] = Tweedie(power).deviance(response, mean)
+        deviances.append(block.weighted_sum(unit_deviances))
         values = ((2 - power) * logarithms).clip(-GRID_RADIUS, GRID_RADIUS)
         below, fractions = np.divmod((values + GRID_RADIUS) / GRID_STEP, 1)
         below = below.astype(np.intp)
         grids.append(
             np.bincount(below, weights * (1 - fractions), size) + np.bincount(below + 1, weights * fractions, size)
         )
-    deviances = [block.weighted_sum(Tweedie(power).deviance(block.response, mean)) for power in powers]
     return np.array(deviances), np.array(grids)
 
 
@@ -87,7 +91,7 @@ def _saturated(log_claims: Array, shape: float) -> Array:
 
     expected = np.exp(log_claims)[:, None].clip(1e-300, MANY_CLAIMS)
     # The terms lie on a bell curve, so where that is wide every few of them give the sum.
-    stride = np.floor(np.sqrt(expected / (1 + shape)) / 3).clip(1)
+    stride = np.floor(np.sqrt(expected / (1 + shape)) / 2).clip(1)
     claims = np.maximum(np.rint(expected) - SERIES_TERMS * stride, 1) + stride * np.arange(2 * SERIES_TERMS)
     poisson = claims * np.log(expected) - expected - gammaln(claims + 1)
     gamma = claims * shape * np.log(expected * shape) - expected * shape - gammaln(claims * shape)

@@ -214,7 +214,9 @@ def _foremost(codes: Array, priorities: Array, count: int) -> Array:
         # Sorting is slow, and most groups have enough rows among the foremost of all.
         early = priorities >= np.partition(priorities, -shortlist)[-shortlist]
         rows = np.flatnonzero(early | (np.bincount(codes[early], minlength=codes.max() + 1) < count)[codes])
-    rows = rows[np.lexsort((-priorities[rows], codes[rows]))]
+    # Two sorts take a fraction of lexsort's time, if the codes are narrow.
+    rows = rows[(-priorities[rows]).argsort()]
+    rows = rows[codes[rows].astype(np.min_scalar_type(codes.max())).argsort(kind="stable")]
     return rows[_ranks(codes[rows]) < count]
 
 

@@ -75,7 +75,9 @@ def _write_parquet(frames: Iterable[pl.DataFrame], file: BinaryIO) -> None:
 
     tables = (frame.to_arrow() for frame in frames)
     first = next(tables)
-    with pyarrow.parquet.ParquetWriter(file, first.schema) as writer:
+    # Predictions seldom repeat, and trying a dictionary on them takes most of the time of writing.
+    coded = [field.name for field in first.schema if not pyarrow.types.is_floating(field.type)]
+    with pyarrow.parquet.ParquetWriter(file, first.schema, use_dictionary=coded) as writer:
         writer.write_table(first)
         for table in tables:
             try:

@@ -1,4 +1,4 @@
-"""`srb effects` against the fit and against marginaleffects, and `srb predict` a row, as whole processes."""
+"""`srb effects` against the fit and against marginaleffects, `srb predict` a row, and the pricing commands."""
 
 import argparse
 import json
@@ -92,8 +92,40 @@ def predictions(arguments):
         print_row(f"{rows:,}", f"{round(5e6 * arguments.scale):,}", seconds(now), *compared)
 
 
+def pricing(arguments):
+    """On `claims`, with a gamma model of `malus` standing in for a severity. Tweedie's power is timed on `premium`."""
+    path, model, fitting = saved("claims", arguments.scale)
+    second, held, output = FOLDER / "severity.srb", FOLDER / "held.srb", FOLDER / "predictions.parquet"
+    fitting()
+    fit(path, "gamma", "--link", "log", "-y", "malus", "-x", "age,region,brand", "--save", second)
+    fit(path, *MODELS["claims"], "--exclude", "zone", "--holdout", 0.25, "--save", held)
+    tasks = {
+        "validate": [model],
+        "validate --by": [model, "--by", "zone,age,log_density"],
+        "validate --against": [model, "--against", held],
+        "validate --times": [model, "--times", second, "-y", "y"],
+        "validate --rows held": [held, "--rows", "held"],
+        "tariff": [model],
+        "tariff --times": [model, "--times", second, "-o", FOLDER / "tariff.xlsx"],
+        "predict": [model, "-o", output],
+        "predict --residuals": [model, "--residuals", "quantile", "-o", output],
+        "predict --times": [model, "--times", second, "-o", output],
+        "predict --total --times": [model, "--times", second, "--total", "--by", "region"],
+        "predict --grand-total": [model, "--total", "--by", "region", "--grand-total"],
+    }
+    commands = {name: partial(measure, SRB, name.split()[0], own[0], path, *own[1:]) for name, own in tasks.items()}
+    commands["fit --base largest"] = partial(fit, path, *MODELS["claims"], "--base", "largest")
+    tweedie = partial(fit, workload("premium", arguments.scale), "tweedie", "--weights", "years")
+    commands |= {"power given": partial(tweedie, "--power", 1.5), "power estimated": tweedie}
+    runs = in_turns(arguments.repeats, fit=partial(fit, path, *MODELS["claims"]), **commands)
+    print_header("Task", "Time", "Against the fit", "Memory")
+    for name, own in runs.items():
+        ratio = median_ratio(own, runs["power given" if name.startswith("power") else "fit"])
+        print_row(name, seconds(own), f"{ratio:.2f}", f"{own[0].gigabytes:.2f} GB")
+
+
 if __name__ == "__main__":
-    parts = {"fit": against_the_fit, "peer": against_the_peer, "predict": predictions}
+    parts = {"fit": against_the_fit, "peer": against_the_peer, "predict": predictions, "pricing": pricing}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--scale", type=float, default=1)

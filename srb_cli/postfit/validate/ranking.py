@@ -21,7 +21,9 @@ def scores_of(rates: Array) -> Array:
 
 def cells_of(edges: Array, scores: Array) -> Array:
     """Each edge has a cell to itself, an odd one, so ties are exact. The even cells lie between the edges."""
-    indices = np.searchsorted(edges, scores)
+    # Sorted scores are found so much faster that the sort pays.
+    indices, order = np.empty(len(scores), np.intp), scores.argsort()
+    indices[order] = np.searchsorted(edges, scores[order])
     return (2 * indices + (edges.take(indices, mode="clip") == scores)).astype(np.uint32)
 
 
