@@ -23,11 +23,11 @@ EXTRAS = ("plot", "excel", "stats", "delta", "dask", "test", "test-formats")
 LINTERS = ("import-linter", "mypy", "ruff")
 
 
-def install_libraries(site, platforms, *others):
+def install_libraries(site, platforms, extras, *others):
     """Pip judges markers by this machine, so `others` must name what only the other platform needs."""
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    extras = [each for extra in EXTRAS for each in project["optional-dependencies"][extra]]
-    wanted = [*project["dependencies"], *(each for each in extras if not each.startswith(LINTERS)), *others]
+    optional = [each for extra in extras for each in project["optional-dependencies"][extra]]
+    wanted = [*project["dependencies"], *(each for each in optional if not each.startswith(LINTERS)), *others]
     if not (marker := site / "srb-requirements").exists() or marker.read_text() != str(wanted):
         target = ["--target", site, "--python-version", "3.11", *(f"--platform={each}" for each in platforms)]
         run_module("pip", "install", "--quiet", "--upgrade", "--no-compile", "--only-binary=:all:", *target, *wanted)
@@ -38,7 +38,7 @@ def install_libraries(site, platforms, *others):
 def windows(folder):
     """Yields the command that starts Python. It is 3.11, since 3.12's `platform` module crashes wine 8."""
     python = conda_environment(folder / "python", "win-64")
-    install_libraries(python / "Lib/site-packages", ["win_amd64"], "colorama", "tzdata", "pip", "setuptools")
+    install_libraries(python / "Lib/site-packages", ["win_amd64"], EXTRAS, "colorama", "tzdata", "pip", "setuptools")
     os.environ.update(
         WINEPREFIX=str(folder / "prefix"),
         WINEDEBUG="-all",
@@ -67,7 +67,8 @@ def windows(folder):
 def arm(folder):
     """Yields the command that starts Python."""
     python = conda_environment(folder / "python", "linux-aarch64", "sysroot_linux-aarch64>=2.28", "libstdcxx")
-    install_libraries(python / "lib/python3.11/site-packages", ["manylinux_2_28_aarch64", "manylinux2014_aarch64"])
+    tags = ["manylinux2014_aarch64", *(f"manylinux_2_{glibc}_aarch64" for glibc in range(17, 29))]
+    install_libraries(python / "lib/python3.11/site-packages", tags, ["test"])
     yield ["qemu-aarch64", "-L", python / "aarch64-conda-linux-gnu/sysroot", python / "bin/python3.11"]
 
 

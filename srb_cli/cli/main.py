@@ -41,7 +41,8 @@ def _show_version(asked: bool) -> None:
 def _show_completion(context: typer.Context, shell: str | None) -> None:
     if shell is not None and not context.resilient_parsing:
         shell = choose("--completion", shell, flags.CHOICES["--completion"])
-        print(get_completion_script(prog_name="srb", complete_var=COMPLETE, shell=shell))
+        # As bytes, since bash would stumble over Windows' line ends.
+        typer.echo(get_completion_script(prog_name="srb", complete_var=COMPLETE, shell=shell).encode())
         raise typer.Exit
 
 
@@ -141,10 +142,9 @@ def _explain_quotes(arguments: list[str]) -> None:
 
 
 def main() -> NoReturn:
-    for stream in (sys.stdout, sys.stderr):
-        # A file or a pipe gets the same bytes on every system, whatever the locale or the code page.
-        if isinstance(stream, io.TextIOWrapper) and not stream.isatty():
-            stream.reconfigure(encoding="utf-8", errors="backslashreplace", newline="\n")
+    # A log is in UTF-8, as the results are, whatever the locale or the code page.
+    if isinstance(sys.stderr, io.TextIOWrapper) and not sys.stderr.isatty():
+        sys.stderr.reconfigure(encoding="utf-8", errors="backslashreplace", newline="\n")
     catch_signals()
     try:
         if (code := run(sys.argv[1:])) == InputError.exit_code:

@@ -1,9 +1,11 @@
 """Finds the code of every note and warning by reading the source."""
 
 import ast
+from pathlib import Path
 
-from tests.support import ROOT
+import srb_cli
 
+ROOT = Path(srb_cli.__file__).parents[1]
 KINDS = {"warn": "warning", "note": "note"}
 
 
@@ -33,7 +35,7 @@ def codes_in_source():
     """{(code, kind): where it is given}."""
     found = {}
     for path in sorted((ROOT / "srb_cli").rglob("*.py")):
-        text = path.read_text()
+        text = path.read_text("utf-8")
         if path.name == "notices.py" or not (".warn" in text or ".note" in text):
             continue
         module = ast.parse(text)
