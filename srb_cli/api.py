@@ -53,6 +53,8 @@ def fit(
     errors: str | None = None,
     robust: bool = False,
     cluster: Names = (),
+    sampling_weights: str | None = None,
+    strata: str | None = None,
     resamples: int = 1000,
     seed: int = 0,
     roots: Names = "l2",

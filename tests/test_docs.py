@@ -45,6 +45,8 @@ def test_every_json_field_is_documented():
         {"formula": "binary ~ a + b", "family": "logistic", "cluster": "firm", "holdout": 0.3, "where": "a > 1"},
         {"formula": "events ~ a + b | firm", "family": "binomial", "trials": "trials", "cluster": ["firm", "month"]},
         {"formula": "real ~ a | firm"},
+        {"formula": "real ~ 1 | count ~ b + kind", "sampling_weights": "weight", "strata": "region"},
+        {"formula": "real ~ 1 | a + years ~ twin + kind"},
         {"formula": "real ~ a + s(b) + (1 | firm)", "cv": 2},
         {"formula": "real ~ a + b", "penalty": "ridge"},
         {"formula": "count ~ a", "family": "negative-binomial", "exposure": "years", "where": "b > 2"},

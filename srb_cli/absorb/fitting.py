@@ -1,6 +1,7 @@
 """A fit with absorbed effects, as a fit of the slopes alone: on what the effects leave of their columns."""
 
 import math
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -44,17 +45,27 @@ class Absorption:
     levels_set_aside: list[int]
     # The rows that were separated otherwise than by one level, or all separated rows if some slope is among the causes.
     separated_rows: int
+    # The combinations of layout columns that the effects absorb, one for each column that was left out.
+    aliases: Array
+    # The effects that go with other parameters.
+    effects_at: Callable[[Array], FixedEffects]
 
 
-def fit_absorbed(data: Data, model: Model, responses: ResponseSummary, *, estimate_shape: bool) -> Absorption:
-    """The maximum-likelihood fit of the slopes and the effects. It consumes `data`."""
+def fit_absorbed(
+    data: Data, model: Model, responses: ResponseSummary, *, estimate_shape: bool, predicting: float = math.inf
+) -> Absorption:
+    """The maximum-likelihood fit of the slopes and the effects. It consumes `data`.
+
+    Only the first `predicting` layout columns will be there in new rows. Any others are instruments.
+    """
     data, factors = number_levels(data.with_basis(data.basis.keeping(data.basis.columns != 0)))
     try:
         fitter = _Fitter(data, factors, shape.with_theta(model, math.inf) if estimate_shape else model)
         solution = fitter.maximize()
         if estimate_shape:
             solution = shape.fit_shape(lambda: fitter.projected, model, solution, fitter.with_shape)
-        fit, effects = fitter.fit(solution, responses), fitter.effects(solution)
+        fit = fitter.fit(solution, responses)
+        effects_at = partial(fitter.effects, fitter.null_direction(data.basis.columns < predicting))
     except (ConvergenceError, SingularError, SeparationError):
         raise NoEstimateError(
             "The fit did not converge. The absorbed factors may be too weakly linked by the rows, or the optimum may "
@@ -68,7 +79,9 @@ def fit_absorbed(data: Data, model: Model, responses: ResponseSummary, *, estima
         size - int((~panel.single[span]).sum()) for size, span in zip(factors.sizes, panel.factors.spans, strict=True)
     ]
     separated = data.rows - panel.data.rows - (0 if len(fit.separated) else fitter.rows_of_perfect_levels)
-    return Absorption(fit, effects, factors.sizes, lost, separated)
+    aliases = np.zeros((fitter.regression.null_vectors.shape[1], len(data.basis.layout.names)))
+    aliases[:, data.basis.columns] = fitter.regression.null_vectors.T * fitter.regression.dependent
+    return Absorption(fit, effects_at(solution.estimate), factors.sizes, lost, separated, aliases, effects_at)
 
 
 def _weights(model: Model, change: ByRow, observed: bool, block: Block) -> Array:
@@ -166,27 +179,27 @@ class _Fitter:
         same = np.array_equal(regression.kept, self.regression.kept)
         return project(self.design, self.parameters, regression, weights, r_factor) if same else None
 
-    def effects(self, solution: Solution) -> FixedEffects:
+    def effects(self, null_direction: Array, estimate: Array) -> FixedEffects:
         """They go with layout columns, which are not centred."""
         basis, factors, found = self.whole.basis, self.design.panel.factors, self.regression
         slopes = np.zeros(basis.size)
-        slopes[found.kept] = self.projected.basis.unwhiten(solution.estimate)
+        slopes[found.kept] = self.projected.basis.unwhiten(estimate)
         values = self.parameters[basis.size :] - found.regressions @ (slopes - self.parameters[: basis.size])
-        null_slopes, null_effects = np.split(self._null_direction(), [basis.size])
+        null_slopes, null_effects = np.split(null_direction, [basis.size])
         for effects, coefficients in ((values, slopes), (null_effects, null_slopes)):
             effects[factors.spans[0]] -= basis.dense_centres @ coefficients[: basis.dense_size]
         by_column = {name: value for name, value in zip(basis.names, null_slopes.tolist(), strict=True) if value}
         return FixedEffects(factors.sizes, factors.keys, values, null_effects, by_column)
 
-    def _null_direction(self) -> Array:
-        """A random change of the slopes and the effects that changes no fitted row."""
+    def null_direction(self, used: Array) -> Array:
+        """A random change of the `used` slopes and the effects that changes no fitted row."""
         found, known, random = self.regression, self.design.panel.null_direction, np.random.default_rng(0)
         if found.kept.all() and known is not None:
             return np.r_[np.zeros(len(found.kept)), EXACT_SIZE * known]
-        direction = found.null_direction(COLUMN_SIZE * random.uniform(1, 2, len(found.kept)) / found.scales)
+        direction = found.null_direction(COLUMN_SIZE * random.uniform(1, 2, len(found.kept)) * used / found.scales)
         direction[len(found.kept) :] += SOLVED_SIZE * random.standard_normal(len(found.regressions))
         direction = self.design.null_part(direction, None)
-        direction[: len(found.kept)] *= found.dependent.any(axis=0)
+        direction[: len(found.kept)] *= found.dependent.any(axis=0) & used
         return direction
 
     def fit(self, solution: Solution, responses: ResponseSummary) -> Fit:

@@ -18,6 +18,7 @@ from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.glm.fit import Fit
 from srb_cli.linalg.sums import GroupSums, Shape, Slots
+from srb_cli.results.fit import SurveySummary
 
 RowWeights = Callable[[Block], Array]
 
@@ -36,6 +37,8 @@ class Scheme(ABC):
     calibrated_only = False
     # The number of clusters in each clustering dimension.
     counts: Sequence[int] = ()
+    # For a survey: its strata, its units and their degrees of freedom, among the rows used.
+    survey: SurveySummary | None = None
 
     def __init__(self, fit: Fit, pool: Pool) -> None:
         self.fit, self.pool = fit, pool

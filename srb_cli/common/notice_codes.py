@@ -2,6 +2,7 @@
 
 # Some of these are notes in milder cases.
 WARNINGS = (
+    "absorbed_like_instruments",
     "aliased",
     "anova_overdispersed",
     "biased",
@@ -27,6 +28,7 @@ WARNINGS = (
     "effects_unbounded",
     "effects_undetermined",
     "encoding",
+    "endogenous_predictor",
     "exp_link",
     "exposure_link",
     "few_clusters",
@@ -98,6 +100,7 @@ WARNINGS = (
     "unknown_value",
     "unstable_ratio",
     "unused_option",
+    "weak_instruments",
     "weights_as_counts",
 )
 NOTES = (

@@ -17,6 +17,7 @@ from srb_cli.design.basis import Basis
 from srb_cli.design.blocks import Block, Recipe, Run
 from srb_cli.design.layout import lay_out
 from srb_cli.design.specification import Predictors, Term
+from srb_cli.design.survey import SurveyDesign
 from srb_cli.design.thinning import Thinning
 from srb_cli.engine.base import Chunk, Engine, Store, Task, row_count
 from srb_cli.engine.summaries import Summary, add_up
@@ -51,6 +52,8 @@ class Data:
     counted: bool = False
     # Whether all its rows are needed again after the fit.
     lasting: bool = False
+    # The design that drew the rows, if they are a survey's.
+    survey: SurveyDesign | None = None
 
     @cached_property
     def rows(self) -> int:

@@ -20,6 +20,7 @@ from srb_cli.design.first_pass import learn
 from srb_cli.design.levels import Levels, PieceLevels, choose_references, settle_levels
 from srb_cli.design.loading import Tally, factor_key, load_piece
 from srb_cli.design.specification import Specification, Variable
+from srb_cli.design.survey import read_design, with_unit_weights
 from srb_cli.engine.base import Chunk, Engine, Store
 from srb_cli.tables import names
 from srb_cli.tables.columns import Kind
@@ -73,6 +74,10 @@ def read_dataset(
     With `largest`, the others start with their level of most weight. If `exposed`, the offsets are logs of exposures.
     """
     specification = learn(table, specification, engine, notices)
+    survey = None
+    if specification.sampled or specification.strata:
+        survey = read_design(table, specification, engine)
+        specification = with_unit_weights(specification, survey)
     predictors = specification.predictors
     planned = plan_pieces(table, specification)
     store, tallies = _load(planned, specification, engine)
@@ -108,7 +113,7 @@ def read_dataset(
     encoder = Encoder(specification, levels)
     recodes = [_needed(encoder.recodes(tally)) for tally in tallies]
     counts = [tally.rows_used for tally in tallies]
-    data = Data(engine, store, counts, recodes, Basis.of(encoder.layout, tallies[-1].centres))
+    data = Data(engine, store, counts, recodes, Basis.of(encoder.layout, tallies[-1].centres), survey=survey)
     responses = [tally.levels["response"] for tally in tallies if "response" in tally.levels]
     origins, seen = [], Counter[str | None]()
     for piece, tally in zip(planned, tallies, strict=True):

@@ -70,10 +70,18 @@ class Encoder:
         whole = self.specification
         terms = tuple(term for number, term in enumerate(whole.predictors.terms) if number not in without_terms)
         kept = {role: getattr(whole, role) for role in roles}
-        narrow = Specification(replace(whole.predictors, terms=terms), {}, **kept)
+        narrow = Specification(replace(whole.predictors, terms=terms), {}, **kept, sampled=whole.sampled)
         wanted = {name: whole.wanted[name] for variable in narrow.variables for name in variable.expression.names}
         levels = {each: self.levels[each] for each in narrow.predictors.factors}
         return Encoder(replace(narrow, wanted=wanted), levels, self.effects)
+
+    def without_instruments(self) -> Encoder:
+        """The encoder of the structural equation. The instruments come last, so its columns keep their indices."""
+        if (whole := self.specification).instruments is None:
+            return self
+        predictors = replace(whole.predictors, terms=whole.predictors.terms[: whole.instruments.first])
+        levels = {each: self.levels[each] for each in predictors.factors}
+        return Encoder(replace(whole, predictors=predictors, instruments=None), levels, self.effects)
 
     def encode(self, batch: Batch, settings: Mapping[str, str | float | Array] | None = None) -> Encoded:
         """The rows that can be encoded. `settings` replace columns, each by one value or by a number for each row."""
@@ -160,7 +168,7 @@ class Encoder:
             "names": self.layout.names,
             "roles": {role: expression and expression.to_document() for role, expression in numbers.items()}
             | {"response": response and [response.expression.to_document(), response.categorical]}
-            | {"clusters": specification.clusters},
+            | {"clusters": specification.clusters, "sampled": specification.sampled},
         }
 
     @classmethod
@@ -198,6 +206,7 @@ class Encoder:
             ),
             {name: Kind(kind) for name, kind in document["columns"].items()},
             clusters=tuple(map(str, stored.get("clusters", ()))),
+            sampled=bool(stored.get("sampled")),
             **roles,
         )
         levels = {

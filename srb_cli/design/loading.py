@@ -142,8 +142,8 @@ class _Loader:
             self.faults[expression.label, "negative"] = chunk[key] < 0
         if specification.counts:
             self.faults[specification.counts.label, "not a whole number"] = chunk["counts"] % 1 > 0
-        if specification.clusters:
-            keys = [values.keys(Expression.of_name(name)) for name in specification.clusters]
+        if specification.keyed:
+            keys = [values.keys(Expression.of_name(name)) for name in specification.keyed]
             chunk["clusters"] = np.array(keys)[:, self.admitted]
         if specification.folds:
             chunk["folds"] = values.keys(Expression.of_name(specification.folds))[self.admitted]

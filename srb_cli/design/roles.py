@@ -10,6 +10,7 @@ from srb_cli.common.errors import InputError, listed, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import ModelOptions, PenaltyOptions
 from srb_cli.design.definitions import DefinedTable
+from srb_cli.design.instruments import instrumented_terms, question_bar
 from srb_cli.design.screening import screen
 from srb_cli.design.specification import Predictors, Specification, Variable, code_terms
 from srb_cli.formula.expressions import Expression, parse_expression
@@ -27,13 +28,19 @@ def specify(table: DefinedTable, options: ModelOptions, notices: Notices) -> Spe
         for role in ("weights", "trials", "counts", "exposure")
         if (name := getattr(options, role)) is not None
     }
+    if options.sampling_weights is not None:
+        roles["weights"] = table.resolve(options.sampling_weights, "--sampling-weights")
+    strata = None if options.strata is None else _resolve_cluster(options.strata, table, "--strata")
     added = [table.resolve(name, "--offset") for name in options.offset]
     clusters = tuple(_resolve_cluster(name, table) for name in options.cluster)
     if len(set(clusters)) < len(clusters):
         raise InputError("--cluster names one column twice. Keep one.")
+    if strata and clusters:
+        # A survey numbers its units within each stratum.
+        clusters = (table.cross([strata, *clusters]),)
     declared = frozenset(table.resolve_all(options.categorical, "--categorical"))
     folds = (name := PenaltyOptions(cv=options.cv).fold_column) and table.resolve(name, "--cv")
-    taken = {*roles.values(), *added, *clusters, *filter(None, [folds])}
+    taken = {*roles.values(), *added, *clusters, *filter(None, [folds, strata])}
     taken |= {source for name in taken for source in table.sources(name)}
     taken.update(table.resolve_all(options.exclude, "--exclude"))
 
@@ -47,7 +54,7 @@ def specify(table: DefinedTable, options: ModelOptions, notices: Notices) -> Spe
         return Expression.of_name(roles[role]) if role in roles else None
 
     trials, offsets, intercept = column("trials"), [], options.intercept
-    as_levels = False
+    as_levels, formula, instruments = False, None, None
     products: list[tuple[Variable, ...]]
     if options.formula is None:
         response, chosen = _response_and_predictors(
@@ -79,12 +86,19 @@ def specify(table: DefinedTable, options: ModelOptions, notices: Notices) -> Spe
         # i(period, treated) multiplies by TRUE as by 1.
         return variable if variable.omitted == () and kind != Kind.TEXT else replace(variable, categorical=levels)
 
-    typed_products = {frozenset(typed_product := tuple(dict.fromkeys(map(typed, product)))): typed_product
-                      for product in products}  # fmt: skip
+    def typed_products(products: Sequence[tuple[Variable, ...]]) -> list[tuple[Variable, ...]]:
+        distinct = (tuple(dict.fromkeys(map(typed, product))) for product in products)
+        return list({frozenset(product): product for product in distinct}.values())
+
     absorbed = list({frozenset(each): each for each in absorbed}.values())
     # Absorbed effects hold an intercept, so the factors are coded as if there were one.
-    terms = code_terms(list(typed_products.values()), intercept or bool(absorbed))
+    terms = code_terms(products := typed_products(products), intercept or bool(absorbed))
+    if formula and formula.endogenous:
+        stage = typed_products(formula.endogenous), typed_products(formula.instruments)
+        terms, instruments = instrumented_terms(products, *stage, intercept or bool(absorbed), notices)
     predictors = Predictors(terms, tuple(offsets), tuple(absorbed))
+    if formula and not instruments:
+        question_bar(table, predictors, formula.absorbed, notices)
     if absorbed and options.firth:
         raise InputError("--firth cannot be combined with absorbed effects. Give those factors as terms instead.")
     for part in (part for each in absorbed for part in each):
@@ -111,26 +125,28 @@ def specify(table: DefinedTable, options: ModelOptions, notices: Notices) -> Spe
         predictors, {}, outcome, column("weights"), trials, column("counts"), clusters, where, where_columns, declared
     )
     specification = replace(specification, folds=folds)
+    sampled = options.sampling_weights is not None
+    specification = replace(specification, instruments=instruments, strata=strata, sampled=sampled)
     wanted = _wanted_kinds(specification.variables, filtered, declared, table)
     if unused := sorted(declared - wanted.keys()):
         notices.warn("unused_option", f"--categorical names {listed(unused)}, which the model does not use.")
     table.note_styles(wanted)
     table.check_weights([name for each in filter(None, (column("weights"), column("counts"))) for name in each.names])
-    for name in [*clusters, *filter(None, (part.bare for each in absorbed for part in each))]:
+    for name in [*specification.keyed, *filter(None, (part.bare for each in absorbed for part in each))]:
         table.check_leading_zeros(name)
     return replace(specification, wanted=wanted)
 
 
-def _resolve_cluster(name: str, table: DefinedTable) -> str:
+def _resolve_cluster(name: str, table: DefinedTable, flag: str = "--cluster") -> str:
     parts = [part.strip() for part in re.split("[,+^:]", name)]
     if parts[1:] and not names.matches(name, table.kinds) and all(names.matches(each, table.kinds) for each in parts):
         if re.search("[,+]", name):
             raise InputError(
-                f"--cluster takes one column, not {quoted(name)}. Repeat the flag for multiway clustering, or write "
-                "a^b for the combinations of two columns."
+                f"{flag} takes one column, not {quoted(name)}. Write a^b for the combinations of two columns."
+                + " Repeat the flag for multiway clustering." * (flag == "--cluster")
             )
-        return table.cross([table.resolve(part, "--cluster") for part in parts])
-    return table.resolve(name, "--cluster")
+        return table.cross([table.resolve(part, flag) for part in parts])
+    return table.resolve(name, flag)
 
 
 def _read_absorbed(text: str, table: DefinedTable) -> list[tuple[Expression, ...]]:

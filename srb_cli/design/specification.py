@@ -128,6 +128,15 @@ class Predictors:
 
 
 @structure
+class Instruments:
+    """The parts that the terms play in two-stage least squares, by their numbers."""
+
+    endogenous: tuple[int, ...]
+    # The terms from this one on are instruments, and no part of the structural equation.
+    first: int
+
+
+@structure
 class Specification:
     """The whole model: the predictors, the response, and the columns in the other roles."""
 
@@ -144,6 +153,16 @@ class Specification:
     where_columns: dict[str, str] = field(default_factory=dict)
     # The columns whose levels the user asked for by name.
     declared: frozenset[str] = frozenset()
+    instruments: Instruments | None = None
+    # A survey's strata, and whether the weights are sampling weights. Those say nothing of a row's variance.
+    strata: str | None = None
+    sampled: bool = False
+
+    @property
+    def keyed(self) -> tuple[str, ...]:
+        """The columns whose keys a block has in `clusters`."""
+        return self.clusters if self.strata is None else (*self.clusters, self.strata)
+
     # The column whose values are the folds of --cv.
     folds: str | None = None
 
@@ -155,7 +174,7 @@ class Specification:
     @cached_property
     def variables(self) -> list[Variable]:
         numbers = [Variable(expression, False) for expression in self.multiples.values()]
-        named = [*self.clusters, *filter(None, [self.folds])]
+        named = [*self.keyed, *filter(None, [self.folds])]
         keyed = [*map(Expression.of_name, named), *(part for each in self.predictors.absorbed for part in each)]
         clusters = [Variable(expression, True) for expression in keyed]
         return list(dict.fromkeys([*filter(None, [self.response]), *self.predictors.variables, *numbers, *clusters]))

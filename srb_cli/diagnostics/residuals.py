@@ -63,6 +63,8 @@ def check_scheme(
             f"errors and intervals to be trusted. {in_r}.",
         )
     factor = 1.0 if exact or not dispersion else (pool.variance / dispersion) ** 0.5
+    if scheme.survey:
+        return
     if fit.model.binary and fit.responses.weighted_rows and factor > COUNT_LIKE:
         notices.warn(
             "weights_as_counts",

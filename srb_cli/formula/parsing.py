@@ -12,10 +12,11 @@ from srb_cli.formula.indicators import read_indicators
 from srb_cli.formula.learning import next_to_learn
 from srb_cli.formula.signatures import BASES
 from srb_cli.formula.syntax import COMPARISON_SIGNS, Node, parse, render, too_deep
-from srb_cli.formula.tokens import no_instruments, split_at, tokenize
+from srb_cli.formula.tokens import Token, misplaced_part, split_at, tokenize
 
 AS_LEVELS = ("C", "factor", "as.factor")
 Resolver = Callable[[str], str]
+Products = list[tuple[Variable, ...]]
 
 
 @structure
@@ -33,14 +34,17 @@ class Formula:
     summed: bool
     # The response is wrapped in factor().
     response_as_levels: bool
+    # The products on each side of the last ~ in y ~ x | d ~ z.
+    endogenous: Products
+    instruments: Products
 
 
 def parse_formula(text: str, resolve: Resolver, others: Callable[[set[str]], Sequence[str]]) -> Formula:
     """Parse --formula. `resolve` gives a name's column, and `others` the columns of `.`, given those in use."""
-    tokens = tokenize(text, FLAG)
+    tokens, first_stage = _split_first_stage(tokenize(text, FLAG))
     sides = split_at(tokens, "~")
     if sum(token.is_operator("~") for token in tokens) > 1 or len(split_at(sides[-1], "|")) > 2:
-        raise no_instruments(FLAG)
+        raise misplaced_part(FLAG)
     if not all(sides) or not (root := parse(tokens, FLAG)).is_infix("~"):
         raise InputError(f"{FLAG} {quoted(text)} needs a response, one ~ and predictors, as in 'y ~ a + b'.")
     left, right = root.parts
@@ -52,11 +56,42 @@ def parse_formula(text: str, resolve: Resolver, others: Callable[[set[str]], Seq
             right, effects = right.parts
             absorbed = _read_absorbed([effects], FLAG, resolve)
         taken = [response, *filter(None, [trials]), *(part for effect in absorbed for part in effect)]
+        endogenous, instruments = [_read_stage(side, resolve) for side in first_stage] or [[], []]
+        taken += [variable.expression for product in endogenous + instruments for variable in product]
         terms = _RightSide(resolve, lambda: others({name for expression in taken for name in expression.names}))
         products, offsets, intercept = terms.read(right)
     except RecursionError:
         raise too_deep(FLAG) from None
-    return Formula(response, trials, products, offsets, intercept, absorbed, left.is_infix("+"), outcome.categorical)
+    return Formula(
+        response,
+        trials,
+        products,
+        offsets,
+        intercept,
+        absorbed,
+        left.is_infix("+"),
+        outcome.categorical,
+        endogenous,
+        instruments,
+    )
+
+
+def _split_first_stage(tokens: list[Token]) -> tuple[list[Token], list[list[Token]]]:
+    """The formula without its part | d ~ z, and the two sides of that part if it has one."""
+    if len(sides := split_at(tokens, "~")) != 3:
+        return tokens, []
+    *earlier, endogenous = split_at(sides[1], "|")
+    misplaced = any(token.is_operator("~") for token in endogenous + sides[2]) or split_at(sides[2], "|")[1:]
+    if misplaced or not (earlier and endogenous and sides[2]):
+        raise misplaced_part(FLAG)
+    return tokens[: -len(endogenous) - len(sides[2]) - 2], [endogenous, sides[2]]
+
+
+def _read_stage(tokens: list[Token], resolve: Resolver) -> Products:
+    products, offsets, _ = _RightSide(resolve, list).read(node := parse(tokens, FLAG))
+    if offsets or not products or any(each.kind == "dot" for each in node.walk()):
+        raise InputError(f"In {FLAG}, name the terms on each side of the last ~, and no offset, as in 'y ~ x | d ~ z'.")
+    return products
 
 
 def parse_absorbed(text: str, flag: str, resolve: Resolver) -> list[tuple[Expression, ...]]:

@@ -91,17 +91,17 @@ def _unreadable(text: str, position: int, flag: str) -> InputError:
             "alone, in `backticks` if it is unusual."
         )
     if re.match(r"\[[^]]*~", rest):
-        return no_instruments(flag)
+        return misplaced_part(flag)
     return InputError(
         f"{flag} {quoted(text)} cannot be read at {quoted(rest, 20)}. "
         "Check its quotes, and put an unusual name in `backticks`."
     )
 
 
-def no_instruments(flag: str) -> InputError:
+def misplaced_part(flag: str) -> InputError:
     return InputError(
-        f"{flag} has a second ~ or |, as a model with instruments does, and srb does not fit instrumental variables. "
-        "Write one ~, and at most one | before the fixed effects."
+        f"{flag} has a ~ or a | out of place. Write fixed effects as 'y ~ x | firm + year', and instruments as "
+        "'y ~ x | d ~ z' or 'y ~ x | firm | d ~ z', where d is endogenous. With no x, write 1."
     )
 
 

@@ -1,6 +1,7 @@
 """The figures that R's `summary.glm` and `logLik` give for a fit."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -32,6 +33,9 @@ class Statistics:
     rank: int
     deviance_explained: float
     within_r_squared: float
+
+    def without_likelihood(self) -> "Statistics":
+        return replace(self, log_likelihood=math.nan, aic=math.nan, bic=math.nan)
 
 
 def _saturated(family: Family, dispersion: float, block: Block) -> float:
@@ -142,4 +146,7 @@ def compute_statistics(fit: Fit, *, shape_estimated: bool) -> Statistics:
     aic, bic = (penalty * parameters - 2 * log_likelihood for penalty in (2, math.log(fit.null_data.observations)))
     null = _null_deviance(fit, tally)
     explained = 1 - deviance / null if null > 0 else math.nan
+    if data.survey:
+        # A survey's rows are no independent draws.
+        log_likelihood = aic = bic = math.nan
     return Statistics(deviance, null, log_likelihood, aic, dispersion, bic, rank, explained, _within_r_squared(fit))

@@ -12,6 +12,7 @@ from srb_cli.common.classes import structure
 from srb_cli.common.deferred import pl
 from srb_cli.common.errors import InputError, listed, quoted, suggestion
 from srb_cli.common.options import QuestionOptions
+from srb_cli.design.event_studies import event_studies
 from srb_cli.design.layout import Layout
 from srb_cli.design.selection import check_selection
 from srb_cli.design.specification import Term
@@ -61,10 +62,11 @@ class Contrasts:
             if 1 < len(term.variables) <= MOST_REORDERED and (options.estimates or options.tests)
             for order in permutations(term.variables)
         }
-        firsts = [f"{factor.name}[{levels.labels[0]}]" for factor, levels in layout.levels.items()]
+        firsts = [f"{factor.name}[{label}]" for factor, label in layout.references]
         self._references = [first for first in firsts if not any(first in name for name in layout.names)]
         self._estimates = [self._named_estimate(text) for text in options.estimates]
         self._tests = [self._test(text) for text in options.tests]
+        self._event_studies = event_studies(layout)
 
     def _named_estimate(self, text: str) -> tuple[str | None, str, Expression]:
         name, text = match.groups() if (match := NAMED.fullmatch(text)) else (None, text)
@@ -136,8 +138,12 @@ class Contrasts:
         ]
 
     def tests(self, inference: Inference) -> list[Hypothesis]:
-        """What each --test asks for."""
-        return [_run_test(test, inference) for test in self._tests]
+        """What each --test asks for, and then for each event study the test of the periods before its reference."""
+        tests = list(self._tests)
+        for study in self._event_studies:
+            if before := [name for name in study.before if name in inference.sampled.names]:
+                tests.append(Test(study.hypothesis, [], before))
+        return [_run_test(test, inference) for test in tests]
 
 
 def _estimate(text: str, expression: Expression, inference: Inference) -> Estimate:

@@ -38,7 +38,8 @@ def account_for(operator: Operator, errors: str, sample: Sample | None, *, liter
     if plain or errors in CONVENTIONS:
         df = _conventional_df(operator, errors) if errors in CONVENTIONS else math.inf
         uncertainty = Uncertainty((operator.covariance,), df, errors not in CONVENTIONS, negligible)
-        return Account(uncertainty, [])
+        # Hotelling's F is Korn and Graubard's (1990) adjusted Wald test.
+        return Account(uncertainty, [], hotelling=errors == "survey")
     if isinstance(scheme, PooledScheme):
         return Account(_pooled(scheme, sample, guarded=errors == "guarded", literal=literal), [])
     if isinstance(scheme, ClusterScheme):
@@ -52,6 +53,8 @@ def account_for(operator: Operator, errors: str, sample: Sample | None, *, liter
 def _conventional_df(operator: Operator, errors: str) -> float:
     """Those of R's summary.glm for "model". Sandwiches follow Stata and R's lmtest: t for linear models, else z."""
     fit, scheme = operator.fit, operator.scheme
+    if scheme.survey:
+        return scheme.survey.df
     if isinstance(scheme, ClusterScheme):
         return scheme.clustering.df
     estimated = fit.model.family.estimates_dispersion if errors == "model" else fit.model.linear

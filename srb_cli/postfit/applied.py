@@ -75,6 +75,11 @@ def role_columns(encoder: Encoder, role: str) -> tuple[str, ...]:
     return tuple(held if role == "clusters" else getattr(held, "expression", held).names) if held else ()
 
 
+def noise_roles(saved: SavedModel) -> list[str]:
+    """Prior weights divide a row's variance. Sampling weights do not."""
+    return [] if saved.encoder.specification.sampled else ["weights"]
+
+
 def with_roles(saved: SavedModel, context: Context, roles: Sequence[str], needed: Sequence[str] = ()) -> Encoder:
     """The model's encoder, with the `needed` roles and those of `roles` that the table has the columns for."""
     present, encoder = list(needed), with_plain_trials(saved.encoder)

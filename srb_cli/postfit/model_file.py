@@ -42,6 +42,7 @@ LARGEST_DOCUMENT = 2**28
 MOST_UNCOMPRESSED = 2**22
 # The fit's warnings that bear on all that is later computed from it. None of them quotes a row.
 LASTING_WARNINGS = (
+    "weak_instruments",
     "biased",
     "boundary",
     "covariance_repaired",

@@ -62,7 +62,7 @@ def ratio(first: Estimates, second: Estimates, deviations: Array, level: float) 
         ratios = np.where(unbounded, np.nan, first.replicates(stretch) / below)
         if near_pole.any():
             logarithms = -stretch * (gradients @ deviations) / values[:, None]
-            ratios[near_pole] = (values[:, None] * np.exp(logarithms))[near_pole]
+            ratios = np.where(near_pole[:, None], values[:, None] * np.exp(logarithms), ratios)
         return ratios
 
     return Estimates(values, gradients, replicates, near_pole, np.ones(len(values)), null=1.0)

@@ -59,6 +59,7 @@ def describe_model(page: Page, data: DataSummary, model: ModelSummary) -> None:
     page.say("; ".join([f"{data.rows_used:,} used of {data.rows_read:,}", *dropped]), label="Rows")
     details = {
         "Where": model.where,
+        "Endogenous": _some(model.endogenous),
         "Weights": model.weights,
         "Trials": model.trials,
         "Counts": model.counts and f"{model.counts}, for {model.observations:,} rows in all",
@@ -77,6 +78,8 @@ def describe_model(page: Page, data: DataSummary, model: ModelSummary) -> None:
 def describe_errors(bootstrap: BootstrapSummary) -> str:
     """The kind of standard errors, in a few plain words."""
     counts = bootstrap.cluster_counts or ({bootstrap.cluster: bootstrap.clusters or 0} if bootstrap.cluster else {})
+    if bootstrap.errors == "survey":
+        return "The survey design's, as R's svyglm"
     if not counts:
         return ERRORS.get(bootstrap.errors, f"{bootstrap.errors.upper()}, as R's vcovHC")
     clusters = " and ".join(f"{count:,} clusters of {name}" for name, count in counts.items())
@@ -111,7 +114,15 @@ def fractions_explained(model: ModelSummary) -> dict[str, float | None]:
 def write_fit(page: Page, result: FitDocument) -> None:
     model, bootstrap, timing = result.model, result.bootstrap, result.timing
     describe_model(page, result.data, model)
+    if survey := result.survey:
+        units = f"sampling units of {bootstrap.cluster}" if bootstrap.cluster else "rows as sampling units"
+        strata = f", in {survey.strata:,} strata of {survey.stratified_by}" * bool(survey.stratified_by)
+        page.say(f"{survey.units:,} {units}{strata}; {survey.df:,} degrees of freedom", label="Design")
     write_tables(page, result)
+    if result.first_stage:
+        from srb_cli.report.instrument_tables import write_instruments
+
+        write_instruments(page, result)
     page.gap()
     for root in result.roots:
         page.say(
@@ -125,7 +136,7 @@ def write_fit(page: Page, result: FitDocument) -> None:
         describe_penalty(page, result.penalty)
     if bootstrap.resamples:
         _bootstrap(page, bootstrap)
-    if not (penalized := bool(result.penalty or result.smooths)):
+    if not (penalized := bool(result.penalty or result.smooths)) and not (result.survey or result.first_stage):
         _against_r(page, result)
     figures = {"deviance": model.deviance, "null": model.null_deviance, "AIC": model.aic, "BIC": model.bic}
     parts = [f"{name} {number(value, 7)}" for name, value in figures.items() if value is not None]

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from srb_cli.report.event_picture import draw_event_study
 from srb_cli.report.fit_page import title
 from srb_cli.report.page import number, percent
 from srb_cli.report.penalty_picture import draw_panels, height_of, panels_of
@@ -22,7 +23,7 @@ from srb_cli.report.terms import (
 )
 from srb_cli.results.fit import Coefficient, Estimate, FitDocument
 
-MOST_ASKED_FOR, MOST_ESTIMATES = 150, 12
+MOST_ASKED_FOR, MOST_ESTIMATES, MOST_STUDIES = 150, 12, 6
 # On one axis, a term whose interval extends less than this fraction of the largest would look like zero.
 LEAST_EXTENT = 0.1
 ROW_INCHES, ESTIMATE_INCHES = 0.2, 0.45
@@ -152,6 +153,13 @@ def _draw_root(axes: Axes, result: FitDocument) -> None:
 
 def draw_fit(figure: Figure, result: FitDocument) -> None:
     (drawn, count), estimates = _choose_terms(result), result.estimates[:MOST_ESTIMATES]
+    shown = {each.term for each in shown_coefficients(result)}
+    if studies := [each for each in result._event_studies if shown.intersection(each.coefficients.values())]:
+        figure.set_size_inches(9, 1 + 3.6 * len(studies[:MOST_STUDIES]))
+        add_heading(figure, f"{title(result.model)} ({result.data.rows_used:,} rows)")
+        for axes, study in zip(figure.subplots(len(studies[:MOST_STUDIES]), squeeze=False).flat, studies, strict=False):
+            draw_event_study(axes, result, study)
+        return
     heights = [max(ROW_INCHES * len(drawn), 1.2), *[ROW_INCHES * 1.3] * len(estimates)]
     inches = max(3.6, 1.5 + heights[0] + ESTIMATE_INCHES * 1.3 * len(estimates) + 0.3 * bool(estimates))
     add_heading(figure, f"{title(result.model)} ({result.data.rows_used:,} rows)")

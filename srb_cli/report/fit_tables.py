@@ -16,7 +16,7 @@ from srb_cli.report.terms import (
 )
 from srb_cli.results.fit import Coefficient, Estimate, FitDocument
 
-MARKS = {"student": "t", "likelihood": "L", None: "!"}
+MARKS = {"student": "t", "likelihood": "L", "anderson-rubin": "A", None: "!"}
 STATISTICS = {"likelihood ratio": "Chi-square", "Wald": "Statistic"}
 # A p-value from a formula is shown as finely as one from this many resamples.
 USUAL_RESAMPLES = 1000
@@ -56,6 +56,7 @@ def _marked_table(
     meanings = {
         "student": "The intervals use " * (not marked) + f"Student's t, on {span} degrees of freedom.",
         "likelihood": "Few rows or events decide this term, so its interval draws on the likelihood.",
+        "anderson-rubin": "The instruments are not strong enough for Wald's interval, so this is Anderson and Rubin's.",
         None: lacking,
     }
     for kind, meaning in meanings.items():

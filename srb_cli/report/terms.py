@@ -23,7 +23,7 @@ def kind_of_model(model: ModelSummary) -> str:
     """Such as "Logistic" or "Gamma, log link"."""
     family = FAMILIES[model.family]
     name = family.titles_by_link.get(model.link) or f"{family.title or model.family.capitalize()}, {model.link} link"
-    return name + ", bias-reduced" * model.firth
+    return name + ", bias-reduced" * model.firth + ", by two-stage least squares" * bool(model.endogenous)
 
 
 def response_of(model: ModelSummary) -> str:

@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass, field, fields, is_dataclass
+from itertools import takewhile
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from srb_cli.common.notices import Notice
 from srb_cli.common.version import __version__
+from srb_cli.results.instruments import AndersonRubin, FirstStage, Overidentification
 
 if TYPE_CHECKING:
     from srb_cli.common.arrays import Array
@@ -75,6 +77,8 @@ class ModelSummary:
     r_squared: float | None = None
     within_r_squared: float | None = None
     deviance_explained: float | None = None
+    # The columns that two-stage least squares instruments.
+    endogenous: list[str] = field(default_factory=list)
     # The effective degrees of freedom. Without a penalty, they are the rank.
     edf: float | None = None
 
@@ -108,6 +112,16 @@ class BootstrapSummary:
     pool: str = "paper"
     # For each --cluster. With several, `cluster` and `clusters` are those of the one that has the fewest.
     cluster_counts: dict[str, int] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class SurveySummary:
+    """The counts are of the strata and the sampling units that have rows in the fit."""
+
+    stratified_by: str | None
+    strata: int
+    units: int
+    df: int
 
 
 @dataclass(frozen=True)
@@ -197,6 +211,24 @@ class FormulaTerm(NamedTuple):
     is_penalized: bool = False
 
 
+class EventStudy(NamedTuple):
+    """A term of i() with a coefficient for each period."""
+
+    term: str
+    time: str
+    reference: str
+    # Each period in order, with the name of its coefficient. The reference has none.
+    coefficients: dict[str, str | None]
+
+    @property
+    def before(self) -> list[str]:
+        return [str(name) for name in takewhile(bool, self.coefficients.values())]
+
+    @property
+    def hypothesis(self) -> str:
+        return f"{self.term} before {self.reference}"
+
+
 def existing(number: float) -> float | None:
     return float(number) if math.isfinite(number) else None
 
@@ -245,5 +277,10 @@ class FitDocument:
     anova: list[TermTest] | None = None
     validation: "ValidationDocument | None" = None
     srb_version: str = __version__
+    survey: SurveySummary | None = None
+    first_stage: list[FirstStage] = field(default_factory=list)
+    overidentification: Overidentification | None = None
+    anderson_rubin: AndersonRubin | None = None
+    _event_studies: list[EventStudy] = field(default_factory=list, repr=False, compare=False)
     smooths: "list[SmoothTerm]" = field(default_factory=list)
     penalty: "PenaltySummary | None" = None

@@ -14,6 +14,7 @@ from srb_cli.common.options import BootstrapOptions, ModelOptions, PenaltyOption
 from srb_cli.design.data import Data
 from srb_cli.design.dataset import Dataset, plan_pieces, read_dataset
 from srb_cli.design.definitions import DefinedTable
+from srb_cli.design.instruments import question_levels
 from srb_cli.design.layout import Layout
 from srb_cli.design.levels import Levels
 from srb_cli.design.roles import specify
@@ -34,6 +35,7 @@ from srb_cli.runs.description import describe_model, report_fit, report_power
 from srb_cli.runs.resampling import check_request
 
 if TYPE_CHECKING:
+    from srb_cli.instruments.stages import Stages
     from srb_cli.runs.holdout import Holdout
     from srb_cli.runs.penalized import Penalized
     from srb_cli.runs.validating import Validation
@@ -60,6 +62,7 @@ class Analysis:
     holdout: "Holdout | None" = None
     penalized: "Penalized | None" = None
     cross_validation: "Validation | None" = None
+    stages: "Stages | None" = None
 
     def check(self, scheme: Scheme, errors: str, plain: bool, notices: Notices) -> None:
         name_row = partial(self.dataset.name_row, self.fit.data)
@@ -110,6 +113,10 @@ def analyse(
         if not isinstance(data, Opened):
             data = Opened(table := kind(data, reading, engine, notices), specify(table, options, notices))
         table, specification = data
+        if specification.instruments:
+            from srb_cli.runs.instrumented import check_options, second_stage
+
+            check_options(model, options, specification, penalties)
         if has_penalty := specification.predictors.has_penalties or bool(penalties and penalties.penalty):
             from srb_cli.runs import penalized as penalty_steps
 
@@ -132,7 +139,7 @@ def analyse(
     basis = rows_used.basis
     if not has_penalty:
         _check_rows_left(dataset, rows_used)
-    on_layout(basis.layout)
+    on_layout(layout := dataset.encoder.without_instruments().layout)
     check_request(
         bootstrap,
         rows_used.rows,
@@ -147,6 +154,7 @@ def analyse(
             rows_used, pruned = prune(rows_used, options.max_vif)
         estimate_shape = family.option is not None and getattr(options, family.option) is None
         absorbed: list[AbsorbedFactor] = []
+        absorption = stages = None
         penalized, validation = None, None
         if penalties and penalties.cv is not None and not penalties.penalty:
             from srb_cli.runs.cross_validating import Subject, cross_validate
@@ -164,18 +172,28 @@ def analyse(
         elif names := specification.predictors.absorbed_names:
             from srb_cli.absorb.fitting import fit_absorbed
 
-            absorption = fit_absorbed(rows_used, model, responses, estimate_shape=estimate_shape)
+            absorption = fit_absorbed(
+                rows_used, model, responses, estimate_shape=estimate_shape, predicting=len(layout.names)
+            )
             fit, separated_rows = absorption.fit, absorption.separated_rows
             absorbed = list(map(AbsorbedFactor, names, absorption.levels, absorption.levels_set_aside))
             dataset = replace(dataset, encoder=replace(dataset.encoder, effects=absorption.effects))
+            if options.formula and not (options.absorb or specification.instruments):
+                question_levels(specification.predictors, absorption.levels, notices)
         else:
             rows_used = replace(rows_used, lasting=lasting)
             fit = fit_model(rows_used, model, responses, estimate_shape=estimate_shape, firth=options.firth)
             separated_rows = dataset.data.rows - fit.data.rows
         check_balance(fit, notices)
-        statistics = compute_statistics(fit, shape_estimated=estimate_shape)
+        if specification.instruments:
+            dataset, fit, statistics, stages = second_stage(dataset, fit, absorption, notices)
+            rows_used = fit.data
+        else:
+            statistics = compute_statistics(fit, shape_estimated=estimate_shape)
 
     summary = describe_model(dataset, fit, statistics, options, family, event, pruned, absorbed)
+    if stages:
+        summary = replace(summary, endogenous=stages.named(stages.endogenous))
     report_fit(fit, summary, separated_rows, notices)
     if estimate_shape and summary.power is not None:
         report_power(summary.power, notices)
@@ -186,7 +204,7 @@ def analyse(
             fit, penalized, encoder = penalty_steps.for_inference(fit, penalized, dataset.encoder, notices)
         dataset = replace(dataset, encoder=encoder)
     left_out, choices = [each.term for each in pruned], _lasting_choices(table)
-    return Analysis(dataset, rows_used, fit, left_out, counts, summary, choices, holdout, penalized, validation)
+    return Analysis(dataset, rows_used, fit, left_out, counts, summary, choices, holdout, penalized, validation, stages)
 
 
 def _lasting_choices(table: DefinedTable) -> dict[str, Any]:

@@ -20,6 +20,7 @@ from srb_cli.common.options import (
     require,
 )
 from srb_cli.common.progress import Progress
+from srb_cli.design.event_studies import event_studies
 from srb_cli.design.selection import select
 from srb_cli.engine.base import Engine
 from srb_cli.engine.opening import open_engine
@@ -70,8 +71,16 @@ def run_fit(
         if penalties.lasso_part:
             return selected.result_without_intervals(analysis, bootstrap, asked, progress, notices)
         bootstrap, penalized = settle_errors(bootstrap, analysis.fit), analysis.penalized
-        refits = refits and not (analysis.model_summary.absorbed or penalized)
+        refits = refits and not (analysis.model_summary.absorbed or penalized or analysis.stages)
+        instruments: dict[str, Any] = {}
+        if analysis.stages:
+            from srb_cli.runs.instrumented import assess, with_anderson_rubin
+
+            with progress.phase("prepare"):
+                instruments = assess(analysis.stages, bootstrap, asked.level, notices)._asdict()
         found = infer(analysis, bootstrap, asked, contrasts, progress, notices, refits=refits)
+        if robust_set := instruments.get("anderson_rubin"):
+            found = found._replace(coefficients=with_anderson_rubin(found.coefficients, robust_set, bootstrap, asked))
         scheme, size, replicates, sampled = found[:4]
         summary, pruned, rows, validation = (
             analysis.model_summary,
@@ -130,6 +139,9 @@ def run_fit(
         validation=validation,
         smooths=smooths,
         penalty=penalized.summary if penalized else None,
+        survey=scheme.survey,
+        **instruments,
+        _event_studies=event_studies(saved.encoder.layout),
         _model=saved,
         timing=Timing(**progress.seconds, total=progress.elapsed()),
     )

@@ -59,6 +59,7 @@ def _comparable(earlier: Candidate, later: Candidate) -> bool:
     own, other = earlier.opened.specification.predictors, later.opened.specification.predictors
     return (
         earlier.rows == later.rows
+        and not (earlier.result.first_stage or later.result.first_stage)
         and all(getattr(small, name) == getattr(large, name) for name in ("response", "event", "trials"))
         and set(own.offsets) == set(other.offsets)
         and all(any(set(each) <= set(finer) for finer in other.absorbed) for each in own.absorbed)

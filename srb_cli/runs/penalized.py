@@ -55,6 +55,7 @@ def check_combination(
     require(not (term and penalties.penalty), f"--penalty cannot be combined with {term}, which has its own. Keep one.")
     cures = {
         "absorbed effects": (predictors.absorbed, "Give those factors as terms, or as random intercepts: (1 | g)."),
+        "a survey design": (bootstrap.errors == "survey", "Pass --weights and --cluster in its place."),
         "--firth": (options.firth, "Keep one."),
         "--max-vif": (options.max_vif, "Keep one."),
         "--method rb": (bootstrap.method == "rb", "Leave that out: the classical bootstrap knows no penalty."),

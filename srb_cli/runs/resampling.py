@@ -6,8 +6,15 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from srb_cli.bootstrap.pool import PoolRequest, partial_sum_count
-from srb_cli.bootstrap.schemes import PooledScheme, RobustScheme, Scheme, fold_in_leverage_pass, row_fold_shape
+from srb_cli.bootstrap.pool import Pool, PoolRequest, partial_sum_count
+from srb_cli.bootstrap.schemes import (
+    PooledScheme,
+    RobustScheme,
+    RowScheme,
+    Scheme,
+    fold_in_leverage_pass,
+    row_fold_shape,
+)
 from srb_cli.bootstrap.size import Size, choose_size, requested_size
 from srb_cli.common.arrays import Array
 from srb_cli.common.errors import InputError
@@ -18,6 +25,7 @@ from srb_cli.common.resources import format_size
 from srb_cli.covariance.bread import Bread, Summarizer, leverage_pass
 from srb_cli.covariance.pooled import Pooling
 from srb_cli.covariance.robust import RobustScores
+from srb_cli.design.survey import SurveyDesign
 from srb_cli.diagnostics.dispersion import residual_sampler
 from srb_cli.diagnostics.estimates import bias_scores
 from srb_cli.engine.base import NEGLIGIBLE_BYTES, Engine
@@ -58,7 +66,7 @@ def prepare(fit: Fit, options: BootstrapOptions, notices: Notices) -> Preparatio
     others = [
         sampling.take if corrected else None,
         None if plain else partial(bias_scores, fit.model, sampling.dispersion, data.rows),
-        residual_sampler(fit),
+        None if data.survey else residual_sampler(fit),
     ]
     if options.fold == "paper" or options.cluster:
         # Here b depends on the residuals or on the number of clusters.
@@ -90,7 +98,9 @@ def _measure(
     bread, request = Bread.with_leverages(fit, exact=options.scheme == "robust"), _pool_request(fit, options, sizes)
     scores = RobustScores.named(str(options.errors), fit)
     # Guarding takes its meat from the observed information, which under any other link needs a pass of its own.
-    with_meat = not options.cluster and (options.errors != "guarded" or fit.model.canonical or fit.penalty is not None)
+    with_meat = not (options.cluster or data.survey) and (
+        options.errors != "guarded" or fit.model.canonical or fit.penalty is not None
+    )
     folding = (
         partial(fold_in_leverage_pass, bread, scores if wild else None, row_fold_shape(data, sizes[0]), seed)
         if fold
@@ -115,19 +125,39 @@ def _measure(
     pool = request.finish(pool_sums, whole, variance)
     # A penalty S counts as further rows, those of S^1/2, whose scores have the pool's variance.
     prior = None if fit.penalty is None else pool.variance * fit.penalty
-    if options.cluster:
+    if options.cluster and not data.survey:
         from srb_cli.bootstrap.clusters import ClusterScheme
         from srb_cli.covariance.multiway import cluster_meat
 
         clustering = cluster_meat(fit, len(options.cluster), str(options.errors), literal=options.literal)
         return ClusterScheme(fit, pool, clustering if prior is None else clustering.with_prior(prior)), found
     meat = data.basis.square(meat) + (0 if prior is None else prior) if with_meat else None
-    scheme = (
-        RobustScheme(fit, pool, bread, scores, meat) if wild and meat is not None else PooledScheme(fit, pool, meat)
-    )
-    if folded is not None:
+    scheme: Scheme
+    if data.survey:
+        scheme = _survey_scheme(fit, pool, bread, scores, data.survey)
+    elif wild and meat is not None:
+        scheme = RobustScheme(fit, pool, bread, scores, meat)
+    else:
+        scheme = PooledScheme(fit, pool, meat)
+    if folded is not None and isinstance(scheme, RowScheme):
         scheme.folds[sizes[0], seed] = folded.finish()
     return scheme, found
+
+
+def _survey_scheme(fit: Fit, pool: Pool, bread: Bread, scores: RobustScores, design: SurveyDesign) -> Scheme:
+    """The units' scores under random signs, calibrated to the covariance within strata."""
+    from srb_cli.bootstrap.clusters import ClusterScheme
+    from srb_cli.covariance.multiway import Clustering
+    from srb_cli.covariance.survey import survey_meat
+
+    meat, clusters, summary = survey_meat(fit, design)
+    scheme = (
+        ClusterScheme(fit, pool, Clustering([clusters], summary.df, meat, None))
+        if clusters
+        else RobustScheme(fit, pool, bread, scores, meat)
+    )
+    scheme.survey, scheme.calibrated_only = summary, True
+    return scheme
 
 
 def _pool_request(fit: Fit, options: BootstrapOptions, sizes: Sequence[int]) -> PoolRequest:

@@ -86,7 +86,7 @@ def test_a_sum_of_thousands_of_terms():
     [
         ("y ~ a + (a | b)", "random slopes"),
         ("y ~ a + (a || b)", "random slopes"),
-        ("y ~ a | b | c ~ d", "instruments"),
+        ("y ~ a | b | c | d", "instruments"),
         ("y ~ a + [c ~ d]", "instruments"),
         ("y ~ a | b | (c ~ d)", "instruments"),
         ("data$y ~ data$a", r"data\$x"),

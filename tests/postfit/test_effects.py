@@ -212,7 +212,7 @@ def test_truth_values_and_switches():
         (effect,) = srb_cli.effects(result, table, of=name, ratio=True).effects
         assert (effect.level, effect.estimate) == (level, pytest.approx(with_it / without))
         np.testing.assert_allclose(figures(srb_cli.effects(result, table, at=name)), [without, with_it], 1e-6)
-    assert [each.code for each in srb_cli.effects(fits[1], table).notes] == ["slope_of_switch"]
+    assert srb_cli.effects(fits[1], table).effects[1].estimate == pytest.approx(with_it - without)
 
 
 def test_rows_without_a_prediction_are_counted_and_left_out():
@@ -258,7 +258,7 @@ def test_few_clusters_widen_an_effect_as_they_do_its_coefficient():
         ({"of": "regin"}, "Did you mean 'region'"),
         ({"at": "region=south"}, "no level 'south'"),
         ({"at": "a=high"}, "It takes numbers"),
-        ({"at": "a", "ratio": True}, "Keep one"),
+        ({"at": "a", "ratio": True}, "Add --of"),
         ({"rate": True}, "--exposure"),
         ({"where": "a > 99"}, "lets none through"),
         ({"by": "nothing"}, "--by"),

@@ -9,7 +9,7 @@ METHODS = ("srb", "rb")
 FOLDS = ("calibrated", "paper")
 POOLS = ("weighted", "paper")
 # The errors that reproduce other programs' tables, with plain Wald intervals.
-CONVENTIONS = ("model", "hc0", "hc1", "hc2", "hc3")
+CONVENTIONS = ("model", "hc0", "hc1", "hc2", "hc3", "survey")
 # Those whose replicates are drawn from the pool of residuals.
 POOLED_ERRORS = ("guarded", "pooled", "model")
 ERRORS = ("guarded", "pooled", "robust", "cluster", *CONVENTIONS)
@@ -43,6 +43,10 @@ class BootstrapOptions:
     cluster: tuple[str, ...] = flag(
         (), "Allow for rows that belong together. Repeat it for several dimensions.", value="COL"
     )
+    sampling_weights: str | None = flag(
+        None, "A survey's weights, or inverse probabilities. --cluster then names the sampling units.", value="COL"
+    )
+    strata: str | None = flag(None, "A survey's strata.", value="COL")
     resamples: int = flag(1000, "How many resamples.", "-R", "--resamples", value="N")
     seed: int = flag(0, "The same seed gives the same numbers.", value="N")
 
@@ -79,10 +83,25 @@ class BootstrapOptions:
         )
 
     def _settled_errors(self) -> str:
+        if self.sampling_weights is not None or self.strata is not None:
+            others = {
+                "--errors": str(self.errors).lower() not in ("none", "survey"),
+                "a second --cluster": len(self.cluster) > 1,
+                "--method rb": self.method == "rb",
+                "--fold paper": self.fold == "paper",
+            }
+            for name, given in others.items():
+                require(
+                    not given,
+                    f"A survey design decides its own errors, from one stage of sampling units, so {name} cannot "
+                    "apply. Leave that out, or pass --weights in place of --sampling-weights and --strata.",
+                )
+            return "survey"
         own = "cluster" if self.cluster else "robust" if self.robust else None
         if self.errors is None:
             return own or ("pooled" if self.literal or self.pool else "guarded")
         errors = choose("--errors", str(self.errors).lower(), ERRORS)
+        require(errors != "survey", "--errors survey needs a design. Pass --sampling-weights or --strata.")
         if self.cluster:
             require(
                 errors in ("cluster", "hc0", "hc1"),

@@ -61,11 +61,19 @@ class ModelOptions:
     )
     # These flags belong to the bootstrap and to the penalties.
     cluster: tuple[str, ...] = ()
+    sampling_weights: str | None = None
+    strata: str | None = None
     cv: str | None = None
 
     def __post_init__(self) -> None:
         make_tuples(self, "absorb", "predictors", "exclude", "categorical", "offset", "cluster", "where")
-        for role in ("response", "weights", "trials", "counts", "offset", "exposure", "cluster"):
+        require(
+            self.weights is None or self.sampling_weights is None,
+            "--weights and --sampling-weights conflict. To have both, pass their product, as with --define 'w = a * b' "
+            "--sampling-weights w.",
+        )
+        roles = "response", "weights", "trials", "counts", "offset", "exposure", "cluster", "sampling_weights", "strata"
+        for role in roles:
             names = value if isinstance(value := getattr(self, role), tuple) else [value]
             require(
                 all(isinstance(name, str | None) for name in names), f"{role} takes a column's name, not its values."

@@ -82,6 +82,10 @@ def find_effects(
 
 
 def _default_weights(saved: SavedModel, context: Context) -> str | None:
+    """A survey's averages are those of its population."""
+    if saved.encoder.specification.sampled:
+        present = with_roles(saved, context, ["weights"]).specification.weights
+        return present.names[0] if present else None
     if unused := role_columns(saved.encoder, "weights") + role_columns(saved.encoder, "trials"):
         context.notices.note(
             "unweighted_average", f"The rows count alike, whatever their {listed(unused)}. --weights weighs them."

@@ -15,7 +15,7 @@ from srb_cli.design.blocks import Block
 from srb_cli.inference.intervals import tails
 from srb_cli.inference.roots import interpolate
 from srb_cli.inference.small_sample.student import critical_score, to_student
-from srb_cli.postfit.applied import Applied, for_unit_exposure, with_roles
+from srb_cli.postfit.applied import Applied, for_unit_exposure, noise_roles, with_roles
 from srb_cli.postfit.model_file import SavedModel
 from srb_cli.postfit.new_rows import (
     PRIVATE,
@@ -152,7 +152,7 @@ def predict_rows(
     With `typed`, kept columns of a text table become numbers where that is safe.
     """
     saved, table, level = models[0], context.table, context.level
-    encoder = with_roles(saved, context, ["trials", "weights"] if predictive else [])
+    encoder = with_roles(saved, context, ["trials", *noise_roles(saved)] if predictive else [])
     encoder = for_unit_exposure(encoder) if rate else encoder
     kept, outputs = table.resolve_all(keep, "--keep"), [*OUTPUTS, *[RESIDUAL] * bool(residuals)]
     if clash := [name for name in kept if name in outputs]:

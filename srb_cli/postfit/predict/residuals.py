@@ -13,7 +13,7 @@ from srb_cli.design.encoder import ROLES, Encoder
 from srb_cli.design.specification import Predictors, Term
 from srb_cli.glm.families import Family
 from srb_cli.glm.links import Mean
-from srb_cli.postfit.applied import with_roles
+from srb_cli.postfit.applied import noise_roles, with_roles
 from srb_cli.postfit.model_file import SavedModel
 from srb_cli.postfit.new_rows import Context
 from srb_cli.postfit.responses import Responses, code_responses
@@ -40,7 +40,9 @@ class Residuals:
             kind != "quantile" or not (family.has_trials and family.estimates_dispersion),
             "A quasibinomial model has no distribution, and so no quantile residuals. Ask for pearson or deviance.",
         )
-        whole = with_roles(saved, context, ["weights"] * (kind != "response"), ["response", "trials"]).specification
+        whole = with_roles(
+            saved, context, noise_roles(saved) * (kind != "response"), ["response", "trials"]
+        ).specification
         encoder = Encoder(replace(whole, predictors=Predictors((Term(()),), ())), {}).narrowed(ROLES)
         return cls(kind, family, dispersion, saved.event, encoder)
 

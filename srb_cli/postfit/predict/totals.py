@@ -18,7 +18,7 @@ from srb_cli.formula.expressions import Expression
 from srb_cli.inference.intervals import tails
 from srb_cli.inference.roots import quantiles
 from srb_cli.inference.small_sample.student import critical_score, to_student
-from srb_cli.postfit.applied import Applied, exposure_offsets, role_columns, with_roles
+from srb_cli.postfit.applied import Applied, exposure_offsets, noise_roles, role_columns, with_roles
 from srb_cli.postfit.averaging import Averaging
 from srb_cli.postfit.estimands import EvaluationRows, SetColumns
 from srb_cli.postfit.groups import Grouping, Key
@@ -47,7 +47,7 @@ def find_totals(models: Sequence[SavedModel], context: Context, asked: Totals) -
     """A row for each group: its labels, and then OUTPUTS. Of one model, or of the product of two."""
     saved, notices, weights = models[0], context.notices, asked.weights
     saved.require_details("--total")
-    encoder = with_roles(saved, context, ["counts", "trials", *["weights"] * bool(asked.predictive)])
+    encoder = with_roles(saved, context, ["counts", "trials", *noise_roles(saved) * bool(asked.predictive)])
     applied = [Applied.of(saved, encoder), *(Applied.of(each, each.encoder.narrowed()) for each in models[1:])]
     grouping = Grouping.of(context.table, asked.by, *(each.encoder for each in applied))
     if clash := [name for name in grouping.spellings if name in OUTPUTS]:
