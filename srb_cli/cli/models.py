@@ -7,6 +7,7 @@ from srb_cli.common.options import (
     BootstrapOptions,
     ModelOptions,
     OutputOptions,
+    PenaltyOptions,
     QuestionOptions,
     ReadOptions,
     ResourceOptions,
@@ -21,7 +22,7 @@ EXAMPLES = flags.examples(
 
 
 @flags.command(
-    *(SeveralOptions, ModelOptions, BootstrapOptions, QuestionOptions),
+    *(SeveralOptions, ModelOptions, PenaltyOptions, BootstrapOptions, QuestionOptions),
     *(OutputOptions, TableOptions, ReadOptions, ResourceOptions),
 )
 def models(arguments: flags.Arguments, notices: Notices) -> None:

@@ -22,6 +22,7 @@ INTERCEPT = "(Intercept)"
 REFERENCE = "reference"
 # With more columns than this, groups become rows.
 MOST_COLUMNS = 6
+FIT_FIGURES = ("R squared", "Within R squared", "Deviance explained", "Theta", "Log-likelihood", "AIC", "BIC")
 FIGURES = ("estimate", "std_error", "ci_low", "ci_high", "p_value")
 
 
@@ -130,7 +131,9 @@ def _ratio(model: ModelSummary) -> str | None:
 
 def _add(column: Column, fit: LabelledFit) -> None:
     column.fits.append(fit)
-    for each in fit.coefficients:
+    # A smooth or a random intercept has rows among the statistics, in place of its many coefficients.
+    smooths = {re.sub(r"^\(1 \| (.*)\)$", r"\1", each.term) for each in fit.smooths}
+    for each in [each for each in fit.coefficients if term_of(each.term) not in smooths]:
         if fit.each and not (each.term == fit.each or each.term.startswith(f"{fit.each}[")):
             continue
         if (factor := term_of(each.term)) in fit.model.references:
@@ -152,6 +155,9 @@ def statistics(fit: LabelledFit) -> dict[str, float | None]:
         "Rows used": fit.data.rows_used,
         "Observations": model.observations if model.counts else None,
         **{f"Clusters of {name}": count for name, count in fit.bootstrap.cluster_counts.items()},
+        **{f"Effective df of {each.term}": each.edf for each in fit.smooths},
+        **{f"Std. dev. of {each.term}": each.std_dev for each in fit.smooths},
+        "Lambda": fit.penalty.strength if fit.penalty else None,
         **fractions_explained(model),
         "Theta": model.theta,
         "Log-likelihood": model.log_likelihood,
@@ -164,8 +170,8 @@ def statistic_rows(grid: Grid) -> dict[str, list[Any]]:
     """By name, each column's figure. Where the models of one column differ, it has none."""
     found = [list(map(statistics, column.fits)) for column in grid.columns]
     names = dict.fromkeys(name for own in found for each in own for name in each)
-    # The clusters of a later model belong before the figures of the fit too.
-    ordered = sorted(names, key=lambda name: not name.startswith(("Rows", "Observations", "Clusters")))
+    # What only a later model has, such as its clusters, belongs before the figures of the fit too.
+    ordered = sorted(names, key=lambda name: name in FIT_FIGURES)
     rows = {
         name: [own[0].get(name) if all(each.get(name) == own[0].get(name) for each in own) else None for own in found]
         for name in ordered

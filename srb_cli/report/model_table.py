@@ -8,13 +8,13 @@ from srb_cli.common.errors import counted
 from srb_cli.design.selection import term_of
 from srb_cli.glm.families import FAMILIES
 from srb_cli.report.fit_tables import p_value
-from srb_cli.report.model_grid import INTERCEPT, MOST_COLUMNS, REFERENCE, Column, Grid, statistic_rows
+from srb_cli.report.model_grid import FIT_FIGURES, INTERCEPT, MOST_COLUMNS, REFERENCE, Column, Grid, statistic_rows
 from srb_cli.report.page import Page, number, percent
 from srb_cli.report.terms import kind_of_model, response_of
 from srb_cli.results.models import LabelledFit, NestedTest
 
 STARS = {"***": 0.001, "**": 0.01, "*": 0.05}
-ERRORS = {"guarded": "guarded", "pooled": "pooled", "robust": "robust", "model": "model-based"}
+ERRORS = {"cluster": "", "model": "model-based", "survey": "design-based"}
 # An interval stands beside its estimate in a table of up to so many columns, and else under it.
 MOST_WITH_INTERVALS = 3
 # Where each group has a row.
@@ -24,7 +24,7 @@ MOST_DECIMALS = 7
 
 def _errors(fit: LabelledFit) -> str:
     bootstrap = fit.bootstrap
-    name = "" if bootstrap.errors == "cluster" else ERRORS.get(bootstrap.errors, bootstrap.errors.upper())
+    name = ERRORS.get(bootstrap.errors, bootstrap.errors.replace("hc", "HC"))
     clusters = " and ".join(bootstrap.cluster_counts) or bootstrap.cluster
     return ", ".join(filter(None, [name, clusters and f"clustered by {clusters}"]))
 
@@ -38,6 +38,7 @@ def _kind(fit: LabelledFit) -> str:
 FACTS: dict[str, Callable[[LabelledFit], str | None]] = {
     "Response": lambda fit: response_of(fit.model),
     "Model": _kind,
+    "Penalty": lambda fit: fit.penalty.kind if fit.penalty else None,
     "Weights": lambda fit: fit.model.weights,
     "Offset": lambda fit: " + ".join(fit.model.offsets) or None,
     "Where": lambda fit: fit.model.where,
@@ -90,7 +91,8 @@ def _cell(grid: Grid, column: Column, name: str, decimals: int) -> dict[str, str
         "intervals": "(-)" if low is high is None else f"({_figure(low, decimals)} to {_figure(high, decimals)})",
         "p": p_value(significance, column.fits[0].bootstrap.resamples),
     }
-    return {key: every[key] for key in texts}
+    # A lasso has estimates alone.
+    return {key: every[key] if key == "estimate" or column.fits[0].bootstrap.resamples else "" for key in texts}
 
 
 def _statistic(name: str, value: float | None) -> str:
@@ -98,7 +100,7 @@ def _statistic(name: str, value: float | None) -> str:
         return "" if value is None else f"{value:,}"
     if name in ("Log-likelihood", "AIC", "BIC"):
         return f"{value:,.1f}" if abs(value) < 1e9 else number(value)
-    return f"{value:.3f}"
+    return f"{value:.3f}" if name in FIT_FIGURES else number(value, 3)
 
 
 def _facts(grid: Grid, names: Sequence[str]) -> list[list[str]]:
@@ -113,7 +115,7 @@ def _foot(grid: Grid) -> list[list[str]]:
     absorbed = [{each.term for fit in column.fits for each in fit.model.absorbed} for column in grid.columns]
     factors = dict.fromkeys(each.term for fit in grid.fits for each in fit.model.absorbed)
     rows = [[f"Absorbed: {name}", *("Yes" if name in own else "No" for own in absorbed)] for name in factors]
-    rows += _facts(grid, ["Weights", "Offset", "Where", "Standard errors", "Level"])
+    rows += _facts(grid, ["Penalty", "Weights", "Offset", "Where", "Standard errors", "Level"])
     for name, values in statistic_rows(grid).items():
         rows.append([name, *(_statistic(name, value) for value in values)])
         for index, column in enumerate(grid.columns if name == "Rows used" else ()):
@@ -188,8 +190,9 @@ def _write_notes(page: Page, grid: Grid, shown: list[str]) -> None:
     ratios = {column.ratio for column in grid.columns}
     figures = (next(iter(ratios)) or "Coefficient") if len(ratios) == 1 else "Estimate"
     figures = figures.replace("Ratio of", "Ratios of") if " of " in figures else f"{figures}s"
-    sentences = [f"{figures}, with {' and '.join(filter(None, spread))} in brackets."]
-    for name in ("Standard errors", "Weights", "Offset", "Where"):
+    brackets = f", with {' and '.join(filter(None, spread))} in brackets"
+    sentences = [figures + brackets * any(fit.bootstrap.resamples for fit in grid.fits) + "."]
+    for name in ("Standard errors", "Penalty", "Weights", "Offset", "Where"):
         sentences += [f"{name}: {value}."] if (value := _shared(grid, FACTS[name])) else []
     if any(fit.bootstrap.errors == "guarded" for fit in grid.fits):
         sentences.append("A guarded error is the larger of the pooled and the robust one.")

@@ -1,12 +1,13 @@
 """What `models` and `table` return. Each field has the name that it has in the JSON."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, field, fields, is_dataclass
 from types import NoneType, UnionType
 from typing import Any, get_args, get_origin
 
 from srb_cli.common.notices import Notice
 from srb_cli.results.fit import BootstrapSummary, Coefficient, DataSummary, Estimate, ModelSummary
+from srb_cli.results.penalties import PenaltySummary, SmoothTerm
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,8 @@ class LabelledFit:
     estimates: list[Estimate]
     warnings: list[Notice]
     notes: list[Notice]
+    smooths: list[SmoothTerm] = field(default_factory=list)
+    penalty: PenaltySummary | None = None
 
 
 @dataclass(frozen=True)
@@ -54,8 +57,12 @@ def from_plain(kind: Any, value: Any) -> Any:
     if origin is UnionType:
         return None if value is None and NoneType in arguments else from_plain(arguments[0], value)
     if is_dataclass(kind) and isinstance(kind, type) and isinstance(value, Mapping):
-        types = {each.name: each.type for each in fields(kind)}
-        return kind(**{name: from_plain(own, value[name]) for name, own in types.items() if name in value})
+        keys = {each: each.metadata.get("json", each.name) for each in fields(kind)}
+        given = {
+            each.name: from_plain(each.type, value[key]) for each, key in keys.items() if each.repr and key in value
+        }
+        # What JSON does not hold serves a single fit's picture alone.
+        return kind(**given, **{each.name: None for each in keys if not each.repr})
     if origin is list and isinstance(value, list):
         return [from_plain(arguments[0], item) for item in value]
     if origin is dict and isinstance(value, dict):

@@ -11,7 +11,15 @@ from typing import Any, NamedTuple
 
 from srb_cli.common.errors import InputError, NoEstimateError, counted, listed, quoted
 from srb_cli.common.notices import Notices
-from srb_cli.common.options import BootstrapOptions, ModelOptions, QuestionOptions, ReadOptions, ResourceOptions, gather
+from srb_cli.common.options import (
+    BootstrapOptions,
+    ModelOptions,
+    PenaltyOptions,
+    QuestionOptions,
+    ReadOptions,
+    ResourceOptions,
+    gather,
+)
 from srb_cli.common.options.declaration import Names
 from srb_cli.common.options.several import SeveralOptions, TableOptions
 from srb_cli.common.progress import Progress
@@ -73,7 +81,7 @@ def models(
 
     Each keyword is the flag of `srb models` with that name, and `options` are the other keywords of `fit`.
     """
-    groups = ModelOptions, BootstrapOptions, QuestionOptions, ReadOptions, ResourceOptions
+    groups = ModelOptions, PenaltyOptions, BootstrapOptions, QuestionOptions, ReadOptions, ResourceOptions
     for unknown in options.keys() - {option.name for group in groups for option in fields(group)}:
         raise TypeError(f"models() got an unexpected keyword argument {unknown!r}")
     own = {"formula": formula, "response": response, "each": each, "adjusted": adjusted, "by": by}
@@ -86,7 +94,9 @@ def run_models(data: object, arguments: Mapping[str, Any], progress: Progress, n
                             gather(TableOptions, arguments))  # fmt: skip
     single = {**arguments, "formula": None, "response": None, "show": ()}
     bootstrap, options = gather(BootstrapOptions, single), gather(ModelOptions, single)
+    # Wrong options are refused before the table is read.
     choose_model(options)
+    gather(PenaltyOptions, arguments)
     with open_engine(gather(ResourceOptions, arguments), progress) as engine:
         with progress.phase("read"):
             table = StoredTable(data, gather(ReadOptions, arguments), engine, notices)

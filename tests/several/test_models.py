@@ -31,7 +31,7 @@ def assert_own_fit(result, data, **options):
     return expected
 
 
-@pytest.fixture(scope="module", params=["frame", "csv", "parquet"])
+@pytest.fixture(scope="module", params=["csv", "parquet"])
 def data(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("table")
     if request.param == "csv":
@@ -39,7 +39,7 @@ def data(request, tmp_path_factory):
             part.write_csv(folder / f"{number}.csv")
     else:
         TABLE.write_parquet(folder / "table.parquet", row_group_size=100)
-    return TABLE if request.param == "frame" else folder
+    return folder
 
 
 @pytest.mark.parametrize(

@@ -120,6 +120,18 @@ def test_show_and_estimates():
     assert "exp_link" in warning_codes(srb_cli.table(found, exp=True))
 
 
+def test_penalized_models():
+    smooth = srb_cli.models(TABLE, formula=["real ~ a + b", "real ~ a + s(b) + (1 | firm)"], **FEW)
+    lasso = srb_cli.models(TABLE, formula="real ~ a + b", penalty="lasso", by="kind")
+    own = srb_cli.fit(TABLE, formula="real ~ a + b", penalty="lasso", where="kind = 'q'")
+    assert lasso[1].penalty.path[9].cv_deviance == pytest.approx(own.penalty.path[9].cv_deviance)
+    found = srb_cli.table(smooth, lasso)
+    assert not found.nested and "firm[" not in str(found) and "s(b)[" not in str(found)
+    assert float(cells(found, "Effective df of s(b)")[0][1]) == pytest.approx(smooth[1].smooths[0].edf, 0.005)
+    assert float(cells(found, "Lambda")[0][3]) == pytest.approx(lasso[1].penalty.strength, 0.005)
+    assert cells(found, "a")[1][2:] == ["", ""]
+
+
 def test_names_stay_text_and_figures_get_true_signs():
     table = TABLE.rename({"b": "<b>_$%&"}).with_columns(real=-TABLE["real"])
     found = srb_cli.models(table, response="real", predictors="a,<b>_$%&", by="kind", cells="stars,intervals", **FEW)
