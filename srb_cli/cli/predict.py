@@ -30,6 +30,7 @@ class PredictOptions:
     interval: str = flag("mean", "For the mean, or with the noise of a new response: response.", value="NAME")
     rate: bool = flag(False, "For a unit of exposure.")
     residuals: str | None = flag(None, "deviance, pearson, response or quantile. --plot draws them.", value="NAME")
+    absorbed: bool = flag(False, "List the absorbed (fixed) effects by label, in place of predictions.")
     keep: tuple[str, ...] = flag((), "Input columns to copy to the output.", value="COLS", panel="Output")
     format: str | None = flag(
         None,

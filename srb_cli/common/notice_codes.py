@@ -3,6 +3,7 @@
 # Some of these are notes in milder cases.
 WARNINGS = (
     "absorbed_like_instruments",
+    "absorbed_groups",
     "aliased",
     "anova_overdispersed",
     "biased",

@@ -65,6 +65,17 @@ def check_incidental(fit: Fit, wald_scores: Array, notices: Notices) -> None:
         )
 
 
+def check_theta(fit: Fit, notices: Notices) -> None:
+    """For a fit whose shape was estimated. Absorbed effects fit part of the noise, which then seems smaller."""
+    if fit.model.family.counts and FEW_ROWS_PER_LEVEL * fit.absorbed_rank > fit.data.observations:
+        notices.warn(
+            "incidental_parameters",
+            f"There are only {fit.data.observations / fit.absorbed_rank:,.0f} rows for each absorbed level, so theta "
+            "is biased upward: often by a third at 10 rows a level, and several times over at 3. The slopes are hardly "
+            "affected. Use --cluster for their errors, or --family poisson, which needs no theta.",
+        )
+
+
 def bias_scores(model: Model, dispersion: float, rows: int, fitted: FittedBlock) -> Array | None:
     """The block's part of X' (h mu'' / mu') / 2, in block columns, or None where the bias is sure to be negligible."""
     if model.linear:

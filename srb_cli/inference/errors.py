@@ -35,7 +35,8 @@ def account_for(operator: Operator, errors: str, sample: Sample | None, *, liter
     """The account for the errors of this name. If `plain`, it has the replicates' covariance and no correction."""
     scheme, fit = operator.scheme, operator.fit
     negligible = NEGLIGIBLE * operator.usual_square
-    if plain or errors in CONVENTIONS:
+    # A model of absorbed effects alone has no estimate to correct.
+    if plain or errors in CONVENTIONS or not fit.data.basis.size:
         df = _conventional_df(operator, errors) if errors in CONVENTIONS else math.inf
         uncertainty = Uncertainty((operator.covariance,), df, errors not in CONVENTIONS, negligible)
         # Hotelling's F is Korn and Graubard's (1990) adjusted Wald test.

@@ -20,6 +20,7 @@ from srb_cli.design.levels import Levels
 from srb_cli.design.roles import specify
 from srb_cli.design.specification import Specification
 from srb_cli.diagnostics.balance import check_balance
+from srb_cli.diagnostics.estimates import check_theta
 from srb_cli.diagnostics.residuals import check_scheme
 from srb_cli.engine.base import Engine
 from srb_cli.formula.learning import next_to_learn
@@ -195,6 +196,8 @@ def analyse(
     if stages:
         summary = replace(summary, endogenous=stages.named(stages.endogenous))
     report_fit(fit, summary, separated_rows, notices)
+    if estimate_shape:
+        check_theta(fit, notices)
     if estimate_shape and summary.power is not None:
         report_power(summary.power, notices)
     dropped = dataset.rows_dropped | dict(+Counter(separated=dataset.data.rows - fit.data.rows))

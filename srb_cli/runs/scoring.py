@@ -14,6 +14,7 @@ from srb_cli.common.options.bootstrap import POOLED_ERRORS
 from srb_cli.common.options.declaration import Names
 from srb_cli.common.progress import Progress
 from srb_cli.postfit.model_file import SavedModel
+from srb_cli.postfit.predict.absorbed import list_effects
 from srb_cli.postfit.predict.prediction import POSITION, predict_rows
 from srb_cli.postfit.predict.predictive import PredictiveDistribution
 from srb_cli.postfit.predict.residuals import KINDS, Residuals
@@ -34,6 +35,7 @@ def predict(
     weights: str | None = None,
     interval: str = "mean",
     rate: bool = False,
+    absorbed: bool = False,
     pandas: bool = False,
     define: Names | Mapping[str, str] = (),
     where: Names = (),
@@ -58,7 +60,7 @@ def predict(
 
     `model` is a result of `fit` or `load`, or the path of a saved model. Each keyword is the flag of `srb predict`
     with that name. The frame is polars', or with `pandas` one of pandas that has the index of `data`. Rows that get
-    no prediction are counted in a UserWarning.
+    no prediction are counted in a UserWarning. With `absorbed`, the frame lists the absorbed effects instead.
     """
     arguments, notices = dict(locals()), Notices(allow or ())
     if pandas:
@@ -70,7 +72,7 @@ def predict(
     if not pandas:
         return frame.drop(POSITION, strict=False)
     converted = frame.drop(POSITION, strict=False).to_pandas()
-    if not total:
+    if POSITION in frame.columns:
         positions = frame[POSITION].to_numpy()
         converted.index = data.index[positions] if hasattr(data, "iloc") else positions  # type: ignore[attr-defined]
     return converted
@@ -85,7 +87,7 @@ def stream_predictions(
     *,
     typed: bool,
 ) -> Generator[pl.DataFrame, None, None]:
-    """Unless they hold totals, the frames have a last column POSITION."""
+    """Unless they hold totals or absorbed effects, the frames have a last column POSITION."""
     keep, by = several(arguments["keep"]), several(arguments["by"])
     saved, weights, rate, kind = models[0], arguments["weights"], arguments["rate"], arguments["residuals"]
     for_response = choose("--interval", arguments["interval"], ("mean", "response")) == "response"
@@ -103,8 +105,15 @@ def stream_predictions(
         "A product of two models has no distribution of its own, so --times allows neither --residuals nor "
         "--interval response. Use them on each model, or fit the losses with --family tweedie.",
     )
+    require(
+        not (arguments["absorbed"] and (arguments["total"] or keep or rate or kind or for_response or models[1:])),
+        "--absorbed lists one model's effects, not predictions. Leave out the other questions, --keep and --times.",
+    )
     predictive = PredictiveDistribution.of(saved) if for_response else None
     with open_table(models, data, arguments, progress, notices, "predict") as context:
+        if arguments["absorbed"]:
+            yield list_effects(saved.encoder, context)
+            return
         for each in models:
             _question(each, predictive, arguments["total"], notices)
         if arguments["total"]:

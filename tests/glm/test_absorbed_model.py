@@ -82,3 +82,64 @@ def test_the_routines_refuse_a_code_out_of_range(with_routines):
     for call in calls:
         with pytest.raises(ValueError, match="out of range"):
             call()
+
+
+def test_the_effects_by_label_are_the_dummies_coefficients(srb):
+    (frame := panel(workers=30, firms=6)).write_csv("panel.csv")
+    srb("fit", "panel.csv", "--formula", "linear ~ x | worker + kind^year", "--save", "model.srb")
+    assert srb("predict", "model.srb", "panel.csv", "--absorbed", "-o", "effects.csv").code == 0
+    found = pl.read_csv("effects.csv")
+    assert found.equals(srb_cli.predict("model.srb", frame, absorbed=True))
+    labels = frame.select(pl.col("worker").cast(pl.String), cell=pl.format("{}^{}", "kind", "year"))
+    assert found["level"].to_list() == [each for own in labels for each in own.unique(maintain_order=True)]
+    assert found["factor"].unique(maintain_order=True).to_list() == ["worker", "kind^year"]
+    dummies = (labels.to_numpy()[:, :, None] == found["level"].to_numpy()).any(axis=1)
+    # The last row gives the second factor a mean of 0.
+    design = np.vstack([np.column_stack([dummies, frame["x"]]), np.r_[found["factor"] != "worker", 0]])
+    np.testing.assert_allclose(found["effect"], np.linalg.lstsq(design, np.r_[frame["linear"], 0])[0][:-1], 1e-7, 1e-8)
+    assert set(found["group"]) == {1}
+
+
+@pytest.mark.parametrize("most", [-1, 1000])
+def test_unlinked_levels_are_listed_in_groups_and_new_ones_without_an_effect(most, monkeypatch):
+    monkeypatch.setattr(projection, "MOST_OTHER_LEVELS", most)
+    frame = pl.concat([panel(), panel(1, 100, 5, 3).with_columns(pl.col("worker", "firm") + 1000)])
+    result = srb_cli.fit(frame, formula="linear ~ x | worker + firm")
+    with pytest.warns(UserWarning, match="No effect for 1 level|within a `group`") as caught:
+        found = srb_cli.predict(
+            result, pl.DataFrame({"worker": [1000, 0, 777], "firm": [1, None, 1001]}), absorbed=True
+        )
+    assert (found["group"].to_list(), len(caught)) == ([2, 1, None, 1, 2], 2)
+    with pytest.raises(srb_cli.InputError, match="has none"):
+        srb_cli.predict(srb_cli.fit(frame, formula="linear ~ x"), frame, absorbed=True)
+
+
+@pytest.mark.parametrize(
+    ("family", "flags"),
+    [
+        ("linear", "--simultaneous --anova --plot fit.png"),
+        ("linear", "--errors hc3 --holdout 0.01"),
+        ("poisson", "--cluster firm --cluster year"),
+        ("logistic", ""),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*no interval")
+def test_the_effects_alone(srb, family, flags):
+    (frame := panel(workers=30)).write_parquet("panel.parquet")
+    command = "fit", "panel.parquet", "--family", family, "--format", "json", *flags.split(), "--formula"
+    alone = srb(*command, f"{family} ~ 1 | worker + year", "--save", "model.srb").result
+    dummies = srb(*command, f"{family} ~ factor(worker) + factor(year)", "--save", "dummies.srb").result
+    assert alone["coefficients"] == []
+    for name in ("deviance", "null_deviance", "aic", "residual_df"):
+        assert alone["model"][name] == pytest.approx(dummies["model"][name], 1e-8)
+    ours, theirs = (srb_cli.predict(path, frame)["prediction"] for path in ("model.srb", "dummies.srb"))
+    np.testing.assert_allclose(ours, theirs, 1e-6, 1e-9)
+
+
+def test_an_estimated_theta_is_biased_in_a_short_panel():
+    def codes(absorb, **options):
+        options |= {"family": "negative-binomial", "absorb": absorb, "cluster": "worker"}
+        return warning_codes(srb_cli.fit(panel(workers=200), response="negative", predictors="x", **options))
+
+    assert "incidental_parameters" in codes("worker")
+    assert "incidental_parameters" not in codes("worker", theta=2) + codes("year")
