@@ -40,6 +40,7 @@ test-arm: .venv/installed-wheels
 bench: .venv/installed $(PEERS)/installed $(FIXEST)/bin/Rscript
 	$(BENCHMARK).speed $(WITH_COVERTYPE)
 	$(BENCHMARK).several
+	$(BENCHMARK).designs_speed
 	$(BENCHMARK).penalty_speed
 
 bench-scaling: .venv/installed
@@ -51,6 +52,7 @@ bench-large: .venv/installed-extras
 
 coverage: .venv/installed-extras
 	$(BENCHMARK).coverage
+	$(BENCHMARK).designs_coverage
 	$(BENCHMARK).penalty_coverage
 
 reproduce: .venv/installed-extras

@@ -40,7 +40,7 @@ def assert_effects(found, peer, expected):
 
 
 def test_from_a_to_b_and_raised(model, peer):
-    found = srb_cli.effects(model, TABLE, of=["a=-1:4,b=+2", "region=west:north", "a=-0.5", "treated"]).effects
+    found = srb_cli.effects(model, TABLE, of=["treated,a=-1:4,b=+2", "region=west:north", "a=-0.5"]).effects
     labels = [(each.variable, each.level, each.reference) for each in found]
     assert labels == [
         ("treated", "1", "0"),

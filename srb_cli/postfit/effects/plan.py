@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -93,13 +94,12 @@ class Plan:
         asked = [each for text in lists for each in self._read(text)] or [(name, ()) for name in self._columns.names]
         if not asked:
             raise InputError("The model has no predictors, and so no effects. For its mean, use srb predict --total.")
-        self._plan_usual([column for column, change in asked if not change], ratio)
-        for column, change in dict.fromkeys(asked):
-            if isinstance(change, float):
-                start, step = self._add(Raised(column, change)), "+" * (change > 0) + label_of(Kind.NUMBER, change)
-                self.comparisons.append(Comparison(column, step, None, start + 1, start))
-            elif change:
-                self._between(column, change)
+        # Neighbours that name no change are planned together, since they share work.
+        for changed, run in groupby(dict.fromkeys(asked), lambda each: bool(each[1])):
+            if not changed:
+                self._plan_usual([column for column, _ in run], ratio)
+            for column, change in run if changed else ():
+                self._raise(column, change) if isinstance(change, float) else self._between(column, change)
         if not self.comparisons:
             raise InputError(
                 f"{listed(dict(asked))} has one level in the rows used, and so no effect. Check --of and --where."
@@ -196,6 +196,10 @@ class Plan:
                 if factor.categorical and factor not in done:
                     done.add(factor)
                     self._factor(factor)
+
+    def _raise(self, column: str, step: float) -> None:
+        start, label = self._add(Raised(column, step)), "+" * (step > 0) + label_of(Kind.NUMBER, step)
+        self.comparisons.append(Comparison(column, label, None, start + 1, start))
 
     def _between(self, column: str, values: Sequence[Value]) -> None:
         labels = [self._columns.values.label(column, each) for each in values]
