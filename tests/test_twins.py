@@ -27,6 +27,9 @@ FAMILIES = [
     ({"family": "probit"}, lambda random, mean: 1 * (random.normal(size=len(mean)) < np.log(mean))),
 ]
 TERMS = ["x + kind", "ns(x, df = 3) + kind", "x * kind", "x + I(x^2) + kind", "x + kind + trait"]
+# Only for the twins that add no absorbed effects.
+PENALIZED = [("s(x) + kind + (1 | worker)", {}), ("x * kind", {"penalty": "ridge", "strength": 0.01})]
+PENALIZED += [("x * kind", {"penalty": "elastic-net", "strength": 0.01})]
 # Figures that rest on the replicates, and so on the order of the rows and columns.
 RESAMPLED = r"std_error|ci_low|ci_high|p_value"
 
@@ -184,9 +187,9 @@ def agree(path, first, second, same_draws):
     )
 
 
-def disagreements(name, seed):
+def disagreements(name, case):
     make, differing, same_draws = TWINS[name]
-    cases = make(case := draw(seed))
+    cases = make(case)
     first, second = (outputs(each, case.frame.head(20)) for each in cases)
     paths = [path for path in first | second if not re.search(differing, path)]
     assert len(paths) > 100
@@ -196,4 +199,12 @@ def disagreements(name, seed):
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("name", TWINS)
 def test_twins_agree(name, seed):
-    assert not disagreements(name, SEEDS.stop * list(TWINS).index(name) + seed)
+    assert not disagreements(name, draw(SEEDS.stop * list(TWINS).index(name) + seed))
+
+
+@pytest.mark.parametrize("seed", range(len(PENALIZED)))
+@pytest.mark.parametrize("name", ["memory_and_scratch_files", "exposure_and_offset", "counts_and_repeated_rows"])
+def test_penalized_twins_agree(name, seed):
+    case, (terms, options) = draw(len(PENALIZED) * list(TWINS).index(name) + seed), PENALIZED[seed]
+    case = replace(case, terms=terms, absorbed=[]).having(without=["robust"] if options else [], **options)
+    assert not disagreements(name, case)

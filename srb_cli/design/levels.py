@@ -97,6 +97,9 @@ class Levels:
         spellings, order = ((*each, NEW_LEVEL) if each else () for each in (self.spellings, self.order))
         return Levels((*self.labels, NEW_LEVEL), spellings, order)
 
+    def without_new_level(self) -> "Levels":
+        return Levels(self.labels[:-1], (self.spellings or ())[:-1], self.order[:-1])
+
     def recode(self, labels: Iterable[str | None]) -> Array:
         """The index of each label's level, or -1, shape (labels,)."""
         labels = list(labels)

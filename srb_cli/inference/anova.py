@@ -21,13 +21,13 @@ from srb_cli.results.fit import Hypothesis, TermTest
 
 
 def _terms(data: Data) -> Iterator[tuple[str, int, frozenset[int]]]:
-    """Each term's name and number, with the numbers of the interactions that contain it."""
+    """Each term's name and number, with the numbers of the interactions that contain it. Smooths are left out."""
     layout = data.basis.layout
     terms = {
         number: layout.predictors.terms[number] for number in sorted(set(layout.terms[data.basis.columns].tolist()))
     }
     for number, term in terms.items():
-        if term.variables:
+        if term.variables and not term.is_penalized:
             yield (
                 term.name,
                 number,

@@ -16,8 +16,8 @@ from srb_cli.glm.model import Model
 from srb_cli.linalg.cholesky import InverseCholesky, SingularError, inverse_cholesky
 from srb_cli.penalties.step import Penalty
 
-# The criterion is twice a log-likelihood, so a slope or a gain this small means nothing.
-FLAT, NO_GAIN = 1e-4, 1e-9
+# The criterion is twice a log-likelihood, so a slope this small means nothing. A change this small may be rounding.
+FLAT, NOISE = 1e-4, 1e-6
 # In log lambda: the longest step, and how far a strength may lie from the one at which the penalty matches the rows.
 LONGEST_STEP, FARTHEST = 4.0, 25.0
 MOST_STEPS, MOST_HALVINGS = 100, 12
@@ -84,20 +84,22 @@ class WorkingModel:
             step = np.zeros(len(logarithms))
             step[moving] = -axes @ (axes.T @ gradient[moving] / np.abs(curvatures).clip(FLAT / LONGEST_STEP))
             step /= max(np.abs(step).max() / LONGEST_STEP, 1)
-            if (found := self._descend(logarithms, step, low, high, current.value)) is None:
+            if (found := self._descend(logarithms, step, low, high, current)) is None:
                 break
             logarithms, current = found
         return logarithms, current
 
     def _descend(
-        self, start: Array, step: Array, low: Array, high: Array, value: float
+        self, start: Array, step: Array, low: Array, high: Array, current: Criterion
     ) -> tuple[Array, Criterion] | None:
         for halvings in range(MOST_HALVINGS):
             try:
                 trial = self.criterion(logarithms := (start + step / 2**halvings).clip(low, high))
             except SingularError:
                 continue
-            if trial.value < value - NO_GAIN:
+            # Where rounding could decide, the slope does, so that every engine takes the same steps.
+            flatter = abs(trial.gradient @ step) < abs(current.gradient @ step)
+            if trial.value < current.value + (NOISE if flatter else -NOISE):
                 return logarithms, trial
         return None
 

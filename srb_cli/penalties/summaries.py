@@ -103,14 +103,14 @@ class Summarizer:
         return statistic, float(chdtrc(rank, statistic) if math.isinf(df) else fdtrc(rank, df, statistic / rank))
 
     def _curve(self, margin: Tree, selector: Array, coefficients: Array) -> list[CurvePoint]:
-        """The band includes the error of the overall level. Without it, a line's has no width at the mean.
+        """The band is nowhere narrower than the overall level's.
 
-        See Marra and Wood (2012).
+        A nearly straight curve's would otherwise vanish at its mean, and cover too seldom (Marra and Wood, 2012).
         """
         knots = knots_of(margin)
         columns = curve_columns(margin, places := np.linspace(knots[0], knots[-1], CURVE_POINTS)).T
         errors, df = self.uncertainty.assess(as_gradients(columns @ selector))
-        errors = np.sqrt(errors**2 + self.variance / self.smoothed.fit.solution.curvature.weight)
+        errors = np.maximum(errors, math.sqrt(self.variance / self.smoothed.fit.solution.curvature.weight))
         estimates, margins = columns @ coefficients, errors * to_student(critical_score(self.level), df)
         return [
             CurvePoint(*row)

@@ -101,7 +101,10 @@ class ColumnValues:
         self._kinds = encoder.specification.wanted
         # Of the factors whose levels are a column's own values.
         self.levels = {
-            name: levels for factor, levels in encoder.levels.items() if (name := column_of(factor.expression.tree))
+            # No number stands for a random intercept's new level.
+            name: levels.without_new_level() if factor.random and self._kinds[name] != Kind.TEXT else levels
+            for factor, levels in encoder.levels.items()
+            if (name := column_of(factor.expression.tree))
         }
 
     def all(self, column: str, extents: Mapping[str, Extent]) -> list[Value]:

@@ -15,8 +15,12 @@ LEAST, MOST = 93, 97
 FORMULA = "y ~ s(x) + s(noise) + z + (1 | g) + (1 | idle)"
 
 
-def curve(x):
+def wavy(x):
     return 0.5 * np.sin(5 * x) + 0.4 * x
+
+
+def gentle(x):
+    return x + 0.6 * x**2
 
 
 def linear(random, predictor, table):
@@ -44,11 +48,12 @@ def amounts(random, predictor, table):
     return np.exp(predictor) * random.gamma(2, 1 / 2, len(predictor))
 
 
-# The rows, the levels, the response and the options.
+# The rows, the levels, the response, the options and perhaps the curve.
 CASES = {
     "linear": (1000, 50, linear, {}),
     "linear, unequal variances": (1000, 50, unequal, {}),
     "linear, 100 clusters": (2000, 50, clustered, {"cluster": "town"}),
+    "linear, a gentle curve": (1000, 50, linear, {}, gentle),
     "Poisson": (2000, 100, counts, {"family": "poisson"}),
     "logistic": (5000, 100, events, {"family": "logistic"}),
     "gamma": (1000, 50, amounts, {"family": "gamma", "link": "log"}),
@@ -56,7 +61,7 @@ CASES = {
 }
 
 
-def trial(seed, rows, levels, respond, options):
+def trial(seed, rows, levels, respond, options, curve=wavy):
     """Whether the band, the levels' intervals and the slope's hold; and whether each idle term is found."""
     random = np.random.default_rng(seed)
     # The levels are of uneven sizes. A town's rows lie near each other in x.

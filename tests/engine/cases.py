@@ -32,4 +32,6 @@ CASES += [
     _case("poisson", "rare", firth=True, counts="weight", anova=True),
     _case("poisson", "count", absorb="firm^kind,trials", cluster=["firm", "store"]),
     _case("linear", "real", absorb="group,store", robust=True),
+    _case("poisson", "count", formula="count ~ s(b) + a + (1 | firm)", cluster="store"),
+    _case("linear", "real", penalty="ridge", strength="1se", cv=2),
 ]

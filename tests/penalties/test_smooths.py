@@ -149,6 +149,14 @@ def test_nested_intercepts_are_written_as_in_lme4():
     )
     assert [each.term for each in nested.smooths] == ["(1 | month)", "(1 | month:firm)"]
     assert_allclose(column(nested), column(spelled))
+    assert len(srb_cli.effects(nested, TABLE, at="month").means) == 4
+
+
+def test_effects_and_anova_pass_over_a_random_intercept():
+    result = srb_cli.fit(TABLE, formula="real ~ a + s(b) + (1 | month)", anova=True)
+    assert [each.term for each in result.anova] == ["a"]
+    assert [each.variable for each in srb_cli.effects(result, TABLE).effects] == ["a", "b"]
+    assert_allclose(srb_cli.effects(result, TABLE, of="month").effects[0].estimate, np.diff(column(result)[-5:-3]))
 
 
 def test_the_page_has_a_line_for_each_and_lists_levels_on_request(srb):

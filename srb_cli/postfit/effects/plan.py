@@ -91,7 +91,11 @@ class Plan:
 
     def compare(self, lists: Sequence[str], ratio: bool, grid: Grid) -> None:
         """Plan the effects that --of names, or those of all columns, at each setting of the grid."""
-        asked = [each for text in lists for each in self._read(text)] or [(name, ()) for name in self._columns.names]
+        # A random intercept's many levels are compared only on request.
+        usual = [name for name in self._columns.names if not all(each.random for each in self._columns.uses(name))]
+        asked = [each for text in lists for each in self._read(text)] or [
+            (name, ()) for name in usual or self._columns.names
+        ]
         if not asked:
             raise InputError("The model has no predictors, and so no effects. For its mean, use srb predict --total.")
         # Neighbours that name no change are planned together, since they share work.

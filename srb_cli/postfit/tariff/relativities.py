@@ -98,7 +98,7 @@ def find_tariff(models: Sequence[SavedModel], context: Context, *, largest: bool
                     (unsure if row.relativity else lacking).append(
                         f"{row.variable}[{row.level}]" if own else "the base"
                     )
-    _question(lacking, unsure, factors, context)
+    _question(lacking, [] if any(each.selected for each in models) else unsure, factors, context)
     whole, *relativities = rows
     assert whole.relativity is not None
     return TariffDocument(
