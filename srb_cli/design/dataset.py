@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import cast
 
@@ -77,6 +78,7 @@ def read_dataset(
     survey = None
     if specification.sampled or specification.strata:
         survey = read_design(table, specification, engine)
+        survey = replace(table.whole_survey or survey, mean_weight=survey.mean_weight)
         specification = with_unit_weights(specification, survey)
     predictors = specification.predictors
     planned = plan_pieces(table, specification)

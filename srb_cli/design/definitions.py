@@ -17,6 +17,7 @@ from srb_cli.common.errors import InputError, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import ReadOptions, require
 from srb_cli.design.keys import crossed
+from srb_cli.design.survey import SurveyDesign
 from srb_cli.design.variables import Variables
 from srb_cli.engine.base import Engine
 from srb_cli.formula.computed import either
@@ -103,6 +104,9 @@ class DefinedTable(Table):
 
     A definition may use the ones before it, and may replace a column of the file.
     """
+
+    # The survey design of all rows, where this table gives only some of them.
+    whole_survey: SurveyDesign | None = None
 
     def __init__(
         self, data: object, options: ReadOptions, engine: Engine, notices: Notices, saved: Mapping[str, Any] = {}

@@ -157,6 +157,7 @@ def statistics(fit: LabelledFit) -> dict[str, float | None]:
         **{f"Clusters of {name}": count for name, count in fit.bootstrap.cluster_counts.items()},
         **{f"Effective df of {each.term}": each.edf for each in fit.smooths},
         **{f"Std. dev. of {each.term}": each.std_dev for each in fit.smooths},
+        **{f"First-stage F of {each.term}": each.statistic for each in fit.first_stage},
         "Lambda": fit.penalty.strength if fit.penalty else None,
         **fractions_explained(model),
         "Theta": model.theta,

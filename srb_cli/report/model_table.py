@@ -30,8 +30,12 @@ def _errors(fit: LabelledFit) -> str:
 
 
 def _kind(fit: LabelledFit) -> str:
-    """A model of counts is taken to have the log link."""
-    return kind_of_model(fit.model).replace(", log link" * FAMILIES[fit.model.family].counts, "")
+    """Short enough for a column. A model of counts is taken to have the log link."""
+    return (
+        kind_of_model(fit.model)
+        .replace(", log link" * FAMILIES[fit.model.family].counts, "")
+        .replace("by two-stage least squares", "2SLS")
+    )
 
 
 # What is said of every model: in a row of its own if the models differ in it, and else once.

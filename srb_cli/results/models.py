@@ -7,6 +7,7 @@ from typing import Any, get_args, get_origin
 
 from srb_cli.common.notices import Notice
 from srb_cli.results.fit import BootstrapSummary, Coefficient, DataSummary, Estimate, ModelSummary
+from srb_cli.results.instruments import FirstStage
 from srb_cli.results.penalties import PenaltySummary, SmoothTerm
 
 
@@ -28,6 +29,7 @@ class LabelledFit:
     notes: list[Notice]
     smooths: list[SmoothTerm] = field(default_factory=list)
     penalty: PenaltySummary | None = None
+    first_stage: list[FirstStage] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,7 @@ from srb_cli.common.options.several import SeveralOptions, TableOptions
 from srb_cli.common.progress import Progress
 from srb_cli.design.roles import specify
 from srb_cli.design.specification import Specification
+from srb_cli.design.survey import read_design
 from srb_cli.engine.base import Engine
 from srb_cli.engine.opening import open_engine
 from srb_cli.glm.model import choose_model
@@ -107,6 +108,11 @@ def run_models(data: object, arguments: Mapping[str, Any], progress: Progress, n
                 assert asked.holdout
                 holdout = Holdout(plan.table, plan.specification, None, asked.holdout, bootstrap.seed, engine)
                 specifications[index] = replace(plan.specification, wanted=holdout.specification.wanted)
+            if (by or several.same_rows) and (specifications[0].sampled or specifications[0].strata):
+                # Sampling units with no row in a group still count in their strata.
+                whole = read_design(plans[0].table, plans[0].specification, engine)
+                for plan in plans:
+                    plan.table.whole_survey = whole
             engine.hold("the models", int((1 - STORED_FRACTION) * engine.workplace.spare))
             stored = plans[0].table.store(specifications, by, several.same_rows, notices)
         if not stored.groups:

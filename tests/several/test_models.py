@@ -49,6 +49,7 @@ def data(request, tmp_path_factory):
         {"formula": "real ~ a + C(month) | code", "cluster": "firm^kind", "weights": "weight"},
         {"formula": "binary ~ a + band", "family": "logistic", "define": "band = cut(b, c(0, 4, 9))", "holdout": 0.3},
         {"formula": "real ~ a + firm", "cluster": "firm", "holdout": 0.3, "counts": "weight"},
+        {"formula": "real ~ gappy", "sampling_weights": "years", "strata": "month", "cluster": "code"},
     ],
 )
 def test_each_group_is_its_own_fit(data, options):

@@ -132,6 +132,14 @@ def test_penalized_models():
     assert cells(found, "a")[1][2:] == ["", ""]
 
 
+def test_instruments_beside_least_squares():
+    table = TABLE.with_columns(d=TABLE["a"] + TABLE["b"])
+    found = srb_cli.table(fitted := srb_cli.models(table, formula=["real ~ d", "real ~ 1 | d ~ b"], **FEW))
+    first, second = cells(found, "First-stage F of d")[0]
+    assert not first and float(second) == pytest.approx(fitted[1].first_stage[0].statistic, 0.005)
+    assert len(set(cells(found, "Model")[0])) == 2
+
+
 def test_names_stay_text_and_figures_get_true_signs():
     table = TABLE.rename({"b": "<b>_$%&"}).with_columns(real=-TABLE["real"])
     found = srb_cli.models(table, response="real", predictors="a,<b>_$%&", by="kind", cells="stars,intervals", **FEW)
