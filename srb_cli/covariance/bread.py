@@ -31,6 +31,7 @@ class FittedBlock(NamedTuple):
     leverages: Array
     # 1 / sqrt(1 - leverage), and 0 for a row of unit leverage.
     leverage_factors: Array
+    single_precision: SinglePrecision | None
 
 
 @structure
@@ -85,7 +86,7 @@ class Bread:
         np.divide(1, np.sqrt(factors, out=factors), out=factors)
         if leverages.max() > UNIT_LEVERAGE:
             factors[leverages > UNIT_LEVERAGE] = 0
-        return FittedBlock(block, predictor, rows, own, leverages, factors)
+        return FittedBlock(block, predictor, rows, own, leverages, factors, self.single_precision)
 
 
 Summarizer = Callable[[FittedBlock], Any]

@@ -33,4 +33,6 @@ class RobustScores:
 
     def meat(self, fitted: FittedBlock) -> Symmetric:
         """The block's part of S'S, in block columns."""
-        return fitted.block.matrix.gram(self.weights(fitted) ** 2)
+        matrix, weights = fitted.block.matrix, self.weights(fitted)
+        rough = fitted.single_precision.gram(matrix, weights) if fitted.single_precision else None
+        return rough or matrix.gram(weights**2)

@@ -6,7 +6,9 @@ import operator
 import re
 from collections.abc import Mapping
 from functools import lru_cache, reduce
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 from srb_cli.common import limits
 from srb_cli.common.arrays import LARGEST_WHOLE, Array
@@ -44,6 +46,14 @@ ROW_BY_ROW = [
 ADVICE = "Write a condition on each row, such as \"age >= 18 AND region = 'west'\"; text goes in single quotes."
 # Floats would merge such numbers with their neighbours. They are looked for in so many rows.
 LONG_WHOLE, SEARCHED_ROWS = re.compile(r"(?<![\w.])[1-9][0-9]{15,37}(?![\w.])"), 2000
+
+
+# The commonest conditions, such as `age >= 18 AND year = 2024`, are left to NumPy. That spares the import of polars,
+# which takes as long as a fit to half a million rows.
+SIMPLE = re.compile(
+    r"\s*(?!(?i:true|false|null)\b)([A-Za-z_]\w*)\s*([<>!=]=|[<>=])\s*(-?[0-9]{1,14}(?:\.[0-9]+)?)\s*", re.A
+)
+OPERATORS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge, "!=": operator.ne}
 
 
 class Condition(NamedTuple):
@@ -131,9 +141,18 @@ def _has_chain(bare: str) -> bool:
     return False
 
 
+def _simple_comparisons(text: str) -> list[tuple[str, ...]]:
+    """Each column, sign and number of a condition that is only such comparisons joined by AND. Otherwise empty."""
+    found = [SIMPLE.fullmatch(part) for part in re.split(r"(?i)\sand\s", text)]
+    return [each.groups() for each in found if each] if all(found) else []
+
+
 def prepare(text: str, table: Table) -> Condition:
     """Check a condition, and rewrite its values in the types of the table's columns."""
     _check(text)
+    simple = {name: name for name, *_ in _simple_comparisons(text)}
+    if simple and all(name in table.kinds and table.kind(name) == Kind.NUMBER for name in simple):
+        return Condition(text, simple, dict.fromkeys(simple, Kind.NUMBER))
     text = re.sub(rf"{QUOTED}|&+|\|+", lambda match: {"&": " AND ", "|": " OR "}.get(match[0][0], match[0]), text)
     columns = {name: table.resolve(name, "--where") for name in _parse(text).meta.root_names()}
     kinds = {name: table.kind(column) for name, column in columns.items()}
@@ -192,8 +211,18 @@ def _widened(values: pl.Series) -> pl.Series:
     return values.cast(pl.Int128) if values.dtype.is_integer() and (floats.abs() >= LARGEST_WHOLE).any() else floats
 
 
+def _compare(values: Any, sign: str, number: str) -> Array:
+    return np.asarray(OPERATORS.get(sign, operator.eq)(values, np.float64(number)) & (values == values))
+
+
 def passing_rows(text: str, columns: Mapping[str, str], batch: Batch) -> Array:
     """A mask of the batch's rows that meet the condition. As in SQL, an unknown result does not."""
+    if (simple := _simple_comparisons(text)) and all(
+        isinstance(batch.columns[each], np.ndarray) for each in columns.values()
+    ):
+        return np.logical_and.reduce(
+            [_compare(batch.columns[columns[name]], sign, number) for name, sign, number in simple]
+        )
     frame = pl.DataFrame([_widened(batch.series(column).alias(name)) for name, column in columns.items()])
     try:
         passing = frame.select(_parse(text)).to_series()

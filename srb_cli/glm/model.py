@@ -159,8 +159,10 @@ class Model:
             return False, 0.0, 1 / self.family.theta
         return (True, 0.0, 0.0) if self.canonical and self.link.name == "logit" else None
 
-    def _log_variance_derivative(self, mean: Mean) -> Array:
+    def _log_variance_derivative(self, mean: Mean) -> Array | float:
         """The derivative of the variance's logarithm with respect to the linear predictor."""
+        if self.link.name == "log" and self.family.variance_power is not None:
+            return self.family.variance_power
         return mean.slope * self.family.variance_slope(mean) / self.family.variance(mean)
 
     def third_derivative_ratios(self, predictor: Array, mean: Mean) -> Array | float:

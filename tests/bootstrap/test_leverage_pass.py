@@ -76,3 +76,13 @@ def test_the_fold_is_the_same_in_this_pass_and_in_its_own(monkeypatch, names, sl
         measure = resampling._measure
         monkeypatch.setattr(resampling, "_measure", lambda *arguments, fold: measure(*arguments))
     assert_replicates(TABLE.select(*names, "real"), slots)
+
+
+def test_the_guarded_errors_of_many_dense_columns():
+    random = np.random.default_rng(0)
+    x = random.normal(size=(8000, 60))
+    frame = pl.DataFrame(x).with_columns(y=x[:, 0] * random.normal(size=8000) * 1e30)
+    dense = DenseFit(design(frame, frame.columns[:-1]), frame["y"] / 1e30, "linear")
+    robust = np.linalg.norm((dense.scaled.T * dense.pearson / np.sqrt(1 - dense.leverages)).T @ dense.inverse, axis=0)
+    pooled = np.sqrt(dense.pearson @ dense.pearson / 7939 * dense.inverse.diagonal())
+    np.testing.assert_allclose(column(srb_cli.fit(frame), "std_error") / 1e30, np.maximum(robust, pooled), 3e-7)

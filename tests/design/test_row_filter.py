@@ -115,3 +115,19 @@ def test_long_identifiers_stay_apart(tmp_path, suffix, condition, expected):
     result = srb_cli.fit(path, formula="real ~ a", cluster="id", where=condition)
     assert_same_fit(result, srb_cli.fit(table.filter(expected), formula="real ~ a", cluster="firm"))
     assert srb_cli.predict(result, path, where=condition).height == table.filter(expected).height
+
+
+@pytest.mark.parametrize("sign", ["<", "<=", ">", ">=", "=", "==", "!="])
+def test_simple_comparisons_pass_the_rows_that_polars_does(tmp_path, sign):
+    """The brackets leave the same condition to polars."""
+    values = [None, -1.5, 0.1, 2, 2, float("nan"), 3, 0.1] * 9
+    frame = pl.DataFrame({"y": range(72), "x": pl.Series(values, dtype=pl.Float32), "k": [1, 2, None, 4] * 18})
+    frame.write_parquet(tmp_path / "table.parquet")
+    for condition in (f"x {sign} 2 and k != 1", f"k{sign}2 AND x>-1.5", f"x {sign} 0.1 AND y > -1"):
+        found = []
+        for where in (condition, f"({condition})"):
+            try:
+                found.append(srb_cli.fit(tmp_path / "table.parquet", formula="y ~ 1", where=where).coefficients)
+            except srb_cli.InputError:
+                found.append("no rows")
+        assert found[0] == found[1]

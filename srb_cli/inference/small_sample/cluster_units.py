@@ -107,12 +107,8 @@ class ClusterUnits(Units):
         if self.complete:
             chosen[order[:MOST_EXACT]] = True
             chosen |= totals > 10 * LEAST_FRACTION
-        if not chosen.all():
-            factor = self.fit.covariance_factor
-            batches = self._batches(factor / np.linalg.norm(factor, axis=1, keepdims=True))
-            for fractions, noises in self.fit.data.engine.map_here(self._fractions, batches):
-                for own, noise in zip(fractions, noises, strict=True):
-                    chosen[self._exact_units(own, noise, 1, self.most_exact)] = True
+        for screening in () if chosen.all() else self._term_screenings:
+            chosen[screening.exact] = True
         return order[chosen[order]]
 
     def _correct(self, scores: ClusterScores) -> tuple[Array, Array]:

@@ -67,7 +67,7 @@ class Sampling:
 
     def take(self, fitted: FittedBlock) -> list[Sample] | None:
         """The block's part of the sample, or None if it has none."""
-        model, (block, predictor, rows, leverages, _, factors) = self.model, fitted
+        model, (block, predictor, rows, leverages, _, factors, _) = self.model, fitted
         whole = leverages if block.counts is None else leverages * block.counts
         screened = self.errors == "pooled" and math.isfinite(self.rate)
         if self.errors == "pooled" and model.linear:

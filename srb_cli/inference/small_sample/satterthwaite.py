@@ -8,11 +8,12 @@ eigenvalues are the unit's leverages. For a direction a of length 1, a' F_g a is
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
-from srb_cli.common.arrays import Array
+from srb_cli.common.arrays import Array, row_lengths
 from srb_cli.covariance.bread import Bread
 from srb_cli.covariance.sandwich import Covariance, Gradients
 from srb_cli.glm.fit import Fit
@@ -37,6 +38,13 @@ class Parts(NamedTuple):
     # c' F_g (I - F_g) c, as (units, directions, directions), and F_g c, as (units, directions, whitened).
     own: Array
     images: Array
+
+
+class Screening(NamedTuple):
+    # The units that are worth working out in full.
+    exact: Array
+    # The others' part, to first order, in the variance of the estimated covariance under the working model.
+    variation: float
 
 
 def cr2_factors(leverages: Array, limit: float = UNIT_LEVERAGE) -> Array:
@@ -79,25 +87,28 @@ class Units(ABC):
 
     def df(self, covariance: Covariance, gradients: Gradients, lengths: Array, variances: Array) -> Array:
         """Each estimand's degrees of freedom, as `DegreesOfFreedom` asks."""
-        return self.each_df(covariance.whiten(gradients) / lengths[:, None])
+        directions = covariance.whiten(gradients) / lengths[:, None]
+        known = None if gradients else [self._term_screenings[index] for index in self.fit.finite]
+        return self.each_df(directions, known)
 
-    def each_df(self, directions: Array) -> Array:
+    def each_df(self, directions: Array, screenings: list[Screening] | None = None) -> Array:
         """For directions of length 1, (directions, whitened), as if none had a part of unit leverage."""
-        batches, found = self._batches(directions), []
-        for batch, (fractions, noises) in zip(
-            batches, self.fit.data.engine.map_here(self._fractions, batches), strict=True
-        ):
-            found += [
-                self._df(batch, slice(index, index + 1), fractions[index], noise, self.most_exact)
-                for index, noise in enumerate(noises)
-            ]
-        return np.array(found)
+        found = iter(screenings or self._screen_each(directions))
+        batches = self._batches(directions)
+        return np.array(
+            [self._df(each, slice(row, row + 1), next(found)) for each in batches for row in range(len(each))]
+        )
 
     def joint_df(self, directions: Array) -> float:
         """The degrees of freedom of Hotelling's T-squared for orthonormal directions."""
         rows = np.sum([self._row_fractions(batch).sum(axis=1) for batch in self._batches(directions)], axis=0)
-        noise, most = float((1 - self.probabilities) @ np.square(rows)), MOST_EXACT // len(directions)
-        return self._df(directions, slice(None), self._by_unit(rows[:, None])[:, 0], noise, most)
+        noise, size = float((1 - self.probabilities) @ np.square(rows)), len(directions)
+        screening = self._screen(self._by_unit(rows[:, None])[:, 0], noise, size, MOST_EXACT // size)
+        return self._df(directions, slice(None), screening)
+
+    @cached_property
+    def _term_screenings(self) -> list[Screening]:
+        return self._screen_each(self.fit.covariance_factor / row_lengths(self.fit.covariance_factor)[:, None])
 
     def _batches(self, directions: Array) -> list[Array]:
         step = min(max(TILE_VALUES // self.matrix.rows, 4), 64)
@@ -112,24 +123,28 @@ class Units(ABC):
         fractions = self._squared_shifts(directions)
         return np.multiply(fractions, self.weights[:, None], out=fractions)
 
-    def _fractions(self, directions: Array) -> tuple[Array, Array]:
-        """The units' fractions, (directions, units), and what sampling the rows adds to the sum of their squares."""
-        rows = self._row_fractions(directions)
-        return np.ascontiguousarray(self._by_unit(rows).T), (1 - self.probabilities) @ np.square(rows)
+    def _screen_each(self, directions: Array) -> list[Screening]:
+        def screen_batch(batch: Array) -> list[Screening]:
+            rows = self._row_fractions(batch)
+            fractions, noises = np.ascontiguousarray(self._by_unit(rows).T), (1 - self.probabilities) @ np.square(rows)
+            return [self._screen(*each, 1, self.most_exact) for each in zip(fractions, noises, strict=True)]
 
-    def _exact_units(self, fractions: Array, noise: float, size: int, most: int) -> Array:
-        """The units that are worth working out in full for `size` directions in which they have these fractions."""
-        many_df = 2 * (self.copies @ fractions**2 - noise) * MANY_DF < size + 1
+        if len(self.copies) <= (self.most_exact if self.complete else min(self.most_exact, MANY_DF)):
+            return [Screening(np.arange(len(self.copies)), 0.0)] * len(directions)
+        return list(chain.from_iterable(self.fit.data.engine.map_here(screen_batch, self._batches(directions))))
+
+    def _screen(self, fractions: Array, noise: float, size: int, most: int) -> Screening:
+        """For `size` directions with these fractions by unit. Sampling the rows adds `noise` to their squares."""
+        squares = self.copies * fractions**2
+        many_df = 2 * (squares.sum() - noise) * MANY_DF < size + 1
         if len(fractions) <= most and (self.complete or not many_df):
-            return np.arange(len(fractions))
+            return Screening(np.arange(len(fractions)), 0.0)
         large = np.flatnonzero(fractions > (np.inf if many_df else LEAST_FRACTION))
-        return large[np.argsort(-fractions[large])[:most]]
+        exact = large[np.argsort(-fractions[large])[:most]]
+        return Screening(exact, 2 * max(float(squares.sum() - squares[exact].sum()) - noise, 0.0))
 
-    def _df(self, directions: Array, picked: slice, fractions: Array, noise: float, most: int) -> float:
-        size, squares = len(directions[picked]), self.copies * fractions**2
-        exact = self._exact_units(fractions, noise, size, most)
-        # The variance of the estimated covariance, summed over its entries, if the working model were true.
-        variation = 2 * max(float(squares.sum() - squares[exact].sum()) - noise, 0.0)
+    def _df(self, directions: Array, picked: slice, screening: Screening) -> float:
+        size, (exact, variation) = len(directions[picked]), screening
         if len(exact):
             (own, images), copies = self._parts(exact, directions, picked), self.copies[exact]
             variation += float(copies @ _trace_terms(own)) + _between_units(images, copies)
