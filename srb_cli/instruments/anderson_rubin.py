@@ -22,15 +22,15 @@ class Reduced(NamedTuple):
     # As in `Uncertainty`, the least favourable of these counts.
     covariances: Sequence[Array]
 
-    def wald(self) -> float:
-        """The statistic for all coefficients being 0."""
-        statistics = [math.inf]
+    def wald(self) -> Array:
+        """The statistic for all coefficients being 0. Leading axes may count several such problems."""
+        least = np.full(self.estimates.shape[:-1], np.inf)
         for covariance in self.covariances:
-            scales = np.sqrt(np.abs(covariance.diagonal())).clip(1e-300)
-            values, vectors = np.linalg.eigh(covariance / scales / scales[:, None])
-            if values[0] > 0:
-                statistics.append(float((self.estimates / scales @ vectors) ** 2 @ (1 / values)))
-        return min(statistics)
+            scales = np.sqrt(np.abs(covariance.diagonal(0, -2, -1))).clip(1e-150)
+            values, vectors = np.linalg.eigh(covariance / scales[..., None] / scales[..., None, :])
+            squares = np.einsum("...i,...ij->...j", self.estimates / scales, vectors) ** 2
+            least = np.where(values[..., 0] > 0, np.minimum(least, (squares / values.clip(1e-150)).sum(axis=-1)), least)
+        return least
 
 
 def accepted(
@@ -48,14 +48,15 @@ def accepted(
         for own, other, both in zip(residual.covariances, first.covariances, mixed.covariances, strict=True)
     ]
 
-    def excess(angle: float) -> float:
-        cosine, sine = math.cos(angle), math.sin(angle)
+    def excess(angles: Array | float) -> Array:
+        cosine, sine = (each(np.asarray(angles))[..., None, None] for each in (np.cos, np.sin))
         covariances = [cosine**2 * own + cosine * sine * cross + sine**2 * other for own, cross, other in parts]
-        wald = Reduced(cosine * residual.estimates - sine * scale * first.estimates, covariances).wald()
-        return min(wald - critical, critical)
+        estimates = cosine[..., 0] * residual.estimates - sine[..., 0] * scale * first.estimates
+        return np.minimum(Reduced(estimates, covariances).wald() - critical, critical)
 
     angles = np.linspace(-math.pi / 2, math.pi / 2, GRID_POINTS + 1)
-    inside = np.array([excess(angle) <= 0 for angle in angles])
+    batches = np.array_split(angles, min(len(first.estimates), len(angles)))
+    inside = np.concatenate([excess(batch) <= 0 for batch in batches])
     crossings = [brentq(excess, *angles[index : index + 2]) for index in np.flatnonzero(inside[1:] != inside[:-1])]
     ends = [-math.inf] * int(inside[0]) + [scale * math.tan(each) for each in crossings] + [math.inf] * int(inside[-1])
     return list(zip(ends[::2], ends[1::2], strict=True))

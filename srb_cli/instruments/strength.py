@@ -112,7 +112,7 @@ def _overidentification(residual: _Regression, firsts: list[_Regression]) -> Ove
     ).wald()
     if residual.test.statistic is None or math.isinf(statistic):
         return None
-    return Overidentification(statistic, len(rows), float(chdtrc(len(rows), statistic)))
+    return Overidentification(float(statistic), len(rows), float(chdtrc(len(rows), statistic)))
 
 
 def _warn(reports: list[FirstStage], strengths: list[float], has_set: bool, notices: Notices) -> None:
