@@ -60,11 +60,11 @@ def fit_absorbed(
     """
     data, factors = number_levels(data.with_basis(data.basis.keeping(data.basis.columns != 0)))
     try:
-        fitter = _Fitter(data, factors, shape.with_theta(model, math.inf) if estimate_shape else model)
+        fitter = _Fitter(data, factors, shape.with_theta(model, math.inf) if estimate_shape else model, responses)
         solution = fitter.maximize()
         if estimate_shape:
             solution = shape.fit_shape(lambda: fitter.projected, model, solution, fitter.with_shape)
-        fit = fitter.fit(solution, responses)
+        fit = fitter.fit(solution)
         effects_at = partial(fitter.effects, fitter.null_direction(data.basis.columns < predicting))
     except (ConvergenceError, SingularError, SeparationError):
         raise NoEstimateError(
@@ -109,9 +109,9 @@ class _Fitter:
     regression: Regression
     projected: Data
 
-    def __init__(self, data: Data, factors: Factors, model: Model) -> None:
+    def __init__(self, data: Data, factors: Factors, model: Model, responses: ResponseSummary) -> None:
         self.whole, self.all_factors, self.model = replace(data, lasting=True), factors, model
-        self.rows_of_perfect_levels = 0
+        self.responses, self.rows_of_perfect_levels = responses, 0
         # Each projection replaces the last.
         self._stores = ExitStack()
         self._begin(self.whole, factors)
@@ -129,7 +129,8 @@ class _Fitter:
             if self._started:
                 start = linear.evaluate(self.parameters)
             else:
-                responses, null = summarize_response(data), np.zeros(data.basis.size + len(factors.keys))
+                responses = self.responses if data.rows == self.whole.rows else summarize_response(data)
+                null = np.zeros(data.basis.size + len(factors.keys))
                 level = next(starting_points(data.null_design(), self.model, responses))[0]
                 null[data.basis.size :][factors.spans[0]] = level
                 start, self._started = linear.start(null, responses.mean), True
@@ -202,7 +203,7 @@ class _Fitter:
         direction[: len(found.kept)] *= found.dependent.any(axis=0) & used
         return direction
 
-    def fit(self, solution: Solution, responses: ResponseSummary) -> Fit:
+    def fit(self, solution: Solution) -> Fit:
         panel, basis, factors = self.design.panel, self.whole.basis, self.all_factors
         aliased = dropped = ~self.regression.kept
         if dropped.any() and panel.data.rows < self.whole.rows:
@@ -215,7 +216,7 @@ class _Fitter:
             self.projected,
             self.model,
             solution,
-            responses,
+            self.responses,
             recessions[:0],
             recessions,
             sorted(basis.columns[aliased].tolist()),

@@ -143,3 +143,15 @@ def test_an_estimated_theta_is_biased_in_a_short_panel():
 
     assert "incidental_parameters" in codes("worker")
     assert "incidental_parameters" not in codes("worker", theta=2) + codes("year")
+
+
+def test_a_large_parquet_dictionary_gives_the_same_levels(tmp_path):
+    """Its entries are trimmed and taken for missing as the rows themselves would be."""
+    random = np.random.default_rng(0)
+    labels = np.array(["NA", " f1", *(f"f{each}" for each in range(9000))])[random.integers(0, 9002, 100_000)]
+    frame = pl.DataFrame({"firm": labels, "x": random.normal(size=100_000), "y": random.normal(size=100_000)})
+    frame.write_parquet(path := tmp_path / "panel.parquet", use_pyarrow=True)
+    stored, held = (srb_cli.fit(each, absorb="firm", na="NA", resamples=20) for each in (path, frame))
+    assert stored.data.rows_dropped == held.data.rows_dropped == {"missing": (labels == "NA").sum()}
+    assert stored.model.absorbed[0].levels == len({each.strip() for each in labels}) - 1
+    assert column(stored) == pytest.approx(column(held), 1e-9)

@@ -99,10 +99,13 @@ def to_numbers(column: Any) -> Array | None:
 
 
 def to_coded(column: Any, markers: Markers) -> Coded | None:
-    """A dictionary column of text as codes. None if it has so many entries that polars is the quicker."""
+    """A dictionary column of text as codes. None if polars would be quicker to code the rows themselves."""
     array = _whole(column.unify_dictionaries())
     if len(array.dictionary) > MAX_ENTRIES:
-        return None
+        if array.null_count or len(array.dictionary) > len(array):
+            return None
+        coded = words.encode_text(to_series(array.dictionary), markers)
+        return Coded(coded.codes.take(_values(array.indices)), coded.labels, coded.markers)
     entries, indices = array.dictionary.to_pylist(), _values(array.indices)
     if not array.null_count:
         return words.encode_few(entries, indices, markers)
