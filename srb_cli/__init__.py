@@ -33,4 +33,11 @@ _HOMES |= {"models": "runs.models", "table": "runs.side_by_side", "tariff": "run
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'srb_cli' has no attribute {name!r}")
-    return getattr(import_module(f"srb_cli.{_HOMES[name]}"), name)
+    from srb_cli.common.options.keywords import document
+
+    document(found := getattr(import_module(f"srb_cli.{_HOMES[name]}"), name))
+    return found
+
+
+def __dir__() -> list[str]:
+    return __all__

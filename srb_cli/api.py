@@ -57,7 +57,7 @@ def fit(
     strata: str | None = None,
     resamples: int = 1000,
     seed: int = 0,
-    roots: Names = "l2",
+    roots: Names | None = None,
     quantiles: float | Sequence[float] = 0.95,
     level: float = 0.95,
     simultaneous: bool = False,
@@ -67,6 +67,7 @@ def fit(
     anova: bool = False,
     holdout: float | None = None,
     show: Names = (),
+    verbose: bool = False,
     allow: Names = (),
     sheet: str | int | None = None,
     delimiter: str | None = None,
@@ -85,8 +86,7 @@ def fit(
 ) -> Result:
     """Fit a generalized linear model and bootstrap it.
 
-    `data` is a path, a glob, a folder, a list of these, or a polars, pandas or Arrow data frame. Each keyword is the
-    flag of `srb fit` with that name; those that can be repeated are plural and take one value or a list.
+    `data` is a path, a glob, a folder, a list of these, or a polars, pandas or Arrow data frame.
 
     Raises InputError if the call or the data is wrong, and NoEstimateError if the model has no estimate.
     """

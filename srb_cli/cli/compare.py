@@ -24,8 +24,10 @@ EXAMPLES = flags.examples(
 class CompareOptions:
     PANEL = "Study"
 
-    gammas: str = flag("0.6,0.7,0.8,0.9", "The gammas to try, with commas between.", value="LIST")
-    repeats: int = flag(20, "How often each method runs.", value="N")
+    gammas: str = flag(
+        "0.6,0.7,0.8,0.9", "The subsample sizes to try, as exponents of the number of rows.", value="LIST"
+    )
+    repeats: int = flag(20, "How many times to run each method.", value="N")
 
 
 @flags.command(

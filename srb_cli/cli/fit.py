@@ -26,8 +26,8 @@ EXAMPLES = flags.examples(
 class FitOutputs:
     PANEL = "Output"
 
-    replicates: str | None = flag(None, "Write the replicates, as CSV or Parquet.", value="FILE")
-    save: str | None = flag(None, "Write a model for srb predict.", value="FILE")
+    replicates: str | None = flag(None, "Write each resample's coefficients to a CSV or Parquet file.", value="FILE")
+    save: str | None = flag(None, "Save the model for srb predict, effects, validate and tariff.", value="FILE")
 
 
 @flags.command(
@@ -41,10 +41,7 @@ class FitOutputs:
     ResourceOptions,
 )
 def fit(arguments: flags.Arguments, notices: Notices) -> None:
-    """Fit a generalized linear model, with bootstrap intervals.
-
-    --root, --quantile, --estimate, --test, --reference, --na and lists of columns can be given more than once.
-    """
+    """Fit a generalized linear model, with bootstrap intervals."""
     with open_session(arguments) as session:
         from srb_cli.common.deferred import pl
         from srb_cli.postfit.model_file import write_model

@@ -9,12 +9,11 @@ from typing import Annotated, Any, get_args, get_origin
 import typer
 
 from srb_cli.cli.display import tell
-from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, NoEstimateError, listed, quoted
 from srb_cli.common.notice_codes import WARNINGS
 from srb_cli.common.notices import Notices
-from srb_cli.common.options import check_gamma, flag, require
-from srb_cli.common.options.bootstrap import FOLDS, METHODS, POOLS, ROOTS
+from srb_cli.common.options import check_gamma, require
+from srb_cli.common.options.declaration import flag_names, is_repeatable
 
 # The library's keywords, with the defaults filled in.
 Arguments = dict[str, Any]
@@ -26,38 +25,12 @@ POSITIONAL = {
     "results": (list[str], "JSON files from srb fit or srb models, or - for standard input."),
     "data": (list[str], "Files (CSV, Parquet, Excel, Stata...), globs, folders, URLs, or - for standard input."),
 }
-# What the Tab key offers. The choices of other flags are read from their help, where that starts with a plain list.
+# What the Tab key offers. The choices of other flags are read from their help, where that has a plain list.
 CHOICES = {
     "--allow": WARNINGS,
     "--completion": ("bash", "zsh", "fish", "powershell"),
-    "--fold": FOLDS,
-    "--interval": ("mean", "response"),
-    "--method": METHODS,
-    "--pareto": ("classic", "lomax"),
-    "--pool": POOLS,
-    "--root": ROOTS,
 }
-PLAIN_LIST = re.compile(r"[\w-]+(, [\w-]+)* or [\w-]+(?=[.;])")
-
-
-@structure
-class ApplyOptions:
-    """The flags of the commands that apply a saved model to a table."""
-
-    PANEL = "Questions"
-
-    where: tuple[str, ...] = flag((), "Use only the rows that meet an SQL condition, or all of several.", value="SQL")
-    rows: str | None = flag(
-        None, "held, fitted or all. These are of the table that fit --holdout split.", value="NAME", shown="all"
-    )
-    level: float | None = flag(None, "Of the intervals.", value="L", shown="the fit's")
-
-
-@structure
-class ProductOptions:
-    PANEL = "Questions"
-
-    times: str | None = flag(None, "Multiply by a second model, as frequency by severity.", value="MODEL")
+PLAIN_LIST = re.compile(r"(?:^|(?<=: ))[\w-]+(, [\w-]+)* or [\w-]+(?=[.;])")
 
 
 def only(group: Any, *names: str) -> Group:
@@ -102,10 +75,6 @@ def _argument(name: str) -> Parameter:
     return Parameter(name, Parameter.KEYWORD_ONLY, annotation=Annotated[kind, argument])
 
 
-def _names(option: Field[Any]) -> tuple[str, ...]:
-    return option.metadata["flag"].names or ("--" + option.name.replace("_", "-"),)
-
-
 def _flags(option: Field[Any], panel: str) -> Iterator[Parameter]:
     """Every flag with a value is read as a list, so that one given twice does not go unseen."""
     flag, default, kinds = option.metadata["flag"], option.metadata["default"], {option.type, *get_args(option.type)}
@@ -118,7 +87,7 @@ def _flags(option: Field[Any], panel: str) -> Iterator[Parameter]:
     if bool in kinds:
         texts = flag.help.split(" / ")
         if default is not True:
-            yield parameter(option.name, bool, texts[0], _names(option), show_default=False)
+            yield parameter(option.name, bool, texts[0], flag_names(option), show_default=False)
         if default is not False:
             yield parameter(f"no_{option.name}", bool, texts[-1], (f"--no-{option.name}",), show_default=False)
         return
@@ -128,10 +97,12 @@ def _flags(option: Field[Any], panel: str) -> Iterator[Parameter]:
         ",".join(map(str, default)) if isinstance(default, tuple | dict) else "" if default is None else str(default)
     )
     more: dict[str, Any] = {"show_default": flag.shown or plain or False, "parser": parser}
-    in_help = PLAIN_LIST.match(flag.help)
-    if choices := CHOICES.get(_names(option)[-1]) or (in_help and re.split(", | or ", in_help[0])):
+    in_help = PLAIN_LIST.search(flag.help)
+    if choices := CHOICES.get(flag_names(option)[-1]) or (in_help and re.split(", | or ", in_help[0])):
         more["autocompletion"] = lambda: choices
-    yield parameter(option.name, kind | None, flag.help, _names(option), **more)
+    yield parameter(
+        option.name, kind | None, flag.help + " Repeatable." * is_repeatable(option), flag_names(option), **more
+    )
 
 
 def _whole(text: str | int) -> int:
@@ -143,7 +114,7 @@ def _whole(text: str | int) -> int:
 
 
 def _value(option: Field[Any], given: Mapping[str, Any], notices: Notices) -> Any:
-    values, name = given.get(option.name), _names(option)[-1]
+    values, name = given.get(option.name), flag_names(option)[-1]
 
     def last(values: list[Any], name: str) -> Any:
         if len(set(values)) > 1:

@@ -15,6 +15,7 @@ from typer.completion import completion_init, get_completion_script, shell_compl
 
 from srb_cli.cli import flags
 from srb_cli.cli.display import tell
+from srb_cli.cli.short_help import keep_common_flags
 from srb_cli.cli.signals import Interrupted, catch_signals, delivery, die_of_interrupt, release_signals
 from srb_cli.common.errors import InputError, SrbError
 from srb_cli.common.options import choose
@@ -71,7 +72,7 @@ def _application(arguments: list[str]) -> typer.Typer:
         rich_markup_mode="rich",
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"]},
-        epilog=flags.examples("srb fit data.csv --family logistic --gamma 0.8", "srb fit --help"),
+        epilog=flags.examples("srb fit data.csv --family logistic --gamma 0.8", "srb fit -h"),
     )
     application.callback()(srb)
     for name in [name for name in COMMANDS if [name] == arguments[:1]] or COMMANDS:
@@ -86,6 +87,8 @@ def _invoke(arguments: list[str]) -> int:
     if instruction := os.environ.get(COMPLETE):
         completion_init()
         return shell_complete(command, {}, "srb", COMPLETE, instruction)
+    if "-h" in arguments and "--help" not in arguments and arguments[0] in COMMANDS:
+        keep_common_flags(command.commands[arguments[0]])  # type: ignore[attr-defined]
     try:
         with command.make_context("srb", list(arguments) or ["--help"]) as context:
             command.invoke(context)

@@ -24,6 +24,7 @@ EXAMPLES = flags.examples(
 @flags.command(
     *(SeveralOptions, ModelOptions, PenaltyOptions, BootstrapOptions, QuestionOptions),
     *(OutputOptions, TableOptions, ReadOptions, ResourceOptions),
+    without=("verbose",),
 )
 def models(arguments: flags.Arguments, notices: Notices) -> None:
     """Fit several models from one read of the table, and set them side by side.

@@ -5,11 +5,10 @@ from contextlib import closing
 
 from srb_cli.cli import flags
 from srb_cli.cli.display import is_terminal
-from srb_cli.cli.flags import ApplyOptions, ProductOptions
 from srb_cli.cli.session import PAGES, extension, open_session
-from srb_cli.common.classes import structure
 from srb_cli.common.notices import Notices
-from srb_cli.common.options import OutputOptions, ReadOptions, ResourceOptions, flag, require
+from srb_cli.common.options import OutputOptions, ReadOptions, ResourceOptions, require
+from srb_cli.common.options.applying import ApplyOptions, PredictOptions, ProductOptions
 
 EXAMPLES = flags.examples(
     "srb fit data.csv --family logistic --save model.srb",
@@ -17,28 +16,6 @@ EXAMPLES = flags.examples(
     "srb predict model.srb future.csv --total --by origin --interval response",
     "srb predict model.srb data.csv --residuals quantile --plot residuals.png -o residuals.csv",
 )
-
-
-@structure
-class PredictOptions:
-    PANEL = "Questions"
-
-    total: bool = flag(False, "Sum the predictions.")
-    by: tuple[str, ...] = flag((), "With --total, a sum for each group.", value="COLS")
-    grand_total: bool = flag(False, "With --by, a last row for all groups. A table for people always has it.")
-    weights: str | None = flag(None, "With --total, multiply each prediction by this.", value="COL")
-    interval: str = flag("mean", "For the mean, or with the noise of a new response: response.", value="NAME")
-    rate: bool = flag(False, "For a unit of exposure.")
-    residuals: str | None = flag(None, "deviance, pearson, response or quantile. --plot draws them.", value="NAME")
-    absorbed: bool = flag(False, "List the absorbed (fixed) effects by label, in place of predictions.")
-    keep: tuple[str, ...] = flag((), "Input columns to copy to the output.", value="COLS", panel="Output")
-    format: str | None = flag(
-        None,
-        "csv, parquet or json; with --total also table, markdown or latex.",
-        value="NAME",
-        shown="the output's extension, else csv",
-        panel="Output",
-    )
 
 
 @flags.command(

@@ -4,31 +4,16 @@ import sys
 
 from srb_cli.cli import flags
 from srb_cli.cli.display import is_terminal
-from srb_cli.cli.flags import ApplyOptions, ProductOptions
 from srb_cli.cli.session import REPORT_FORMATS, open_session
-from srb_cli.common.classes import structure
 from srb_cli.common.deferred import require_extra
 from srb_cli.common.notices import Notices
-from srb_cli.common.options import OutputOptions, ReadOptions, ResourceOptions, flag, require
+from srb_cli.common.options import OutputOptions, ReadOptions, ResourceOptions, require
+from srb_cli.common.options.applying import ApplyOptions, ProductOptions, TariffOptions
 
 EXAMPLES = flags.examples(
     "srb tariff frequency.srb policies.parquet --plot relativities.png",
     "srb tariff frequency.srb policies.parquet --times severity.srb -o tariff.xlsx",
 )
-
-
-@structure
-class TariffOptions:
-    PANEL = "Questions"
-
-    base: str = flag("reference", "reference or largest. The level of each factor that is at 1.", value="NAME")
-    format: str | None = flag(
-        None,
-        "table, json, csv, markdown, latex, html or xlsx.",
-        value="NAME",
-        shown="the output's extension, else table",
-        panel="Output",
-    )
 
 
 @flags.command(

@@ -11,10 +11,10 @@ from srb_cli.report.terms import kind_of_model, response_of
 from srb_cli.results.fit import AbsorbedFactor, BootstrapSummary, DataSummary, FitDocument, ModelSummary
 
 ROOT_MEANINGS = {
-    "l2": "the estimates, taken together, lie within this distance of the true coefficients",
-    "max": "no estimate is further than this from its true coefficient",
-    "max-t": "no estimate is further than this many of its standard errors from the truth",
-    "pivot": "the estimates lie within this distance of the truth, measured by the information",
+    "l2": "the estimates, taken together, lie within {} of the true coefficients",
+    "max": "no estimate is further than {} from its true coefficient",
+    "max-t": "no estimate is further than {} of its standard errors from the truth",
+    "pivot": "the estimates lie within {} of the truth, measured by the information",
 }
 ERRORS = {
     "guarded": "Guarded: for each term, the larger of the pooled and the robust error",
@@ -87,13 +87,40 @@ def describe_errors(bootstrap: BootstrapSummary) -> str:
 
 
 def _bootstrap(page: Page, bootstrap: BootstrapSummary) -> None:
-    page.say(describe_errors(bootstrap), label="Errors")
     method = "Classical (RB)" if bootstrap.method == "rb" else f"Subsampled (SRB), {bootstrap.fold} fold"
     pool = f", {bootstrap.pool} pool" * (bootstrap.errors in POOLED_ERRORS)
-    page.say(f"{method}{pool}; {bootstrap.resamples:,} resamples, seed {bootstrap.seed}", label="Bootstrap")
+    page.say(f"{method}{pool}; {bootstrap.resamples:,} resamples, seed {bootstrap.seed}", label="Method")
     page.say(
         f"b = {bootstrap.subsample_size:,} (gamma {bootstrap.gamma:.3g}): {bootstrap.subsample_reason}",
         label="Subsample",
+    )
+
+
+def _method(page: Page, result: FitDocument) -> None:
+    """The bootstrap's own results: the root's quantile and the time. `--verbose` adds how they came about."""
+    model, bootstrap, timing, verbose = result.model, result.bootstrap, result.timing, result._verbose
+    if page.for_publication and not (result._root_asked or verbose):
+        return
+    for root in result.roots if result.coefficients else ():
+        meaning = ROOT_MEANINGS[root.root].format(number(root.quantile))
+        noise = f"; Monte Carlo error {number(root.mc_error, 2)}" * verbose
+        page.say(f"In {percent(root.level)} of samples, {meaning} (root {root.root}{noise}).", label="Bootstrap")
+    if not verbose:
+        resamples = f"{bootstrap.resamples:,} resamples of size {bootstrap.subsample_size:,}"
+        resampling = f", of which {timing.resample:.2f} s for {resamples}"
+        page.say(f"{timing.total:.2f} s" + resampling * bool(bootstrap.resamples), label="Time")
+        return
+    if bootstrap.resamples:
+        _bootstrap(page, bootstrap)
+    if (sigma := bootstrap.sigma_star) and FAMILIES[model.family].constant_variance and model.link == "identity":
+        page.say(
+            f"{number(sigma.mean)}, from {number(sigma.low)} to {number(sigma.high)} in the resamples", label="sigma*"
+        )
+    page.say(f"Converged in {counted(model.iterations, 'iteration')}", label="Solver")
+    page.say(
+        f"{timing.total:.2f} s: read {timing.read:.2f}, fit {timing.fit:.2f}, prepare {timing.prepare:.2f}, "
+        f"resample {timing.resample:.2f}",
+        label="Time",
     )
 
 
@@ -112,30 +139,23 @@ def fractions_explained(model: ModelSummary) -> dict[str, float | None]:
 
 
 def write_fit(page: Page, result: FitDocument) -> None:
-    model, bootstrap, timing = result.model, result.bootstrap, result.timing
+    model, bootstrap = result.model, result.bootstrap
     describe_model(page, result.data, model)
     if survey := result.survey:
         units = f"sampling units of {bootstrap.cluster}" if bootstrap.cluster else "rows as sampling units"
         strata = f", in {survey.strata:,} strata of {survey.stratified_by}" * bool(survey.stratified_by)
         page.say(f"{survey.units:,} {units}{strata}; {survey.df:,} degrees of freedom", label="Design")
-    write_tables(page, result)
+    if result.coefficients:
+        write_tables(page, result)
     if result.first_stage:
         from srb_cli.report.instrument_tables import write_instruments
 
         write_instruments(page, result)
     page.gap()
-    for root in result.roots:
-        page.say(
-            f"{percent(root.level)} quantile of {root.root}: {number(root.quantile)} "
-            f"(Monte Carlo error {number(root.mc_error, 2)})",
-            "bold",
-            "Root",
-        )
-        page.say(f"In {percent(root.level)} of samples, {ROOT_MEANINGS[root.root]}.", "dim", " ")
     if result.penalty:
         describe_penalty(page, result.penalty)
-    if bootstrap.resamples:
-        _bootstrap(page, bootstrap)
+    if bootstrap.resamples and result.coefficients:
+        page.say(describe_errors(bootstrap), label="Errors")
     if not (penalized := bool(result.penalty or result.smooths)) and not (result.survey or result.first_stage):
         _against_r(page, result)
     figures = {"deviance": model.deviance, "null": model.null_deviance, "AIC": model.aic, "BIC": model.bic}
@@ -148,18 +168,10 @@ def write_fit(page: Page, result: FitDocument) -> None:
     parts += [f"{name} {value:.5g}" for name, value in extras.items() if value is not None]
     degrees = [] if model.residual_df is None else [f"{model.residual_df:,.0f} residual df"]
     degrees = [f"{model.edf:,.1f} effective df"] * penalized + degrees if model.edf else degrees
-    page.say("; ".join([", ".join(parts), *degrees, counted(model.iterations, "iteration")]), label="Fit")
+    page.say("; ".join([", ".join(parts), *degrees]), label="Fit")
     if explained := [f"{name} {value:.4f}" for name, value in fractions_explained(model).items() if value is not None]:
         page.say("; ".join(explained), label=" ")
-    if (sigma := bootstrap.sigma_star) and FAMILIES[model.family].constant_variance and model.link == "identity":
-        page.say(
-            f"{number(sigma.mean)}, from {number(sigma.low)} to {number(sigma.high)} in the resamples", label="sigma*"
-        )
-    page.say(
-        f"{timing.total:.2f} s: read {timing.read:.2f}, fit {timing.fit:.2f}, prepare {timing.prepare:.2f}, "
-        f"resample {timing.resample:.2f}",
-        label="Time",
-    )
+    _method(page, result)
     if result.validation:
         from srb_cli.report.finding_pages import write_validation
 

@@ -1,4 +1,4 @@
-"""The picture of a fit: its terms, its estimates of --estimate, and its root."""
+"""The picture of a fit: its terms, its estimates of --estimate, and its root if that is asked for."""
 
 import math
 from collections import Counter
@@ -24,8 +24,9 @@ from srb_cli.report.terms import (
 from srb_cli.results.fit import Coefficient, Estimate, FitDocument
 
 MOST_ASKED_FOR, MOST_ESTIMATES, MOST_STUDIES = 150, 12, 6
-# On one axis, a term whose interval extends less than this fraction of the largest would look like zero.
+# On one axis, a coefficient whose interval extends less than this fraction of the largest would look like zero.
 LEAST_EXTENT = 0.1
+LONGEST_LABEL = 60
 ROW_INCHES, ESTIMATE_INCHES = 0.2, 0.45
 
 
@@ -45,7 +46,7 @@ class Row(NamedTuple):
 def _row(label: str, estimand: Coefficient | Estimate, texts: list[str]) -> Row:
     estimate, low, high = np.array([estimand.estimate, estimand.ci_low, estimand.ci_high], float).tolist()
     interval = "no interval" if math.isnan(low) else f"{texts[1]} to {texts[2]}"
-    return Row(short_label(label), estimate, low, high, f"{texts[0]}  ({interval})")
+    return Row(short_label(label, LONGEST_LABEL), estimate, low, high, f"{texts[0]}  ({interval})")
 
 
 def _choose_terms(result: FitDocument) -> tuple[list[Coefficient], int]:
@@ -98,7 +99,7 @@ def _draw_terms(axes: Axes, result: FitDocument, drawn: list[Coefficient], count
     extents: dict[str, float] = {}
     for band, row in zip(bands, rows, strict=True):
         extents[band] = max(extents.get(band, 0), *map(abs, row.finite))
-    shared = min(extents.values()) >= LEAST_EXTENT * max(extents.values())
+    shared = exponentiated or min(extents.values()) >= LEAST_EXTENT * max(extents.values())
     scales = [1 if shared else extents[band] or 1 for band in bands]
     values = [0, *(value / scale for row, scale in zip(rows, scales, strict=True) for value in row.finite)]
     colours = [BLUE if row.low > 0 or row.high < 0 else GREY for row in rows]
@@ -161,19 +162,24 @@ def draw_fit(figure: Figure, result: FitDocument) -> None:
             draw_event_study(axes, result, study)
         return
     heights = [max(ROW_INCHES * len(drawn), 1.2), *[ROW_INCHES * 1.3] * len(estimates)]
-    inches = max(3.6, 1.5 + heights[0] + ESTIMATE_INCHES * 1.3 * len(estimates) + 0.3 * bool(estimates))
+    inches = max(
+        3.6 * result._root_asked, 1.5 + heights[0] + ESTIMATE_INCHES * 1.3 * len(estimates) + 0.3 * bool(estimates)
+    )
     add_heading(figure, f"{title(result.model)} ({result.data.rows_used:,} rows)")
     panels, lower = panels_of(result), figure
     if not result.roots:
         figure.set_size_inches(12, height_of(panels) + 0.8)
         draw_panels(figure, panels)
         return
-    figure.set_size_inches(12, inches + height_of(panels))
+    figure.set_size_inches(12 if panels or result._root_asked else 9, inches + height_of(panels))
     if panels:
         upper, lower = figure.subfigures(2, squeeze=False, height_ratios=(height_of(panels), inches)).flat
         draw_panels(upper, panels)
-    left, right = lower.subfigures(1, 2, squeeze=False, width_ratios=(5, 2)).flat
-    first, *others = left.subplots(len(heights), squeeze=False, height_ratios=heights).flat
+    if result._root_asked:
+        lower, right = lower.subfigures(1, 2, squeeze=False, width_ratios=(5, 2)).flat
+        # Beside a long list of terms, the histogram keeps its shape.
+        _draw_root(right.add_subplot(right.add_gridspec(2, height_ratios=(3, max(inches - 4.2, 1e-3)))[0]), result)
+    first, *others = lower.subplots(len(heights), squeeze=False, height_ratios=heights).flat
     if drawn:
         _draw_terms(first, result, drawn, count)
     else:
@@ -184,5 +190,3 @@ def draw_fit(figure: Figure, result: FitDocument) -> None:
     if estimates:
         some = f": the first {len(estimates)} of {len(result.estimates)}" * (len(estimates) < len(result.estimates))
         others[0].set_title(f"Estimates, with {percent(result.bootstrap.level)} intervals{some}")
-    # Beside a long list of terms, the histogram keeps its shape.
-    _draw_root(right.add_subplot(right.add_gridspec(2, height_ratios=(3, max(inches - 4.2, 1e-3)))[0]), result)

@@ -55,7 +55,8 @@ def _marked_table(
     span = " to ".join(dict.fromkeys(map(_degrees, degrees[:1] + degrees[-1:])))
     meanings = {
         "student": "The intervals use " * (not marked) + f"Student's t, on {span} degrees of freedom.",
-        "likelihood": "Few rows or events decide this term, so its interval draws on the likelihood.",
+        "likelihood": "The interval comes from the likelihood, since rare events or a few extreme values of a "
+        "predictor can skew this estimate.",
         "anderson-rubin": "The instruments are not strong enough for Wald's interval, so this is Anderson and Rubin's.",
         None: lacking,
     }
@@ -81,7 +82,7 @@ def _coefficients(page: Page, result: FitDocument, shown: list[Coefficient], bou
     if ratio and ratio != NO_RATIO:
         terms = result._terms
         for name in dict.fromkeys(terms[each.term].name for each in shown if terms[each.term].is_baseline):
-            page.footnote(f"For {name}, the figure is the baseline itself, and no ratio.")
+            page.footnote(f"For {name}, the figure is the baseline itself, not a ratio.")
     if result.bootstrap.simultaneous:
         page.footnote("These intervals and p-values hold for all terms at once.")
     if result._shown is not None and len(shown) < len(result.coefficients):

@@ -32,17 +32,6 @@ def percent(fraction: float) -> str:
     return f"{100 * fraction:.10g}%"
 
 
-def _chop(text: str, width: int) -> list[str]:
-    """Rich has this too, but before 13.7 it gives the characters backwards."""
-    lines, used = [""], 0
-    for character in text:
-        if (used := used + cell_len(character)) > width:
-            lines.append("")
-            used = cell_len(character)
-        lines[-1] += character
-    return lines
-
-
 class Page:
     """Plain text. A subclass for each kind of markup takes the same calls, and escapes all that it is given."""
 
@@ -50,6 +39,11 @@ class Page:
         self.on_terminal = on_terminal
         self.width = min(shutil.get_terminal_size().columns, WIDEST) if on_terminal else PLAIN_WIDTH
         self._lines: list[tuple[str, str]] = []
+
+    @property
+    def for_publication(self) -> bool:
+        """Whether the page has markup, and so is likely to go into a document."""
+        return type(self) is not Page
 
     def _add(self, line: str) -> None:
         self._lines.append((line, ""))
@@ -76,7 +70,10 @@ class Page:
 
     def say(self, text: str, style: str = "", label: str = "") -> None:
         indent = LABEL_WIDTH if label else 0
-        lines = textwrap.wrap(visible(text), max(self.width - indent, 20), break_on_hyphens=False)
+        # Neither a name nor "name = level" is broken. `visible` leaves no NUL in the text, so that can bind them.
+        bound, width = visible(text).replace(" = ", "\0=\0"), max(self.width - indent, 20)
+        lines = textwrap.wrap(bound, width, break_long_words=False, break_on_hyphens=False)
+        lines = [line.replace("\0", " ") for line in lines]
         self._lines += [((label if not place else "").ljust(indent) + line, style) for place, line in enumerate(lines)]
 
     def name_files(self, files: Sequence[str]) -> None:
@@ -91,7 +88,7 @@ class Page:
         marks: Sequence[str] = (),
         rules: Sequence[int] = (),
     ) -> None:
-        """The first column is names. One that is too long takes lines of its own, and is never cut.
+        """The first column is names. One that is too long takes a line of its own, and is never cut or wrapped.
 
         `dim` and `rules` are indices of rows: those to grey out, and those with a line above them. A table with rules
         sets models side by side, and its cells are centred.
@@ -104,7 +101,7 @@ class Page:
         for place, (name, row) in enumerate(zip(names, lines, strict=True)):
             style = "bold" if not place else "dim" if place - 1 in dim else ""
             if cell_len(name) > room:
-                self._lines += [(part, style) for part in _chop(name, self.width)]
+                self._lines.append((name, style))
                 name = ""
             cells = ""
             for cell, width in zip(row[1:], widths, strict=True):

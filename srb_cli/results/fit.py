@@ -274,6 +274,8 @@ class FitDocument:
     _covariance_factor: "Array" = field(repr=False, compare=False)
     # The coefficients that --show asked for, in its order. None without --show.
     _shown: list[str] | None = field(repr=False, compare=False)
+    _root_asked: bool = field(default=False, repr=False, compare=False, kw_only=True)
+    _verbose: bool = field(default=False, repr=False, compare=False, kw_only=True)
     anova: list[TermTest] | None = None
     validation: "ValidationDocument | None" = None
     srb_version: str = __version__

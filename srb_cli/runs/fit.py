@@ -132,6 +132,8 @@ def run_fit(
         replicates=sampled.estimates + sampled.deviations.T,
         _root_values=roots,
         _exponentiated=asked.exp,
+        _root_asked=asked.root_asked,
+        _verbose=asked.verbose,
         _covariance_factor=sampled.covariance_factor,
         _terms=describe_terms(layout),
         _shown=select(asked.show, layout) if asked.show else None,

@@ -85,6 +85,30 @@ def test_marks_names_and_the_f_of_a_test():
     assert "Against R" not in words(alone)
 
 
+@pytest.mark.parametrize("format_name", ["table", "markdown", "latex", "html"])
+@pytest.mark.parametrize("more", [[], ["--root", "l2"], ["--verbose"]])
+def test_who_is_told_of_the_method(srb, format_name, more):
+    TABLE.select("a", "real").write_csv("table.csv")
+    text = " ".join(srb("fit", "table.csv", "--format", format_name, *more).output.split())
+    quantile = srb("fit", "table.csv", "--format", "json").result["roots"][0]["quantile"]
+    assert (f"within {quantile:.4f}" in text) == ("Time" in text) == (format_name == "table" or bool(more))
+    assert ("calibrated fold" in text) == ("iteration" in text) == (more == ["--verbose"])
+
+
+@pytest.mark.parametrize("length", [50, 150])
+def test_a_long_term_is_never_broken(length):
+    name = "n" * length
+    text = str(srb_cli.fit(TABLE.select("real", pl.col("kind").alias(name)), response="real"))
+    assert f"{name} = p" in text and f"{name}[q]" in text.splitlines()
+
+
+def test_a_number_with_many_events_and_extreme_values_is_not_said_to_have_few():
+    random = np.random.default_rng(0)
+    table = pl.DataFrame({"balance": random.lognormal(0, 2, 20_000), "y": random.random(20_000) < 0.25})
+    result = srb_cli.fit(table, family="logistic")
+    assert "L" in rows(result)["balance"][-1] and "extreme values of a predictor" in words(result)
+
+
 FORMULA = "real ~ a * region + abs(a) + poly(b,2) + C(month) + kind:years"
 
 

@@ -20,7 +20,7 @@ HOSTILE = ["[red]x[/red]", "=1+1", "\x1b[2Jclear", "$a^$"]
 def test_the_table(srb):
     outcome = srb(*FLIGHTS)
     assert outcome.code == 0
-    for text in ("late = 1", "20,449 used of 21,049", "< 0.001", "quantile of l2", "b = 2,809", "resample"):
+    for text in ("late = 1", "20,449 used of 21,049", "< 0.001", "root l2", "1,000 resamples of size 2,809"):
         assert text in outcome.output
     assert "\x1b" not in outcome.output + outcome.errors
 

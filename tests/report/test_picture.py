@@ -42,13 +42,25 @@ def test_a_slope_in_small_units_is_far_from_the_zero_line():
 def test_the_picture_follows_exp_show_and_estimate():
     asked = {"exp": True, "show": "region", "estimates": "lift = exp(a)"}
     result = srb_cli.fit(mixed_table(), formula="binary ~ a + region", family="logistic", **asked)
-    terms, estimate, _ = drawn(result)
+    terms, estimate = drawn(result)
     assert labels(terms) == ["region[north]", "region[west]"] and terms.get_xlabel().startswith("Odds ratio")
     # Read off the axis, as a person would.
     ratios = [float(label.get_text()) for label in terms.get_xticklabels()]
     assert len(ratios) > 2 and np.log(ratios) == pytest.approx(terms.get_xticks())
     assert points(terms) == [each.estimate for each in result.coefficients[2:]]
     assert labels(estimate) == ["lift"] and points(estimate) == pytest.approx([np.exp(result.coefficients[1].estimate)])
+
+
+def test_ratios_share_one_axis_however_unlike_they_are():
+    table = mixed_table().with_columns(pl.col("a") * 1e5)
+    result = srb_cli.fit(table, formula="binary ~ a + region", family="logistic", exp=True)
+    (axes,) = drawn(result)
+    assert points(axes) == [each.estimate for each in result.coefficients[1:]] and len(axes.get_xticks()) > 2
+
+
+def test_the_root_is_drawn_on_request():
+    titles = [axes.get_title("left") + axes.get_title() for axes in drawn(srb_cli.fit(mixed_table(), roots="l2"))]
+    assert len(titles) == 2 and "The root in 1,000 resamples" in titles
 
 
 def test_an_infinite_end_and_no_interval():

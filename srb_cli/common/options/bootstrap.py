@@ -21,34 +21,44 @@ MOST_WAYS = 5
 class BootstrapOptions:
     PANEL = "Bootstrap"
 
-    method: str = flag("srb", "srb, or the classical rb.", value="NAME")
-    fold: str = flag("calibrated", "calibrated, or the paper's literal fold: paper.", value="NAME")
+    method: str = flag(
+        "srb", "The bootstrap to run: srb or rb. The classical rb draws every row in every resample.", value="NAME"
+    )
+    fold: str = flag(
+        "calibrated",
+        "How a subsample stands in for all rows: calibrated or paper. The latter is the paper's method to the letter.",
+        value="NAME",
+    )
     pool: str | None = flag(
         None,
-        "weighted, or the paper's plain pool of residuals: paper.",
+        "How residuals are pooled for resampling: weighted or paper. The latter counts every row alike.",
         value="NAME",
         shown="paper under --fold paper, else weighted",
     )
-    gamma: float | None = flag(None, "Subsample size b = n^G.", value="G", shown="from n and p")
-    subsample_size: int | None = flag(None, "b itself.", value="B")
-    time_gain: float | None = flag(None, "The b that is this many times as fast as RB.", value="G")
+    gamma: float | None = flag(
+        None, "Set the subsample size to n^G, where n is the number of rows.", value="G", shown="from n and p"
+    )
+    subsample_size: int | None = flag(None, "Set the subsample size as a number of rows.", value="B")
+    time_gain: float | None = flag(
+        None, "Set the subsample size so as to be this many times as fast as the classical bootstrap.", value="G"
+    )
     errors: str | None = flag(
         None,
-        "guarded, pooled, model, hc0, hc1, hc2 or hc3. Guarded errors are the larger of the pooled and the robust "
-        "one. The last five reproduce R, Stata and fixest.",
+        "The kind of standard errors: guarded, pooled, model, hc0, hc1, hc2 or hc3. Guarded errors are the larger of "
+        "the pooled and the robust one. The last five reproduce R, Stata and fixest.",
         value="NAME",
         shown="guarded",
     )
-    robust: bool = flag(False, "Allow for unequal variances and heavy tails.")
+    robust: bool = flag(False, "Use standard errors that allow for unequal variances and heavy tails.")
     cluster: tuple[str, ...] = flag(
-        (), "Allow for rows that belong together. Repeat it for several dimensions.", value="COL"
+        (), "Cluster the standard errors by this column, whose rows may be correlated.", value="COL"
     )
     sampling_weights: str | None = flag(
         None, "A survey's weights, or inverse probabilities. --cluster then names the sampling units.", value="COL"
     )
     strata: str | None = flag(None, "A survey's strata.", value="COL")
-    resamples: int = flag(1000, "How many resamples.", "-R", "--resamples", value="N")
-    seed: int = flag(0, "The same seed gives the same numbers.", value="N")
+    resamples: int = flag(1000, "The number of bootstrap resamples.", "-R", "--resamples", value="N")
+    seed: int = flag(0, "The random seed. The same seed gives the same numbers.", value="N")
 
     def __post_init__(self) -> None:
         make_tuples(self, "cluster")
@@ -148,28 +158,39 @@ class QuestionOptions:
     PANEL = "Questions"
 
     roots: tuple[str, ...] = flag(
-        ("l2",),
-        "A root measures how far the estimates lie from the truth: l2, max, max-t or pivot.",
+        None,
+        "How to measure the distance of all estimates from the truth: l2, max, max-t or pivot.",
         "--root",
         value="NAME",
+        shown=ROOTS[0],
     )
-    quantiles: tuple[float, ...] = flag((0.95,), "Of the root.", "--quantile", value="Q")
-    level: float = flag(0.95, "Of the intervals.", value="L")
-    simultaneous: bool = flag(False, "Intervals that hold for all terms at once.")
-    exp: bool = flag(False, "Show ratios: of odds, risks, rates or means.")
+    quantiles: tuple[float, ...] = flag(
+        (0.95,),
+        "The quantile to report of the root, which is the estimates' distance from the truth.",
+        "--quantile",
+        value="Q",
+    )
+    level: float = flag(0.95, "The confidence level of the intervals.", value="L")
+    simultaneous: bool = flag(False, "Widen the intervals so that they hold for all terms at once.")
+    exp: bool = flag(False, "Show the coefficients as ratios of odds, risks, rates or means.")
     estimates: tuple[str, ...] = flag(
         (), "An interval for a function of the coefficients: 'lift = exp(treated)'.", "--estimate", value="EXPR"
     )
     tests: tuple[str, ...] = flag((), "A joint test: 'a = b, c = 0', or a term's name.", "--test", value="TEXT")
-    anova: bool = flag(False, "A test of each term, given the others.")
+    anova: bool = flag(False, "Test each term, given the others.")
     holdout: float | None = flag(
-        None, "Validate on this share of the rows or clusters, and fit the rest.", value="SHARE"
+        None, "Keep this fraction of the rows or clusters out of the fit, and validate on it.", value="SHARE"
     )
     show: tuple[str, ...] = flag(
         (), "The terms to show in tables and pictures.", value="TERMS", shown="all", panel="Output"
     )
+    verbose: bool = flag(False, "Also report the bootstrap's settings and the solver's iterations.", panel="Output")
+    # Tables and pictures for publication show the root only then.
+    root_asked: bool = False
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "root_asked", self.roots is not None)
+        object.__setattr__(self, "roots", self.roots if self.root_asked else ROOTS[0])
         make_tuples(self, "roots", "quantiles", "estimates", "tests", "show")
         for root in self.roots:
             choose("--root", root, ROOTS)

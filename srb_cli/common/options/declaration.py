@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import field, fields
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import Field, field, fields
+from typing import Any, NamedTuple, TypeVar, get_origin
 
 from srb_cli.common.errors import InputError, quoted, suggestion
 
@@ -31,6 +31,14 @@ def flag(
     """A field that is also a flag. A tuple can be repeated, and a truth value that is not False gets a --no- flag."""
     metadata = {"flag": Flag(help, names, value, shown, panel)}
     return field(default_factory=lambda: default, metadata=metadata | {"default": default})
+
+
+def flag_names(option: Field[Any]) -> tuple[str, ...]:
+    return option.metadata["flag"].names or ("--" + option.name.replace("_", "-"),)
+
+
+def is_repeatable(option: Field[Any]) -> bool:
+    return get_origin(option.type) in (tuple, Mapping)
 
 
 def choose(flag: str, value: str, choices: Sequence[str]) -> str:

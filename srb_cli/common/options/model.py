@@ -15,50 +15,59 @@ class ModelOptions:
 
     family: str = flag(
         "linear",
-        "linear, logistic, probit, binomial, poisson, negative-binomial, gamma, inverse-gaussian, tweedie, "
-        "quasibinomial or quasipoisson.",
+        "The response's distribution: linear, logistic, probit, binomial, poisson, negative-binomial, gamma, "
+        "inverse-gaussian, tweedie, quasibinomial or quasipoisson.",
         value="NAME",
     )
     link: str | None = flag(
         None,
-        "identity, log, logit, probit, cloglog, inverse, inverse-squared or sqrt.",
+        "The link function: identity, log, logit, probit, cloglog, inverse, inverse-squared or sqrt.",
         value="NAME",
         shown="the family's",
     )
-    power: float | None = flag(None, "Tweedie's variance power.", value="P", shown="estimated")
-    theta: float | None = flag(None, "The negative binomial's shape.", value="T", shown="estimated")
+    power: float | None = flag(None, "The variance power of the Tweedie family.", value="P", shown="estimated")
+    theta: float | None = flag(None, "The shape of the negative binomial family.", value="T", shown="estimated")
     absorb: tuple[str, ...] = flag(
-        (), "Fixed effects to fit and not report, such as firm,year or firm^year.", value="COLS"
+        (),
+        "Fixed effects to fit and not report, as in firm,year or firm^year. predict --absorbed lists them.",
+        value="COLS",
     )
-    firth: bool = flag(False, "Bias-reduced estimates, which are finite under separation too.")
-    formula: str | None = flag(None, "As in R: 'y ~ a * b + log(c) + I(d**2) + C(e)'.", value="TEXT")
-    intercept: bool = flag(True, "Leave the intercept out.")
-    max_vif: float | None = flag(None, "Drop the worst predictor until every VIF is below this.", value="V")
+    firth: bool = flag(False, "Use Firth's bias reduction, whose estimates are finite under separation too.")
+    formula: str | None = flag(None, "The model, written as in R: 'y ~ a * b + log(c) + factor(d)'.", value="TEXT")
+    intercept: bool = flag(True, "Fit the model without an intercept.")
+    max_vif: float | None = flag(
+        None, "Drop predictors until every variance inflation factor is below this.", value="V"
+    )
     response: str | None = column_flag(
-        None, "The response.", "-y", "--response", shown="y, target, label, response or outcome; else the last"
+        None, "The column to explain.", "-y", "--response", shown="y, target, label, response or outcome; else the last"
     )
     predictors: tuple[str, ...] = column_flag(
-        (), "The predictors, with commas between.", "-x", "--predictors", value="COLS", shown="all others"
+        (),
+        "The columns that explain the response, with commas between.",
+        "-x",
+        "--predictors",
+        value="COLS",
+        shown="all others",
     )
-    exclude: tuple[str, ...] = column_flag((), "Columns that are not predictors.", value="COLS")
-    categorical: tuple[str, ...] = column_flag((), "Number columns to treat as levels.", value="COLS")
+    exclude: tuple[str, ...] = column_flag((), "Columns to leave out of the default predictors.", value="COLS")
+    categorical: tuple[str, ...] = column_flag((), "Number columns to treat as categories.", value="COLS")
     reference: Mapping[str, str] = column_flag(
-        {}, "The level that the others are compared with.", value="COL=LEVEL", shown="the first"
+        {}, "The level of a factor that its other levels are compared with.", value="COL=LEVEL", shown="the first"
     )
     base: str = column_flag(
-        "first", "first or largest. Each factor's reference: largest has the most exposure or weight.", value="NAME"
+        "first",
+        "Each factor's reference level: first or largest. The largest has the most exposure, weight or rows.",
+        value="NAME",
     )
     event: str | None = column_flag(
         None, "The response value that counts as 1.", value="LEVEL", shown="the later of two"
     )
-    weights: str | None = column_flag(None, "Prior weights, as in R.")
-    trials: str | None = column_flag(None, "Binomial trials; the response then counts events.")
-    counts: str | None = column_flag(None, "How many identical rows each row stands for.")
-    offset: tuple[str, ...] = column_flag((), "Added to the linear predictor. Several are summed.")
-    exposure: str | None = column_flag(None, "An offset of its logarithm.")
-    where: tuple[str, ...] = column_flag(
-        (), "Use only the rows that meet an SQL condition, or all of several.", value="SQL"
-    )
+    weights: str | None = column_flag(None, "A column of prior weights, as in R's glm.")
+    trials: str | None = column_flag(None, "A column of binomial trials. The response then counts events.")
+    counts: str | None = column_flag(None, "A column that says how many identical rows each row stands for.")
+    offset: tuple[str, ...] = column_flag((), "A column to add to the linear predictor.")
+    exposure: str | None = column_flag(None, "A column of time at risk, or the like. Its logarithm is an offset.")
+    where: tuple[str, ...] = column_flag((), "Use only the rows that meet this SQL condition.", value="SQL")
     # These flags belong to the bootstrap and to the penalties.
     cluster: tuple[str, ...] = ()
     sampling_weights: str | None = None

@@ -16,16 +16,20 @@ USUAL_FOLDS, MOST_FOLDS = 5, 100
 class PenaltyOptions:
     PANEL = "Penalties"
 
-    penalty: str | None = flag(None, "ridge, lasso or elastic-net.", value="NAME")
+    penalty: str | None = flag(None, "Shrink the coefficients: ridge, lasso or elastic-net.", value="NAME")
     alpha: float | None = flag(None, "The lasso's part of an elastic net, from 0 to 1.", value="A", shown="0.5")
     strength: str | None = flag(
-        None, "The penalty's strength: a number, or by cross-validation min or 1se.", "--lambda", value="L", shown="min"
+        None,
+        "The penalty's strength. Give a number, or min or 1se to choose it by cross-validation.",
+        "--lambda",
+        value="L",
+        shown="min",
     )
     cv: str | None = flag(
         None, "Cross-validate in K folds, or by a column's values.", value="K|COL", shown="5, to choose --lambda"
     )
     standardize: str | None = flag(
-        None, "numbers, all or none: the columns scaled for the penalty.", value="NAME", shown="numbers"
+        None, "The columns to scale to variance 1 for the penalty: numbers, all or none.", value="NAME", shown="numbers"
     )
     unpenalized: tuple[str, ...] = flag((), "Terms that --penalty leaves free.", value="TERMS")
 

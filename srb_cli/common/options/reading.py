@@ -18,17 +18,27 @@ class ReadOptions:
     PANEL = "Reading"
 
     define: tuple[str, ...] = flag(
-        (), "A new column, as in 'bmi = kg / metres^2'. Repeatable.", value="NAME=EXPR", panel="Columns and rows"
+        (), "Make a new column from others, as in 'bmi = kg / metres^2'.", value="NAME=EXPR", panel="Columns and rows"
     )
-    sheet: str | None = flag(None, "Of a workbook: its name, or its place from 1.", value="NAME", shown="the only one")
-    delimiter: str | None = flag(None, "A character, tab or space.", value="CHAR", shown="detected")
-    decimal: str | None = flag(None, "The decimal mark, . or ,", value="CHAR", shown="detected")
-    encoding: str | None = flag(None, "Such as cp1251.", value="NAME", shown="detected")
-    skip_rows: int | None = flag(None, "Lines above the table.", value="N", shown="detected")
-    header: bool | None = flag(None, "The first row is names, though they look like data. / The first row is data.")
-    na: tuple[str, ...] = flag((), "One more missing-value marker.", value="TOKEN")
-    not_na: tuple[str, ...] = flag((), "A marker that is a real level in text columns.", value="TOKEN")
-    labels: bool | None = flag(None, "Value labels are levels (the default). / Read the codes, not their value labels.")
+    sheet: str | None = flag(
+        None, "The workbook's sheet to read, by name or by number from 1.", value="NAME", shown="the only one"
+    )
+    delimiter: str | None = flag(
+        None, "The character between a text file's fields, or the word tab or space.", value="CHAR", shown="detected"
+    )
+    decimal: str | None = flag(None, "The decimal mark of a text file, '.' or ','.", value="CHAR", shown="detected")
+    encoding: str | None = flag(None, "The encoding of a text file, such as cp1251.", value="NAME", shown="detected")
+    skip_rows: int | None = flag(None, "The number of lines to skip above the table.", value="N", shown="detected")
+    header: bool | None = flag(
+        None, "Take the first row as names, though it looks like data. / Take the first row as data."
+    )
+    na: tuple[str, ...] = flag((), "Text to read as a missing value, beside the usual markers.", value="TOKEN")
+    not_na: tuple[str, ...] = flag(
+        (), "A usual marker of missing values, such as NA, to read as a real level.", value="TOKEN"
+    )
+    labels: bool | None = flag(
+        None, "Read a Stata or SPSS file's value labels (the default). / Read the codes in place of their value labels."
+    )
 
     def __post_init__(self) -> None:
         if self.sheet is not None:

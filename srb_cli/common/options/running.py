@@ -11,12 +11,14 @@ from srb_cli.common.options.declaration import flag, require
 class ResourceOptions:
     PANEL = "Resources"
 
-    threads: int | None = flag(None, "How many threads.", value="N", shown="one a core")
-    memory: str | int | None = flag(None, "A budget, such as 2GB.", value="SIZE", shown="60% of what there is")
-    scratch: str | os.PathLike[str] | None = flag(
-        None, "A folder for what does not fit in memory.", value="DIR", shown="TMPDIR"
+    threads: int | None = flag(None, "The number of threads to use.", value="N", shown="one a core")
+    memory: str | int | None = flag(
+        None, "The most memory to use, such as 2GB.", value="SIZE", shown="60% of what there is"
     )
-    scheduler: str | None = flag(None, "Run on this Dask cluster.", value="ADDRESS")
+    scratch: str | os.PathLike[str] | None = flag(
+        None, "The folder for data that does not fit in memory.", value="DIR", shown="TMPDIR"
+    )
+    scheduler: str | None = flag(None, "Run on the Dask cluster whose scheduler has this address.", value="ADDRESS")
 
     def __post_init__(self) -> None:
         require(
@@ -30,10 +32,13 @@ class OutputOptions:
     PANEL = "Output"
 
     format: str | None = flag(
-        None, "table, json, csv, markdown, latex or html.", value="NAME", shown="the output's extension, else table"
+        None,
+        "The result's format: table, json, csv, markdown, latex or html.",
+        value="NAME",
+        shown="the output's extension, else table",
     )
     output: str | None = flag(None, "Write the result to a file.", "-o", "--output", value="FILE")
-    plot: str | None = flag(None, "Draw a picture: PNG, SVG or PDF.", value="FILE")
-    quiet: bool = flag(False, "No progress and no notes.")
-    strict: bool = flag(False, "Exit with 4 if there is a warning.")
-    allow: tuple[str, ...] = flag((), "A warning that is expected: it becomes a note.", value="CODE")
+    plot: str | None = flag(None, "Draw the result in a PNG, SVG or PDF file.", value="FILE")
+    quiet: bool = flag(False, "Show no progress bar and no notes.")
+    strict: bool = flag(False, "Exit with code 4 if there is a warning.")
+    allow: tuple[str, ...] = flag((), "Turn the warning that has this code into a note.", value="CODE")

@@ -10,13 +10,13 @@ CELLS = ("errors", "intervals", "p", "stars")
 class SeveralOptions:
     PANEL = "Models"
 
-    formula: tuple[str, ...] = flag((), "As in R: 'y ~ a + log(b)'. Repeat it for several models.", value="TEXT")
+    formula: tuple[str, ...] = flag((), "A model to fit, written as in R: 'y ~ a + log(b)'.", value="TEXT")
     response: tuple[str, ...] = flag(
-        (), "The response. Repeat it for a model of each.", "-y", "--response", value="COLS"
+        (), "The columns to explain, each by a model of its own.", "-y", "--response", value="COLS"
     )
-    each: tuple[str, ...] = flag((), "A model for each of these predictors, beside those of -x.", value="COLS")
-    adjusted: bool = flag(False, "With --each, also the model that has them all.")
-    by: tuple[str, ...] = flag((), "Fit every model to each group.", value="COLS")
+    each: tuple[str, ...] = flag((), "Fit a model for each of these predictors, beside those of -x.", value="COLS")
+    adjusted: bool = flag(False, "With --each, also fit the model that has all its predictors.")
+    by: tuple[str, ...] = flag((), "Fit every model within each group of these columns.", value="COLS")
     same_rows: bool = flag(False, "Use only the rows that every model can use.")
 
     def __post_init__(self) -> None:
@@ -34,10 +34,10 @@ class SeveralOptions:
 class TableOptions:
     PANEL = "Output"
 
-    names: tuple[str, ...] = flag((), "A heading for each column, in order. Repeatable.", "--name", value="TEXT")
+    names: tuple[str, ...] = flag((), "The heading of each model's column, in order.", "--name", value="TEXT")
     cells: tuple[str, ...] = flag(
         (),
-        "errors, intervals, p or stars; what stands with each estimate, with commas between.",
+        "What to show with each estimate: errors, intervals, p or stars. Put commas between them.",
         value="LIST",
         shown="errors, or intervals for ratios",
     )
