@@ -18,6 +18,7 @@ from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.glm.fit import Fit
 from srb_cli.linalg.sums import GroupSums, Shape, Slots
+from srb_cli.linalg.symmetric import Symmetric
 from srb_cli.results.fit import SurveySummary
 
 RowWeights = Callable[[Block], Array]
@@ -139,6 +140,9 @@ class RowScheme(Scheme):
 
 class PooledScheme(RowScheme):
     """The residual bootstrap: the rows of B, times draws from the pool."""
+
+    # In block columns, if the leverage pass summed it.
+    observed_information: Symmetric | None = None
 
     def __init__(self, fit: Fit, pool: Pool, robust_meat: Array | None) -> None:
         """`robust_meat` is S'S in parameters, under the fit's own information, if it was made."""

@@ -89,6 +89,12 @@ class Bread:
         return FittedBlock(block, predictor, rows, own, leverages, factors, self.single_precision)
 
 
+def observed_information(model: Model, fitted: FittedBlock) -> Symmetric:
+    """The block's part of the observed information, in block columns."""
+    weights = model.observed_weights(fitted.rows, fitted.predictor)
+    return fitted.block.matrix.gram_and_product(weights, weights, signed=bool(weights.min() <= 0))[0]
+
+
 Summarizer = Callable[[FittedBlock], Any]
 
 

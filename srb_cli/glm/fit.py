@@ -15,6 +15,7 @@ from srb_cli.glm.irls import Curvature, Solution
 from srb_cli.glm.model import Model
 from srb_cli.glm.response import ResponseSummary
 from srb_cli.linalg.cholesky import InverseCholesky, SingularError
+from srb_cli.linalg.symmetric import Symmetric
 
 
 @structure
@@ -45,16 +46,19 @@ class Fit:
     edf: float | None = None
     penalty: Array | None = None
 
-    def with_observed_information(self) -> "Fit":
+    def with_observed_information(self, information: Symmetric | None = None) -> "Fit":
         """The same estimates, with the observed information in place of the expected one.
 
         It is this fit itself where the two agree, on a boundary, under a penalty, or where the observed one is not
-        positive definite.
+        positive definite. A caller that has summed it already, in block columns, may pass it to spare a pass.
         """
-        return self._observed or self
+        return (self._observed if information is None else self._find_observed(information)) or self
 
     @cached_property
     def _observed(self) -> "Fit | None":
+        return self._find_observed(None)
+
+    def _find_observed(self, information: Symmetric | None) -> "Fit | None":
         solution = self.solution
         if self.penalty is not None:
             return None
@@ -63,7 +67,11 @@ class Fit:
         try:
             if (data := self.observed_projection() if self.observed_projection else self.data) is None:
                 return None
-            point = evaluate(data, self.model, solution.point.parameters, Information.OBSERVED)
+            if information is None:
+                point = evaluate(data, self.model, solution.point.parameters, Information.OBSERVED)
+            else:
+                own = information.of_columns(data.basis.indexes)
+                point = replace(solution.point, kind=Information.OBSERVED, information=own)
             return replace(self, data=data, solution=replace(solution, point=point, curvature=Curvature.at(point)))
         except (SingularError, ConvergenceError):
             return None

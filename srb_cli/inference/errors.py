@@ -68,7 +68,7 @@ def _pooled(scheme: PooledScheme, sample: Sample | None, *, guarded: bool, liter
     variance = fit.pearson_dispersion if fit.model.family.constant_variance and pool.variance else pool.variance
     covariances = [Covariance(fit.covariance_factor, None, variance)]
     if guarded:
-        observed, meat = fit.with_observed_information(), scheme.robust_meat
+        observed, meat = fit.with_observed_information(scheme.observed_information), scheme.robust_meat
         if observed is not fit or meat is None:
             summarize = leverage_pass(Bread.with_leverages(observed), RobustScores().meat)
             meat = observed.data.basis.square(observed.data.total(summarize)[0])

@@ -22,7 +22,7 @@ from srb_cli.common.notices import Notices
 from srb_cli.common.options import BootstrapOptions
 from srb_cli.common.options.bootstrap import CONVENTIONS
 from srb_cli.common.resources import format_size
-from srb_cli.covariance.bread import Bread, Summarizer, leverage_pass
+from srb_cli.covariance.bread import Bread, Summarizer, leverage_pass, observed_information
 from srb_cli.covariance.pooled import Pooling
 from srb_cli.covariance.robust import RobustScores
 from srb_cli.design.survey import SurveyDesign
@@ -106,7 +106,9 @@ def _measure(
         if fold
         else None
     )
-    summarize = leverage_pass(bread, request.summarize, scores.meat if with_meat else None, folding, *others)
+    # This pass can at least sum that information, unless absorbed effects must be projected out anew for it.
+    observed = None if with_meat or wild or fit.absorbed_rank else partial(observed_information, fit.model)
+    summarize = leverage_pass(bread, request.summarize, scores.meat if with_meat else None, observed, folding, *others)
     sums: Any = None
 
     def residuals() -> Iterator[Array]:
@@ -116,7 +118,7 @@ def _measure(
             yield from part.residuals
 
     whole = data.engine.keep("the residuals", residuals(), data.rows) if request.whole else None
-    pool_sums, meat, folded, *found = sums or data.total(summarize)
+    pool_sums, meat, information, folded, *found = sums or data.total(summarize)
     # The mean of a 0/1 response fixes its variance.
     fixed = request.pooling.weighted and fit.model.binary and not fit.responses.weighted_rows
     variance = 1.0 if fixed else None
@@ -139,6 +141,7 @@ def _measure(
         scheme = RobustScheme(fit, pool, bread, scores, meat)
     else:
         scheme = PooledScheme(fit, pool, meat)
+        scheme.observed_information = information
     if folded is not None and isinstance(scheme, RowScheme):
         scheme.folds[sizes[0], seed] = folded.finish()
     return scheme, found
