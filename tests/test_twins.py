@@ -104,12 +104,14 @@ def outputs(case, new_rows):
 
     found = {
         "fit": model.to_dict(),
-        "predict": predict(new_rows),
+        "predict": predict(new_rows, residuals="deviance"),
         "total": predict(case.frame, total=True, by="kind"),
         "effects": srb_cli.effects(model, case.frame, **case.shared).to_dict(),
         "means": srb_cli.effects(model, case.frame, at="kind", **case.shared).to_dict(),
-        "validate": srb_cli.validate(model, case.frame, **case.shared).to_dict(),
+        "validate": srb_cli.validate(model, case.frame, by="kind,x", against="years", **case.shared).to_dict(),
     }
+    if model.model.link == "log" and not case.absorbed:
+        found["tariff"] = srb_cli.tariff(model, case.frame, base="largest", **case.shared).to_dict()
     return {path: leaf for path, leaf in flatten(found).items() if not re.search("/timing/|/notes/|iterations", path)}
 
 
@@ -126,7 +128,7 @@ def memory_and_scratch_files(case):
     return case, replace(case, shared={"memory": "1MB"})
 
 
-@twin(differing="/model/offsets|exposure|/rate")
+@twin(differing="/offsets|/model/exposure|exposure_link|/rate")
 def exposure_and_offset(case):
     offsets = case.options.get("offset", [])
     case = case.having(allow="exposure_link")
@@ -149,7 +151,7 @@ def counts_and_repeated_rows(case):
 
 
 @twin(
-    differing=r"/model/(absorbed|formula|references)|/bootstrap/|/roots/|Intercept|worker|year|effects_absorbed"
+    differing=r"/model/(absorbed|formula|references)|/bootstrap/|/roots/|Intercept|worker|year|effects_absorbed|^/tariff"
     # Degrees of freedom come from the projected columns alone. With dummies, a term may stand in for an aliased one.
     r"|within_r_squared|/df$|analytic_p_value|effects_aliased"
     # The effects have no replicates.

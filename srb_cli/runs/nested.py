@@ -121,7 +121,9 @@ def _test(earlier: LabelledResult, later: Candidate, span: Array, largest: Resul
     small, large = earlier.model, result.model
     degrees = (large.rank or 0) - (small.rank or 0)
     found = NestedTest(result.label, result.by, earlier.label, degrees, None, None, "Wald")
-    if result.bootstrap.errors not in POOLED_ERRORS or large.firth:
+    # Tweedie's deviances cannot be compared across powers, which each model may have estimated for itself.
+    same_power = small.power == large.power == largest.model.power
+    if result.bootstrap.errors not in POOLED_ERRORS or large.firth or not same_power:
         return _wald(found, small, later, span, notices)
     scale = largest.model
     _check_dispersion(earlier, result, notices)

@@ -56,6 +56,7 @@ def tariff(
     *,
     times: AnyModel | None = None,
     base: str = "reference",
+    define: Names | Mapping[str, str] = (),
     where: Names = (),
     rows: str | None = None,
     level: float | None = None,

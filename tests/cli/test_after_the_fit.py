@@ -21,7 +21,7 @@ def files(srb):
     return "model.srb", "table.csv"
 
 
-@pytest.mark.parametrize("name", ["predict", "effects", "validate"])
+@pytest.mark.parametrize("name", ["predict", "effects", "validate", "tariff"])
 def test_every_flag_is_a_keyword(name):
     flags = {
         each.removeprefix("no_")
@@ -74,3 +74,16 @@ def test_a_table_is_read_as_the_fits_was(srb, files):
             for flags in ([], ["--not-na", "-999"])
         ]
         assert counts == [(TABLE["month"] > 1).sum(), 400]
+
+
+def test_a_table_of_totals_ends_in_the_grand_total_and_csv_does_not(srb, files):
+    arguments = ["predict", *files, "--total", "--by", "region"]
+    last = srb(*arguments, "--format", "table").output.splitlines()[-1].split()
+    assert last[:2] == ["All", "400"] and float(last[2]) == pytest.approx(TABLE["binary"].sum())
+    assert pl.read_csv(srb(*arguments).output.encode())["region"].to_list() == ["east", "north", "west"]
+
+
+def test_no_output_replaces_a_second_model(srb, files, tmp_path):
+    (tmp_path / "old.srb").write_bytes(model := (tmp_path / "model.srb").read_bytes())
+    assert srb("validate", *files, "--against", "old.srb", "-o", "old.srb").code == 2
+    assert (tmp_path / "old.srb").read_bytes() == model

@@ -52,6 +52,13 @@ def test_a_power_at_the_end_of_its_range_is_warned_of():
     assert result.model.power == 1.99 and "power_at_limit" in warning_codes(result)
 
 
+def test_nested_models_with_powers_of_their_own_get_walds_test():
+    found = srb_cli.models(TABLE, formula=["loss ~ region", "loss ~ region + a"], family="tweedie", resamples=200)
+    (test,), slope = found.nested, found[1].coefficients[-1]
+    assert found[0].model.power != found[1].model.power and test.test == "Wald"
+    assert test.statistic == pytest.approx((slope.estimate / slope.std_error) ** 2, 0.001)
+
+
 def test_a_fit_that_does_not_add_up_says_by_how_much():
     options = {"family": "tweedie", "power": 1.5, "resamples": 200}
     result = srb_cli.fit(TABLE, formula="loss ~ a", exposure="years", **options)

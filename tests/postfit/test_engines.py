@@ -1,4 +1,4 @@
-"""Predictions, totals, effects and metrics do not depend on how the table is cut, nor on where the work is done."""
+"""The results after the fit do not depend on how the table is cut, nor on where the work is done."""
 
 import numpy as np
 import polars as pl
@@ -18,6 +18,10 @@ def answers(result, data, **options):
         srb_cli.predict(result, data, total=True, by="region", interval="response", **options),
         srb_cli.effects(result, data, by="region", **options).to_frame(),
         srb_cli.validate(result, data, **options).to_frame(),
+        srb_cli.validate(result, data, by="region,a", against="years", **options).to_frame(),
+        srb_cli.predict(result, data, residuals="quantile", **options),
+        srb_cli.predict(result, data, times=result, total=True, **options),
+        srb_cli.tariff(result, data, times=result, **options).to_frame(),
     ]
     return np.concatenate([frame.select(pl.selectors.numeric()).to_numpy().ravel() for frame in frames])
 
@@ -42,6 +46,11 @@ def test_a_cluster(case):
     result, paths, expected = case
     with cluster(1) as (address, _):
         np.testing.assert_allclose(answers(result, paths, scheduler=address), expected, 1e-6)
+        options = {"formula": "I(count * positive) ~ kind", "family": "tweedie", "base": "largest", "holdout": 0.3}
+        far, near = (srb_cli.fit(paths, resamples=200, scheduler=each, **options) for each in (address, None))
+        held = srb_cli.validate(near, paths, rows="held", scheduler=address)
+        assert (far.model.power, far.model.references) == (near.model.power, near.model.references)
+        np.testing.assert_allclose(held.to_frame()[:, 1:], far.validation.to_frame()[:, 1:], 1e-6)
 
 
 def test_too_many_groups_are_refused():

@@ -1,5 +1,6 @@
 """Tariffs, against statsmodels' coefficients and against the predictions that they must multiply out to."""
 
+import shlex
 import zipfile
 
 import numpy as np
@@ -7,12 +8,13 @@ import polars as pl
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 from python_calamine import CalamineWorkbook
 
 import srb_cli
-from tests.support import mixed_table, warning_codes
+from tests.support import ROOT, mixed_table, warning_codes
 
 TABLE = mixed_table(1500).with_columns(age=(pl.col("b") * 4).floor())
 COUNTS = {"family": "poisson", "exposure": "years", "resamples": 200}
@@ -28,6 +30,7 @@ FORMULAS = [
     "0 + region + kind:region",
     "ns(age, df = 3) * kind + log(age + 1)",
     "region * kind * I(a > 3)",
+    "s(age) + (1 | region)",
     "1",
 ]
 
@@ -40,7 +43,8 @@ def multiplied_out(found, table):
     return rates
 
 
-@settings(max_examples=10)
+@settings(max_examples=8)
+@example("s(age) + (1 | region)", None, "reference")
 @given(st.sampled_from(FORMULAS), st.sampled_from([None, *FORMULAS[:4]]), st.sampled_from(["reference", "largest"]))
 def test_the_tables_multiply_out_to_the_predictions(formula, second, base):
     frequency = srb_cli.fit(TABLE, formula=f"count ~ {formula}", **COUNTS)
@@ -125,3 +129,32 @@ def test_text_stays_text_in_the_workbook_and_in_csv(srb):
 def test_models_that_have_no_tariff(options, message):
     with pytest.raises(srb_cli.InputError, match=message):
         srb_cli.tariff(srb_cli.fit(TABLE, **options), TABLE)
+
+
+def test_bands_are_drawn_as_steps_in_their_own_order_whatever_the_reference(tmp_path):
+    formula = "count ~ relevel(cut(b, c(0, 3, 3.05, 10)), 3)"
+    srb_cli.fit(TABLE, formula=formula, **COUNTS).save(tmp_path / "model.srb")
+    rates = [row.relativity for row in srb_cli.tariff(tmp_path / "model.srb", TABLE).relativities]
+    srb_cli.effects(tmp_path / "model.srb", TABLE, at="b")._draw(figure := Figure())
+    corners, heights = figure.axes[0].lines[0].get_data()
+    assert rates[2] == 1 and corners.tolist() == [0, 3, 3, 3.05, 3.05, 10]
+    np.testing.assert_allclose(heights / heights[-1], np.repeat(rates, 2))
+
+
+def test_the_manuals_script_goes_from_policies_to_a_tariff(srb, tmp_path):
+    table = mixed_table(3000).select(
+        veh_value=pl.col("b") / 2, exposure="years", numclaims="count",
+        claimcst0=900 * pl.col("count") * pl.col("positive"),
+        veh_body=pl.col("trials").cast(str), veh_age="weight", gender="kind", area="region", agecat="month",
+    )  # fmt: skip
+    table.write_parquet("policies.parquet")
+    script = (ROOT / "docs/tariff.sh").read_text(encoding="utf-8").replace("\\\n", "")
+    lines = [shlex.split(line, comments=True) for line in script.splitlines()]
+    values = {"$policies": "policies.parquet", "$bands": next(each[0][6:] for each in lines if "bands=" in str(each))}
+    commands = [[values.get(word, word) for word in line[1:]] for line in lines if line[:1] == ["srb"]]
+    outcomes = [srb(*command) for command in commands]
+    assert [each.code for each in outcomes] == [0] * 8 and len(list(tmp_path.glob("*.png"))) == 4
+    total = float(outcomes[-1].output.splitlines()[-1].split()[2].replace(",", ""))
+    assert total == pytest.approx(table["claimcst0"].sum(), 0.05)
+    sheets = CalamineWorkbook.from_path("tariff.xlsx").sheet_names
+    assert sheets == ["Base", "agecat", "area", "veh_age", "value", "gender"]

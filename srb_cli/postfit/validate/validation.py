@@ -96,7 +96,7 @@ def validate_scored(scored: Scored, asked: Questions, level: float, notices: Not
         samplings = [each.sampling() for each in total(partial(passes.influences, sides, totals))]
         metrics = [side.with_intervals(own, level) for side, own in zip(sides, samplings, strict=False)]
 
-        claim_size = squares / sums[0].expected if rankable and 0 in scored.model.family.edges else 0
+        claim_size = squares / sums[0].actual if rankable and 0 in scored.model.family.edges else 0
         columns = zip(scored.by, labels.values(), totals, samplings[2 * len(sides) - 1 :], strict=False)
         groups = [
             group
