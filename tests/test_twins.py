@@ -44,6 +44,7 @@ class Case:
     shared: dict = field(default_factory=dict)
     # If given, the model is the first group's of `models`, and these rows are the second group.
     other_group: pl.DataFrame | None = None
+    first_stage: str = ""
 
     def having(self, *, without=(), **options):
         return replace(self, options={key: self.options[key] for key in self.options if key not in without} | options)
@@ -90,7 +91,7 @@ def flatten(value, path=""):
 
 def outputs(case, new_rows):
     """The figures of every command. Averages are over the case's own rows, and predictions are of the new rows."""
-    formula = f"y ~ {case.terms}" + (f" | {' + '.join(case.absorbed)}" if case.absorbed else "")
+    formula = f"y ~ {case.terms}" + (f" | {' + '.join(case.absorbed)}" if case.absorbed else "") + case.first_stage
     if case.other_group is None:
         model = srb_cli.fit(case.frame, formula=formula, **case.options, **case.shared)
     else:
@@ -173,6 +174,25 @@ def stored_and_defined_columns(case):
 @twin(differing="/fit/(label|by/|each|data/rows_read|data/rows_dropped/where)")
 def alone_and_one_of_several(case):
     return case, replace(case, other_group=case.frame.tail(200))
+
+
+@twin(differing=r"/model/(formula|references)|/effects/effects/kind")
+def a_factor_and_its_indicators(case):
+    case = replace(case, terms="x + kind")
+    return case.having(reference={"kind": "a"}), replace(case, terms="x + i(kind, ref = 'a')")
+
+
+@twin()
+def sampling_weights_on_two_scales(case):
+    case = case.having(without=["weights", "robust"], sampling_weights="w", strata="year")
+    return tuple(replace(case, frame=case.frame.with_columns(w=pl.col("years") * scale)) for scale in (1, 5000))
+
+
+@twin(differing=r"first_stage|endogenous|/model/(formula|aic|bic|log_likelihood)|/roots/", same_draws=False)
+def least_squares_and_its_own_instrument(case):
+    case = replace(case, terms="kind + x", frame=case.frame.with_columns(copy="x"))
+    case = case.having(without=["link", "power"], family="linear")
+    return case, replace(case, terms="kind", first_stage=" | x ~ copy")
 
 
 def agree(path, first, second, same_draws):
