@@ -139,7 +139,8 @@ def trial(name, seed):
         for each, true in judged
     ]
     wald, low, high = np.mean(outcomes, axis=0)
-    return wald, 1 - low - high, low, high, bool(result.warnings)
+    widening = np.mean([(each.guard_ratio or 1) - 1 for each, _ in judged])
+    return wald, 1 - low - high, low, high, bool(result.warnings), widening
 
 
 def main():
@@ -147,7 +148,7 @@ def main():
     parser.add_argument("--datasets", type=int, default=1000)
     parser.add_argument("words", nargs="*", help="Only the designs whose names hold one of these.")
     arguments = parser.parse_args()
-    print_header("Design", "Wald", "srb", "Too low", "Too high", "Warned")
+    print_header("Design", "Wald", "srb", "Too low", "Too high", "Warned", "Wider than pooled")
     with ProcessPoolExecutor(available_threads(), get_context("spawn")) as executor:
         for name in DESIGNS:
             if not arguments.words or any(word in name for word in arguments.words):

@@ -102,7 +102,13 @@ def test_robust_errors_use_the_observed_information_and_allow_for_heavy_tails(ro
     influences = observed_sandwich(matrix, frame["y"].to_numpy(), column(result))
     errors = np.linalg.norm(influences, axis=0)
     np.testing.assert_allclose(column(result, "std_error"), errors, 1e-4)
-    np.testing.assert_allclose(column(result, "df"), 2 * errors**4 / (influences**4).sum(axis=0), 0.02)
+    df = 2 * errors**4 / (influences**4).sum(axis=0)
+    if rows == 300:
+        scaled = matrix * np.sqrt(frame["y"].to_numpy() / np.exp(matrix @ column(result)))[:, None]
+        rest = np.eye(rows) - scaled @ (inverse := np.linalg.pinv(scaled))
+        spectra = [np.linalg.eigvalsh(rest * (each**2 / rest.diagonal()) @ rest) for each in inverse]
+        df = np.minimum(df, [each.sum() ** 2 / (each @ each) for each in spectra])
+    np.testing.assert_allclose(column(result, "df"), df, 1e-6 if rows == 300 else 0.02)
     pooled = column(srb_cli.fit(frame, **options, errors="pooled"), "std_error")
     np.testing.assert_allclose(column(guarded, "std_error"), np.maximum(pooled, errors), 1e-4)
 
