@@ -58,6 +58,9 @@ def draw_models(figure: Figure, grid: Grid) -> None:
     """A few models share one axis, term by term. Many models, or terms of very different sizes, get a panel a term."""
     columns, quantities = grid.columns, {name for each in grid.columns for name in each.quantities}
     names = [name for name in grid.shown if (grid.picked or name != INTERCEPT) and name not in quantities] or grid.shown
+    if not set(names) & set(grid.terms):
+        add_heading(figure, f"{grid_title(grid)}: there is no coefficient to draw")
+        return
     ratios = {column.ratio for column in columns}
     # Where ratios stand beside coefficients, all are drawn as coefficients.
     ratio = None if None in ratios else str(next(iter(ratios))) if len(ratios) == 1 else "Ratio"

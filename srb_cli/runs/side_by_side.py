@@ -73,9 +73,9 @@ class Models(Presentable):
             for fit in self._grid.fits
             for each in fit.coefficients
         ]
-        return pl.DataFrame(list(map(flattened, rows)), infer_schema_length=None).cast(
-            dict.fromkeys(FIGURES, pl.Float64)
-        )
+        figures: dict[Any, Any] = dict.fromkeys(FIGURES, pl.Float64)
+        flat = list(map(flattened, rows))
+        return pl.DataFrame(flat, infer_schema_length=None).cast(figures) if flat else pl.DataFrame(schema=figures)
 
     def _write(self, page: Page) -> None:
         write_models(page, self._grid, self.nested)

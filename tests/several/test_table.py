@@ -140,6 +140,13 @@ def test_instruments_beside_least_squares():
     assert len(set(cells(found, "Model")[0])) == 2
 
 
+@pytest.mark.parametrize("by", ["kind", "trials"])
+def test_models_of_absorbed_effects_alone(by):
+    found = srb_cli.models(TABLE, formula="real ~ 1 | month", by=by, **FEW)
+    assert f"{found[0].model.r_squared:.3f}" in str(found) and "no coefficient" in found.plot().get_suptitle()
+    assert found.to_frame().is_empty()
+
+
 def test_names_stay_text_and_figures_get_true_signs():
     table = TABLE.rename({"b": "<b>_$%&"}).with_columns(real=-TABLE["real"])
     found = srb_cli.models(table, response="real", predictors="a,<b>_$%&", by="kind", cells="stars,intervals", **FEW)
