@@ -86,7 +86,7 @@ def check_scheme(
         )
     if isinstance(scheme, PooledScheme):
         check_pooling(scheme, errors, notices)
-    if isinstance(scheme, ClusterScheme) and scheme.clustering.repair is not None and not corrected:
+    if isinstance(scheme, ClusterScheme) and scheme.clustering.repair is not None and (plain or errors in CONVENTIONS):
         notices.warn(
             "covariance_repaired",
             "The covariance from several clustering dimensions was not positive, as happens with few clusters, so its "

@@ -55,6 +55,7 @@ class Contrasts:
         for name, number in zip(layout.names, layout.terms, strict=True):
             if (term := layout.predictors.terms[number]).name != name:
                 self._terms.setdefault(term.name, []).append(name)
+        self._penalized = {term.name for term in layout.predictors.terms if term.is_penalized}
         # An interaction's variables may come in any order.
         self._reordered = {
             Term(order).name: term.name
@@ -119,6 +120,10 @@ class Contrasts:
             sides += [[Token("number", "0")]] * (len(sides) == 1)
             whole = names.matches(sides[0][0].text, self._terms) if len(sides[0]) == 1 else []
             if whole and [join(side) for side in sides[1:]] == ["0"] and sides[0][0].text not in self._names:
+                if whole[0] in self._penalized:
+                    raise InputError(
+                        f"--test cannot take {quoted(whole[0])}, whose test is on its own line. Leave it out."
+                    )
                 levels += self._terms[whole[0]]
                 continue
             for left, right in pairwise(sides):
@@ -207,7 +212,8 @@ def _indexes(wanted: Sequence[str], sampled: Sampled, flag: str) -> list[int]:
     if absent := [name for name in wanted if name not in indexes]:
         raise InputError(
             f"{flag} needs an estimate for {listed(absent)}, and there is none: aliased, separated and pruned terms "
-            "have none. If a reference level is separated, pick another with --reference."
+            "have none, and an eliminated level has no replicates. If a reference level is separated, pick another "
+            "with --reference."
         )
     return [indexes[name] for name in wanted]
 

@@ -18,8 +18,8 @@ from srb_cli.penalties.step import Penalty
 
 # The criterion is twice a log-likelihood, so a slope this small means nothing. A change this small may be rounding.
 FLAT, NOISE = 1e-4, 1e-6
-# In log lambda: the longest step, and how far a strength may lie from the one at which the penalty matches the rows.
-LONGEST_STEP, FARTHEST = 4.0, 25.0
+# In log lambda: the longest step, and how far a strength may lie below and above those that match the rows' weight.
+LONGEST_STEP, WEAKEST, STRONGEST = 4.0, 25.0, 15.0
 MOST_STEPS, MOST_HALVINGS = 100, 12
 # Revising the strengths between passes can cycle, so after so many passes they stay as they are.
 MOST_REVISIONS = 40
@@ -87,6 +87,14 @@ class WorkingModel:
             if (found := self._descend(logarithms, step, low, high, current)) is None:
                 break
             logarithms, current = found
+        # Toward an infinite strength the criterion flattens out, and the steps would end at no place in particular.
+        endless = (
+            (np.abs(current.gradient) <= FLAT)
+            & (np.abs(current.hessian.diagonal()) < 10 * FLAT)
+            & (current.gradient < 0)
+        )
+        if (logarithms < high)[endless].any():
+            current = self.criterion(logarithms := np.where(endless, high, logarithms))
         return logarithms, current
 
     def _descend(
@@ -131,21 +139,26 @@ class EstimatedPenalty(Penalty):
     def optimum(self, point: Point, model: Model, iteration: int) -> Array:
         self._working = WorkingModel(point, self.diagonals, self._df if model.family.estimates_dispersion else None)
         if self._bounds is None:
-            assert point.information is not None
-            weights = point.information.diagonal()
-            used = [(each > 0) & (weights > 0) for each in self.diagonals]
-            ratios = [weights[own] / each[own] for each, own in zip(self.diagonals, used, strict=True)]
-            self.logarithms = np.log([np.median(each) if len(each) else 1.0 for each in ratios])
-            self._bounds = self.logarithms - FARTHEST, self.logarithms + FARTHEST
+            # Every column has values of about 1, so the rows' total weight says at what strength a penalty matters.
+            assert point.detail is not None
+            used, weight = [each[each > 0] for each in self.diagonals], math.log(point.detail.weight)
+            self.logarithms = self._first = weight - np.log([np.median(each) * len(each) for each in used])
+            largest, least = np.log([[each.sum(), each.min()] for each in used]).T
+            self._bounds = weight - largest - WEAKEST, weight - least + STRONGEST
         bounds = self._bounds if iteration < MOST_REVISIONS else (self.logarithms, self.logarithms)
-        self.logarithms, found = self._working.minimize(self.logarithms, *bounds)
+        self.logarithms, found = self._working.minimize(self._restart(), *bounds)
         self.quadratic = np.exp(self.logarithms) @ self.diagonals
         return found.parameters
+
+    def _restart(self) -> Array:
+        """The latest log strengths. One at its upper bound has no slope to come back by, and so starts afresh."""
+        assert self._bounds is not None
+        return np.where(self.logarithms < self._bounds[1], self.logarithms, self._first)
 
     def likelihood_ratio(self, strengths: slice) -> float:
         """The restricted likelihood-ratio statistic for these strengths being finite. The others are refitted."""
         assert self._bounds is not None
         low, high = self._bounds[0].copy(), self._bounds[1]
         low[strengths] = high[strengths]
-        without = self._working.minimize(self.logarithms, low, high)[1].value
+        without = self._working.minimize(self._restart(), low, high)[1].value
         return max(without - self._working.criterion(self.logarithms).value, 0.0)
