@@ -168,9 +168,9 @@ def write_fit(page: Page, result: FitDocument) -> None:
     parts += [f"{name} {value:.5g}" for name, value in extras.items() if value is not None]
     degrees = [] if model.residual_df is None else [f"{model.residual_df:,.0f} residual df"]
     degrees = [f"{model.edf:,.1f} effective df"] * penalized + degrees if model.edf else degrees
-    page.say("; ".join([", ".join(parts), *degrees]), label="Fit")
-    if explained := [f"{name} {value:.4f}" for name, value in fractions_explained(model).items() if value is not None]:
-        page.say("; ".join(explained), label=" ")
+    explained = [f"{name} {value:.4f}" for name, value in fractions_explained(model).items() if value is not None]
+    page.say(", ".join(parts), label="Fit")
+    page.say("; ".join(explained + degrees), label=" ")
     _method(page, result)
     if result.validation:
         from srb_cli.report.finding_pages import write_validation
