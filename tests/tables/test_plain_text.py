@@ -130,6 +130,7 @@ def test_a_column_of_many_labels_is_left_to_polars(tmp_path, monkeypatch):
 @pytest.mark.parametrize("row", ['{0}.5,{1},"a ""{1}"""\n', "{0},5;{1};a{1}\r\n"])
 def test_a_tidy_file_needs_no_polars(tmp_path, row):
     header = "y,x,word\n".replace(",", ";" if ";" in row else ",")
-    (tmp_path / "tidy.csv").write_text(header + "".join(row.format(each, each % 7) for each in range(50)) + "\n")
+    text = header + "".join(row.format(each, each % 7) for each in range(50)) + "\n"
+    (tmp_path / "tidy.csv").write_bytes(text.encode())
     code = "import sys, srb_cli; srb_cli.fit('tidy.csv', response='y'); print('polars' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True).stdout == b"False\n"
+    assert subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True).stdout.strip() == b"False"

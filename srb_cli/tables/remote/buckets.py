@@ -17,6 +17,8 @@ from srb_cli.tables.stamps import changed
 
 CHUNK_BYTES = 2**23
 DENIED = re.compile(r"ACCESS_DENIED|PERMISSION_DENIED|UNAUTHENTICATED|INVALID_ACCESS_KEY|SIGNATURE|status 40[013]")
+# The second wording is that of the client on Windows.
+OVERFLOWED = re.compile(r"Failed to (flush|write received) response")
 ABSENT = re.compile(r"NO_SUCH_(BUCKET|KEY)|NOT_FOUND|status 404")
 
 
@@ -91,7 +93,7 @@ class BucketFile(RemoteFile):
                 # A refusal is written to the buffer that was meant for the bytes, and is lost if that is too short.
                 self.in_place = self.size > 4 and file.read_at(min(self.size, 4096), 0).startswith(b"PAR1")
             except OSError as error:
-                raise PermissionError() if "Failed to flush response" in str(error) else error from None
+                raise PermissionError() if OVERFLOWED.search(str(error)) else error from None
 
     def read(self, start: int, length: int) -> bytes:
         with connected(self.label) as (system, path):
