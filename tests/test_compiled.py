@@ -108,20 +108,18 @@ def test_a_predictor_beyond_the_clipping_is_left_to_numpy(stray):
 
 
 @given(st.integers(1, 600), st.integers(1, sweeps.MOST_DENSE_COLUMNS - 1), st.booleans())
-def test_the_influences(rows, numbers, intercept):
+def test_the_forms_in_single_precision(rows, numbers, intercept):
     random = np.random.default_rng(rows)
     matrix = Matrix(intercept, random.normal(size=(numbers, rows)), [])
-    whole, weights = matrix.to_array(), random.random(rows)
-    mixing = random.normal(size=(len(whole) + 1, len(whole)))
-    forms, sums = sweeps.influences(matrix, mixing, weights)
-    np.testing.assert_allclose(forms, np.einsum("ij,ij->j", mixing[:-1] @ whole, whole), 0, 1e-5 * len(whole))
-    np.testing.assert_allclose(sums, (mixing @ whole) ** 2 @ weights, 1e-5, 1e-4)
+    whole, middle = matrix.to_array(), random.normal(size=(matrix.width, matrix.width))
+    forms = sweeps.single_precision_forms(matrix, middle)
+    np.testing.assert_allclose(forms, np.einsum("ij,ij->j", middle @ whole, whole), 0, 1e-5 * len(whole))
 
 
 def test_what_has_no_place_is_refused():
     wide = Matrix(True, np.ones((sweeps.MOST_DENSE_COLUMNS, 3)), [])
     with pytest.raises(ValueError, match="too many columns"):
-        sweeps.influences(wide, np.ones((wide.width + 1, wide.width)), np.ones(3))
+        sweeps.single_precision_forms(wide, np.ones((wide.width, wide.width)))
     with pytest.raises(ValueError, match="no such slot"):
         sweeps.fold(wide, np.ones(3), 2, 2)
 

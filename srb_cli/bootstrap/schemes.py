@@ -11,7 +11,7 @@ from srb_cli.bootstrap.draws import Draws, PoolDraws, Seed, SignDraws, TableDraw
 from srb_cli.bootstrap.pool import Pool, summed_table
 from srb_cli.bootstrap.products import Products, multiply, tile_slots
 from srb_cli.common.arrays import Array
-from srb_cli.covariance.bread import Bread, FittedBlock
+from srb_cli.covariance.bread import Bread, FittedBlock, fit_sandwich
 from srb_cli.covariance.clustered import ROWS_PER_GROUP
 from srb_cli.covariance.robust import RobustScores
 from srb_cli.design.blocks import Block
@@ -145,9 +145,10 @@ class PooledScheme(RowScheme):
     observed_information: Symmetric | None = None
 
     def __init__(self, fit: Fit, pool: Pool, robust_meat: Array | None) -> None:
-        """`robust_meat` is S'S in parameters, under the fit's own information, if it was made."""
+        """`robust_meat` is S'S in parameters, if it was made. It gives `robust`, under the fit's own information."""
         super().__init__(fit, pool, Bread.of(fit).root_weights)
-        self.scale, self.robust_meat = math.sqrt(pool.variance), robust_meat
+        self.scale = math.sqrt(pool.variance)
+        self.robust = None if robust_meat is None else fit_sandwich(fit, robust_meat)
 
     def single_draws(self, seed: Seed, resamples: int) -> Draws:
         assert self.pool.residuals is not None

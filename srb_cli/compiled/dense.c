@@ -47,24 +47,22 @@ typedef float Singles __attribute__((vector_size(8 * LANES), aligned(4), may_ali
 enum { SINGLES = 2 * LANES, MOST_COLUMNS = 48 };
 #define SINGLES_AT(place) (*(Singles *)(place))
 
-/* In float32: each row's form with the square that `mixing` starts with, and the weighted squares of its products with
- * each of that matrix's rows, which are one more. */
-SWEEP sweep_influences(Design *x, const float *mixing, const double *weights, double *forms, double *variances) {
+/* In float32: each row's quadratic form x' M x. */
+SWEEP sweep_forms(Design *x, const float *middle, double *forms) {
     enum { DOWN = 4 };
     const Size width = x->intercept + x->columns;
-    float columns[MOST_COLUMNS + DOWN][TILE] __attribute__((aligned(64))) = {0}, by[TILE], own[TILE];
+    float columns[MOST_COLUMNS + DOWN][TILE] __attribute__((aligned(64))) = {0}, own[TILE];
     EACH_TILE {
         for (Size place = 0; place < width; place++) {
             const double *column = dense_column(x, first, place);
             EACH_ROW columns[place][row] = column[row];
         }
-        for (Size row = 0; row < TILE; row++) own[row] = by[row] = 0;
-        EACH_ROW by[row] = weights[first + row];
-        for (Size top = 0; top <= width; top += DOWN) {
+        for (Size row = 0; row < TILE; row++) own[row] = 0;
+        for (Size top = 0; top < width; top += DOWN) {
             const float *lines[DOWN];
-            Singles squares[DOWN] = {0};
+            /* Any line will do beyond the last, since the columns there are zero. */
             for (int down = 0; down < DOWN; down++)
-                lines[down] = mixing + (top + down > width ? 0 : top + down) * width;
+                lines[down] = middle + (top + down < width ? top + down : 0) * width;
             for (Size row = 0; row < rows; row += 2 * SINGLES) {
                 Singles sums[DOWN][2] = {0};
                 for (int down = 0; down < DOWN; down++) for (int half = 0; half < 2; half++)
@@ -75,11 +73,8 @@ SWEEP sweep_influences(Design *x, const float *mixing, const double *weights, do
                 for (int half = 0; half < 2; half++) for (int down = 0; down < DOWN; down++) {
                     const Size at = row + half * SINGLES;
                     SINGLES_AT(own + at) += sums[down][half] * SINGLES_AT(columns[top + down] + at);
-                    squares[down] += sums[down][half] * sums[down][half] * SINGLES_AT(by + at);
                 }
             }
-            for (int down = 0; down < DOWN && top + down <= width; down++)
-                for (int lane = 0; lane < SINGLES; lane++) variances[top + down] += squares[down][lane];
         }
         EACH_ROW forms[first + row] = own[row];
     }
@@ -120,12 +115,11 @@ PyObject *add_gram(PyObject *module, PyObject *arguments) {
     RUN(sweep_gram(&x, by, extra, to));
 }
 
-PyObject *influences(PyObject *module, PyObject *arguments) {
-    PyObject *mixing, *weights, *forms, *variances;
-    OPEN("OOOO", &mixing, &weights, &forms, &variances);
+PyObject *single_precision_forms(PyObject *module, PyObject *arguments) {
+    PyObject *middle, *forms;
+    OPEN("OO", &middle, &forms);
     require(dense <= MOST_COLUMNS, "there are too many columns");
-    float *lines = items(&loans, mixing, "f", sizeof(float), (dense + 1) * dense, READ);
-    double *by = doubles(&loans, weights, x.rows, READ), *to = doubles(&loans, forms, x.rows, WRITE);
-    double *also = doubles(&loans, variances, dense + 1, WRITE);
-    RUN(sweep_influences(&x, lines, by, to, also));
+    float *lines = items(&loans, middle, "f", sizeof(float), dense * dense, READ);
+    double *to = doubles(&loans, forms, x.rows, WRITE);
+    RUN(sweep_forms(&x, lines, to));
 }

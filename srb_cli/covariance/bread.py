@@ -9,6 +9,7 @@ import numpy as np
 
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
+from srb_cli.covariance.sandwich import Covariance
 from srb_cli.covariance.single_precision import SinglePrecision
 from srb_cli.design.blocks import Block
 from srb_cli.glm.evaluation import Information
@@ -93,6 +94,11 @@ def observed_information(model: Model, fitted: FittedBlock) -> Symmetric:
     """The block's part of the observed information, in block columns."""
     weights = model.observed_weights(fitted.rows, fitted.predictor)
     return fitted.block.matrix.gram_and_product(weights, weights, signed=bool(weights.min() <= 0))[0]
+
+
+def fit_sandwich(fit: Fit, meat: Array) -> Covariance:
+    """F^-1 meat F^-1 over the user parameters, for the fit's information F and a meat in parameters."""
+    return Covariance(fit.covariance_factor, fit.inverse_factor.around(meat))
 
 
 Summarizer = Callable[[FittedBlock], Any]

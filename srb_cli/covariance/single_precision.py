@@ -50,7 +50,7 @@ class SinglePrecision:
     def leverages(self, matrix: Matrix, weights: Array) -> Array | None:
         """The rows' leverages, or None if one is too large for float32."""
         if sweeps.serves_dense(matrix):
-            forms = sweeps.influences(matrix, np.vstack([self.inverse, self.inverse[0]]), weights)[0]
+            forms = sweeps.single_precision_forms(matrix, self.inverse)
         else:
             forms, width = np.zeros(matrix.rows, np.float32), len(self.root)
             # In bands, the product skips most of the zeros below the diagonal.

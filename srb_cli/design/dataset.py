@@ -28,7 +28,7 @@ from srb_cli.tables.columns import Kind
 from srb_cli.tables.table import Table, TablePiece
 from srb_cli.tables.words import USUAL_MARKERS
 
-LARGE_SHARE = 0.1
+LARGE_FRACTION = 0.1
 MOST_THREADS_ON_A_PIECE = 4
 # Squares and their products must stay within a float.
 MAGNITUDES = (1e-120, 1e120)
@@ -208,7 +208,7 @@ def _report_missing(dropped: int, used: int, by_column: Mapping[str, int], notic
     columns = ", ".join(f"{by_column[name]:,} in {quoted(name)}" for name in worst[:8]) + (", ..." * (len(worst) > 8))
     fraction = dropped / (dropped + used)
     message = f"Dropped {counted(dropped, 'row')} ({fraction:.1%}) with a missing value: {columns}."
-    if fraction >= LARGE_SHARE:
+    if fraction >= LARGE_FRACTION:
         notices.warn("many_missing", f"{message} The rest may not be like them; --exclude leaves a column out.")
     else:
         notices.note("missing", message)

@@ -30,7 +30,7 @@ def check_balance(fit: Fit, notices: Notices) -> None:
     gap = fitted / actual - 1 if actual > 0 else 0
     said = f"The fitted values add up to {abs(gap):.0%} {'more' if gap > 0 else 'less'} than the responses"
     exposed = link.name == "log" and fit.responses.offset_range[0] != fit.responses.offset_range[1]
-    if family.name == "tweedie" and exposed and abs(gap) > GAP_WITH_EXPOSURE:
+    if family.option == "power" and exposed and abs(gap) > GAP_WITH_EXPOSURE:
         notices.warn(
             "tweedie_exposure",
             f"{said}, as R's do: with an exposure as an offset, a Tweedie model gives short policies too much weight. "

@@ -31,10 +31,10 @@ def residuals_vanish(fit: Fit, pool: Pool, fraction: float) -> bool:
 def check_pooling(scheme: PooledScheme, errors: str, notices: Notices) -> None:
     """Warns where a robust standard error differs from the pooled one by a quarter, and by more than chance."""
     fit, pool = scheme.fit, scheme.pool
-    if scheme.robust_meat is None or not len(fit.finite) or residuals_vanish(fit, pool, 1e-12):
+    if scheme.robust is None or not len(fit.finite) or residuals_vanish(fit, pool, 1e-12):
         return
-    basis, robust = fit.data.basis, _robust_variances(fit, scheme.robust_meat)
-    pooled = np.einsum("ij,ij->i", fit.covariance_factor, fit.covariance_factor)
+    basis, robust = fit.data.basis, scheme.robust.variances(None)
+    pooled = scheme.robust.bread.variances(None)
     ratios = (robust / (pool.variance * pooled)).clip(1e-12)
     suspects = fit.finite[np.abs(np.sqrt(ratios[fit.finite]) - 1) > LARGEST_DIFFERENCE]
     threshold = -NormalDist().inv_cdf(FALSE_ALARM_RATE / 2 / len(fit.finite))
@@ -60,19 +60,6 @@ def check_pooling(scheme: PooledScheme, errors: str, notices: Notices) -> None:
             f"The residuals do not share one variance: the robust standard error of {quoted(basis.names[worst])} is "
             f"{np.sqrt(ratios[worst]):.2f} times the pooled one. {cure}",
         )
-
-
-def _robust_variances(fit: Fit, meat: Array) -> Array:
-    """The diagonal of F^-1 meat F^-1, in the user's units."""
-    basis = fit.data.basis
-    if basis.r_factor is not None:
-        halves = fit.inverse_factor.solve(meat), fit.inverse_factor.inverse()
-        return np.einsum("ij,ij->i", *map(basis.to_user, halves))
-    variances = fit.inverse_factor.sandwich_diagonal(meat)
-    # Centring changes the intercept alone.
-    first = fit.inverse_factor.transposed_times(fit.covariance_factor[0])
-    variances[0] = first @ meat @ first
-    return variances
 
 
 def _likeliest(fit: Fit, suspects: Array, ratios: Array, kurtosis: float, threshold: float) -> Array:

@@ -174,7 +174,7 @@ class Binomial(Family):
     name = "binomial"
     links = ("logit", "probit", "cloglog", "log", "identity")
     canonical = "logit"
-    means = (0.0, 1.0)
+    means = edges = (0.0, 1.0)
     estimates_dispersion = False
     log_link_ratio = "Risk ratio"
     has_trials = allows_firth = True
@@ -183,10 +183,6 @@ class Binomial(Family):
     binary: bool = False
     # Whether any row has more than one trial. If none has, R takes the weights for trials.
     grouped: bool = False
-
-    @property
-    def edges(self) -> tuple[float, ...]:
-        return (0.0, 1.0)
 
     def for_responses(self, *, binary: bool, grouped: bool) -> Family:
         return replace(self, binary=binary, grouped=grouped)
@@ -349,6 +345,7 @@ class NegativeBinomial(Family):
     links = ("log", "identity", "sqrt")
     estimates_dispersion = False
     log_link_ratio = "Rate ratio"
+    edges = (0.0,)
     option = "theta"
     counts = True
     theta: float = 1.0
@@ -358,10 +355,6 @@ class NegativeBinomial(Family):
             return self
         check_positive("--theta", value)
         return NegativeBinomial(value)
-
-    @property
-    def edges(self) -> tuple[float, ...]:
-        return (0.0,)
 
     def variance(self, mean: Mean) -> Array:
         return mean.value * (1 + mean.value / self.theta)

@@ -13,7 +13,7 @@ from srb_cli.design.blocks import Block
 from srb_cli.design.data import Data
 from srb_cli.engine.summaries import Largest
 from srb_cli.glm.convergence import ConvergenceError
-from srb_cli.glm.families import NegativeBinomial, Poisson, Tweedie
+from srb_cli.glm.families import NegativeBinomial, Poisson
 from srb_cli.glm.irls import Solution
 from srb_cli.glm.links import Link
 from srb_cli.glm.model import Model
@@ -37,8 +37,8 @@ def with_theta(model: Model, theta: float) -> Model:
 
     For a Tweedie model the shape is its power, and an infinite one leaves it as it is.
     """
-    if isinstance(model.family, Tweedie):
-        return replace(model, family=Tweedie(theta)) if math.isfinite(theta) else model
+    if model.family.option == "power":
+        return replace(model, family=model.family.with_option(theta)) if math.isfinite(theta) else model
     return replace(model, family=NegativeBinomial(theta) if math.isfinite(theta) else Poisson())
 
 
@@ -65,7 +65,7 @@ def fit_shape(
     `first` is the solution for the shape `start`. `data` gives the rows in the latest solution's parameters. `rough`
     is a cheaper refit, for all turns but the last. Tweedie's power has a search of its own.
     """
-    if isinstance(model.family, Tweedie):
+    if model.family.option == "power":
         return fit_power(data, model, first, refit)
     link = model.link
 

@@ -11,7 +11,7 @@ from srb_cli.bootstrap.srb import NEGLIGIBLE, Operator
 from srb_cli.common.arrays import Array
 from srb_cli.common.options.bootstrap import CONVENTIONS
 from srb_cli.covariance.absorbed import dummies_cr2_meat, has_few_levels
-from srb_cli.covariance.bread import Bread, leverage_pass
+from srb_cli.covariance.bread import Bread, fit_sandwich, leverage_pass
 from srb_cli.covariance.robust import RobustScores
 from srb_cli.covariance.sandwich import Covariance
 from srb_cli.inference.small_sample.cluster_units import ClusterUnits
@@ -47,8 +47,7 @@ def account_for(operator: Operator, errors: str, sample: Sample | None, *, liter
         return _clustered(scheme, sample, literal, negligible)
     assert scheme.meat is not None
     units: list[Units] = [RowUnits(fit, sample, heavy_tails=not literal)] if sample else []
-    covariance = Covariance(fit.covariance_factor, fit.inverse_factor.around(scheme.meat))
-    return _corrected((covariance,), fit.residual_df, literal, negligible, units)
+    return _corrected((fit_sandwich(fit, scheme.meat),), fit.residual_df, literal, negligible, units)
 
 
 def _conventional_df(operator: Operator, errors: str) -> float:
@@ -68,11 +67,11 @@ def _pooled(scheme: PooledScheme, sample: Sample | None, *, guarded: bool, liter
     variance = fit.pearson_dispersion if fit.model.family.constant_variance and pool.variance else pool.variance
     covariances = [Covariance(fit.covariance_factor, None, variance)]
     if guarded:
-        observed, meat = fit.with_observed_information(scheme.observed_information), scheme.robust_meat
-        if observed is not fit or meat is None:
+        observed, robust = fit.with_observed_information(scheme.observed_information), scheme.robust
+        if observed is not fit or robust is None:
             summarize = leverage_pass(Bread.with_leverages(observed), RobustScores().meat)
-            meat = observed.data.basis.square(observed.data.total(summarize)[0])
-        covariances.append(Covariance(observed.covariance_factor, observed.inverse_factor.around(meat)))
+            robust = fit_sandwich(observed, observed.data.basis.square(observed.data.total(summarize)[0]))
+        covariances.append(robust)
     profiled = sample and variance > 0 and not fit.solution.on_boundary
     rows = SampledRows.of(fit, sample, variance) if sample and profiled else None
     return Uncertainty(

@@ -79,14 +79,6 @@ class InverseCholesky:
         """L^-1 square L^-T, for a symmetric square."""
         return self.times(self.times(square).T)
 
-    def sandwich_diagonal(self, square: Array) -> Array:
-        """The diagonal of the inverse times a symmetric square times the inverse."""
-        products, squares = self.rest @ square, self.scales**2
-        diagonal = np.einsum("ij,ij->j", self.rest, products @ self.rest.T @ self.rest)
-        crossed = np.einsum("ij,ij->j", self.rest[:, self.run], products[:, self.run])
-        diagonal[self.run] += squares * (2 * crossed + squares * square.diagonal()[self.run])
-        return np.asarray(diagonal)
-
     def scaled(self, factor: float) -> "InverseCholesky":
         return InverseCholesky(self.run, self.scales * factor, self.rest * factor)
 

@@ -123,7 +123,7 @@ class Matrix:
     def sizes(self) -> list[int]:
         return [part.size for part in self.coded]
 
-    def reach(self, coefficients: Array) -> Array:
+    def product_bounds(self, coefficients: Array) -> Array:
         """For each row, a bound on its products with all the columns of a matrix, for the cost of one product."""
         bounds, constants = np.abs(coefficients).max(axis=1), coefficients[0].copy()
         for part, span in zip(self.coded, spans(self.dense_width, self.sizes), strict=True):

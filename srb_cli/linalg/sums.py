@@ -18,7 +18,7 @@ from srb_cli.linalg.matrix import Matrix
 from srb_cli.linalg.symmetric import spans
 
 # A factor's sums are kept sparse when under this fraction of them can be other than zero.
-SPARSE_SHARE = 1 / 12
+SPARSE_FRACTION = 1 / 12
 SMALLEST_SPARSE = 2**22
 MOST_PENDING_BYTES = 2**26
 SHORTEST_LAP = 2000
@@ -36,7 +36,7 @@ class Shape:
 
     @classmethod
     def of(cls, groups: int, rows: int, dense_width: int, sizes: Sequence[int]) -> "Shape":
-        sparse = (groups * size > max(rows / SPARSE_SHARE, SMALLEST_SPARSE) for size in sizes)
+        sparse = (groups * size > max(rows / SPARSE_FRACTION, SMALLEST_SPARSE) for size in sizes)
         return cls(groups, dense_width, tuple(sizes), tuple(sparse))
 
     @property

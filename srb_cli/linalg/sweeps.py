@@ -63,11 +63,13 @@ def _dense_fields(matrix: "Matrix") -> slice:
 
 
 def times(matrix: "Matrix", coefficients: Array) -> Array:
+    """X coefficients, shape (rows,), for a vector in block columns."""
     routines.multiply(_design(matrix), packed(coefficients), result := np.empty(matrix.rows))
     return result
 
 
 def transposed_times(matrix: "Matrix", vector: Array) -> Array:
+    """X' vector, in block columns."""
     routines.add_transposed(_design(matrix), packed(vector), sums := np.zeros(matrix.width))
     return sums
 
@@ -119,11 +121,10 @@ def dense_gram(matrix: "Matrix", weights: Array, vector: Array | None) -> Array:
     return gram
 
 
-def influences(matrix: "Matrix", mixing: Array, weights: Array) -> tuple[Array, Array]:
-    """In float32: each row's form with `mixing` less its last row, and the weighted sums of the products' squares."""
-    forms, sums = np.empty(matrix.rows), np.zeros(len(mixing))
-    routines.influences(_design(matrix), packed(mixing, np.float32), packed(weights), forms, sums)
-    return forms, sums
+def single_precision_forms(matrix: "Matrix", middle: Array) -> Array:
+    """x' M x for each row x of a dense design, computed in float32."""
+    routines.single_precision_forms(_design(matrix), packed(middle, np.float32), forms := np.empty(matrix.rows))
+    return forms
 
 
 def with_coded(matrix: "Matrix", dense: Array, weights: Array, vector: Array | None) -> tuple[Symmetric, list[Array]]:

@@ -15,7 +15,7 @@ from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, counted, listed, quoted
 from srb_cli.common.notices import Notices
-from srb_cli.design.dataset import LARGE_SHARE
+from srb_cli.design.dataset import LARGE_FRACTION
 from srb_cli.design.encoder import Encoded, Encoder, note_extrapolation
 from srb_cli.design.variables import Variables
 from srb_cli.engine.base import Engine
@@ -114,7 +114,7 @@ class RowCounts:
 
     def require_rows(self, notices: Notices, purpose: str) -> None:
         # An average can spare a few rows, as the fit did. A total cannot.
-        self.report(notices, f"no part in the {purpose}", 0 if purpose == "totals" else LARGE_SHARE)
+        self.report(notices, f"no part in the {purpose}", 0 if purpose == "totals" else LARGE_FRACTION)
         if not self.read:
             raise InputError("The table has no rows. Check the file.")
         if not self.used:

@@ -92,7 +92,7 @@ class Intervals(NamedTuple):
     df: Array
 
 
-class Uncertainty:
+class IntervalMaker:
     """The one step from `Estimates` to `Intervals`, for effects, standardized means and totals."""
 
     def __init__(self, saved: SavedModel, level: float) -> None:

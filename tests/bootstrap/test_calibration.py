@@ -46,7 +46,7 @@ def test_a_sparse_fold_gives_the_numbers_of_a_dense_one(monkeypatch, options):
     options = options | {"formula": "y ~ x + z * level", "subsample_size": 200, "resamples": 50}
     dense = srb_cli.fit(frame, **options)
     monkeypatch.setattr(sums, "SMALLEST_SPARSE", 0)
-    monkeypatch.setattr(sums, "SPARSE_SHARE", 1)
+    monkeypatch.setattr(sums, "SPARSE_FRACTION", 1)
     made, finish = [], sums.GroupSums.finish
     monkeypatch.setattr(sums.GroupSums, "finish", lambda self: made.append(any(self.shape.sparse)) or finish(self))
     assert_same_fit(srb_cli.fit(frame, **options), dense)

@@ -55,7 +55,7 @@ def test_every_operation(each_way, rows, width, factors, intercept):
     }
     some = np.flatnonzero(random.random(len(square)) < 0.7)
     pairs["some columns"] = gram.of_columns(some).assemble(), ((whole.T * weights) @ whole)[np.ix_(some, some)]
-    assert (matrix.reach(square) >= np.abs(whole @ square).max(axis=1) * (1 - 1e-12)).all()
+    assert (matrix.product_bounds(square) >= np.abs(whole @ square).max(axis=1) * (1 - 1e-12)).all()
     for name, (found, expected) in pairs.items():
         np.testing.assert_allclose(found, expected, 1e-9, 1e-9, err_msg=name)
 
@@ -66,13 +66,12 @@ def test_the_inverse_factor_of_a_matrix_with_diagonal_blocks(sizes, width, in_pa
     random, rows = np.random.default_rng(0), 20 * sum(sizes)
     coded = [CodedColumns(random.integers(0, size, rows), size, random.normal(size=rows)) for size in sizes]
     matrix = Matrix(False, random.normal(size=(width, rows)), coded)
-    gram, meat = matrix.gram(random.random(rows)), matrix.gram(random.random(rows)).assemble()
+    gram = matrix.gram(random.random(rows))
     ridged = gram.with_diagonal(gram.diagonal() + (ridge := random.random(matrix.width)))
     factor = inverse_cholesky(ridged if in_parts else ridged.assemble())
     inverse = np.linalg.inv(gram.assemble() + np.diag(ridge))
     assert len(factor.scales) >= max(sizes)
     np.testing.assert_allclose(factor.inverse(), inverse, 0, 1e-12)
-    np.testing.assert_allclose(factor.sandwich_diagonal(meat), np.einsum("ij,ji->i", inverse @ meat, inverse))
 
 
 @pytest.mark.parametrize("sparse", [(False, False), (True, False), (False, True), (True, True)])

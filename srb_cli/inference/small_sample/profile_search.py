@@ -55,7 +55,7 @@ class SampledRows:
         """The rows whose deviance may be other than quadratic along the directions. A level shifts few but its own."""
         block = self.sample.block
         rows = np.flatnonzero(
-            block.matrix.reach(self._coefficients(directions)) * self.derivative_ratios > LEAST_CHANGE
+            block.matrix.product_bounds(self._coefficients(directions)) * self.derivative_ratios > LEAST_CHANGE
         )
         if len(rows) == block.matrix.rows:
             return self

@@ -16,7 +16,7 @@ from srb_cli.postfit.effects.grid import Grid
 from srb_cli.postfit.effects.plan import Comparison
 from srb_cli.postfit.model_file import SavedModel
 from srb_cli.postfit.new_rows import not_estimable
-from srb_cli.postfit.uncertainty import LONG_TAIL, NEAR_POLE, Estimates, Intervals, Uncertainty
+from srb_cli.postfit.uncertainty import LONG_TAIL, NEAR_POLE, Estimates, IntervalMaker, Intervals
 from srb_cli.results.fit import existing
 
 # An estimate, its standard error, the ends of its interval and its p-value.
@@ -36,7 +36,7 @@ class Figures:
     """The figures of each comparison or, with none, of the mean at each setting. Doubts are kept for `report`."""
 
     def __init__(
-        self, saved: SavedModel, encoder: Encoder, inference: Uncertainty, grid: Grid, comparisons: list[Comparison],
+        self, saved: SavedModel, encoder: Encoder, inference: IntervalMaker, grid: Grid, comparisons: list[Comparison],
         ratio: bool,
     ) -> None:  # fmt: skip
         self._saved, self._encoder, self._inference = saved, encoder, inference
@@ -98,7 +98,7 @@ def _without_absorbed(estimates: Estimates, null_slopes: Array, cancelling: bool
     )
 
 
-def _compared(averages: list[Estimates], comparison: Comparison, ratio: bool, inference: Uncertainty) -> Estimates:
+def _compared(averages: list[Estimates], comparison: Comparison, ratio: bool, inference: IntervalMaker) -> Estimates:
     if comparison.second is None:
         return averages[comparison.first]
     pair = averages[comparison.first], averages[comparison.second]

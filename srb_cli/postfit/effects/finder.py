@@ -20,7 +20,7 @@ from srb_cli.postfit.estimands import EvaluationRows
 from srb_cli.postfit.groups import Grouping
 from srb_cli.postfit.model_file import SavedModel
 from srb_cli.postfit.new_rows import Context, has_columns
-from srb_cli.postfit.uncertainty import Uncertainty
+from srb_cli.postfit.uncertainty import IntervalMaker
 from srb_cli.results.findings import Effect, EffectsDocument, StandardizedMean
 
 
@@ -37,7 +37,7 @@ def find_effects(
     plan.add_means(grid.settings) if at and not of else plan.compare(of, ratio, grid)
     # A column that --at sets need not be in the table.
     constants = {name: value for name, value in grid.settings[0].items() if not has_columns(table, [name])}
-    grouping, inference = Grouping.of(table, by, encoder), Uncertainty(saved, context.level)
+    grouping, inference = Grouping.of(table, by, encoder), IntervalMaker(saved, context.level)
     applied, weights = Applied.of(saved, encoder, constants), weights or _default_weights(saved, context)
     averaging = Averaging(applied, plan.estimands, grouping, weights, inference.deviations, context, _no_extras)
     whole = averaging.run(context, "averages")

@@ -26,7 +26,7 @@ from srb_cli.postfit.model_file import SavedModel
 from srb_cli.postfit.new_rows import Context, RowCounts
 from srb_cli.postfit.predict.predictive import PredictiveDistribution
 from srb_cli.postfit.products import SecondModel, product_interval
-from srb_cli.postfit.uncertainty import LONG_TAIL, NEAR_POLE, Intervals, Uncertainty
+from srb_cli.postfit.uncertainty import LONG_TAIL, NEAR_POLE, IntervalMaker, Intervals
 
 OUTPUTS = ("rows", "prediction", "std_error", "ci_low", "ci_high")
 GRAND_TOTAL = "All"
@@ -98,7 +98,7 @@ def _of_model(
         context.notices,
         context.level,
         asked.predictive,
-        Uncertainty(saved, context.level),
+        IntervalMaker(saved, context.level),
     )
     extras = partial(_extras, predictive, exposure_offsets(applied.encoder) if asked.rate else [], times)
     averaging = Averaging(

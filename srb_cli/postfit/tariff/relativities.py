@@ -22,7 +22,7 @@ from srb_cli.postfit.model_file import SavedModel
 from srb_cli.postfit.new_rows import Context, Reader, RowCounts, in_turn, not_estimable
 from srb_cli.postfit.products import SecondModel, product_interval
 from srb_cli.postfit.tariff.rating_factors import Crossing, Exposures, ModelTerms, RatingFactor, find_rating_factors
-from srb_cli.postfit.uncertainty import Estimates, Uncertainty
+from srb_cli.postfit.uncertainty import Estimates, IntervalMaker
 from srb_cli.results.findings import Relativity, TariffDocument
 from srb_cli.results.fit import existing
 from srb_cli.tables.columns import Kind
@@ -36,7 +36,7 @@ class Rates:
     """One model's part in a tariff. A cell is a row with the index of a level for each rating factor."""
 
     def __init__(self, saved: SavedModel, terms: ModelTerms, factors: Sequence[RatingFactor], level: float) -> None:
-        self._terms, self._factors, self._inference = terms, factors, Uncertainty(saved, level)
+        self._terms, self._factors, self._inference = terms, factors, IntervalMaker(saved, level)
         self._applied, self._all = Applied.of(saved, saved.encoder), terms.encoder.specification.predictors.terms
         self.crossings = list(map(terms.crossing, self._all))
 
