@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from srb_cli.common.arrays import Array
+from srb_cli.common.classes import structure
 
 # Factors are looked up and summed over together while their combinations are at most this many.
 MOST_JOINT_CELLS = 2048
@@ -87,3 +88,29 @@ def join(parts: Sequence[CodedColumns]) -> list[Joint]:
         else:
             joints.append(Joint(part, slice(index, index + 1), (part.size,)))
     return [joint._replace(cells=joint.cells.widened()) for joint in joints]
+
+
+@structure
+class StoredColumns:
+    """The dense columns are the intercept, if there is one, and then the numbers. The intercept is not stored."""
+
+    intercept: bool
+    # A row here is a column of X.
+    numbers: Array
+    coded: Sequence[CodedColumns]
+
+    @property
+    def rows(self) -> int:
+        return self.numbers.shape[1]
+
+    @property
+    def dense_width(self) -> int:
+        return self.intercept + len(self.numbers)
+
+    @property
+    def width(self) -> int:
+        return self.dense_width + sum(part.size for part in self.coded)
+
+    @property
+    def sizes(self) -> list[int]:
+        return [part.size for part in self.coded]

@@ -8,9 +8,8 @@ import numpy as np
 
 from srb_cli import compiled
 from srb_cli.common.arrays import Array
-from srb_cli.common.classes import structure
 from srb_cli.linalg import sweeps
-from srb_cli.linalg.coded import CodedColumns, Joint, join
+from srb_cli.linalg.coded import CodedColumns, Joint, StoredColumns, join
 from srb_cli.linalg.kernels import SMALL_RESULTS, STRIP, contract, transform, work_space
 from srb_cli.linalg.symmetric import Symmetric, spans
 
@@ -32,26 +31,8 @@ def _taken(numbers: Array, rows: Array) -> Array:
     return taken
 
 
-@structure
-class Matrix:
-    """The dense columns are the intercept, if there is one, and then the numbers. The intercept is not stored."""
-
-    intercept: bool
-    # A row here is a column of X.
-    numbers: Array
-    coded: Sequence[CodedColumns]
-
-    @property
-    def rows(self) -> int:
-        return self.numbers.shape[1]
-
-    @property
-    def dense_width(self) -> int:
-        return self.intercept + len(self.numbers)
-
-    @property
-    def width(self) -> int:
-        return self.dense_width + sum(part.size for part in self.coded)
+class Matrix(StoredColumns):
+    """The products of a block's design matrix X. Its columns, in the order stored, are the block columns."""
 
     @cached_property
     def joints(self) -> list[Joint]:
@@ -71,6 +52,7 @@ class Matrix:
         return [slice(start, min(start + step, self.rows)) for start in range(0, self.rows or 1, step)]
 
     def select(self, rows: slice | Array) -> "Matrix":
+        """Some of the rows, by a slice, a mask or their indices."""
         # Indexing by an array would lay the result out row by row, and slowly.
         numbers = self.numbers[:, rows] if isinstance(rows, slice) or rows.dtype == bool else _taken(self.numbers, rows)
         return Matrix(self.intercept, numbers, [part.select(rows) for part in self.coded])
@@ -118,10 +100,6 @@ class Matrix:
         if self.coded:
             self._add_cells([coefficients[span] for span in spans(self.dense_width, self.sizes)], result)
         return result
-
-    @property
-    def sizes(self) -> list[int]:
-        return [part.size for part in self.coded]
 
     def product_bounds(self, coefficients: Array) -> Array:
         """For each row, a bound on its products with all the columns of a matrix, for the cost of one product."""

@@ -9,13 +9,12 @@ import numpy as np
 from srb_cli import compiled
 from srb_cli.common.arrays import Array, packed, packed_or_none
 from srb_cli.compiled import routines
-from srb_cli.linalg.coded import CodedColumns
+from srb_cli.linalg.coded import CodedColumns, StoredColumns
 from srb_cli.linalg.kernels import work_space
 from srb_cli.linalg.symmetric import Symmetric, spans
 
 if TYPE_CHECKING:
     from srb_cli.compiled._routines import Design
-    from srb_cli.linalg.matrix import Matrix
 
 # With more dense columns than this, BLAS is as quick. dense.c has room for no more.
 MOST_DENSE_COLUMNS = 48
@@ -32,7 +31,7 @@ class CanonicalRows(NamedTuple):
     closest: float
 
 
-def serves_dense(matrix: "Matrix") -> bool:
+def serves_dense(matrix: StoredColumns) -> bool:
     """Without AVX2 in use, these routines take twice as long as BLAS."""
     return compiled.available and matrix.dense_width <= MOST_DENSE_COLUMNS and routines.has_wide_vectors()
 
@@ -41,16 +40,16 @@ def _term(part: CodedColumns) -> tuple[Array, int, Array | None]:
     return packed(part.codes, None), part.size, packed_or_none(part.values)
 
 
-def _dense_design(matrix: "Matrix") -> "Design":
+def _dense_design(matrix: StoredColumns) -> "Design":
     numbers = matrix.numbers
     return matrix.intercept, numbers if numbers.strides[1] == 8 and numbers.flags.aligned else packed(numbers), []
 
 
-def _design(matrix: "Matrix") -> "Design":
+def _design(matrix: StoredColumns) -> "Design":
     return *_dense_design(matrix)[:2], list(map(_term, matrix.coded))
 
 
-def _records(matrix: "Matrix", cells: int) -> Array:
+def _records(matrix: StoredColumns, cells: int) -> Array:
     """For each cell, its products with a 1, the numbers and a vector. The padding suits the processor."""
     size = (len(matrix.numbers) + 5) // 4 * 4
     records = work_space(1, cells * size).reshape(cells, size)
@@ -58,24 +57,24 @@ def _records(matrix: "Matrix", cells: int) -> Array:
     return records
 
 
-def _dense_fields(matrix: "Matrix") -> slice:
+def _dense_fields(matrix: StoredColumns) -> slice:
     return slice(1 - matrix.intercept, 1 + len(matrix.numbers))
 
 
-def times(matrix: "Matrix", coefficients: Array) -> Array:
+def times(matrix: StoredColumns, coefficients: Array) -> Array:
     """X coefficients, shape (rows,), for a vector in block columns."""
     routines.multiply(_design(matrix), packed(coefficients), result := np.empty(matrix.rows))
     return result
 
 
-def transposed_times(matrix: "Matrix", vector: Array) -> Array:
+def transposed_times(matrix: StoredColumns, vector: Array) -> Array:
     """X' vector, in block columns."""
     routines.add_transposed(_design(matrix), packed(vector), sums := np.zeros(matrix.width))
     return sums
 
 
 def score(
-    matrix: "Matrix",
+    matrix: StoredColumns,
     coefficients: Array,
     response: Array,
     weights: Array | None,
@@ -91,7 +90,7 @@ def score(
 
 
 def canonical_rows(
-    matrix: "Matrix",
+    matrix: StoredColumns,
     coefficients: Array,
     response: Array,
     weights: Array | None,
@@ -106,7 +105,7 @@ def canonical_rows(
     return None if totals[-1] else CanonicalRows(*out, *totals[:-1].tolist())
 
 
-def fold(matrix: "Matrix", weights: Array, start: int, slots: int) -> Array:
+def fold(matrix: StoredColumns, weights: Array, start: int, slots: int) -> Array:
     """The weighted dense columns, a row for each, summed into the slots from `start` on."""
     routines.add_fold(
         _dense_design(matrix), packed(weights), start, slots, sums := np.zeros((matrix.dense_width, slots))
@@ -114,20 +113,22 @@ def fold(matrix: "Matrix", weights: Array, start: int, slots: int) -> Array:
     return sums
 
 
-def dense_gram(matrix: "Matrix", weights: Array, vector: Array | None) -> Array:
+def dense_gram(matrix: StoredColumns, weights: Array, vector: Array | None) -> Array:
     """The dense part of X'WX, with a last row for X' times the vector."""
     gram = np.zeros((matrix.dense_width + 1, matrix.dense_width))
     routines.add_gram(_dense_design(matrix), packed(weights), packed_or_none(vector), gram)
     return gram
 
 
-def single_precision_forms(matrix: "Matrix", middle: Array) -> Array:
+def single_precision_forms(matrix: StoredColumns, middle: Array) -> Array:
     """x' M x for each row x of a dense design, computed in float32."""
     routines.single_precision_forms(_design(matrix), packed(middle, np.float32), forms := np.empty(matrix.rows))
     return forms
 
 
-def with_coded(matrix: "Matrix", dense: Array, weights: Array, vector: Array | None) -> tuple[Symmetric, list[Array]]:
+def with_coded(
+    matrix: StoredColumns, dense: Array, weights: Array, vector: Array | None
+) -> tuple[Symmetric, list[Array]]:
     """X'WX from its dense part, and the coded part of X' times the vector."""
     sizes = matrix.sizes
     pairs = list(combinations_with_replacement(range(len(sizes)), 2))
@@ -144,7 +145,7 @@ def with_coded(matrix: "Matrix", dense: Array, weights: Array, vector: Array | N
     return Symmetric(dense, crosses, tuple(diagonals), tuple(tables)), [sums[:, len(matrix.numbers) + 1]]
 
 
-def group_sums(matrix: "Matrix", weights: Array, groups: CodedColumns) -> Array:
+def group_sums(matrix: StoredColumns, weights: Array, groups: CodedColumns) -> Array:
     """The weighted dense columns, a row for each, summed by group."""
     sums = _records(matrix, groups.size)
     routines.add_cell_sums(_design(replace(matrix, coded=[groups])), packed(weights), None, sums, None)
@@ -156,7 +157,7 @@ def scatter(coded: list[CodedColumns], weights: Array, groups: CodedColumns, tab
     routines.scatter((False, np.empty((0, len(weights))), list(map(_term, [*coded, groups]))), packed(weights), table)
 
 
-def add_coded_forms(matrix: "Matrix", middle: Symmetric, forms: Array) -> None:
+def add_coded_forms(matrix: StoredColumns, middle: Symmetric, forms: Array) -> None:
     """Adds to `forms` the part of each row's x' M x that involves a coded column."""
     records, tables = _records(matrix, matrix.width - matrix.dense_width), iter(middle.tables)
     records[:, _dense_fields(matrix)] = np.hstack(middle.crosses).T

@@ -18,7 +18,7 @@ from srb_cli.inference.small_sample import fourth_moments
 from srb_cli.inference.small_sample.fourth_moments import MOST_EXACT_TERMS, FourthMoments
 from srb_cli.inference.small_sample.sample import Sample
 from srb_cli.inference.small_sample.satterthwaite import (
-    CR2_LEVERAGE_LIMIT,
+    CR2_LIMIT,
     LEAST_FRACTION,
     MOST_EXACT,
     TILE_VALUES,
@@ -89,7 +89,7 @@ class ClusterUnits(Units):
         self.edges, self.copies = np.append(starts, len(order)), np.ones(len(starts))
         self._dimension, self._sizes = dimension, self._by_unit(1 / self.probabilities)
         self._large = (self._sizes > LARGE_FRACTION * len(order)) & (self._sizes > np.diff(self.edges))
-        self._limits = np.full(len(starts), CR2_LEVERAGE_LIMIT)
+        self._limits = np.full(len(starts), CR2_LIMIT)
         if fit.absorbed_rank:
             self._limits = (NEARLY_WHOLE * (1 - self._by_unit(self.weights) / self.weights.sum())).clip(0.45)
         self._informations: dict[int, Symmetric] = {}

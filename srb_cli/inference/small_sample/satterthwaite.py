@@ -25,7 +25,7 @@ from srb_cli.linalg.sums import GroupSums, Shape
 
 # Along a direction in which a unit's leverage is above this, its residual is always 0. These leverages come from
 # eigenvalues, so the limit leaves more room for rounding than a row's UNIT_LEVERAGE does.
-CR2_LEVERAGE_LIMIT = 1 - 1e-7
+CR2_LIMIT = 1 - 1e-7
 # The multiplications that may go into the pairs of units, and the fewest and most units that are worked out in full.
 WORK, FEWEST_EXACT, MOST_EXACT = 2e9, 30, 2000
 # Where not all can be, a unit with less than this fraction of an estimand's variance is taken to first order.
@@ -48,9 +48,9 @@ class Screening(NamedTuple):
     variation: float
 
 
-def cr2_factors(leverages: Array, limit: float = CR2_LEVERAGE_LIMIT) -> Array:
+def cr2_factors(leverages: Array, limit: float = CR2_LIMIT) -> Array:
     """1 / sqrt(1 - leverage), and 0 from the limit on."""
-    return np.where(leverages < limit, (1 - leverages.clip(max=CR2_LEVERAGE_LIMIT)) ** -0.5, 0)
+    return np.where(leverages < limit, (1 - leverages.clip(max=CR2_LIMIT)) ** -0.5, 0)
 
 
 class Units(ABC):
@@ -183,9 +183,7 @@ class RowUnits(Units):
         self.weights = block.per_copy(self.weights)
         scores = block.per_copy(fit.model.rows(block, sample.predictor).scores) * sample.leverage_factors
         self._scores = scores if heavy_tails else None
-        self.unit_leverage = self._whitened(
-            np.flatnonzero(self._leverages >= CR2_LEVERAGE_LIMIT), np.sqrt(self.weights)
-        )
+        self.unit_leverage = self._whitened(np.flatnonzero(self._leverages >= CR2_LIMIT), np.sqrt(self.weights))
 
     def df(self, covariance: Covariance, gradients: Gradients, lengths: Array, variances: Array) -> Array:
         """Each estimand's degrees of freedom, as `DegreesOfFreedom` asks."""
