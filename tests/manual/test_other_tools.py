@@ -31,7 +31,7 @@ def test_each_call_runs(srb, table):
 def test_the_models_of_r(srb, table, fit_in_r):
     pairs = [pair for pair in PAIRS if pair[0].startswith(("lm(", "glm(", "MASS::"))]
     # R stops early by default, and takes its errors from the step before the last.
-    script = "data <- read.csv('data.csv'); control <- glm.control(1e-12)\n" + "\n".join(
+    script = "data <- read.csv('data.csv'); control <- glm.control(1e-15, 100)\n" + "\n".join(
         f"cat(coef(summary({call[:-1]}, data = data{', control = control' * ('glm' in call)})))[, 1:2], '\\n')"
         for call, _ in pairs
     )
