@@ -78,6 +78,9 @@ class ResidualGrid:
             log_axis(axes, "x")
         if up[top + 1] - up[bottom] > 40 * (unit := self._units[1, 0]):
             axes.set_yscale("asinh", linear_width=3 * unit)
+            steps = np.outer(10.0 ** (np.floor(np.log10(unit)) + np.arange(8)), [1, 3]).ravel()
+            ticks = [0, *(sign * step for step in steps if step > unit for sign in (-1, 1))]
+            axes.set_yticks([tick for tick in ticks if up[bottom] <= tick <= up[top + 1]])
             axes.yaxis.set_major_formatter("{x:,.10g}")
             axes.set_ylabel("Residual, on a scale that shrinks outliers")
 
