@@ -17,8 +17,8 @@ Gradients = Matrix | None
 TILE_VALUES = 2**20
 # How many times its standard error the terms of an estimand may be before too many digits cancel in x'Vx.
 MOST_CANCELLED = 1e4
-# From this size on, a factor with under one entry in so many is multiplied as a sparse matrix.
-SMALLEST_SPARSE, SPARSE_STEP = 10**6, 20
+# From this size on, a factor's columns with up to so many entries are multiplied as a sparse matrix.
+SMALLEST_SPARSE, MOST_SPARSE_ENTRIES = 10**6, 4
 
 
 def as_gradients(rows: Array) -> Matrix:
@@ -88,9 +88,12 @@ class Covariance:
 
 
 def _product(factor: Array, other: Array) -> Array:
-    """A factor for thousands of levels is mostly zeros, and its dense product would take longer than the fit."""
-    if factor.size < SMALLEST_SPARSE or SPARSE_STEP * np.count_nonzero(factor) > factor.size:
+    """A factor for thousands of levels has mostly columns of one entry. Its dense product would outlast the fit."""
+    if factor.size < SMALLEST_SPARSE or (full := np.count_nonzero(factor, axis=0) > MOST_SPARSE_ENTRIES).mean() > 0.5:
         return factor @ other
     from scipy.sparse import csr_array
 
-    return np.asarray(csr_array(factor) @ other)
+    rows, columns = np.nonzero((factor != 0) & ~full)
+    product = csr_array((factor[rows, columns], (rows, columns)), factor.shape) @ other
+    product += factor[:, full] @ other[full]
+    return np.asarray(product)

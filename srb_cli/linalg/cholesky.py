@@ -77,7 +77,13 @@ class InverseCholesky:
 
     def around(self, square: Array) -> Array:
         """L^-1 square L^-T, for a symmetric square."""
-        return self.times(self.times(square).T)
+        count, result = len(self.scales), np.empty(square.shape)
+        # By blocks, as the run's own is most of a large matrix, and only needs scaling.
+        leading = np.multiply(square[self.run, self.run], self.scales, out=result[:count, :count])
+        leading *= self.scales[:, None]
+        result[:, count:] = self.times((self.rest @ square).T)
+        result[count:, :count] = result[:count, count:].T
+        return result
 
     def scaled(self, factor: float) -> "InverseCholesky":
         return InverseCholesky(self.run, self.scales * factor, self.rest * factor)

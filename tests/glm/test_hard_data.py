@@ -176,7 +176,8 @@ def test_small_noise_on_a_large_level_is_no_exact_fit():
     assert srb_cli.fit(mixed_table().select("a", pl.col("real") + 1e12)).notes == []
 
 
-def test_a_factor_with_many_levels_among_other_columns():
+def test_a_factor_with_many_levels_among_other_columns(monkeypatch):
+    monkeypatch.setattr("srb_cli.covariance.sandwich.SMALLEST_SPARSE", 0)
     frame = mixed_table(6000).with_columns(store=(pl.int_range(6000) % 150 + 100).cast(str))
     names = ["a", "region", "store", "b", "kind"]
     dense = DenseFit(design(frame, names), frame["count"], "poisson")
