@@ -103,6 +103,7 @@ WARNINGS = (
     "unused_option",
     "weak_instruments",
     "weights_as_counts",
+    "zero_variance",
 )
 NOTES = (
     "absorbed_no_interval",

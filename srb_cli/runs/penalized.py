@@ -26,6 +26,8 @@ from srb_cli.results.penalties import PenaltySummary, SmoothTerm
 
 # A smooth that uses this fraction of its columns is held back by their number, and not by its penalty.
 NEARLY_FULL = 0.9
+# The effective degrees of freedom below which a random intercept has no variance to speak of.
+VANISHED = 1e-3
 
 
 class Penalized(NamedTuple):
@@ -86,6 +88,7 @@ def fit_penalized(
     if not options.penalty:
         smoothed = fit_smooths(data, model, responses, estimate_shape=estimate_shape)
         _check_sizes(smoothed, notices)
+        _check_variances(smoothed, notices)
         return smoothed.fit, Penalized(smoothed)
     fit, summary = fit_elastic_net(
         data,
@@ -124,6 +127,16 @@ def _check_sizes(smoothed: SmoothedFit, notices: Notices) -> None:
                 "smooth_size",
                 f"{quoted(smooth.term.name)} uses {edf:.1f} of its {size} degrees of freedom, so it may be too stiff. "
                 f"See whether it changes with k = {2 * (size + 1)}.",
+            )
+
+
+def _check_variances(smoothed: SmoothedFit, notices: Notices) -> None:
+    for smooth in smoothed.smooths:
+        if smooth.term.is_random and smoothed.edfs[smooth.parameters].sum() < VANISHED:
+            notices.warn(
+                "zero_variance",
+                f"The levels of {smooth.term.name} differ no more than by chance, so their standard deviation is "
+                "estimated as 0. Their intervals take that as known, and are too narrow. The fit is that without them.",
             )
 
 

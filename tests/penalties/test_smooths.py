@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 import srb_cli
 from srb_cli.penalties import terms as penalized_terms
-from tests.support import column, mixed_table, terms
+from tests.support import column, mixed_table, terms, warning_codes
 
 TABLE = mixed_table(600).with_columns(
     pl.col("real") + pl.col("b").sin() + pl.col("firm").sin() + pl.col("month") / 3,
@@ -36,6 +36,12 @@ def test_a_balanced_random_intercept_is_buhlmanns_credibility():
     new = srb_cli.predict(result, pl.DataFrame({"g": [0, 99]}))
     assert_allclose(new["prediction"], [means.mean() + column(result)[1], means.mean()], 1e-6)
     assert new["ci_high"][1] - new["prediction"][1] > 1.96 * between**0.5
+
+
+def test_levels_that_do_not_differ_are_warned_of():
+    table = TABLE.with_columns(pl.col("real") - pl.col("real").mean().over("month"))
+    result = srb_cli.fit(table, formula="real ~ (1 | month)")
+    assert (warning_codes(result), result.smooths[0].p_value) == (["zero_variance"], 1)
 
 
 def natural_spline(values, count):
