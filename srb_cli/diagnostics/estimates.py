@@ -24,7 +24,9 @@ FEW_DF = 5
 
 def check_intervals(account: Account, names: list[str], margins: Margins, unit: str, notices: Notices) -> None:
     """Warns of terms that have no interval, and of those that a few clusters of several dimensions decide."""
-    if lost := [name for name, df in zip(names, margins.df, strict=True) if np.isnan(df)]:
+    lost = [name for name, df in zip(names, margins.df, strict=True) if np.isnan(df)]
+    # An exact fit has no variance at all, and has had its own note.
+    if lost and not notices.has("exact_fit"):
         if account.uncertainty.unit_leverage:
             cause = (
                 f"{'each rests' if lost[1:] else 'it rests'} on a single {unit}, as a {unit}'s own level does, and "

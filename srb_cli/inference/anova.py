@@ -114,9 +114,9 @@ def wald_tests(data: Data, fit: Fit, inference: Inference) -> list[TermTest]:
 
 def guarded_terms(data: Data, fit: Fit, uncertainty: Uncertainty, ratio: float) -> list[str]:
     """The terms whose robust variance is on average over `ratio` times the pooled one."""
-    pooled, *robust = uncertainty.covariances
-    return [
-        name
-        for name, rows in (_constraints(data, fit, pooled) if robust and pooled.scale else ())
-        if len(rows) and np.linalg.solve(pooled.between(rows), robust[0].between(rows)).trace() > ratio * len(rows)
-    ]
+    (pooled, *robust), names = uncertainty.covariances, []
+    for name, rows in _constraints(data, fit, pooled) if robust and pooled.scale else ():
+        # Constraints whose pooled covariance is the scale times the identity.
+        rows = np.linalg.solve(np.linalg.qr((rows @ pooled.factor).T, "r").T, rows)
+        names += [name] * bool(robust[0].between(rows).trace() > ratio * pooled.scale * len(rows))
+    return names

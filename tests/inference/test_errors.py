@@ -301,3 +301,8 @@ def test_the_pooled_error_is_the_pools():
     result = srb_cli.fit(frame, formula="count ~ a + region", family="poisson", errors="pooled")
     dense = DenseFit(design(frame, ["a", "region"]), frame["count"], "poisson")
     np.testing.assert_allclose(column(result, "std_error"), dense.pooled_errors, 1e-7)
+
+
+def test_an_exact_fit_gets_a_note_and_no_interval_of_zero_width():
+    result = srb_cli.fit(mixed_table().with_columns(y=pl.lit(3.0)), formula="y ~ a")
+    assert np.isnan(figures(result.coefficients)).all() and not result.warnings

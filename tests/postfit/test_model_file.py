@@ -79,6 +79,15 @@ def test_a_file_of_format_version_2_opens_whole():
     )
 
 
+@pytest.mark.parametrize("name", ["clustered", "absorbed", "penalized"])
+def test_a_file_of_format_version_3_opens_whole(name):
+    """Written by srb 0.3.0, as were the intervals. The predictions are R's, and for the penalized model mgcv's."""
+    expected = pl.read_csv(FIXTURES / "model-v3-predictions.csv").filter(model=name)
+    found = srb_cli.predict(FIXTURES / f"model-v3-{name}.srb", expected)
+    np.testing.assert_allclose(found["prediction"], expected["from_r"], 0.01 if name == "penalized" else 1e-6)
+    np.testing.assert_allclose(found.select("ci_low", "ci_high"), expected.select("low", "high"), 1e-9)
+
+
 def test_absorbed_effects_are_saved_and_give_what_dummies_do(tmp_path):
     table, options = mixed_table(), {"family": "poisson", "exposure": "years"}
     srb_cli.fit(table, formula="count ~ a + kind | firm + month", **options).save(path := tmp_path / "absorbed.srb")
