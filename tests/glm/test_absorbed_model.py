@@ -57,7 +57,7 @@ def test_each_product_with_the_schur_complement(each_way, patience, monkeypatch)
     monkeypatch.setattr(projection, "MOST_OTHER_LEVELS", -1)
     monkeypatch.setattr(schur, "PATIENCE", patience)
     monkeypatch.setattr(schur, "STRIP_ROWS", 200)
-    options = {"family": "poisson", "exposure": "years"}
+    options = {"family": "poisson", "exposure": "years", "errors": "pooled"}
     assert_same_slopes(*both(panel(), "poisson", "x * kind", "worker + firm + year", **options), 0.01)
 
 

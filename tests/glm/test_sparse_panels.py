@@ -10,6 +10,7 @@ from scipy.optimize import linprog
 
 import srb_cli
 from srb_cli.absorb import projection, schur
+from srb_cli.glm.separation import SeparationCheck
 from tests.support import column
 
 
@@ -98,3 +99,13 @@ def test_rows_terms_and_predictions(seed, monkeypatch):
     monkeypatch.setattr(projection, "MOST_OTHER_LEVELS", -1 if seed % 3 else 1000)
     monkeypatch.setattr(schur, "PATIENCE", 1 if seed % 3 == 1 else 25)
     check_panel(seed)
+
+
+@pytest.mark.parametrize("seed", [0, 9])
+def test_the_graph_alone_finds_what_two_factors_separate(seed, monkeypatch):
+    monkeypatch.setattr(SeparationCheck, "check", lambda *_, **__: None)
+    frame, family, _ = sparse_panel(seed)
+    result = srb_cli.fit(frame, formula="y ~ x | w + f", family=family, resamples=20)
+    assert "separated_rows" in [each.code for each in result.notes]
+    design = dense_design(frame, frame, ["w", "f"])[:, :-1]
+    assert result.data.rows_used == (~separated_rows(design, frame["y"].to_numpy(), family)).sum()
