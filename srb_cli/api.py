@@ -3,10 +3,10 @@
 import os
 from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import Unpack
 
-from srb_cli.common.notices import Notices
 from srb_cli.common.options.declaration import Names
-from srb_cli.common.progress import Progress
+from srb_cli.common.options.keywords import TableKeywords, all_arguments
 from srb_cli.report.presentation import plotted
 from srb_cli.runs.fit import run_fit
 from srb_cli.runs.result import Result
@@ -35,8 +35,6 @@ def fit(
     counts: str | None = None,
     offset: Names = (),
     exposure: str | None = None,
-    define: Names | Mapping[str, str] = (),
-    where: Names = (),
     max_vif: float | None = None,
     penalty: str | None = None,
     alpha: float | None = None,
@@ -68,21 +66,8 @@ def fit(
     holdout: float | None = None,
     show: Names = (),
     verbose: bool = False,
-    allow: Names = (),
-    sheet: str | int | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    skip_rows: int | None = None,
-    header: bool | None = None,
-    na: Names = (),
-    not_na: Names = (),
-    labels: bool | None = None,
-    threads: int | None = None,
-    memory: str | int | None = None,
-    scratch: str | os.PathLike[str] | None = None,
-    scheduler: str | None = None,
     plot: str | os.PathLike[str] | None = None,
+    **keywords: Unpack[TableKeywords],
 ) -> Result:
     """Fit a generalized linear model and bootstrap it.
 
@@ -90,4 +75,4 @@ def fit(
 
     Raises InputError if the call or the data is wrong, and NoEstimateError if the model has no estimate.
     """
-    return plotted(plot, partial(run_fit, data, dict(locals()), Progress(), Notices(allow or ())))
+    return plotted(partial(run_fit, data), all_arguments("fit", locals()))

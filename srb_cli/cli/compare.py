@@ -47,4 +47,4 @@ def compare(arguments: flags.Arguments, notices: Notices) -> None:
         with session.progress() as progress:
             gammas = flags.parse_gammas(arguments["gammas"])
             comparison = run_comparison(arguments["data"], gammas, arguments["repeats"], arguments, progress, notices)
-        session.deliver(PresentedComparison(**vars(comparison)))
+        session.deliver(PresentedComparison._of(comparison))

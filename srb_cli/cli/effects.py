@@ -3,8 +3,7 @@
 from srb_cli.cli import flags
 from srb_cli.cli.session import open_session
 from srb_cli.common.notices import Notices
-from srb_cli.common.options import OutputOptions, ReadOptions, ResourceOptions
-from srb_cli.common.options.applying import ApplyOptions, EffectOptions
+from srb_cli.common.options.keywords import GROUPS
 
 EXAMPLES = flags.examples(
     "srb effects model.srb data.csv --of treated,age --by region",
@@ -13,12 +12,10 @@ EXAMPLES = flags.examples(
 )
 
 
-@flags.command(EffectOptions, ApplyOptions, OutputOptions, ReadOptions, ResourceOptions, positional=("model", "data"))
+@flags.command(*GROUPS["effects"], positional=("model", "data"))
 def effects(arguments: flags.Arguments, notices: Notices) -> None:
     """Average each predictor's effect on the mean over the rows of a table, or standardize the mean."""
     with open_session(arguments) as session:
         from srb_cli.runs.effects import run_effects
 
-        with session.progress() as progress:
-            found = run_effects(arguments["model"], arguments["data"], arguments, progress, notices)
-        session.deliver(found)
+        session.deliver(session.run(notices, run_effects, arguments["model"], arguments["data"]))

@@ -5,15 +5,9 @@ from srb_cli.cli.session import extension, open_session
 from srb_cli.common.classes import structure
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import (
-    BootstrapOptions,
-    ModelOptions,
-    OutputOptions,
-    PenaltyOptions,
-    QuestionOptions,
-    ReadOptions,
-    ResourceOptions,
     flag,
 )
+from srb_cli.common.options.keywords import GROUPS
 
 EXAMPLES = flags.examples(
     "srb fit data.csv --family logistic --gamma 0.8",
@@ -30,16 +24,7 @@ class FitOutputs:
     save: str | None = flag(None, "Save the model for srb predict, effects, validate and tariff.", value="FILE")
 
 
-@flags.command(
-    ModelOptions,
-    PenaltyOptions,
-    BootstrapOptions,
-    QuestionOptions,
-    OutputOptions,
-    FitOutputs,
-    ReadOptions,
-    ResourceOptions,
-)
+@flags.command(*GROUPS["fit"], FitOutputs)
 def fit(arguments: flags.Arguments, notices: Notices) -> None:
     """Fit a generalized linear model, with bootstrap intervals."""
     with open_session(arguments) as session:
@@ -53,8 +38,7 @@ def fit(arguments: flags.Arguments, notices: Notices) -> None:
             notices.warn(
                 "left_out_of_csv", "CSV holds the coefficients alone. For estimates and tests, use --format json."
             )
-        with session.progress() as progress:
-            result = run_fit(arguments["data"], arguments, progress, notices)
+        result = session.run(notices, run_fit, arguments["data"])
         if arguments["save"] is not None:
             with session.outputs.open("--save") as file:
                 write_model(result._model, file)

@@ -3,16 +3,7 @@
 from srb_cli.cli import flags
 from srb_cli.cli.session import open_session
 from srb_cli.common.notices import Notices
-from srb_cli.common.options import (
-    BootstrapOptions,
-    ModelOptions,
-    OutputOptions,
-    PenaltyOptions,
-    QuestionOptions,
-    ReadOptions,
-    ResourceOptions,
-)
-from srb_cli.common.options.several import SeveralOptions, TableOptions
+from srb_cli.common.options.keywords import GROUPS
 
 EXAMPLES = flags.examples(
     'srb models data.csv --formula "y ~ a" --formula "y ~ a + b" -o table.tex',
@@ -21,11 +12,7 @@ EXAMPLES = flags.examples(
 )
 
 
-@flags.command(
-    *(SeveralOptions, ModelOptions, PenaltyOptions, BootstrapOptions, QuestionOptions),
-    *(OutputOptions, TableOptions, ReadOptions, ResourceOptions),
-    without=("verbose",),
-)
+@flags.command(*GROUPS["models"], without=("verbose",))
 def models(arguments: flags.Arguments, notices: Notices) -> None:
     """Fit several models from one read of the table, and set them side by side.
 
@@ -34,6 +21,4 @@ def models(arguments: flags.Arguments, notices: Notices) -> None:
     with open_session(arguments) as session:
         from srb_cli.runs.models import run_models
 
-        with session.progress() as progress:
-            found = run_models(arguments["data"], arguments, progress, notices)
-        session.deliver(found)
+        session.deliver(session.run(notices, run_models, arguments["data"]))

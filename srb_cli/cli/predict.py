@@ -1,14 +1,12 @@
 """`srb predict`."""
 
-import sys
 from contextlib import closing
 
 from srb_cli.cli import flags
-from srb_cli.cli.display import is_terminal
 from srb_cli.cli.session import PAGES, extension, open_session
 from srb_cli.common.notices import Notices
-from srb_cli.common.options import OutputOptions, ReadOptions, ResourceOptions, require
-from srb_cli.common.options.applying import ApplyOptions, PredictOptions, ProductOptions
+from srb_cli.common.options import require
+from srb_cli.common.options.keywords import GROUPS
 
 EXAMPLES = flags.examples(
     "srb fit data.csv --family logistic --save model.srb",
@@ -18,15 +16,7 @@ EXAMPLES = flags.examples(
 )
 
 
-@flags.command(
-    PredictOptions,
-    ProductOptions,
-    ApplyOptions,
-    OutputOptions,
-    ReadOptions,
-    ResourceOptions,
-    positional=("model", "data"),
-)
+@flags.command(*GROUPS["predict"], positional=("model", "data"))
 def predict(arguments: flags.Arguments, notices: Notices) -> None:
     """Predict each row of a table, or the totals of its groups, with intervals."""
     with open_session(arguments, ("csv", "parquet", "json", *PAGES * arguments["total"])) as session:
@@ -36,10 +26,8 @@ def predict(arguments: flags.Arguments, notices: Notices) -> None:
         from srb_cli.runs.applying import product_of
         from srb_cli.runs.scoring import stream_predictions
 
-        on_terminal = arguments["output"] in (None, "-") and is_terminal(sys.stdout)
-        require(
-            not (on_terminal and session.format == "parquet"), "Parquet is not for a terminal. Name a file with -o."
-        )
+        if session.format == "parquet":
+            require(not session.on_terminal, "Parquet is not for a terminal. Name a file with -o.")
         require(not arguments["plot"] or arguments["residuals"], "--plot draws residuals. Add --residuals quantile.")
         models, data, grid = product_of(arguments["model"], arguments["times"], notices), arguments["data"], None
         arguments["grand_total"] |= session.format in PAGES
@@ -47,7 +35,7 @@ def predict(arguments: flags.Arguments, notices: Notices) -> None:
             from srb_cli.report.residual_plots import ResidualGrid
 
             grid = ResidualGrid(models[0].model.link, arguments["residuals"].lower(), models[0].response)
-        with session.progress(wanted=not on_terminal) as progress, session.outputs.open("--output") as file:
+        with session.progress(wanted=not session.on_terminal) as progress, session.outputs.open("--output") as file:
             frames = stream_predictions(models, data, arguments, progress, notices, typed=session.format != "csv")
             with closing(frames):
                 if session.format in PAGES:

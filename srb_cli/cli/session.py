@@ -4,7 +4,7 @@ import ctypes
 import logging
 import os
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +13,7 @@ import typer
 from srb_cli.cli.display import ProgressBar, is_terminal, tell
 from srb_cli.cli.signals import delivery
 from srb_cli.common.errors import InputError
-from srb_cli.common.notices import Notice
+from srb_cli.common.notices import Notice, Notices
 from srb_cli.common.options import ResourceOptions, choose
 from srb_cli.common.outputs import Outputs
 from srb_cli.common.progress import Progress
@@ -22,7 +22,7 @@ from srb_cli.tables.paths import expand
 
 if TYPE_CHECKING:
     from srb_cli.report.page import Page
-    from srb_cli.report.presentation import Presentable
+    from srb_cli.report.presentation import Presentable, Presented
 
 FILE_FLAGS = ("output", "replicates", "save", "plot")
 # Those that may name a model, which no output may replace.
@@ -44,6 +44,7 @@ class Session:
         self.flags, self.outputs = flags, outputs
         ending = EXTENSIONS.get(extension(flags["output"]), extension(flags["output"]))
         self.format = choose("--format", flags["format"] or (ending if ending in formats else formats[0]), formats)
+        self.on_terminal = flags["output"] in (None, "-") and is_terminal(sys.stdout)
         self.warnings: Sequence[Notice] = ()
         self.notes: Sequence[Notice] = ()
 
@@ -55,6 +56,11 @@ class Session:
         else:
             yield Progress()
 
+    def run(self, notices: Notices, steps: Callable[..., "Presented"], *positional: object) -> "Presented":
+        """The result of a command's steps, which run under a progress bar."""
+        with self.progress() as progress:
+            return steps(*positional, self.flags, progress, notices)
+
     def page(self) -> "Page":
         """An empty one, of the format asked for."""
         from srb_cli.report.page import Page
@@ -62,7 +68,7 @@ class Session:
 
         if self.format != "table":
             return new_page(self.format, whole=True)
-        return Page(on_terminal=self.flags["output"] in (None, "-") and is_terminal(sys.stdout))
+        return Page(on_terminal=self.on_terminal)
 
     def finish(self, page: "Page", warnings: Sequence[Notice]) -> bytes:
         # A file or a document is read apart from the standard error of the run that wrote it.

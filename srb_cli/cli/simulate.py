@@ -73,4 +73,4 @@ def simulate(arguments: flags.Arguments, notices: Notices) -> None:
         study = gather(Study, settled | {"family": family, "gammas": flags.parse_gammas(arguments["gammas"])})
         with session.progress() as progress:
             simulation = run_simulation(study, gather(ResourceOptions, arguments), progress, notices)
-        session.deliver(PresentedSimulation(**vars(simulation)))
+        session.deliver(PresentedSimulation._of(simulation))

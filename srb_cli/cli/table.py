@@ -18,4 +18,4 @@ def table(arguments: flags.Arguments, notices: Notices) -> None:
     with open_session(arguments) as session:
         from srb_cli.runs.side_by_side import run_table
 
-        session.deliver(run_table(arguments["results"], arguments, notices))
+        session.deliver(session.run(notices, run_table, arguments["results"]))

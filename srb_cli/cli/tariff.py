@@ -1,14 +1,11 @@
 """`srb tariff`."""
 
-import sys
-
 from srb_cli.cli import flags
-from srb_cli.cli.display import is_terminal
 from srb_cli.cli.session import REPORT_FORMATS, open_session
 from srb_cli.common.deferred import require_extra
 from srb_cli.common.notices import Notices
-from srb_cli.common.options import OutputOptions, ReadOptions, ResourceOptions, require
-from srb_cli.common.options.applying import ApplyOptions, ProductOptions, TariffOptions
+from srb_cli.common.options import require
+from srb_cli.common.options.keywords import GROUPS
 
 EXAMPLES = flags.examples(
     "srb tariff frequency.srb policies.parquet --plot relativities.png",
@@ -16,15 +13,7 @@ EXAMPLES = flags.examples(
 )
 
 
-@flags.command(
-    TariffOptions,
-    ProductOptions,
-    ApplyOptions,
-    OutputOptions,
-    ReadOptions,
-    ResourceOptions,
-    positional=("model", "data"),
-)
+@flags.command(*GROUPS["tariff"], positional=("model", "data"))
 def tariff(arguments: flags.Arguments, notices: Notices) -> None:
     """Write a model with a log link as a base rate and tables of relativities."""
     with open_session(arguments, (*REPORT_FORMATS, "xlsx")) as session:
@@ -33,8 +22,6 @@ def tariff(arguments: flags.Arguments, notices: Notices) -> None:
 
         if session.format == "xlsx":
             require_extra("xlsxwriter", "excel", "A workbook")
-            on_terminal = arguments["output"] in (None, "-") and is_terminal(sys.stdout)
-            require(not on_terminal, "A workbook is not for a terminal. Name a file with -o.")
-        with session.progress() as progress:
-            found = run_tariff(arguments["model"], arguments["data"], arguments, progress, notices)
+            require(not session.on_terminal, "A workbook is not for a terminal. Name a file with -o.")
+        found = session.run(notices, run_tariff, arguments["model"], arguments["data"])
         session.deliver(found, to_workbook(found) if session.format == "xlsx" else None)

@@ -3,8 +3,7 @@
 from srb_cli.cli import flags
 from srb_cli.cli.session import open_session
 from srb_cli.common.notices import Notices
-from srb_cli.common.options import OutputOptions, ReadOptions, ResourceOptions
-from srb_cli.common.options.applying import ApplyOptions, ProductOptions, ValidateOptions
+from srb_cli.common.options.keywords import GROUPS
 
 EXAMPLES = flags.examples(
     "srb validate model.srb holdout.parquet --plot lift.png",
@@ -13,20 +12,10 @@ EXAMPLES = flags.examples(
 )
 
 
-@flags.command(
-    ValidateOptions,
-    ProductOptions,
-    ApplyOptions,
-    OutputOptions,
-    ReadOptions,
-    ResourceOptions,
-    positional=("model", "data"),
-)
+@flags.command(*GROUPS["validate"], positional=("model", "data"))
 def validate(arguments: flags.Arguments, notices: Notices) -> None:
     """See how well a model predicts the responses in a table."""
     with open_session(arguments) as session:
         from srb_cli.runs.validating import run_validation
 
-        with session.progress() as progress:
-            found = run_validation(arguments["model"], arguments["data"], arguments, progress, notices)
-        session.deliver(found)
+        session.deliver(session.run(notices, run_validation, arguments["model"], arguments["data"]))

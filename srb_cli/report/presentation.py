@@ -2,13 +2,15 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
-from srb_cli.common.deferred import require_extra
+from srb_cli.common.deferred import pl, require_extra
 from srb_cli.common.errors import InputError, format_path
-from srb_cli.common.notices import Notice
+from srb_cli.common.notices import Notice, Notices
 from srb_cli.common.outputs import Outputs
+from srb_cli.common.progress import Progress
 from srb_cli.report.page import Page
 from srb_cli.results.fit import to_document
 
@@ -40,6 +42,11 @@ class Presentable(ABC):
     warnings: list[Notice]
     notes: list[Notice]
 
+    @classmethod
+    def _of(cls, document: Any, **changes: Any) -> Self:
+        """From the plain data class that this class extends. A document is made below `report`, and cannot print."""
+        return cls(**{each.name: getattr(document, each.name) for each in fields(document)} | changes)
+
     @abstractmethod
     def _write(self, page: Page) -> None:
         """Put the report for people on the page, whatever its markup."""
@@ -55,6 +62,10 @@ class Presentable(ABC):
     def to_dict(self) -> dict[str, Any]:
         """What `--format json` prints."""
         return to_document(self)
+
+    def to_frame(self) -> Any:
+        """What `--format csv` prints, as a polars frame."""
+        return pl.DataFrame(self._rows(), infer_schema_length=None)
 
     def __str__(self) -> str:
         return self._render(Page())
@@ -94,11 +105,15 @@ class Presentable(ABC):
 Presented = TypeVar("Presented", bound=Presentable)
 
 
-def plotted(path: str | os.PathLike[str] | None, run: Callable[[], Presented]) -> Presented:
-    """The result of a run, drawn to the `path` of a keyword `plot`. A wrong path is refused before the work."""
-    if path is None:
-        return run()
-    check_picture(os.fspath(path))
-    Outputs({"--plot": path}, [])
-    (result := run()).plot(path)
+def plotted(
+    run: Callable[[Mapping[str, Any], Progress, Notices], Presented], arguments: Mapping[str, Any]
+) -> Presented:
+    """A run from Python, drawn to the path of its keyword `plot`. A wrong path is refused before the work."""
+    notices = Notices(arguments["allow"] or ())
+    if (path := arguments["plot"]) is not None:
+        check_picture(os.fspath(path))
+        Outputs({"--plot": path}, [])
+    result = run(arguments, Progress(), notices)
+    if path is not None:
+        result.plot(path)
     return result

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from contextlib import closing
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -129,4 +128,4 @@ def cross_validate(subject: Subject, options: PenaltyOptions, seed: int, level: 
     with closing(scored.store):
         rows_scored = Scored(scored.store, parts, *described, events, bool(specification.predictors.offsets))
         found = validate_scored(rows_scored, Questions(), level, notices)
-    return Validation(**vars(replace(found, folds=folds.count, warnings=[], notes=[])))
+    return Validation._of(found, folds=folds.count, warnings=[], notes=[])

@@ -5,13 +5,13 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, Unpack, cast
 
-from srb_cli.common.deferred import pl
 from srb_cli.common.errors import listed, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import require
 from srb_cli.common.options.declaration import Names
+from srb_cli.common.options.keywords import TableKeywords, all_arguments
 from srb_cli.common.progress import Progress
 from srb_cli.design.definitions import DefinedTable
 from srb_cli.postfit.effects.finder import find_effects
@@ -29,10 +29,6 @@ if TYPE_CHECKING:
 
 
 class Effects(EffectsDocument, Presentable):
-    def to_frame(self) -> Any:
-        """What `--format csv` prints, as a polars frame."""
-        return pl.DataFrame(self._rows(), infer_schema_length=None)
-
     def _write(self, page: Page) -> None:
         write_effects(page, self)
 
@@ -58,32 +54,17 @@ def effects(
     ratio: bool = False,
     rate: bool = False,
     differences: bool = False,
-    define: Names | Mapping[str, str] = (),
-    where: Names = (),
     rows: str | None = None,
     level: float | None = None,
-    allow: Names = (),
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    skip_rows: int | None = None,
-    header: bool | None = None,
-    na: Names = (),
-    not_na: Names = (),
-    sheet: str | int | None = None,
-    labels: bool | None = None,
-    threads: int | None = None,
-    memory: str | int | None = None,
-    scratch: str | os.PathLike[str] | None = None,
-    scheduler: str | None = None,
     plot: str | os.PathLike[str] | None = None,
+    **keywords: Unpack[TableKeywords],
 ) -> Effects:
     """The predictors' effects on the mean, averaged over the rows of `data`; or with `at` alone, standardized means.
 
     `model` is a result of `fit` or `load`, or the path of a saved model. Each keyword is the flag of `srb effects`
     with that name, and `at` may also be a mapping such as `{"age": [30, 50], "region": None}`.
     """
-    return plotted(plot, partial(run_effects, model, data, dict(locals()), Progress(), Notices(allow or ())))
+    return plotted(partial(run_effects, model, data), all_arguments("effects", locals()))
 
 
 def run_effects(
@@ -105,7 +86,7 @@ def run_effects(
             saved, context, of, at, by, weights, ratio=ratio, rate=arguments["rate"], differences=differences
         )
         _check_related(saved, cast(DefinedTable, context.table), found, notices)
-    return Effects(**vars(found))
+    return Effects._of(found)
 
 
 def _check_related(saved: SavedModel, table: DefinedTable, found: EffectsDocument, notices: Notices) -> None:

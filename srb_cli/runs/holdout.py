@@ -65,8 +65,7 @@ class Holdout:
         held = found.data.rows_read - sum(found.data.rows_dropped.get(reason, 0) for reason in ("where", "holdout"))
         rows = replace(found.data, rows_read=held, rows_dropped=_changed(found.data.rows_dropped, where=0, holdout=0))
         dropped = _changed(data.rows_dropped, where=data.rows_dropped.get("where", 0) - held, holdout=held)
-        validation = Validation(**vars(replace(found, data=rows)))
-        return replace(saved, holdout=split), validation, replace(data, rows_dropped=dropped)
+        return replace(saved, holdout=split), Validation._of(found, data=rows), replace(data, rows_dropped=dropped)
 
 
 def _changed(dropped: dict[str, int], **counts: int) -> dict[str, int]:

@@ -82,12 +82,11 @@ def models(
 
     Each keyword is the flag of `srb models` with that name, and `options` are the other keywords of `fit`.
     """
+    given = dict(locals())
     groups = ModelOptions, PenaltyOptions, BootstrapOptions, QuestionOptions, ReadOptions, ResourceOptions
     for unknown in options.keys() - {option.name for group in groups for option in fields(group)}:
         raise TypeError(f"models() got an unexpected keyword argument {unknown!r}")
-    own = {"formula": formula, "response": response, "each": each, "adjusted": adjusted, "by": by}
-    arguments = options | own | {"same_rows": same_rows, "names": names, "cells": cells}
-    return plotted(plot, lambda: run_models(data, arguments, Progress(), Notices(allow or ())))
+    return plotted(partial(run_models, data), given | options)
 
 
 def run_models(data: object, arguments: Mapping[str, Any], progress: Progress, notices: Notices) -> Models:
@@ -197,7 +196,7 @@ def _fit(engine: Engine, budget: int, job: Job, tests: Sequence[str] = ()) -> Re
 def _attempt(fit: partial[Result], grouped: bool, job: Job) -> LabelledResult | InputError | NoEstimateError:
     """A group may lack the rows or the outcomes that a model needs. Without groups, such an error is the user's."""
     try:
-        return LabelledResult(**vars(fit(job)), label=job.label, by=job.group.by, each=job.plan.each)
+        return LabelledResult._of(fit(job), label=job.label, by=job.group.by, each=job.plan.each)
     except (InputError, NoEstimateError) as error:
         if isinstance(error, InputError) and not grouped:
             raise _labelled(job, error) from None

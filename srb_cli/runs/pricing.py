@@ -5,12 +5,12 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
-from srb_cli.common.deferred import pl, require_extra
+from srb_cli.common.deferred import require_extra
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import choose
-from srb_cli.common.options.declaration import Names
+from srb_cli.common.options.keywords import TableKeywords, all_arguments
 from srb_cli.common.outputs import Outputs
 from srb_cli.common.progress import Progress
 from srb_cli.postfit.tariff.relativities import find_tariff
@@ -25,10 +25,6 @@ if TYPE_CHECKING:
 
 
 class Tariff(TariffDocument, Presentable):
-    def to_frame(self) -> Any:
-        """What `--format csv` prints, as a polars frame: the base rate, and then the relativities."""
-        return pl.DataFrame(self._rows(), infer_schema_length=None)
-
     def to_excel(self, path: str | os.PathLike[str]) -> None:
         """Write the workbook, whole or not at all."""
         require_extra("xlsxwriter", "excel", "A workbook")
@@ -44,6 +40,7 @@ class Tariff(TariffDocument, Presentable):
         draw_tariff(figure, self)
 
     def _rows(self) -> list[dict[str, Any]]:
+        """The base rate, and then the relativities."""
         base = Relativity("(Base)", "", self.exposure, self.base, self.base_ci_low, self.base_ci_high, {})
         return [
             {key: value for key, value in vars(row).items() if key != "levels"} for row in [base, *self.relativities]
@@ -56,32 +53,17 @@ def tariff(
     *,
     times: AnyModel | None = None,
     base: str = "reference",
-    define: Names | Mapping[str, str] = (),
-    where: Names = (),
     rows: str | None = None,
     level: float | None = None,
-    allow: Names = (),
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    skip_rows: int | None = None,
-    header: bool | None = None,
-    na: Names = (),
-    not_na: Names = (),
-    sheet: str | int | None = None,
-    labels: bool | None = None,
-    threads: int | None = None,
-    memory: str | int | None = None,
-    scratch: str | os.PathLike[str] | None = None,
-    scheduler: str | None = None,
     plot: str | os.PathLike[str] | None = None,
+    **keywords: Unpack[TableKeywords],
 ) -> Tariff:
     """The base rate and each factor's relativities of a model with a log link, with the exposures in `data`.
 
     `model` and `times` are results of `fit` or `load`, or the paths of saved models. Each keyword is the flag of
     `srb tariff` with that name.
     """
-    return plotted(plot, partial(run_tariff, model, data, dict(locals()), Progress(), Notices(allow or ())))
+    return plotted(partial(run_tariff, model, data), all_arguments("tariff", locals()))
 
 
 def run_tariff(
@@ -90,4 +72,4 @@ def run_tariff(
     largest = choose("--base", arguments["base"], ("reference", "largest")) == "largest"
     models = product_of(model, arguments["times"], notices)
     with open_table(models, data, arguments, progress, notices, "tariff") as context:
-        return Tariff(**vars(find_tariff(models, context, largest=largest)))
+        return Tariff._of(find_tariff(models, context, largest=largest))

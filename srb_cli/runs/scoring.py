@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import os
 import warnings
 from collections.abc import Generator, Mapping, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 from srb_cli.common.deferred import pl, require_pandas
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import choose, require
 from srb_cli.common.options.bootstrap import POOLED_ERRORS
 from srb_cli.common.options.declaration import Names
+from srb_cli.common.options.keywords import TableKeywords, all_arguments
 from srb_cli.common.progress import Progress
 from srb_cli.postfit.model_file import SavedModel
 from srb_cli.postfit.predict.absorbed import list_effects
@@ -37,24 +37,9 @@ def predict(
     rate: bool = False,
     absorbed: bool = False,
     pandas: bool = False,
-    define: Names | Mapping[str, str] = (),
-    where: Names = (),
     rows: str | None = None,
     level: float | None = None,
-    allow: Names = (),
-    sheet: str | int | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    skip_rows: int | None = None,
-    header: bool | None = None,
-    na: Names = (),
-    not_na: Names = (),
-    labels: bool | None = None,
-    threads: int | None = None,
-    memory: str | int | None = None,
-    scratch: str | os.PathLike[str] | None = None,
-    scheduler: str | None = None,
+    **keywords: Unpack[TableKeywords],
 ) -> Any:
     """The columns in `keep`, then `prediction`, `ci_low` and `ci_high`, for each row of `data` or each total.
 
@@ -62,7 +47,7 @@ def predict(
     with that name. The frame is polars', or with `pandas` one of pandas that has the index of `data`. Rows that get
     no prediction are counted in a UserWarning. With `absorbed`, the frame lists the absorbed effects instead.
     """
-    arguments, notices = dict(locals()), Notices(allow or ())
+    arguments, notices = all_arguments("predict", locals()), Notices(keywords.get("allow") or ())
     if pandas:
         require_pandas()
     frames = stream_predictions(product_of(model, times, notices), data, arguments, Progress(), notices, typed=True)

@@ -7,6 +7,7 @@ import os
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from srb_cli.common.deferred import pl
@@ -15,6 +16,7 @@ from srb_cli.common.notices import Notice, Notices
 from srb_cli.common.options import QuestionOptions, gather, require
 from srb_cli.common.options.declaration import Names
 from srb_cli.common.options.several import TableOptions
+from srb_cli.common.progress import Progress
 from srb_cli.common.version import __version__
 from srb_cli.glm.families import FAMILIES
 from srb_cli.report.formats import flattened
@@ -146,11 +148,10 @@ def table(
     Each keyword is the flag of `srb table` with that name.
     """
     given = [each for result in results for each in (result if isinstance(result, list | tuple) else [result])]
-    arguments = {"names": names, "cells": cells, "exp": exp, "show": show}
-    return plotted(plot, lambda: run_table(given, arguments, Notices(allow or ())))
+    return plotted(partial(run_table, given), dict(locals()))
 
 
-def run_table(results: Sequence[Any], arguments: Mapping[str, Any], notices: Notices) -> Models:
+def run_table(results: Sequence[Any], arguments: Mapping[str, Any], progress: Progress, notices: Notices) -> Models:
     require(bool(results), "There is no result to set in a table. Give one or more.")
     asked, models, nested, failed = gather(QuestionOptions, arguments), list[Any](), [], []
     for number, result in enumerate(results, 1):

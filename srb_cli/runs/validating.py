@@ -6,13 +6,13 @@ import math
 import os
 from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
-from srb_cli.common.deferred import pl
 from srb_cli.common.errors import quoted
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import require
 from srb_cli.common.options.declaration import Names
+from srb_cli.common.options.keywords import TableKeywords, all_arguments
 from srb_cli.common.progress import Progress
 from srb_cli.postfit.validate.scored_rows import Challenger
 from srb_cli.postfit.validate.validation import BINS, THRESHOLD, Questions, validate_table
@@ -30,10 +30,6 @@ MOST_BINS = 1000
 
 
 class Validation(ValidationDocument, Presentable):
-    def to_frame(self) -> Any:
-        """The groups of `by`, or else the comparison of `against`, or else the metrics, as a polars frame."""
-        return pl.DataFrame(self._rows(), infer_schema_length=None)
-
     def _write(self, page: Page) -> None:
         write_validation(page, self)
 
@@ -57,32 +53,17 @@ def validate(
     response: str | None = None,
     bins: int = BINS,
     threshold: float = THRESHOLD,
-    define: Names | Mapping[str, str] = (),
-    where: Names = (),
     rows: str | None = None,
     level: float | None = None,
-    allow: Names = (),
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    skip_rows: int | None = None,
-    header: bool | None = None,
-    na: Names = (),
-    not_na: Names = (),
-    sheet: str | int | None = None,
-    labels: bool | None = None,
-    threads: int | None = None,
-    memory: str | int | None = None,
-    scratch: str | os.PathLike[str] | None = None,
-    scheduler: str | None = None,
     plot: str | os.PathLike[str] | None = None,
+    **keywords: Unpack[TableKeywords],
 ) -> Validation:
     """How well the model predicts the responses in `data`: metrics, calibration and a confusion table.
 
     `model` is a result of `fit` or `load`, or the path of a saved model. Each keyword is the flag of `srb validate`
     with that name. `against` is a model too, or the name of a column of predictions.
     """
-    return plotted(plot, partial(run_validation, model, data, dict(locals()), Progress(), Notices(allow or ())))
+    return plotted(partial(run_validation, model, data), all_arguments("validate", locals()))
 
 
 def run_validation(
@@ -90,7 +71,9 @@ def run_validation(
 ) -> Validation:
     models, bins, threshold = product_of(model, arguments["times"], notices), arguments["bins"], arguments["threshold"]
     require(bins in range(1, MOST_BINS + 1), f"--bins must be a whole number from 1 to {MOST_BINS:,}. Try 10.")
-    require(math.isfinite(threshold) and 0 <= threshold <= 1, "--threshold is a chance, from 0 to 1. Write 20% as 0.2.")
+    require(
+        math.isfinite(threshold) and 0 <= threshold <= 1, "--threshold is a probability, from 0 to 1. Write 20% as 0.2."
+    )
     saved, response, against = models[0], arguments["response"], _challenger(arguments, notices)
     saved.require_details("srb validate")
     require(response is not None or not models[1:], "With --times, name the column of actual losses with -y.")
@@ -114,7 +97,7 @@ def run_validation(
         )
     if threshold != THRESHOLD and validation.confusion is None:
         notices.warn("unused_option", "--threshold applies to a response of 0 and 1, and this one has other values.")
-    return Validation(**vars(validation))
+    return Validation._of(validation)
 
 
 def _challenger(arguments: Mapping[str, Any], notices: Notices) -> Challenger | None:
