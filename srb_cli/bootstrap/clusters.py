@@ -1,6 +1,7 @@
 """The wild bootstrap by cluster (Cameron, Gelbach and Miller, 2008): each cluster's score under a random sign."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,10 +10,12 @@ from srb_cli.bootstrap.pool import Pool, summed_table
 from srb_cli.bootstrap.products import Products, multiply_on_threads
 from srb_cli.bootstrap.schemes import Scheme
 from srb_cli.common.arrays import Array
-from srb_cli.covariance.multiway import Clustering
 from srb_cli.engine.summaries import add_up
 from srb_cli.glm.fit import Fit
 from srb_cli.linalg.sums import GroupSums, Shape, Slots
+
+if TYPE_CHECKING:
+    from srb_cli.covariance.multiway import Clustering
 
 FEWEST_FOR_SIGNS = 12
 # A sum of so many signs is all but normal.
@@ -22,7 +25,7 @@ NEARLY_NORMAL_TERMS = 1024
 class ClusterScheme(Scheme):
     """No signs give the covariance of several dimensions. The one with the fewest clusters is calibrated to it."""
 
-    def __init__(self, fit: Fit, pool: Pool, clustering: Clustering) -> None:
+    def __init__(self, fit: Fit, pool: Pool, clustering: "Clustering") -> None:
         super().__init__(fit, pool)
         self.clustering = clustering
         self.meat = clustering.meat if clustering.repair is None else clustering.meat + clustering.repair

@@ -120,12 +120,12 @@ class Operator(ABC):
     def _moved_sigma_star(self, explained: Array, products: Products, table: Array) -> Array:
         """The summed draws' residual sum of squares, moved to the mean and the variance that RB's n would have."""
         rows, spare = self.scheme.observations, self.slots + len(self.penalty_rows) - len(explained)
-        variance, degrees = self.scheme.scale**2, self.fit.residual_df
+        variance, df = self.scheme.scale**2, self.fit.residual_df
         ours = spare * (2 + Moments.of(table).kurtosis * spare / self.slots)
-        theirs = degrees * (2 + self.scheme.pool.kurtosis * degrees / rows)
+        theirs = df * (2 + self.scheme.pool.kurtosis * df / rows)
         excess = products.squares - np.einsum("ij,ij->j", explained, explained) - spare * variance
         stretch = math.sqrt(theirs / ours) if ours > 0 and theirs > 0 else 0.0
-        return np.sqrt((degrees * variance + stretch * excess).clip(0) / rows)
+        return np.sqrt((df * variance + stretch * excess).clip(0) / rows)
 
     def _multiply(self, fold: Slots, draws: Draws, repeats: tuple[int, int]) -> Products:
         slots = range(self.slots)

@@ -6,17 +6,29 @@ from dataclasses import replace
 from srb_cli.common.classes import structure
 from srb_cli.common.errors import InputError, quoted
 from srb_cli.formula.algebra import FLAG, Algebra, Terms
+from srb_cli.formula.computed import label_of
 from srb_cli.formula.expressions import Expression, Variable, from_node
 from srb_cli.formula.grouping import all_levels, is_plain_factor, makes_levels
-from srb_cli.formula.indicators import read_indicators
 from srb_cli.formula.learning import next_to_learn
-from srb_cli.formula.signatures import BASES
+from srb_cli.formula.settings import constants
+from srb_cli.formula.signatures import BASES, match_arguments
 from srb_cli.formula.syntax import COMPARISON_SIGNS, Node, parse, render, too_deep
 from srb_cli.formula.tokens import Token, misplaced_part, split_at, tokenize
 
 AS_LEVELS = ("C", "factor", "as.factor")
 Resolver = Callable[[str], str]
 Products = list[tuple[Variable, ...]]
+
+
+def read_indicators(call: Node, read_variable: Callable[[Node], Variable]) -> list[Variable]:
+    """The factors of the term for fixest's i(): a column for each level but the references, perhaps times a number."""
+    given = {name: nodes[0] for name, nodes in match_arguments("i", call.parts, FLAG).items()}
+    factor = replace(read_variable(given["factor_var"]), categorical=True)
+    values = constants(from_node(given["ref"], FLAG, str).tree) if "ref" in given else []
+    references = tuple("NA" if value is None else label_of(value) for value in values)
+    if "var" not in given:
+        return [replace(factor, omitted=references) if references else factor]
+    return [replace(factor, omitted=references), replace(read_variable(given["var"]), omitted=())]
 
 
 @structure

@@ -204,19 +204,19 @@ class BetaBinomial(Predictive):
 
     def draw_totals(self, random: Generator, means: Array, variances: Array, trials: float, whole: bool) -> Array:
         whole = whole and self.has_trials
-        chances = (means / trials).clip(1e-15, 1 - 1e-15)
-        excess = variances / (trials * chances * (1 - chances))
+        probabilities = (means / trials).clip(1e-15, 1 - 1e-15)
+        excess = variances / (trials * probabilities * (1 - probabilities))
         if not whole or (excess.mean() > 1.01 and trials > 1):
             precision = 1 / ((excess - whole) / (trials - whole)).clip(1e-15, 1 - TINY) - 1
-            chances = random.beta(chances * precision, (1 - chances) * precision)
-            return random.binomial(round(trials), chances).astype(np.float64) if whole else chances * trials
-        # Uneven chances vary less than even ones: as much as fewer trials of the rarer outcome do.
-        rarer = trials * np.minimum(chances, 1 - chances)
+            probabilities = random.beta(probabilities * precision, (1 - probabilities) * precision)
+            return random.binomial(round(trials), probabilities).astype(np.float64) if whole else probabilities * trials
+        # Uneven probabilities vary less than even ones: as much as fewer trials of the rarer outcome do.
+        rarer = trials * np.minimum(probabilities, 1 - probabilities)
         fewer = np.maximum(np.rint(rarer / (1 - excess.clip(max=1) * (1 - rarer / trials))), np.ceil(rarer)).clip(
             max=trials
         )
         drawn = random.binomial(fewer.astype(np.int64), (rarer / fewer).clip(0, 1))
-        return np.where(chances > 0.5, trials - drawn, drawn)
+        return np.where(probabilities > 0.5, trials - drawn, drawn)
 
     def tails(self, response: Array, means: Array, variances: Array, sizes: Array) -> tuple[Array, Array]:
         """The binomial's, whatever the variances."""

@@ -10,11 +10,9 @@ from srb_cli.bootstrap.schemes import PooledScheme
 from srb_cli.bootstrap.srb import NEGLIGIBLE, Operator
 from srb_cli.common.arrays import Array
 from srb_cli.common.options.bootstrap import CONVENTIONS
-from srb_cli.covariance.absorbed import dummies_cr2_meat, has_few_levels
 from srb_cli.covariance.bread import Bread, fit_sandwich, leverage_pass
 from srb_cli.covariance.robust import RobustScores
 from srb_cli.covariance.sandwich import Covariance
-from srb_cli.inference.small_sample.cluster_units import ClusterUnits
 from srb_cli.inference.small_sample.profile_search import SampledRows
 from srb_cli.inference.small_sample.sample import Sample
 from srb_cli.inference.small_sample.satterthwaite import RowUnits, Units
@@ -84,6 +82,9 @@ def _clustered(scheme: ClusterScheme, sample: Sample | None, literal: bool, negl
 
     That is MacKinnon, Nielsen and Webb's (2024) cure for a multiway variance that is too small or negative.
     """
+    from srb_cli.covariance.absorbed import dummies_cr2_meat, has_few_levels
+    from srb_cli.inference.small_sample.cluster_units import ClusterUnits
+
     fit, clustering = scheme.fit, scheme.clustering
     units = [ClusterUnits(fit, sample, *each) for each in enumerate(clustering.dimensions)] if sample else []
     changes = [each.meat_change for each in units] or [np.zeros(1)] * len(clustering.dimensions)

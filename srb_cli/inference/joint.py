@@ -42,16 +42,16 @@ def joint_test(text: str, rows: Array, constants: Array, inference: Inference) -
         for each in covariances
         if (spectrum := np.linalg.eigvalsh(each))[0] > max(NEGLIGIBLE * spectrum[-1], uncertainty.negligible)
     ]
-    unseen = uncertainty.unit_leverage.between(rows).trace() if uncertainty.unit_leverage else 0.0
+    lost = uncertainty.unit_leverage.between(rows).trace() if uncertainty.unit_leverage else 0.0
     df = uncertainty.df
     if rank == 1:
         intervals = linear_intervals(uncertainty, values, as_gradients(rows), rows @ sampled.deviations, level, paper)
         df = float(intervals.margins.df[0])
     elif len(units) == 1:
         directions = rows @ uncertainty.covariances[0].factor
-        df = min(df, max(units[0].joint_df(directions) * (1 - unseen / rank) ** 2, 1))
+        df = min(df, max(units[0].joint_df(directions) * (1 - lost / rank) ** 2, 1))
     denominator = df - rank + 1 if hotelling else df
-    if not (statistics and unseen <= MOST_UNIT_LEVERAGE and denominator >= 1):
+    if not (statistics and lost <= MOST_UNIT_LEVERAGE and denominator >= 1):
         notices.warn(
             "test_undefined",
             f"The test {quoted(text)} has more constraints than the rows or clusters behind it can bear, so it has no "

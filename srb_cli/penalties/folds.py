@@ -59,7 +59,7 @@ class _Dealer:
             name, index, numbers = self.groups
             folds = numbers[index.find(_keys(name, chunk))]
         elif "counts" in chunk:
-            folds, rows = np.nonzero(copies := self._share_copies(chunk["counts"], positions))
+            folds, rows = np.nonzero(copies := self._deal_copies(chunk["counts"], positions))
             replaced["counts"] = copies[folds, rows]
         else:
             # Each run of `count` rows goes round the folds from a random one, so that the folds are of one size.
@@ -70,7 +70,7 @@ class _Dealer:
         earlier = dealt.get("clusters", np.zeros((0, len(order)), np.uint64))
         return dealt | replaced | {"clusters": np.vstack([earlier, folds[order].astype(np.uint64)])}
 
-    def _share_copies(self, counts: Array, positions: Array) -> Array:
+    def _deal_copies(self, counts: Array, positions: Array) -> Array:
         """(folds, rows): the observations that a row stands for are dealt one by one, as if they were written out."""
         from scipy.stats import binom
 

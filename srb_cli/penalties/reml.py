@@ -46,6 +46,7 @@ class WorkingModel:
     df: float | None
 
     def criterion(self, logarithms: Array) -> Criterion:
+        """The working model's REML criterion and its derivatives, at these logarithms of the strengths."""
         point, parts = self.point, np.exp(logarithms)[:, None] * self.diagonals
         assert point.information is not None and point.detail is not None
         total = parts.sum(axis=0)

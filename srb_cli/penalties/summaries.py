@@ -35,6 +35,7 @@ class Summarizer:
     level: float
 
     def terms(self) -> list[SmoothTerm]:
+        """The summary of each smooth and each random intercept, in the formula's order."""
         return [self._random(each) if each.term.is_random else self._smooth(each) for each in self.smoothed.smooths]
 
     def _edf(self, smooth: Smooth) -> float:
@@ -108,13 +109,13 @@ class Summarizer:
         A nearly straight curve's would otherwise vanish at its mean, and cover too seldom (Marra and Wood, 2012).
         """
         knots = knots_of(margin)
-        columns = curve_columns(margin, places := np.linspace(knots[0], knots[-1], CURVE_POINTS)).T
+        columns = curve_columns(margin, positions := np.linspace(knots[0], knots[-1], CURVE_POINTS)).T
         errors, df = self.uncertainty.assess(as_gradients(columns @ selector))
         errors = np.maximum(errors, math.sqrt(self.variance / self.smoothed.fit.solution.curvature.weight))
         estimates, margins = columns @ coefficients, errors * to_student(critical_score(self.level), df)
         return [
             CurvePoint(*row)
-            for row in np.array([places, estimates, estimates - margins, estimates + margins]).T.tolist()
+            for row in np.array([positions, estimates, estimates - margins, estimates + margins]).T.tolist()
         ]
 
     def _surface(self, margins: tuple[Tree, ...], first: int, coefficients: Array) -> Surface:
@@ -147,6 +148,6 @@ class Summarizer:
 def _rows_by_point(lines: list[int], ends: Array, block: Block) -> Array:
     """How many rows lie nearest to each point of a surface's grid."""
     values = block.matrix.numbers[np.array(lines) - block.matrix.intercept]
-    places = np.rint((values - ends[:, :1]) / np.diff(ends) * (SURFACE_POINTS - 1)).clip(0, SURFACE_POINTS - 1)
-    points = (places[0] * SURFACE_POINTS + places[1]).astype(np.intp)
+    positions = np.rint((values - ends[:, :1]) / np.diff(ends) * (SURFACE_POINTS - 1)).clip(0, SURFACE_POINTS - 1)
+    points = (positions[0] * SURFACE_POINTS + positions[1]).astype(np.intp)
     return np.bincount(points, block.counts, SURFACE_POINTS**2).astype(np.float64)

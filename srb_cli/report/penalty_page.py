@@ -1,12 +1,15 @@
 """What a penalty adds to a fit's page: a line for each smooth, the strength, and a lasso's estimates."""
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from srb_cli.common.errors import counted
 from srb_cli.report.page import Page, number
 from srb_cli.report.terms import ratio_figures, ratio_name, shown_coefficients
 from srb_cli.results.fit import FitDocument
-from srb_cli.results.penalties import PenaltySummary
+
+if TYPE_CHECKING:
+    from srb_cli.results.penalties import PenaltySummary
 
 RULES = {"min": "the best", "1se": "the largest within a standard error of the best"}
 SCALED = {"numbers": "numbers are standardized", "all": "all columns are standardized", "none": "none is standardized"}
@@ -42,7 +45,7 @@ def write_selected(page: Page, result: FitDocument) -> None:
         )
 
 
-def describe_penalty(page: Page, penalty: PenaltySummary) -> None:
+def describe_penalty(page: Page, penalty: "PenaltySummary") -> None:
     kind = penalty.kind.replace("-", " ").capitalize() + f" with alpha {penalty.alpha:g}" * (
         penalty.kind == "elastic-net"
     )

@@ -119,8 +119,8 @@ def _test(earlier: LabelledResult, later: Candidate, span: Array, largest: Resul
 
     result = later.result
     small, large = earlier.model, result.model
-    degrees = (large.rank or 0) - (small.rank or 0)
-    found = NestedTest(result.label, result.by, earlier.label, degrees, None, None, "Wald")
+    df = (large.rank or 0) - (small.rank or 0)
+    found = NestedTest(result.label, result.by, earlier.label, df, None, None, "Wald")
     # Tweedie's deviances cannot be compared across powers, which each model may have estimated for itself.
     same_power = small.power == large.power == largest.model.power
     if result.bootstrap.errors not in POOLED_ERRORS or large.firth or not same_power:
@@ -128,14 +128,14 @@ def _test(earlier: LabelledResult, later: Candidate, span: Array, largest: Resul
     scale = largest.model
     _check_dispersion(earlier, result, notices)
     if result._model.model.family.estimates_dispersion:
-        statistic = max(small.deviance - large.deviance, 0) / degrees / (scale.dispersion or math.nan)
-        p_value, test = float(fdtrc(degrees, scale.residual_df, statistic)), "F"
+        statistic = max(small.deviance - large.deviance, 0) / df / (scale.dispersion or math.nan)
+        p_value, test = float(fdtrc(df, scale.residual_df, statistic)), "F"
     else:
         statistic, test = max(small.deviance - large.deviance, 0), "likelihood ratio"
         if small.theta != large.theta:
             # Deviances at different shapes cannot be compared. This is MASS's anova.negbin.
             statistic = max(2 * ((large.log_likelihood or math.nan) - (small.log_likelihood or math.nan)), 0)
-        p_value = float(chdtrc(degrees, statistic))
+        p_value = float(chdtrc(df, statistic))
     return replace(found, statistic=existing(statistic), p_value=existing(p_value), test=test)
 
 

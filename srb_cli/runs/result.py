@@ -73,9 +73,10 @@ class Result(FitDocument, Presentable):
 
     def covariance(self) -> Array:
         """The closed form, over the coefficients whose status is "ok". Its diagonal is `analytic_std_error` squared."""
-        if unseen := [each.term for each in self.coefficients if each.status == "ok" and each.interval is None]:
+        if lacking := [each.term for each in self.coefficients if each.status == "ok" and each.interval is None]:
             warnings.warn(
-                f"The variances of {listed(unseen)} are too small: each rests on a single row or cluster.", stacklevel=2
+                f"The variances of {listed(lacking)} are too small: each rests on a single row or cluster.",
+                stacklevel=2,
             )
         return self._covariance_factor @ self._covariance_factor.T
 

@@ -56,8 +56,8 @@ def check_gamma(flag: str, gamma: float) -> None:
     require(0 < gamma <= 1, f"{flag} must be above 0 and at most 1, not {gamma:g}. Try 0.8.")
 
 
-def check_fraction(flag: str, share: float) -> None:
-    require(0 < share < 1, f"{flag} must lie between 0 and 1, not {share:g}. Write 95% as 0.95.")
+def check_fraction(flag: str, fraction: float) -> None:
+    require(0 < fraction < 1, f"{flag} must lie between 0 and 1, not {fraction:g}. Write 95% as 0.95.")
 
 
 def make_tuples(options: object, *names: str) -> None:

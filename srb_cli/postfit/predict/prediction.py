@@ -109,7 +109,7 @@ class Predictor:
             predictive.sizes(block),
             critical_score(self.level),
         )
-        widening = (to_student(score, np.array([predictive.degrees]))[0] / score) ** 2
+        widening = (to_student(score, np.array([predictive.df]))[0] / score) ** 2
         variances = widening * predictive.variances(predictor, mean, sizes) + ((high - low) / (2 * score)) ** 2
         ends = (predictive.shape.quantiles(fraction, mean.value, variances, sizes) for fraction in tails(self.level))
         return [np.where(np.isfinite(variances), end, np.nan) for end in ends]

@@ -18,7 +18,7 @@ class PredictiveDistribution:
     model: Model
     dispersion: float
     # The degrees of freedom of the dispersion's estimate.
-    degrees: float
+    df: float
     shape: Predictive
     # Where the fit found the dispersion to change with the linear predictor: some predictors, and its ratios there.
     bands: list[list[float]] | None
@@ -28,8 +28,8 @@ class PredictiveDistribution:
         details, family = saved.require_details("--interval response"), saved.model.family
         # R fixes the dispersion of counts at 1. The pool's is what the data show, and what the replicates have.
         dispersion = details.dispersion if family.estimates_dispersion else details.variance
-        degrees = np.inf if family.binary else saved.residual_df
-        return cls(saved.model, dispersion, degrees, family.predictive(dispersion), details.dispersion_bands)
+        df = np.inf if family.binary else saved.residual_df
+        return cls(saved.model, dispersion, df, family.predictive(dispersion), details.dispersion_bands)
 
     def sizes(self, block: Block) -> Array:
         """What divides each response's variance, shape (rows,): its weight times its trials."""

@@ -181,7 +181,7 @@ def _for_responses(
     total, error, low, high = (size * each[index] for each in found[:4])
     error = np.sqrt(error**2 + variance)
     if predictive.shape.normal:
-        margin = to_student(critical_score(level), np.array([predictive.degrees]))[0] * np.sqrt(variance)
+        margin = to_student(critical_score(level), np.array([predictive.df]))[0] * np.sqrt(variance)
         return error, total - np.hypot(total - low, margin), total + np.hypot(high - total, margin)
     random = stream((0, group), NORMALS)
     means = np.tile(size * found.replicates[index], -(-DRAWS // found.replicates.shape[1]))
@@ -190,8 +190,8 @@ def _for_responses(
         family.variance(link.inverse(link.forward(each / size))).clip(0) for each in (means, np.array([total]))
     )
     variances = variance * np.nan_to_num(unit / centre)
-    if np.isfinite(predictive.degrees):
-        variances *= predictive.degrees / random.chisquare(predictive.degrees, len(means))
+    if np.isfinite(predictive.df):
+        variances *= predictive.df / random.chisquare(predictive.df, len(means))
     low, high = quantiles(
         predictive.shape.draw_totals(random, means.clip(1e-100), variances.clip(1e-200), size, whole), tails(level)
     )

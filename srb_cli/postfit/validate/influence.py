@@ -107,8 +107,8 @@ class Sampling(NamedTuple):
         Student's quantile on the variance's effective degrees of freedom goes through the cubic transformation of
         Hall (1992, JRSS B 54, 221), since a sample that lacks the largest losses has a small mean and a small error.
         """
-        degrees = np.fmin(2 * self.effective_units, self.units - 1).clip(1)
-        shifted = np.outer([1, -1], to_student(critical_score(level), degrees)) - self.skewness / 6
+        df = np.fmin(2 * self.effective_units, self.units - 1).clip(1)
+        shifted = np.outer([1, -1], to_student(critical_score(level), df)) - self.skewness / 6
         root = np.cbrt(1 + self.skewness * shifted)
         # This is 3 (root - 1) / skewness, in a form that holds at a skewness of 0.
         return np.asarray(-self.errors * 3 * shifted / (root**2 + root + 1))
