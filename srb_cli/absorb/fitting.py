@@ -142,7 +142,7 @@ class _Fitter:
             self.regression, parameters = linear.regression, step.origin.parameters + step.direction
             # A column that was found to be absorbed only after the first steps hands its part on.
             self.parameters = parameters - self.regression.null_direction(parameters[: data.basis.size])
-            return replace(self._solve_projected(), iterations=iterations + 1)
+            return replace(self._solve_projected(), iterations=iterations + 1, deviances=step.deviances)
 
     def with_shape(self, theta: float, earlier: Solution) -> Solution:
         self.model = shape.with_theta(self.model, theta)

@@ -66,6 +66,8 @@ class Solution:
     estimate: Array
     iterations: int
     on_boundary: bool = False
+    # Those of the last run of Newton's method. A warm start, or a search for theta, may have made earlier steps.
+    deviances: tuple[float, ...] = ()
 
 
 class PlainStep(LinearStep):
@@ -95,7 +97,7 @@ class PlainStep(LinearStep):
                 point = self._factorize(self._with_expected_information(point))
             except SingularError:
                 raise SingularError(point.parameters) from None
-        return Solution(point, self.curvature, point.parameters + step.direction, iterations)
+        return Solution(point, self.curvature, point.parameters + step.direction, iterations, deviances=step.deviances)
 
     def penalized(self, point: Point) -> Point:
         """The point with b'Sb added to its deviance, -Sb to its score and S to its information, for a penalty S."""

@@ -32,6 +32,8 @@ class Step(NamedTuple):
     converged: bool
     # The size of the terms that cancel in the deviance, such as the weighted squares of the predictor's parts.
     cancelling: float = 0.0
+    # Of the last step: the deviance, any penalty included, at the start and after each step before it.
+    deviances: tuple[float, ...] = ()
 
 
 class LinearStep(ABC):
@@ -63,14 +65,16 @@ def newton(linear: LinearStep, point: Point) -> tuple[Step, int]:
     goal, taken = linear.goal, np.zeros_like(point.parameters)
     separation = SeparationCheck(linear.data, linear.model, linear.design)
     most = MOST_ROUGH_ITERATIONS if goal.rough else MOST_INTERIOR_ITERATIONS if goal.interior else MOST_ITERATIONS
+    deviances = []
     for iteration in range(most):
         try:
             step = linear.solve(point, iteration)
         except SingularError:
             separation.check(point, taken, last=True)
             raise SingularError(point.parameters) from None
+        deviances.append(step.origin.deviance)
         if step.converged:
-            return step, iteration
+            return step._replace(deviances=tuple(deviances)), iteration
         if not goal.rough:
             separation.check(point, taken)
         point = _line_search(linear, step)

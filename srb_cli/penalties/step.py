@@ -73,7 +73,13 @@ class PenalizedStep(LinearStep):
         """The solution, with the penalty in its information but not in its deviance."""
         step, iterations = newton(self, self.evaluate(start))
         point = replace(step.origin, deviance=self._plain.deviance)
-        return Solution(point, self.penalty.curvature(point), point.parameters + step.direction, iterations)
+        return Solution(
+            point,
+            self.penalty.curvature(point),
+            point.parameters + step.direction,
+            iterations,
+            deviances=step.deviances,
+        )
 
 
 def solve_penalized(start: Start, penalty: Penalty, *, estimate_shape: bool) -> tuple[Model, Solution]:

@@ -117,6 +117,11 @@ def _method(page: Page, result: FitDocument) -> None:
             f"{number(sigma.mean)}, from {number(sigma.low)} to {number(sigma.high)} in the resamples", label="sigma*"
         )
     page.say(f"Converged in {counted(model.iterations, 'iteration')}", label="Solver")
+    if result._deviances[1:] and not result.first_stage:
+        name = "penalized deviance" if result.penalty or result.smooths else "deviance"
+        page.say(
+            f"The {name} in the last steps: {', '.join(number(each, 10) for each in result._deviances)}", label=" "
+        )
     page.say(
         f"{timing.total:.2f} s: read {timing.read:.2f}, fit {timing.fit:.2f}, prepare {timing.prepare:.2f}, "
         f"resample {timing.resample:.2f}",

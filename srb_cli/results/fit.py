@@ -275,6 +275,7 @@ class FitDocument:
     # The coefficients that --show asked for, in its order. None without --show.
     _shown: list[str] | None = field(repr=False, compare=False)
     _root_asked: bool = field(default=False, repr=False, compare=False, kw_only=True)
+    _deviances: tuple[float, ...] = field(default=(), repr=False, compare=False, kw_only=True)
     _verbose: bool = field(default=False, repr=False, compare=False, kw_only=True)
     anova: list[TermTest] | None = None
     validation: "ValidationDocument | None" = None

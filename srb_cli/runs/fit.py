@@ -133,6 +133,7 @@ def run_fit(
         _root_values=roots,
         _exponentiated=asked.exp,
         _root_asked=asked.root_asked,
+        _deviances=analysis.fit.solution.deviances,
         _verbose=asked.verbose,
         _covariance_factor=sampled.covariance_factor,
         _terms=describe_terms(layout),

@@ -95,6 +95,16 @@ def test_who_is_told_of_the_method(srb, format_name, more):
     assert ("calibrated fold" in text) == ("iteration" in text) == (more == ["--verbose"])
 
 
+@pytest.mark.parametrize(
+    ("formula", "plain"), [("count ~ a + b", "count ~ a + b"), ("count ~ a | kind", "count ~ a + kind")]
+)
+def test_the_solver_is_seen_to_descend_to_the_deviance(formula, plain):
+    text = words(srb_cli.fit(TABLE, formula=formula, family="poisson", verbose=True))
+    steps = list(map(float, re.search(r"The deviance in the last steps: ([\d., ]+) Time", text)[1].split(",")))
+    expected = smf.glm(plain, TABLE.to_pandas(), family=sm.families.Poisson()).fit().deviance
+    assert steps == sorted(steps, reverse=True) and steps[0] > steps[-1] == pytest.approx(expected, 1e-8)
+
+
 @pytest.mark.parametrize("length", [50, 150])
 def test_a_long_term_is_never_broken(length):
     name = "n" * length
