@@ -104,7 +104,7 @@ def test_a_stratum_with_one_unit_is_named_unless_it_is_outside_the_domain():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"errors": "hc1"}, "--errors cannot apply"),
+        ({"errors": "hc1"}, "--errors or srb compare cannot apply"),
         ({"method": "rb"}, "--method rb cannot apply"),
         ({"cluster": ["unit", "month"]}, "second --cluster"),
         ({"weights": "weight"}, "their product"),

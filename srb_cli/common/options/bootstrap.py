@@ -95,7 +95,7 @@ class BootstrapOptions:
     def _settled_errors(self) -> str:
         if self.sampling_weights is not None or self.strata is not None:
             others = {
-                "--errors": str(self.errors).lower() not in ("none", "survey"),
+                "--errors or srb compare": str(self.errors).lower() not in ("none", "survey"),
                 "a second --cluster": len(self.cluster) > 1,
                 "--method rb": self.method == "rb",
                 "--fold paper": self.fold == "paper",
