@@ -57,7 +57,7 @@ def _marked_table(
         "student": "The intervals use " * (not marked) + f"Student's t, on {span} degrees of freedom.",
         "likelihood": "The interval comes from the likelihood, since rare events or a few extreme values of a "
         "predictor can skew this estimate.",
-        "anderson-rubin": "The instruments are not strong enough for Wald's interval, so this spans Anderson and Rubin's.",
+        "anderson-rubin": "The instruments are too weak for Wald's interval, so this spans Anderson and Rubin's.",
         None: lacking,
     }
     for kind, meaning in meanings.items():
