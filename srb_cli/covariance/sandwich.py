@@ -59,7 +59,7 @@ class Covariance:
         return np.asarray(self.scale * (whitened if self.meat is None else whitened @ self.meat) @ whitened.T)
 
     def variances(self, gradients: Gradients) -> Array:
-        """Each estimand's variance."""
+        """g'Vg for each gradient g, shape (estimands,)."""
         if gradients is None or not gradients.coded:
             return self._variances(self.whiten(gradients))
         # With codes in place of dummies, x'Vx takes a few look-ups a row, however many levels there are.

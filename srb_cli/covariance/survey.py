@@ -46,6 +46,7 @@ def _row_squares(bread: Bread, design: SurveyDesign, factors: Array, block: Bloc
 
 
 def survey_meat(fit: Fit, design: SurveyDesign) -> SurveyMeat:
+    """The covariance of the sampling units' scores within strata, in parameters, as R's svyglm (Binder, 1983)."""
     data, bread, spare = fit.data, Bread.of(fit), (design.units - 1).clip(1)
     strata = data.null_design().total(_strata).keys() if design.strata_column else design.strata
     if lonely := sorted(design.lonely[key] for key in strata.tolist() if key in design.lonely and design.strata_column):

@@ -95,6 +95,7 @@ def _no_convergence(model: Model, at_boundary: bool) -> NoEstimateError:
 
 
 def firth_advice(model: Model) -> str:
+    """A sentence that recommends --firth, or nothing if the family does not allow it."""
     return " --firth gives finite estimates." if model.family.allows_firth else ""
 
 

@@ -38,6 +38,7 @@ class Curvature:
         return cls(inverse_cholesky(point.information), point.information.diagonal(), point.detail.weight)
 
     def update(self, step: Array, fall_in_score: Array) -> None:
+        """Adds a step to the L-BFGS history, unless the curvature along it is not positive."""
         if step @ fall_in_score > 0:
             self.history.append((step, fall_in_score))
 

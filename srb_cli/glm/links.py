@@ -17,7 +17,7 @@ class Mean(NamedTuple):
     complement: Array | None = None
 
     def rest(self) -> Array:
-        """1 - value."""
+        """One less the mean, for each row."""
         return 1 - self.value if self.complement is None else self.complement
 
 

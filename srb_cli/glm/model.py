@@ -111,6 +111,7 @@ class Model:
         return sides
 
     def with_barrier(self, barrier: float) -> "Model":
+        """The model with this `barrier`. Its responses are moved, so it no longer takes them to be 0 or 1."""
         return Model(self.family.for_responses(binary=False, grouped=self.family.grouped), self.link, barrier)
 
     def rows(self, block: Block, predictor: Array) -> Rows:

@@ -72,6 +72,7 @@ def _tolerances(basis: Basis, lengths: Array, vectors: Array, dropped: Array) ->
 
 
 def plain_gram(block: Block) -> Symmetric:
+    """The block's part of X'X, unweighted, in block columns."""
     return block.matrix.gram(None)
 
 

@@ -81,6 +81,7 @@ def _summarize(block: Block) -> ResponseSummary:
 
 
 def summarize_response(data: Data) -> ResponseSummary:
+    """The summary of all responses, from one pass that reads no predictor."""
     return data.null_design().total(_summarize)
 
 

@@ -46,6 +46,7 @@ class Recession:
     direction: Array
 
     def carries(self, block: Block) -> Array:
+        """A mask of the rows that the direction moves towards their response's end of the range."""
         return self.model.sides(block.response) * self.change(block) > self.threshold
 
 

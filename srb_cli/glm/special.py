@@ -37,6 +37,7 @@ def log_rising(start: float, values: Array) -> Array:
 
 
 def log_factorial(values: Array) -> Array:
+    """log(y!) for each value y, which need not be whole."""
     return log_rising(1.0, values)
 
 

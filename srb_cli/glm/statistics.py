@@ -35,6 +35,7 @@ class Statistics:
     within_r_squared: float
 
     def without_likelihood(self) -> "Statistics":
+        """The same with NaN for the log-likelihood, the AIC and the BIC."""
         return replace(self, log_likelihood=math.nan, aic=math.nan, bic=math.nan)
 
 

@@ -57,6 +57,7 @@ class Assessor:
         return _Regression(Reduced(rows @ inference.sampled.estimates, covariances), test, errors, exact)
 
     def assess(self, notices: Notices) -> Assessment:
+        """The tests of the first stage, of overidentification and of Anderson and Rubin. Warns of weak instruments."""
         stages, count = self._stages, self._count
         firsts = [self._regress(0, stages.vector(column)) for column in stages.endogenous]
         reports = list(map(self._first_stage, stages.endogenous, firsts))

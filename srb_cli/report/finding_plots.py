@@ -19,19 +19,17 @@ from srb_cli.report.finding_pages import (
     value_name,
 )
 from srb_cli.report.page import number, percent
-from srb_cli.report.plots import BLUE, GREY, MOST_TERMS, ORANGE, add_heading, log_axis, short_label
+from srb_cli.report.plots import BLUE, GREY, MOST_TERMS, PALETTE, add_heading, log_axis, short_label
 from srb_cli.results.findings import Effect, EffectsDocument, StandardizedMean
 
-# Okabe and Ito's.
-GREEN = "#009E73"
-COLOURS = (BLUE, ORANGE, GREEN, "#CC79A7", "#E69F00", "#56B4E9", "#000000", GREY)
+COLOURS = (*PALETTE, "#000000", GREY)
 MOST_PANELS, MOST_BARS, MOST_TICKS = 16, 120, 26
 # The rows' names and figures, the axis's label, and the value that means no effect.
 Panel = tuple[list[str], Array, str, float | None]
 
 
-def _figures(answers: Sequence[Any]) -> Array:
-    return np.array([[each.estimate, each.ci_low, each.ci_high] for each in answers], np.float64).reshape(-1, 3).T
+def _figures(estimands: Sequence[Any]) -> Array:
+    return np.array([[each.estimate, each.ci_low, each.ci_high] for each in estimands], np.float64).reshape(-1, 3).T
 
 
 def draw_effects(figure: Figure, found: EffectsDocument) -> None:

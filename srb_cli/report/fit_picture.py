@@ -68,14 +68,14 @@ def _choose_terms(result: FitDocument) -> tuple[list[Coefficient], int]:
 def _draw_rows(axes: Axes, rows: list[Row], scales: list[float], colours: list[str], span: tuple[float, float]) -> None:
     margin = 0.06 * (span[1] - span[0]) or abs(span[0]) or 1
     left, right = span[0] - margin, span[1] + margin
-    for place, (row, scale, colour) in enumerate(zip(rows, scales, colours, strict=True)):
+    for index, (row, scale, colour) in enumerate(zip(rows, scales, colours, strict=True)):
         ends = np.clip([row.low / scale, row.high / scale], left, right)
-        axes.plot(ends, [place, place], color=colour, linewidth=1.8, solid_capstyle="butt")
+        axes.plot(ends, [index, index], color=colour, linewidth=1.8, solid_capstyle="butt")
         for end, drawn, arrow in zip((row.low, row.high), ends, "<>", strict=True):
             if math.isinf(end):
-                axes.plot(drawn, place, arrow, color=colour, markersize=5, clip_on=False)
+                axes.plot(drawn, index, arrow, color=colour, markersize=5, clip_on=False)
         face = "white" if math.isnan(row.low) else colour
-        axes.plot(row.estimate / scale, place, "o", color=colour, markerfacecolor=face, markersize=4.5, zorder=3)
+        axes.plot(row.estimate / scale, index, "o", color=colour, markerfacecolor=face, markersize=4.5, zorder=3)
     axes.set(xlim=(left, right), ylim=(len(rows) - 0.5, -0.5))
     axes.set_yticks(range(len(rows)), [row.label for row in rows])
     captions = axes.secondary_yaxis("right")
@@ -110,9 +110,9 @@ def _draw_terms(axes: Axes, result: FitDocument, drawn: list[Coefficient], count
     if not shared:
         axes.set_xticks([0], [null])
         shaded = set(list(extents)[::2])
-        for place, band in enumerate(bands):
+        for index, band in enumerate(bands):
             if band in shaded:
-                axes.axhspan(place - 0.5, place + 0.5, color="#F0F0F0", linewidth=0, zorder=0)
+                axes.axhspan(index - 0.5, index + 0.5, color="#F0F0F0", linewidth=0, zorder=0)
     elif exponentiated:
         ratio_ticks(axes)
     else:

@@ -32,7 +32,7 @@ def p_value(value: float | None, resamples: int = USUAL_RESAMPLES) -> str:
     return f"{value:.{places}f}"
 
 
-def _degrees(value: float | None) -> str:
+def _format_df(value: float | None) -> str:
     return "-" if value is None else f"{value:.3g}" if value < 100 else f"{value:,.0f}"
 
 
@@ -45,14 +45,14 @@ def _marked_table(
     page: Page, header: list[str], rows: list[list[str]], estimands: Sequence[Coefficient | Estimate], lacking: str
 ) -> None:
     """With a mark and a footnote for each interval that is not the bootstrap's, or is `lacking`."""
-    kinds = {place: each.interval for place, each in enumerate(estimands) if each.estimate is not None}
+    kinds = {index: each.interval for index, each in enumerate(estimands) if each.estimate is not None}
     found = set(kinds.values())
     marked = bool(found - {"bootstrap"}) and found != {"student"}
     guarded = [isinstance(each, Coefficient) and (each.guard_ratio or 1) > NOTABLE_GUARD for each in estimands]
-    marks = [MARKS.get(kinds.get(place, ""), "") * marked + "R" * guarded[place] for place in range(len(rows))]
-    page.table(header, rows, [place for place in range(len(rows)) if place not in kinds], marks if any(marks) else ())
-    degrees = sorted(each.df for each in estimands if each.interval == "student" and each.df)
-    span = " to ".join(dict.fromkeys(map(_degrees, degrees[:1] + degrees[-1:])))
+    marks = [MARKS.get(kinds.get(index, ""), "") * marked + "R" * guarded[index] for index in range(len(rows))]
+    page.table(header, rows, [index for index in range(len(rows)) if index not in kinds], marks if any(marks) else ())
+    dfs = sorted(each.df for each in estimands if each.interval == "student" and each.df)
+    span = " to ".join(dict.fromkeys(map(_format_df, dfs[:1] + dfs[-1:])))
     meanings = {
         "student": "The intervals use " * (not marked) + f"Student's t, on {span} degrees of freedom.",
         "likelihood": "The interval comes from the likelihood, since rare events or a few extreme values of a "
@@ -117,7 +117,7 @@ def _tests(page: Page, result: FitDocument) -> None:
             str(each.constraints),
             number(each.statistic),
             number(each.critical_value),
-            *[number(each.f_statistic), _degrees(each.df)] * with_f,
+            *[number(each.f_statistic), _format_df(each.df)] * with_f,
             p_value(each.p_value, result.bootstrap.resamples),
         ]
         for each in result.tests
@@ -134,7 +134,9 @@ def _anova(page: Page, result: FitDocument, shown: list[Coefficient]) -> None:
         return
     kind = tests[0].test
     resamples = result.bootstrap.resamples if kind == "Wald" else USUAL_RESAMPLES
-    rows = [[each.term, _degrees(each.df), number(each.statistic), p_value(each.p_value, resamples)] for each in tests]
+    rows = [
+        [each.term, _format_df(each.df), number(each.statistic), p_value(each.p_value, resamples)] for each in tests
+    ]
     page.gap()
     page.table(["Term", "df", STATISTICS.get(kind, kind), "p-value"], rows)
     page.footnote(f"{kind[0].upper()}{kind[1:]} tests of each term, given all others that do not contain it.")

@@ -46,12 +46,12 @@ def write_frames(frames: Iterable[pl.DataFrame], file: BinaryIO, format_name: st
         _write_parquet(frames, file)
     elif format_name == "json":
         file.write(b"[")
-        for place, frame in enumerate(frame for frame in frames if frame.height):
-            file.write(b"," * bool(place) + b"\n" + frame.write_ndjson().rstrip().replace("\n", ",\n").encode())
+        for index, frame in enumerate(frame for frame in frames if frame.height):
+            file.write(b"," * bool(index) + b"\n" + frame.write_ndjson().rstrip().replace("\n", ",\n").encode())
         file.write(b"\n]\n")
     else:
-        for place, frame in enumerate(frames):
-            if not place:
+        for index, frame in enumerate(frames):
+            if not index:
                 file.write(_csv_lines([frame.columns]))
             escaped = pl.DataFrame([_escape(column) for column in frame])
             for part in escaped.iter_slices(max(2**19 // frame.width, 1)):
@@ -65,8 +65,8 @@ def _escape(column: pl.Series) -> pl.Series:
         return column
     column = column.cast(pl.String)
     risky = column.str.contains(f"{FORMULA_START}|[{CONTROLS}]") & ~column.str.contains(rf"^\s*{PLAIN}\s*$")
-    places = risky.arg_true()
-    return column.scatter(places, list(map(for_spreadsheet, column.gather(places)))) if len(places) else column
+    indices = risky.arg_true()
+    return column.scatter(indices, list(map(for_spreadsheet, column.gather(indices)))) if len(indices) else column
 
 
 def _write_parquet(frames: Iterable[pl.DataFrame], file: BinaryIO) -> None:

@@ -57,13 +57,13 @@ class HtmlPage(Page):
             'margin:0 0 0.3em;font-variant-numeric:tabular-nums">'
         )
         self._add(f"<thead>{line('th', header, '')}</thead><tbody>")
-        for place, row in enumerate(rows):
+        for index, row in enumerate(rows):
             self._add(
                 line(
                     "td",
                     row,
-                    marks[place] if marks else "",
-                    STYLES["dim"] if place in dim else RULE * (place in (0, *rules)),
+                    marks[index] if marks else "",
+                    STYLES["dim"] if index in dim else RULE * (index in (0, *rules)),
                 )
             )
         self._add("</tbody></table>")

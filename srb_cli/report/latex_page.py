@@ -67,12 +67,12 @@ class LatexPage(Page):
         self._add(r"\toprule")
         self._add(" & ".join(map(for_latex, header)) + r" \\")
         self._add(r"\midrule" + r"\endhead" * long)
-        for place, (name, *cells) in enumerate(rows):
-            if place in rules:
+        for index, (name, *cells) in enumerate(rows):
+            if index in rules:
                 self._add(r"\midrule")
             parts = [rf"\raggedright {_breakable(name)}" if wide else for_latex(name), *map(_figure, cells)]
-            if marks and marks[place]:
-                parts.append(rf"\textsuperscript{{{for_latex(marks[place])}}}")
+            if marks and marks[index]:
+                parts.append(rf"\textsuperscript{{{for_latex(marks[index])}}}")
             # The braces keep booktabs' rule from reading "(Intercept)" as its argument.
             self._add("{}" + " & ".join(parts) + (r" \tabularnewline" if wide else r" \\"))
         self._add(r"\bottomrule")

@@ -11,9 +11,8 @@ from srb_cli.report.fit_picture import ratio_ticks
 from srb_cli.report.model_grid import INTERCEPT, MOST_COLUMNS, Column, Grid
 from srb_cli.report.model_table import grid_title, terms_of_groups
 from srb_cli.report.page import percent
-from srb_cli.report.plots import BLUE, MOST_TERMS, ORANGE, add_heading, short_label
+from srb_cli.report.plots import MOST_TERMS, PALETTE, add_heading, short_label
 
-COLOURS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 MARKERS = "osD^vP"
 MOST_PANELS, PANELS_IN_A_ROW = 12, 4
 MOST_LABELLED = 200
@@ -31,7 +30,7 @@ def _values(column: Column, name: str) -> list[float]:
 def _points(axes: Axes, values: Sequence[list[float]], heights: Sequence[float], style: int, label: str = "") -> None:
     """A hollow point has no interval, and an arrow stands for an infinite end."""
     estimates, lows, highs = np.array(values).T
-    colour, marker, bare = COLOURS[style], MARKERS[style], np.isnan(lows) & np.isnan(highs)
+    colour, marker, bare = PALETTE[style], MARKERS[style], np.isnan(lows) & np.isnan(highs)
     finite = np.array([0, *(each for row in values for each in row if math.isfinite(each))])
     left, right = finite.min() - 0.05 * np.ptp(finite), finite.max() + 0.05 * np.ptp(finite)
     axes.hlines(heights, lows.clip(left), highs.clip(max=right), colour, linewidth=1.6)

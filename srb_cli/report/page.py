@@ -74,7 +74,7 @@ class Page:
         bound, width = visible(text).replace(" = ", "\0=\0"), max(self.width - indent, 20)
         lines = textwrap.wrap(bound, width, break_long_words=False, break_on_hyphens=False)
         lines = [line.replace("\0", " ") for line in lines]
-        self._lines += [((label if not place else "").ljust(indent) + line, style) for place, line in enumerate(lines)]
+        self._lines += [((label if not index else "").ljust(indent) + line, style) for index, line in enumerate(lines)]
 
     def name_files(self, files: Sequence[str]) -> None:
         if files := ["standard input" if file == "-" else file for file in files]:
@@ -98,8 +98,8 @@ class Page:
         widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)][1:]
         narrowest = NARROWEST_NAMES * (2 if rules else 1)
         room = min(max(map(cell_len, names)), max(self.width - sum(widths) - 2 * len(widths), narrowest))
-        for place, (name, row) in enumerate(zip(names, lines, strict=True)):
-            style = "bold" if not place else "dim" if place - 1 in dim else ""
+        for index, (name, row) in enumerate(zip(names, lines, strict=True)):
+            style = "bold" if not index else "dim" if index - 1 in dim else ""
             if cell_len(name) > room:
                 self._lines.append((name, style))
                 name = ""
@@ -109,7 +109,7 @@ class Page:
                 after = spare // 2 if rules else 0
                 cells += " " * (2 + spare - after) + cell + " " * after
             self._lines.append(((name + " " * (room - cell_len(name)) + cells).rstrip(), style))
-            if not place or place in rules:
+            if not index or index in rules:
                 self._lines.append(("-" * (room + len(cells)), "dim"))
 
     def render(self) -> bytes:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import FuncFormatter, LogFormatter
 
 from srb_cli.report.page import number, percent
-from srb_cli.report.plots import BLUE, GREY, ORANGE, short_label
+from srb_cli.report.plots import BLUE, GREY, ORANGE, PALETTE, short_label
 from srb_cli.results.fit import FitDocument
 from srb_cli.results.penalties import PenaltySummary, SmoothTerm
 
@@ -19,8 +19,6 @@ MOST_PANELS, PANELS_ACROSS, PANEL_INCHES = 12, 3, 3.6
 MOST_LEVELS, MOST_NAMED_LEVELS, MOST_TRACES = 300, 20, 200
 # A surface is left blank further than so many points of its grid from any row.
 NEAR_ROWS = 2
-# Okabe and Ito's, without yellow and black.
-TRACE_COLOURS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 
 
 def panels_of(result: FitDocument) -> list[Panel]:
@@ -52,11 +50,11 @@ def _title(smooth: SmoothTerm) -> str:
 
 
 def _draw_curve(result: FitDocument, smooth: SmoothTerm, axes: Axes) -> None:
-    places, estimates, low, high = np.array([[*vars(point).values()] for point in smooth.curve or ()], float).T
+    positions, estimates, low, high = np.array([[*vars(point).values()] for point in smooth.curve or ()], float).T
     axes.axhline(0, color="black", linewidth=0.8)
-    axes.fill_between(places, low, high, color=BLUE, alpha=0.2, linewidth=0)
-    axes.plot(places, estimates, color=BLUE, linewidth=1.8)
-    axes.set(xlabel=short_label(smooth._variables[0]), ylabel=_effect_label(result), xlim=places[[0, -1]])
+    axes.fill_between(positions, low, high, color=BLUE, alpha=0.2, linewidth=0)
+    axes.plot(positions, estimates, color=BLUE, linewidth=1.8)
+    axes.set(xlabel=short_label(smooth._variables[0]), ylabel=_effect_label(result), xlim=positions[[0, -1]])
     axes.set_title(f"{_title(smooth)}, {percent(result.bootstrap.level)} band")
 
 
@@ -78,18 +76,20 @@ def _draw_levels(result: FitDocument, smooth: SmoothTerm, axes: Axes) -> None:
     """In the order of their effects. Of many levels, some are drawn at even steps through that order."""
     levels = [each for each in result.coefficients if result._terms[each.term].name == smooth.term][:-1]
     levels.sort(key=lambda each: each.estimate or 0)
-    places = np.unique(np.linspace(0, len(levels) - 1, MOST_LEVELS).round().astype(int))
+    positions = np.unique(np.linspace(0, len(levels) - 1, MOST_LEVELS).round().astype(int))
     estimates, low, high = np.array(
-        [[levels[at].estimate, levels[at].ci_low, levels[at].ci_high] for at in places], float
+        [[levels[at].estimate, levels[at].ci_low, levels[at].ci_high] for at in positions], float
     ).T
     colours, named = np.where((low > 0) | (high < 0), BLUE, GREY), len(levels) <= MOST_NAMED_LEVELS
     axes.axvline(0, color="black", linewidth=0.8)
-    axes.hlines(places + 1, low, high, colours.tolist(), linewidth=1.8 if named else 0.6, alpha=1 if named else 0.6)
-    axes.scatter(estimates, places + 1, 18 if named else 4, colours.tolist(), zorder=3, linewidths=0)
+    axes.hlines(positions + 1, low, high, colours.tolist(), linewidth=1.8 if named else 0.6, alpha=1 if named else 0.6)
+    axes.scatter(estimates, positions + 1, 18 if named else 4, colours.tolist(), zorder=3, linewidths=0)
     if named:
-        axes.set_yticks(places + 1, [short_label(each.term[len(smooth._variables[0]) + 1 : -1], 20) for each in levels])
+        axes.set_yticks(
+            positions + 1, [short_label(each.term[len(smooth._variables[0]) + 1 : -1], 20) for each in levels]
+        )
     else:
-        axes.set_ylabel("Levels, in order" + f": {len(places)} of {len(levels):,}" * (len(places) < len(levels)))
+        axes.set_ylabel("Levels, in order" + f": {len(positions)} of {len(levels):,}" * (len(positions) < len(levels)))
     axes.set_xlabel(f"{_effect_label(result)}\nGrey: the {percent(result.bootstrap.level)} interval holds 0.")
     axes.set_title(f"{short_label(smooth.term)}, standard deviation {number(smooth.std_dev, 3)}")
     axes.grid(False, axis="y")
@@ -124,9 +124,9 @@ def _draw_path(penalty: PenaltySummary, axes: Axes) -> None:
     strengths = np.array([each.strength for each in penalty.path])
     at = int(np.argmin(np.abs(strengths - penalty.strength))) if len(strengths) else slice(0)
     traces = sorted(penalty._traces.items(), key=lambda pair: -float(np.abs(pair[1][at]).sum()))[:MOST_TRACES]
-    for (name, values), colour in zip(traces, TRACE_COLOURS, strict=False):
+    for (name, values), colour in zip(traces, PALETTE, strict=False):
         axes.plot(strengths, values, color=colour, linewidth=1.6, label=short_label(name, 28), zorder=3)
-    for _, values in traces[len(TRACE_COLOURS) :]:
+    for _, values in traces[len(PALETTE) :]:
         axes.plot(strengths, values, color="#B5B5B5", linewidth=0.6)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), title="Largest in the fit", alignment="left")
     some = f": the {len(traces)} largest of {penalty.penalized:,}" * (len(traces) < penalty.penalized)

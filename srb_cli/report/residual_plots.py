@@ -41,8 +41,8 @@ class ResidualGrid:
             self._centres = np.median(points, axis=1, keepdims=True)
             spread = np.abs(points - self._centres).mean(axis=1, keepdims=True)
             self._units = np.where(spread > 1e-9 * np.abs(self._centres), spread, np.abs(self._centres) / 10 + 1e-9)
-        size, reach = len(self._counts), np.arcsinh(EDGES[-1])
-        cells = (np.arcsinh((points - self._centres) / self._units) / reach + 1) * size / 2
+        size, limit = len(self._counts), np.arcsinh(EDGES[-1])
+        cells = (np.arcsinh((points - self._centres) / self._units) / limit + 1) * size / 2
         across, up = cells.clip(0, size - 1).astype(np.intp)
         self._counts += np.bincount(across * size + up, minlength=size**2).reshape(size, size)
         self._sums += [np.bincount(across, each, size) for each in points]

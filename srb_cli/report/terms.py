@@ -15,8 +15,10 @@ LARGEST_EXPONENT = 700
 def shown_coefficients(result: FitDocument) -> list[Coefficient]:
     if result._shown is None:
         return [each for each in result.coefficients if not result._terms[each.term].is_penalized]
-    places = {name: place for place, name in enumerate(result._shown)}
-    return sorted((each for each in result.coefficients if each.term in places), key=lambda each: places[each.term])
+    positions = {name: index for index, name in enumerate(result._shown)}
+    return sorted(
+        (each for each in result.coefficients if each.term in positions), key=lambda each: positions[each.term]
+    )
 
 
 def kind_of_model(model: ModelSummary) -> str:

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from srb_cli.common.notices import Notice
 from srb_cli.common.version import __version__
-from srb_cli.results.instruments import AndersonRubin, FirstStage, Overidentification
 
 if TYPE_CHECKING:
     from srb_cli.common.arrays import Array
     from srb_cli.results.findings import ValidationDocument
+    from srb_cli.results.instruments import AndersonRubin, FirstStage, Overidentification
     from srb_cli.results.penalties import PenaltySummary, SmoothTerm
 
 FORMAT_VERSION = 1
@@ -175,7 +175,7 @@ class Hypothesis:
     critical_value: float | None
     p_value: float | None
     constraints: int
-    # Where the test rests on little: the denominator's degrees of freedom, and the F statistic.
+    # For a test with few effective degrees of freedom: the denominator's degrees of freedom, and the F statistic.
     df: float | None = None
     f_statistic: float | None = None
 
@@ -281,9 +281,9 @@ class FitDocument:
     validation: "ValidationDocument | None" = None
     srb_version: str = __version__
     survey: SurveySummary | None = None
-    first_stage: list[FirstStage] = field(default_factory=list)
-    overidentification: Overidentification | None = None
-    anderson_rubin: AndersonRubin | None = None
+    first_stage: "list[FirstStage]" = field(default_factory=list)
+    overidentification: "Overidentification | None" = None
+    anderson_rubin: "AndersonRubin | None" = None
     _event_studies: list[EventStudy] = field(default_factory=list, repr=False, compare=False)
     smooths: "list[SmoothTerm]" = field(default_factory=list)
     penalty: "PenaltySummary | None" = None

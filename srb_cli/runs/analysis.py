@@ -30,7 +30,6 @@ from srb_cli.glm.fitting import fit_model
 from srb_cli.glm.model import choose_model
 from srb_cli.glm.response import settle_response
 from srb_cli.glm.statistics import compute_statistics
-from srb_cli.results.findings import ModelUsed
 from srb_cli.results.fit import AbsorbedFactor, DataSummary, ModelSummary
 from srb_cli.runs.description import describe_model, report_fit, report_power
 from srb_cli.runs.resampling import check_request
@@ -88,7 +87,7 @@ def analyse(
     on_layout: Callable[[Layout], None] = lambda _: None,
     *,
     lasting: bool = False,
-    held_share: float | None = None,
+    held_fraction: float | None = None,
     penalties: PenaltyOptions | None = None,
     level: float = 0.95,
 ) -> Analysis:
@@ -106,7 +105,7 @@ def analyse(
         )
     with progress.phase("read"):
         kind, holdout = DefinedTable, None
-        if held_share is not None:
+        if held_fraction is not None:
             from srb_cli.postfit.holdout import SplitTable
             from srb_cli.runs.holdout import Holdout
 
@@ -122,9 +121,9 @@ def analyse(
             from srb_cli.runs import penalized as penalty_steps
 
             penalty_steps.check_combination(specification.predictors, options, penalties, bootstrap)
-        if held_share is not None:
+        if held_fraction is not None:
             assert isinstance(table, SplitTable)
-            holdout = Holdout(table, specification, options.condition, held_share, bootstrap.seed, engine)
+            holdout = Holdout(table, specification, options.condition, held_fraction, bootstrap.seed, engine)
             specification = holdout.specification
         if specification.where is None:
             _check_before_reading(table, specification, bootstrap, engine)
@@ -158,6 +157,7 @@ def analyse(
         absorption = stages = None
         penalized, validation = None, None
         if penalties and penalties.cv is not None and not penalties.penalty:
+            from srb_cli.results.findings import ModelUsed
             from srb_cli.runs.cross_validating import Subject, cross_validate
 
             described = ModelUsed(family.name, model.link.name, dataset.response.name, event)

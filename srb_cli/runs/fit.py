@@ -63,7 +63,7 @@ def run_fit(
             notices,
             contrasts.bind,
             lasting=refits,
-            held_share=asked.holdout,
+            held_fraction=asked.holdout,
             penalties=penalties,
             level=asked.level,
         )
