@@ -4,15 +4,8 @@ from srb_cli.cli import flags
 from srb_cli.cli.session import open_session
 from srb_cli.common.classes import structure
 from srb_cli.common.notices import Notices
-from srb_cli.common.options import (
-    BootstrapOptions,
-    ModelOptions,
-    OutputOptions,
-    QuestionOptions,
-    ReadOptions,
-    ResourceOptions,
-    flag,
-)
+from srb_cli.common.options import BootstrapOptions, ModelOptions, QuestionOptions, flag
+from srb_cli.common.options.keywords import SHARED
 
 EXAMPLES = flags.examples(
     "srb compare data.csv --family logistic",
@@ -35,7 +28,7 @@ class CompareOptions:
     ModelOptions,
     BootstrapOptions,
     flags.only(QuestionOptions, "roots", "quantiles", "level"),
-    *(OutputOptions, ReadOptions, ResourceOptions),
+    *SHARED,
     without=("errors", "method", "gamma", "subsample_size", "time_gain"),
 )
 def compare(arguments: flags.Arguments, notices: Notices) -> None:

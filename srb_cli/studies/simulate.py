@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from srb_cli.bootstrap.draws import Seed, stream
+from srb_cli.bootstrap.products import multiply_on_threads
 from srb_cli.bootstrap.schemes import Scheme
 from srb_cli.bootstrap.size import choose_size, size_for_gamma
 from srb_cli.bootstrap.srb import build_operator
@@ -23,10 +24,10 @@ from srb_cli.common.resources import format_size
 from srb_cli.engine.base import Engine
 from srb_cli.engine.opening import open_engine
 from srb_cli.inference.roots import Sampled, quantiles, root_quantile
+from srb_cli.linalg.cholesky import inverse_cholesky
 from srb_cli.results.fit import RootQuantile
 from srb_cli.runs.resampling import choose_scheme
 from srb_cli.studies.designs import SETTINGS, Design
-from srb_cli.studies.subsampling import Subsampling
 from srb_cli.studies.truth import BATCH, true_sample
 
 # The numbers of the random streams.
@@ -147,6 +148,33 @@ def _run_dataset(
             for root in repeats[0]:
                 estimates = quantiles(np.array([values[root] for values in repeats]), [study.quantile])[0]
                 yield root, method, 100 * float(np.abs(estimates / truth[root] - 1).mean()), seconds
+
+
+class Subsampling:
+    """The paper's appendix: the residual bootstrap on the first b rows alone. Only a pivot survives that."""
+
+    def __init__(self, design: Design, scheme: Scheme, rows: int) -> None:
+        self.scheme, self.rows = scheme, rows
+        columns = design.columns[:, :rows]
+        estimate = scheme.fit.data.basis.to_user(scheme.fit.solution.estimate)
+        self._scaled = columns * np.sqrt(design.model.link.inverse(estimate @ columns).slope)
+        self._inverse_factor = inverse_cholesky(self._scaled @ self._scaled.T).transposed().T
+        self._whitened_sums = self._inverse_factor @ self._scaled.sum(axis=1)
+
+    def pivots(self, seed: Seed, resamples: int) -> Array:
+        """The pivot in each resample, shape (resamples,): the change in the estimate, in the information's norm."""
+
+        def project(first: int, values: Array) -> Array:
+            return self._scaled[:, first : first + len(values)] @ values
+
+        fit, draws = self.scheme.fit, self.scheme.single_draws(seed, resamples)
+        products = multiply_on_threads(fit.data.engine, project, draws, range(self.rows), len(self._scaled))
+        whitened = self._inverse_factor @ products.projections
+        squares = np.einsum("ij,ij->j", whitened, whitened)
+        if not fit.model.linear:
+            return np.sqrt(squares)
+        means = (products.sums - self._whitened_sums @ whitened) / self.rows
+        return np.sqrt(squares / ((products.squares - squares) / self.rows - means**2))
 
 
 def run_simulation(study: Study, resources: ResourceOptions, progress: Progress, notices: Notices) -> Simulation:

@@ -1,4 +1,4 @@
-"""What each trick for speed gains, as a share of a one-thread run without the routines in C.
+"""What each trick for speed gains, as a fraction of a one-thread run without the routines in C.
 
 A gain of a few percent is lost in the noise of a whole run. So each run times the functions that hold the tricks, once
 as they are and once with the plain way in their place.
@@ -59,10 +59,10 @@ def one_run(without, arguments):
 
     watch("kernels", "linalg.kernels", "contract", lambda left, right: left @ right.T)
     watch("kernels", "linalg.kernels", "transform", lambda mixing, columns, out: np.matmul(mixing, columns, out=out))
-    watch("Parquet", "tables.parquet", "ParquetPiece.read")
+    watch("Parquet", "tables.formats.parquet", "ParquetPiece.read")
     watch("float32", "covariance.single_precision", "SinglePrecision.leverages")
-    watch("thin answers", "bootstrap.leverage_sample", "Sampling.take")
-    watch("thin answers", "inference.support", "Support.judge")
+    watch("corrections", "inference.small_sample.sample", "Sampling.take")
+    watch("corrections", "inference.uncertainty", "Uncertainty.margins")
     if "Parquet" in without:
         import_module("srb_cli.tables.formats.parquet").ParquetPiece._read_plain = lambda *_: {}
     if "float32" in without:
@@ -83,10 +83,10 @@ def main():
         for tricks, plain in zip(ROUNDS[1:], others, strict=True):
             for trick in tricks:
                 gains.setdefault(trick, []).append((plain.get(trick, 0) - usual.get(trick, 0)) / usual["all"])
-        gains.setdefault("The cost of judging thin answers", []).append(usual["thin answers"] / usual["all"])
+        gains.setdefault("The cost of the small-sample corrections", []).append(usual["corrections"] / usual["all"])
     print_header("Percent of a run", *TABLES)
-    for trick, shares in gains.items():
-        print_row(trick, *(f"{100 * share:.1f}" for share in shares))
+    for trick, fractions in gains.items():
+        print_row(trick, *(f"{100 * fraction:.1f}" for fraction in fractions))
 
 
 if __name__ == "__main__":
