@@ -13,7 +13,7 @@ WITH_COVERTYPE := $(if $(COVERTYPE),--covertype '$(COVERTYPE)')
 # Arguments for pytest, for `test-windows` and `test-arm`.
 TESTS ?=
 
-.PHONY: demo test lint wheels test-windows test-arm bench bench-scaling bench-large coverage reproduce agreement clean
+.PHONY: demo test lint manual wheels test-windows test-arm bench bench-scaling bench-large coverage reproduce agreement clean
 
 demo: .venv/installed
 	$(BIN)/srb fit sample_data/flights.csv --family logistic --gamma 0.8
@@ -26,6 +26,11 @@ lint: .venv/installed-extras
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
+
+# Regenerates the reference pages, and the output and pictures of the tutorial and the guides.
+manual: .venv/installed-extras
+	$(BIN)/python -m tests.manual.reference
+	$(BIN)/python -m tests.manual.transcripts
 
 wheels: .venv/installed-wheels
 	$(BIN)/python scripts/wheels.py

@@ -1,27 +1,18 @@
-"""The manual names every flag, field and code, and its links and examples work."""
+"""The manual names every field and code, and its links and examples work."""
 
 import re
 import shlex
 
 import polars as pl
 import pytest
-import typer
 
 import srb_cli
-from srb_cli.cli.main import COMMANDS, _application
 from srb_cli.common.notice_codes import NOTES, WARNINGS
 from tests.report.notice_calls import codes_in_source
 from tests.support import ROOT, SAMPLES, mixed_table
 
 PAGES = [ROOT / "README.md", SAMPLES / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MANUAL = "\n".join(page.read_text() for page in PAGES)
-
-
-@pytest.mark.parametrize("name", COMMANDS)
-def test_every_flag_is_documented(name):
-    command = typer.main.get_command(_application([])).commands[name]
-    flags = {flag for parameter in command.params for flag in parameter.opts if flag.startswith("-")}
-    assert len(flags) > 10 and flags <= set(re.findall(r"(?<![\w-])--?[a-zA-Z][a-z-]*", MANUAL))
 
 
 def fields_of(value, path=()):

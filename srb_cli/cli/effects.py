@@ -14,7 +14,7 @@ EXAMPLES = flags.examples(
 
 @flags.command(*GROUPS["effects"], positional=("model", "data"))
 def effects(arguments: flags.Arguments, notices: Notices) -> None:
-    """Average each predictor's effect on the mean over the rows of a table, or standardize the mean."""
+    """Give each predictor's average effect in the response's own units, or adjusted means."""
     with open_session(arguments) as session:
         from srb_cli.runs.effects import run_effects
 

@@ -78,6 +78,7 @@ def result_without_intervals(
         replicates=np.zeros((0, len(fit.finite))),
         _root_values={},
         _exponentiated=asked.exp,
+        _verbose=asked.verbose,
         _covariance_factor=np.full((len(fit.finite), 1), np.nan),
         _terms=describe_terms(layout),
         _shown=select(asked.show, layout) if asked.show else None,

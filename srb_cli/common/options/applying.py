@@ -62,7 +62,7 @@ class EffectOptions:
     )
     at: tuple[str, ...] = flag(
         (),
-        "Set this column to each of its values in turn, or to those of COL=A,B. Gives means, or with --of effects.",
+        "Give the mean, or the effects of --of, with every row set to each value of COL in turn, or of COL=A,B.",
         value="COL",
     )
     by: tuple[str, ...] = flag((), "Give the averages within each group of these columns.", value="COLS")
