@@ -21,6 +21,7 @@ def _product(rows: tuple[Array, Array, Array], dense: Array) -> Array:
 
 
 def product(matrix: Any, dense: Array) -> Array:
+    """A SciPy sparse matrix times a dense one, as a dense array."""
     return _product(_by_rows(matrix), dense) if compiled.available else np.asarray(matrix @ dense)
 
 

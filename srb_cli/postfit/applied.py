@@ -71,6 +71,7 @@ class Applied:
 
 
 def role_columns(encoder: Encoder, role: str) -> tuple[str, ...]:
+    """The names of the columns that fill a role in the fit, such as "weights" or "clusters"."""
     held = getattr(encoder.specification, role)
     return tuple(held if role == "clusters" else getattr(held, "expression", held).names) if held else ()
 
@@ -111,6 +112,7 @@ def exposure_offsets(encoder: Encoder) -> list[Expression]:
 
 
 def for_unit_exposure(encoder: Encoder) -> Encoder:
+    """The encoder without its exposures, so that each mean is a rate."""
     specification, exposures = encoder.specification, exposure_offsets(encoder)
     offsets = tuple(offset for offset in specification.predictors.offsets if offset not in exposures)
     predictors = replace(specification.predictors, offsets=offsets)

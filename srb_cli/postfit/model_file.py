@@ -162,6 +162,7 @@ def capture(
     details: Details,
     level: float,
 ) -> SavedModel:
+    """The fit as it is saved. `deviations` is (user parameters, resamples), and `pruned` numbers the terms left out."""
     basis, layout = fit.data.basis, fit.data.basis.layout
     kept = ~np.isin(layout.terms, pruned)
 
@@ -191,6 +192,7 @@ def capture(
 
 
 def write_model(saved: SavedModel, file: BinaryIO) -> None:
+    """Writes the model in the current format."""
     arrays, effects = {name: getattr(saved, name) for name in ARRAYS}, saved.encoder.effects
     arrays |= {f"absorbed_{name}": getattr(effects, name) for name in EFFECT_ARRAYS if effects}
     uncertainty, more = stored_uncertainty.store(saved.uncertainty)
@@ -228,6 +230,7 @@ def write_model(saved: SavedModel, file: BinaryIO) -> None:
 
 
 def read_model(path: str | os.PathLike[str]) -> SavedModel:
+    """A model of any format so far. Raises InputError if the file is missing, damaged or from a newer srb."""
     damaged = InputError(f"{format_path(path)} is damaged, or is not a model file. Make one with: srb fit ... --save")
     if not os.path.isfile(path) or not os.access(path, os.R_OK):
         raise InputError(f"There is no model file {format_path(path)} to read. Make one with: srb fit ... --save")

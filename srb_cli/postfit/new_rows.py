@@ -178,6 +178,7 @@ class Reader:
 
 
 def model_columns(table: Table, encoder: Encoder, without: Sequence[str] = ()) -> Columns:
+    """The table's column, and the kind to read it as, for each that the model needs but those `without`."""
     wanted = {name: kind for name, kind in encoder.specification.wanted.items() if name not in without}
     return {name: (table.resolve(name, "which the model needs"), kind) for name, kind in wanted.items()}
 

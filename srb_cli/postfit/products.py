@@ -70,6 +70,7 @@ def frequency_first(saved: SavedModel, times: SavedModel | None, notices: Notice
 
 
 def require_positive(means: Array) -> None:
+    """Refuses a factor of a product whose means are not all above 0."""
     require(not (means <= 0).any(), "--times needs predictions above 0. Fit both models with --link log.")
 
 
