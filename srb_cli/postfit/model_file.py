@@ -23,7 +23,6 @@ from srb_cli.glm.links import LINKS
 from srb_cli.glm.model import Model
 from srb_cli.inference.uncertainty import Uncertainty
 from srb_cli.postfit import stored_uncertainty
-from srb_cli.postfit.format_2 import Format2Uncertainty
 from srb_cli.results.fit import ModelSummary
 
 FORMAT_NAME = "srb model"
@@ -278,6 +277,8 @@ def _read_uncertainty(
     if document["format_version"] > 2:
         columns = everything[document["uncertain_columns"]]
         return stored_uncertainty.restore(document["uncertainty"], partial(_read_array, archive), len(columns)), columns
+    from srb_cli.postfit.format_2 import Format2Uncertainty
+
     table = _read_array(archive, "degrees") if document["format_version"] == 2 else np.zeros((len(deviations), 4))
     if table.shape != (len(deviations), 4) or not np.isfinite(table).all() or deviations.shape[1] < 2:
         raise ValueError

@@ -43,9 +43,9 @@ def response_name(model: ModelUsed) -> str:
 
 
 def effects_title(found: EffectsDocument) -> str:
-    subject = f"the {'mean' if found.model.event is None else 'chance'} of {response_name(found.model)}"
+    subject = f"the {'mean' if found.model.event is None else 'probability'} of {response_name(found.model)}"
     if found.model.event is None and FAMILIES[found.model.family].has_trials:
-        subject = f"the share of {found.model.response}"
+        subject = f"the proportion of {found.model.response}"
     subject += ", for a unit of exposure" * found.rate
     if found.means:
         return f"Standardized {subject.removeprefix('the ')}"
@@ -167,7 +167,7 @@ def write_validation(page: Page, found: ValidationDocument, heading: str = "Vali
             f"Under {table.threshold:g}": (table.false_negatives, table.true_negatives),
         }
         page.table(
-            ["Predicted chance", "Events", "Others"],
+            ["Predicted probability", "Events", "Others"],
             [[name, *(f"{each:,.10g}" for each in pair)] for name, pair in sides.items()],
         )
     if found.against:

@@ -121,7 +121,7 @@ def _curves(figure: Figure, found: EffectsDocument, along: str, intervals: str) 
     axes.set_title(
         f"Pointwise {intervals}" + f": the first {len(COLOURS)} of {len(lines):,} curves" * (len(lines) > len(COLOURS))
     )
-    measure = f"{'Mean' if found.model.event is None else 'Chance'} of {short_label(response_name(found.model))}"
+    measure = f"{'Mean' if found.model.event is None else 'Probability'} of {short_label(response_name(found.model))}"
     if found.effects:
         axes.axhline(float(found.ratio), color="black", linewidth=0.8)
         measure = ("Ratio" if found.ratio else "Effect") + f" of {short_label(next(iter(lines)))}" * (len(lines) == 1)

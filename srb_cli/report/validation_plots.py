@@ -78,7 +78,7 @@ def _ranking(axes: Axes, found: ValidationDocument) -> None:
     if events:
         axes.set(xlabel="False positive rate", ylabel="True positive rate")
     else:
-        axes.set(xlabel="Share of the weight, from the highest predictions", ylabel="Share of the actual")
+        axes.set(xlabel="Fraction of the weight, from the highest predictions", ylabel="Fraction of the actual")
 
 
 def _double_lift(axes: Axes, found: ValidationDocument) -> None:
