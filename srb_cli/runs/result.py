@@ -72,7 +72,10 @@ class Result(FitDocument, Presentable):
         return DataFrame(columns).astype({name: float for name in names if name not in TEXT_COLUMNS})
 
     def covariance(self) -> Array:
-        """The closed form, over the coefficients whose status is "ok". Its diagonal is `analytic_std_error` squared."""
+        """The covariance matrix of the coefficients whose status is "ok". Its diagonal is `analytic_std_error` squared.
+
+        It raises a Python warning if one of them rests on a single row or cluster.
+        """
         if lacking := [each.term for each in self.coefficients if each.status == "ok" and each.interval is None]:
             warnings.warn(
                 f"The variances of {listed(lacking)} are too small: each rests on a single row or cluster.",
