@@ -126,7 +126,9 @@ def _draw_terms(axes: Axes, result: FitDocument, drawn: list[Coefficient], count
 def ratio_ticks(axes: Axes) -> None:
     low, high = axes.get_xlim()
     if high - low < 1.5:
-        ticks = np.log([tick for tick in MaxNLocator(5).tick_values(math.exp(low), math.exp(high)) if tick > 0])
+        # With these steps, 1 is among the ticks.
+        locator = MaxNLocator(6, steps=[1, 2, 2.5, 5, 10])
+        ticks = np.log([tick for tick in locator.tick_values(math.exp(low), math.exp(high)) if tick > 0])
     else:
         unit = math.log(2 if high - low < 5 else 10)
         ticks = unit * np.asarray(MaxNLocator(6, integer=True).tick_values(low / unit, high / unit))
@@ -171,7 +173,8 @@ def draw_fit(figure: Figure, result: FitDocument) -> None:
         figure.set_size_inches(12, height_of(panels) + 0.8)
         draw_panels(figure, panels)
         return
-    figure.set_size_inches(12 if panels or result._root_asked else 9, inches + height_of(panels))
+    wide = panels or result._root_asked or any(len(each.term) > LONGEST_LABEL / 2 for each in drawn)
+    figure.set_size_inches(12 if wide else 9, inches + height_of(panels))
     if panels:
         upper, lower = figure.subfigures(2, squeeze=False, height_ratios=(height_of(panels), inches)).flat
         draw_panels(upper, panels)

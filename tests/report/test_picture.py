@@ -6,7 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import srb_cli
-from srb_cli.report.fit_picture import draw_fit
+from srb_cli.report.fit_picture import draw_fit, ratio_ticks
 from tests.support import mixed_table
 
 
@@ -56,6 +56,12 @@ def test_ratios_share_one_axis_however_unlike_they_are():
     result = srb_cli.fit(table, formula="binary ~ a + region", family="logistic", exp=True)
     (axes,) = drawn(result)
     assert points(axes) == [each.estimate for each in result.coefficients[1:]] and len(axes.get_xticks()) > 2
+
+
+@pytest.mark.parametrize("span", [(0.7, 1.02), (0.99, 1.3), (0.9998, 1.0007), (0.4, 1.6), (0.2, 9), (1e-6, 40)])
+def test_a_ratio_of_one_has_a_tick(span):
+    ratio_ticks(axes := Figure().add_subplot(xlim=np.log(span)))
+    assert min(abs(axes.get_xticks())) < 1e-12 and len(axes.get_xticks()) > 2
 
 
 def test_the_root_is_drawn_on_request():
