@@ -117,6 +117,6 @@ def guarded_terms(data: Data, fit: Fit, uncertainty: Uncertainty, ratio: float) 
     (pooled, *robust), names = uncertainty.covariances, []
     for name, rows in _constraints(data, fit, pooled) if robust and pooled.scale else ():
         # Constraints whose pooled covariance is the scale times the identity.
-        rows = np.linalg.solve(np.linalg.qr((rows @ pooled.factor).T, "r").T, rows)
+        rows = np.linalg.solve(np.asarray(np.linalg.qr((rows @ pooled.factor).T, "r")).T, rows)
         names += [name] * bool(robust[0].between(rows).trace() > ratio * pooled.scale * len(rows))
     return names
