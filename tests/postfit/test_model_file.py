@@ -79,9 +79,9 @@ def test_a_file_of_format_version_2_opens_whole():
     )
 
 
-@pytest.mark.parametrize("name", ["clustered", "absorbed", "penalized"])
+@pytest.mark.parametrize("name", ["clustered", "absorbed", "penalized", "survey", "instrumented", "lasso"])
 def test_a_file_of_format_version_3_opens_whole(name):
-    """Written by srb 0.3.0, as were the intervals. The predictions are R's, and for the penalized model mgcv's."""
+    """Written by srb 0.3.0, as were the intervals. The predictions are from R, mgcv and glmnet."""
     expected = pl.read_csv(FIXTURES / "model-v3-predictions.csv").filter(model=name)
     found = srb_cli.predict(FIXTURES / f"model-v3-{name}.srb", expected)
     np.testing.assert_allclose(found["prediction"], expected["from_r"], 0.01 if name == "penalized" else 1e-6)
