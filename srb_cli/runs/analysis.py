@@ -14,24 +14,18 @@ from srb_cli.common.options import BootstrapOptions, ModelOptions, PenaltyOption
 from srb_cli.design.data import Data
 from srb_cli.design.dataset import Dataset, plan_pieces, read_dataset
 from srb_cli.design.definitions import DefinedTable
-from srb_cli.design.instruments import question_levels
 from srb_cli.design.layout import Layout
 from srb_cli.design.levels import Levels
 from srb_cli.design.roles import specify
 from srb_cli.design.specification import Specification
-from srb_cli.diagnostics.balance import check_balance
-from srb_cli.diagnostics.estimates import check_theta
 from srb_cli.diagnostics.residuals import check_scheme
 from srb_cli.engine.base import Engine
 from srb_cli.formula.learning import next_to_learn
-from srb_cli.glm.collinearity import Pruned, prune
 from srb_cli.glm.fit import Fit
-from srb_cli.glm.fitting import fit_model
-from srb_cli.glm.model import choose_model
+from srb_cli.glm.model import Model, choose_model
 from srb_cli.glm.response import settle_response
-from srb_cli.glm.statistics import compute_statistics
-from srb_cli.results.fit import AbsorbedFactor, DataSummary, ModelSummary
-from srb_cli.runs.description import describe_model, report_fit, report_power
+from srb_cli.results.fit import DataSummary, ModelSummary
+from srb_cli.runs.estimating import Problem, estimate
 from srb_cli.runs.resampling import check_request
 
 if TYPE_CHECKING:
@@ -96,32 +90,22 @@ def analyse(
     A command that cannot take a penalized fit gives no `penalties`. `level` is for a cross-validation.
     """
     model, progress = choose_model(options), engine.workplace.progress
-    family = model.family
-    if options.exposure is not None and model.link.name not in ("log", "cloglog"):
-        notices.warn(
-            "exposure_link",
-            f"--exposure adds its logarithm to the linear predictor, which scales the mean only under a log link, and "
-            f"the link is {model.link.name}. Check --family and --link.",
-        )
+    _check_exposure(model, options, notices)
     with progress.phase("read"):
-        kind, holdout = DefinedTable, None
-        if held_fraction is not None:
-            from srb_cli.postfit.holdout import SplitTable
-            from srb_cli.runs.holdout import Holdout
-
-            kind = SplitTable
-        if not isinstance(data, Opened):
-            data = Opened(table := kind(data, reading, engine, notices), specify(table, options, notices))
-        table, specification = data
+        table, specification = _open(data, reading, options, engine, notices, split=held_fraction is not None)
         if specification.instruments:
-            from srb_cli.runs.instrumented import check_options, second_stage
+            from srb_cli.runs.instrumented import check_options
 
             check_options(model, options, specification, penalties)
         if has_penalty := specification.predictors.has_penalties or bool(penalties and penalties.penalty):
             from srb_cli.runs import penalized as penalty_steps
 
             penalty_steps.check_combination(specification.predictors, options, penalties, bootstrap)
+        holdout = None
         if held_fraction is not None:
+            from srb_cli.postfit.holdout import SplitTable
+            from srb_cli.runs.holdout import Holdout
+
             assert isinstance(table, SplitTable)
             holdout = Holdout(table, specification, options.condition, held_fraction, bootstrap.seed, engine)
             specification = holdout.specification
@@ -139,75 +123,57 @@ def analyse(
     basis = rows_used.basis
     if not has_penalty:
         _check_rows_left(dataset, rows_used)
-    on_layout(layout := dataset.encoder.without_instruments().layout)
-    check_request(
-        bootstrap,
-        rows_used.rows,
-        basis.dense_width,
-        penalty_steps.resampled_sizes(basis) if has_penalty else basis.sizes,
-        engine,
-    )
+    on_layout(dataset.encoder.without_instruments().layout)
+    sizes = penalty_steps.resampled_sizes(basis) if has_penalty else basis.sizes
+    check_request(bootstrap, rows_used.rows, basis.dense_width, sizes, engine)
 
+    problem = Problem(dataset, rows_used, model, responses, event, table.files)
     with progress.phase("fit"):
-        pruned: list[Pruned] = []
-        if options.max_vif is not None:
-            rows_used, pruned = prune(rows_used, options.max_vif)
-        estimate_shape = family.option is not None and getattr(options, family.option) is None
-        absorbed: list[AbsorbedFactor] = []
-        absorption = stages = None
-        penalized, validation = None, None
-        if penalties and penalties.cv is not None and not penalties.penalty:
-            from srb_cli.results.findings import ModelUsed
-            from srb_cli.runs.cross_validating import Subject, cross_validate
-
-            described = ModelUsed(family.name, model.link.name, dataset.response.name, event)
-            subject = Subject(
-                rows_used, model, described, dataset.specification, table.files, options.firth, estimate_shape
-            )
-            validation = cross_validate(subject, penalties, bootstrap.seed, level, notices)
-        if penalties and has_penalty:
-            fit, penalized = penalty_steps.fit_penalized(
-                rows_used, model, responses, penalties, bootstrap, notices, estimate_shape=estimate_shape
-            )
-            separated_rows = dataset.data.rows - fit.data.rows
-        elif names := specification.predictors.absorbed_names:
-            from srb_cli.absorb.fitting import fit_absorbed
-
-            absorption = fit_absorbed(
-                rows_used, model, responses, estimate_shape=estimate_shape, predicting=len(layout.names)
-            )
-            fit, separated_rows = absorption.fit, absorption.separated_rows
-            absorbed = list(map(AbsorbedFactor, names, absorption.levels, absorption.levels_set_aside))
-            dataset = replace(dataset, encoder=replace(dataset.encoder, effects=absorption.effects))
-            if options.formula and not (options.absorb or specification.instruments):
-                question_levels(specification.predictors, absorption.levels, notices)
-        else:
-            rows_used = replace(rows_used, lasting=lasting)
-            fit = fit_model(rows_used, model, responses, estimate_shape=estimate_shape, firth=options.firth)
-            separated_rows = dataset.data.rows - fit.data.rows
-        check_balance(fit, notices)
-        if specification.instruments:
-            dataset, fit, statistics, stages = second_stage(dataset, fit, absorption, notices)
-            rows_used = fit.data
-        else:
-            statistics = compute_statistics(fit, shape_estimated=estimate_shape)
-
-    summary = describe_model(dataset, fit, statistics, options, family, event, pruned, absorbed)
-    if stages:
-        summary = replace(summary, endogenous=stages.named(stages.endogenous))
-    report_fit(fit, summary, separated_rows, notices)
-    if estimate_shape:
-        check_theta(fit, notices)
-    if estimate_shape and summary.power is not None:
-        report_power(summary.power, notices)
+        found = estimate(problem, options, penalties, bootstrap, level, notices, lasting=lasting)
+    dataset, fit, penalized = found.dataset, found.fit, found.penalized
     dropped = dataset.rows_dropped | dict(+Counter(separated=dataset.data.rows - fit.data.rows))
     counts = DataSummary(table.files, dataset.rows_read, fit.data.rows, dropped, dataset.missing_by_column)
     if penalized:
         with progress.phase("fit"):
             fit, penalized, encoder = penalty_steps.for_inference(fit, penalized, dataset.encoder, notices)
         dataset = replace(dataset, encoder=encoder)
-    left_out, choices = [each.term for each in pruned], _lasting_choices(table)
-    return Analysis(dataset, rows_used, fit, left_out, counts, summary, choices, holdout, penalized, validation, stages)
+    return Analysis(
+        dataset,
+        found.data,
+        fit,
+        found.pruned_terms,
+        counts,
+        found.summary,
+        _lasting_choices(table),
+        holdout,
+        penalized,
+        found.cross_validation,
+        found.stages,
+    )
+
+
+def _open(
+    data: object, reading: ReadOptions, options: ModelOptions, engine: Engine, notices: Notices, *, split: bool
+) -> Opened:
+    """The table and the roles of its columns. With `split`, the table can hold rows out."""
+    if isinstance(data, Opened):
+        return data
+    kind = DefinedTable
+    if split:
+        from srb_cli.postfit.holdout import SplitTable
+
+        kind = SplitTable
+    table = kind(data, reading, engine, notices)
+    return Opened(table, specify(table, options, notices))
+
+
+def _check_exposure(model: Model, options: ModelOptions, notices: Notices) -> None:
+    if options.exposure is not None and model.link.name not in ("log", "cloglog"):
+        notices.warn(
+            "exposure_link",
+            f"--exposure adds its logarithm to the linear predictor, which scales the mean only under a log link, and "
+            f"the link is {model.link.name}. Check --family and --link.",
+        )
 
 
 def _lasting_choices(table: DefinedTable) -> dict[str, Any]:
