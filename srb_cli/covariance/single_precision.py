@@ -17,6 +17,8 @@ from srb_cli.linalg.symmetric import Symmetric
 LARGEST_PRODUCT = 0.1
 # Up to this inflation, a meat in float32 gives a standard error to about 1e-7 of itself.
 LARGEST_INFLATION = 10
+# With fewer columns the meat is too small a part of a run to be worth that rounding.
+FEWEST_COLUMNS_FOR_MEAT = 128
 BANDS = 3
 FEWEST_ROWS_PER_TERM = 100
 # A column's mean square must leave float32 room for the square of its reciprocal.
@@ -65,7 +67,7 @@ class SinglePrecision:
 
     def gram(self, matrix: Matrix, scales: Array) -> Symmetric | None:
         """X' diag(scales^2) X, or None where float32 would be no quicker, or too rough."""
-        if sweeps.serves_dense(matrix) or self.largest_leverage < LARGEST_PRODUCT / LARGEST_INFLATION:
+        if matrix.dense_width < FEWEST_COLUMNS_FOR_MEAT or self.largest_leverage < LARGEST_PRODUCT / LARGEST_INFLATION:
             return None
         gram, largest = np.zeros((matrix.dense_width,) * 2), float(np.abs(scales).max()) or 1.0
         for _, dense in _tiles(matrix, scales / largest):

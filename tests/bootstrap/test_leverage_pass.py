@@ -86,3 +86,17 @@ def test_the_guarded_errors_of_many_dense_columns():
     robust = np.linalg.norm((dense.scaled.T * dense.pearson / np.sqrt(1 - dense.leverages)).T @ dense.inverse, axis=0)
     pooled = np.sqrt(dense.pearson @ dense.pearson / 7939 * dense.inverse.diagonal())
     np.testing.assert_allclose(column(srb_cli.fit(frame), "std_error") / 1e30, np.maximum(robust, pooled), 3e-7)
+
+
+def test_a_wide_meat_in_single_precision_gives_the_dense_sandwich(monkeypatch):
+    grams, gram = [], SinglePrecision.gram
+    monkeypatch.setattr(SinglePrecision, "gram", lambda *given: grams.append(gram(*given)) or grams[-1])
+    random = np.random.default_rng(0)
+    x = random.normal(size=(30_000, 130))
+    y = x[:, 0] * (1 + random.normal(size=len(x)))
+    result = srb_cli.fit(pl.DataFrame(x).with_columns(y=y), errors="hc2", resamples=100)
+    assert grams and all(each is not None for each in grams)
+    x = np.c_[np.ones(len(x)), x]
+    influence = np.linalg.solve(x.T @ x, x.T)
+    squares = (y - x @ (influence @ y)) ** 2 / (1 - (x.T * influence).sum(axis=0))
+    np.testing.assert_allclose([each.std_error for each in result.coefficients], np.sqrt(influence**2 @ squares), 1e-6)

@@ -92,13 +92,13 @@ def test_predict_blames_the_input_that_failed(srb, monkeypatch):
 
 
 def test_a_forked_process_says_why_it_cannot_fit(monkeypatch):
-    srb_cli.fit("table.csv", response="real", predictors="a", where="a > 0")
+    srb_cli.fit("table.csv", response="real", predictors="a", where="abs(a) > 0")
     monkeypatch.setattr(os, "getpid", lambda: -1)
     with pytest.raises(srb_cli.SrbError, match="spawn"):
-        srb_cli.fit("table.csv", response="real", predictors="a", where="a > 0")
+        srb_cli.fit("table.csv", response="real", predictors="a", where="abs(a) > 0")
 
 
-def test_a_long_name_reads_forwards():
+def test_a_long_name_stays_whole_above_its_figures():
     page = Page()
     page.table(["term", "value"], [["a" * 79 + "日本" + "xyz", "1"]])
-    assert page.render().decode().splitlines()[2:4] == ["a" * 79, "日本xyz"]
+    assert [line.strip() for line in page.render().decode().splitlines()[2:4]] == ["a" * 79 + "日本xyz", "1"]

@@ -34,7 +34,8 @@ def test_every_order_statistic_is_exact(pieces):
         (store := engine.new_store()).load(sorted_chunk, pieces)
         sample = SortedSample(store, len(pieces), "x", len(ordered), ordered[0], ordered[-1])
         assert sample._ranked(np.arange(len(ordered)) + 1).tolist() == ordered
-        assert sample.has_distinct(len(set(ordered))) and not sample.has_distinct(len(set(ordered)) + 1)
+        for count in (2, len(ordered) + 1):
+            assert sample.smallest_distinct(count).tolist() == sorted(set(ordered))[:count]
 
 
 def test_rows_that_are_not_used_teach_nothing():

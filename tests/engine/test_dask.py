@@ -181,6 +181,6 @@ def test_no_scheduler_answers(srb, folder, monkeypatch):
 
 
 def test_without_the_extra(folder, monkeypatch):
-    monkeypatch.setitem(sys.modules, "srb_cli.engine.dask_cluster", None)
+    monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(srb_cli.InputError, match="the extra 'dask'"):
         srb_cli.fit(folder, scheduler=free_address())
