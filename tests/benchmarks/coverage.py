@@ -93,10 +93,10 @@ def short_panel(family, random):
     return {"x": x, "worker": worker, "y": mean if family == "gamma" else random.poisson(mean)}, {"x": 0.3}
 
 
-def crossed_panel(workers, random):
-    worker, firm = np.repeat(np.arange(workers), 2), random.integers(0, 100, 2 * workers)
-    x, error = (random.normal(0, 0.5, 100)[firm] + random.normal(size=2 * workers) for _ in "xe")
-    return {"x": x, "worker": worker, "firm": firm, "y": x + random.normal(size=workers)[worker] + error}, {"x": 1}
+def crossed_panel(shared_deviation, random):
+    worker, firm = np.repeat(np.arange(1500), 2), random.integers(0, 100, 3000)
+    x, error = (random.normal(0, scale, 100)[firm] + random.normal(size=3000) for scale in (shared_deviation, 0.5))
+    return {"x": x, "worker": worker, "firm": firm, "y": x + random.normal(size=1500)[worker] + error}, {"x": 1}
 
 
 GAMMA_PANEL = {"family": "gamma", "link": "log", "absorb": "worker"}
@@ -124,7 +124,9 @@ DESIGNS = {
     "The same gamma panel, `--cluster`": (partial(short_panel, "gamma"), GAMMA_PANEL | {"cluster": "worker"}),
     "Negative binomial, 500 absorbed levels of 3 rows": (partial(short_panel, "count"), COUNT_PANEL),
     "The same count panel, `--cluster`": (partial(short_panel, "count"), COUNT_PANEL | {"cluster": "worker"}),
-    "1,500 absorbed levels of 2 rows that cross 100 clusters": (partial(crossed_panel, 1500), CROSSED),
+    "1,500 absorbed levels of 2 rows that cross 100 clusters": (partial(crossed_panel, 0), CROSSED),
+    "The same, where x too is alike within a cluster": (partial(crossed_panel, 0.5), CROSSED),
+    "The same, with the clusters absorbed too": (partial(crossed_panel, 0.5), CROSSED | {"absorb": "worker,firm"}),
     "50 firms by 20 years, `--cluster` twice": (firms_and_years, {"cluster": ["firm", "year"]}),
 }
 
