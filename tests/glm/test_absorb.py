@@ -12,7 +12,7 @@ from scipy import stats
 import srb_cli
 from srb_cli.absorb import projection, schur
 from srb_cli.design.keys import KeyIndex, label_keys
-from srb_cli.runs import analysis
+from srb_cli.runs import estimating
 from srb_cli.tables.columns import Coded
 from tests.support import assert_same_fit, column, terms, warning_codes
 
@@ -288,7 +288,7 @@ def test_a_third_factor_loses_the_most_levels_that_it_does_with_any_other(exact)
 def test_the_observed_information_is_that_of_the_model_with_dummies(exact, errors, monkeypatch):
     found, frame = [], panel()
     monkeypatch.setattr(
-        analysis, "report_fit", lambda fit, *_: found.append(fit.with_observed_information().covariance_factor)
+        estimating, "report_fit", lambda fit, *_: found.append(fit.with_observed_information().covariance_factor)
     )
     result = srb_cli.fit(frame, formula="gamma ~ x + years | worker + firm", family="gamma", link="log", **errors)
     dummies = frame.select("worker", "firm").to_dummies().to_numpy()
