@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import srb_cli
-from srb_cli.inference.small_sample import sample, student
+from srb_cli.inference.small_sample import sample, student, student_tail
 from tests.support import column, mixed_table, terms, warning_codes
 
 
@@ -311,3 +311,18 @@ def test_the_bias_grows_with_the_dispersion():
     # That of the intercept is half the terms over the events, times the dispersion.
     expected = 31 / 2 / frame["y"].sum() * result.bootstrap.sigma**2 / result.coefficients[0].analytic_std_error
     assert float(warning.message.split("about ")[1].split()[0]) == pytest.approx(expected, 0.25)
+
+
+@pytest.mark.parametrize("most_values", [0, student_tail.MOST_VALUES])
+@given(st.floats(0.001, 8), st.lists(st.floats(0.3, 199.9), min_size=1, max_size=5))
+def test_students_t_is_exact_for_few_degrees_of_freedom(most_values, score, degrees):
+    exact, degrees = stats.t.isf(stats.norm.sf(score), degrees), np.array(degrees)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(student_tail, "MOST_VALUES", most_values)
+        np.testing.assert_allclose(student.to_student(score, degrees), exact, 1e-8)
+        np.testing.assert_allclose(student.to_normal(exact, degrees), score, 1e-8)
+
+
+def test_students_t_at_its_ends():
+    scores = student.to_normal(np.array([0, np.inf, np.nan, 1e200]), np.full(4, 5.0))
+    np.testing.assert_array_equal(scores, [0, np.inf, np.nan, np.inf])

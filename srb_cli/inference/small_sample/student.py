@@ -1,4 +1,4 @@
-"""Student's t in terms of normal scores, mostly without the import of SciPy."""
+"""Student's t in terms of normal scores."""
 
 import math
 from statistics import NormalDist
@@ -6,6 +6,7 @@ from statistics import NormalDist
 import numpy as np
 
 from srb_cli.common.arrays import Array
+from srb_cli.inference.small_sample.student_tail import exact_quantiles, exact_scores
 
 # From the second figure on, Student's quantile is within 0.6% of the normal one.
 FEW_DF, MANY_DF = 100, 200
@@ -26,18 +27,20 @@ def two_sided(scores: Array) -> Array:
     return np.array([math.erfc(score / math.sqrt(2)) for score in scores])
 
 
-def to_student(score: float, df: Array) -> Array:
-    """For each number of degrees of freedom, the quantile of Student's t whose tail is that of the normal score."""
-    # Fisher's (1925) expansion.
+def _expansion(score: float, df: Array) -> Array:
+    """Fisher's (1925), for the quantile of Student's t."""
     first, second = (score**3 + score) / 4, (5 * score**5 + 16 * score**3 + 3 * score) / 96
     third = (3 * score**7 + 19 * score**5 + 17 * score**3 - 15 * score) / 384
-    quantiles = score + (first + (second + third / df) / df) / df
-    if (few := df < MANY_DF).any():
-        from scipy.special import ndtr, stdtrit
+    return score + (first + (second + third / df) / df) / df
 
+
+def to_student(score: float, df: Array) -> Array:
+    """For each number of degrees of freedom, the quantile of Student's t whose tail is that of the normal score."""
+    quantiles = _expansion(score, df)
+    if (few := df < MANY_DF).any():
         # The exact quantile is slow, and the rows of a prediction mostly share their degrees of freedom.
         distinct, indexes = np.unique(df[few], return_inverse=True)
-        quantiles[few] = -stdtrit(distinct, ndtr(-score))[indexes]
+        quantiles[few] = exact_quantiles(score, distinct, _expansion(score, distinct))[indexes]
     return quantiles
 
 
@@ -49,7 +52,5 @@ def to_normal(statistics: Array, df: Array) -> Array:
         series = (((-0.4 * square - 3.3) * square - 24) * square - 85.5) / (0.8 * square**2 + 100 + scale)
         scores = np.where(np.isinf(df + statistics), statistics, ((series + square + 3) / scale + 1) * np.sqrt(square))
     if (few := df < MANY_DF).any():
-        from scipy.special import ndtri, stdtr
-
-        scores[few] = -ndtri(stdtr(df[few], -statistics[few]))
+        scores[few] = exact_scores(statistics[few], df[few])
     return scores
