@@ -14,6 +14,7 @@ from srb_cli.glm.model import choose_model
 from srb_cli.linalg import sweeps
 from srb_cli.linalg.coded import CodedColumns
 from srb_cli.linalg.matrix import Matrix
+from srb_cli.linalg.sparse import Entries, SparseRows
 from srb_cli.linalg.symmetric import spans
 
 pytestmark = pytest.mark.usefixtures("with_routines")
@@ -122,6 +123,9 @@ def test_what_has_no_place_is_refused():
         sweeps.single_precision_forms(wide, np.ones((wide.width, wide.width)))
     with pytest.raises(ValueError, match="no such slot"):
         sweeps.fold(wide, np.ones(3), 2, 2)
+    for row, place in [(2, 0), (0, 3), (-1, 0)]:
+        with pytest.raises(ValueError, match="an entry is out of range"):
+            SparseRows.of([Entries(np.array([row]), np.array([place]), np.ones(1))], 2, 3)
 
 
 @pytest.fixture(scope="module")

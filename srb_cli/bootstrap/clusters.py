@@ -1,6 +1,5 @@
 """The wild bootstrap by cluster (Cameron, Gelbach and Miller, 2008): each cluster's score under a random sign."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -43,12 +42,14 @@ class ClusterScheme(Scheme):
         return super().summed_table(slots, seed)
 
     def fold_shape(self, slots: int) -> Shape:
-        return replace(self._scores.shape, groups=slots)
+        data = self.fit.data
+        return Shape.of(slots, data.rows, data.basis.dense_width, data.basis.sizes)
 
     def fold(self, slots: int, signs: Seed | None) -> Slots:
         def fold_batch(first: int, sums: Slots) -> GroupSums:
             count = sums.shape.groups
-            return sums.folding(slots, np.ones(count) if signs is None else fold_signs(signs, first, count), first)
+            scales = np.ones(count) if signs is None else fold_signs(signs, first, count)
+            return sums.folding(self.fold_shape(slots), scales, first)
 
         return add_up(fold_batch(*batch) for batch in self._scores.batches()).finish()
 

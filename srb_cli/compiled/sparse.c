@@ -81,3 +81,68 @@ PyObject *add_sparse_pairs(PyObject *module, PyObject *arguments) {
     UNLOCKED(sweep_pairs(left, right, width, to))
     return give_back(loans) ? Py_NewRef(Py_None) : NULL;
 }
+
+/* Some entries of a matrix, in any order. */
+typedef struct {
+    const int32_t *rows, *places;
+    const double *values;
+    Size count;
+} Entries;
+
+#define EACH_LISTED(part, at) \
+    for (const Entries *part = parts; part < parts + count; part++) for (Size at = 0; at < part->count; at++)
+
+/* A counting sort, which leaves in starts[row] where that row ends. */
+static void sort_by_row(const Entries *parts, Size count, Size rows, int64_t *starts, int32_t *places, double *values) {
+    memset(starts, 0, 8 * (rows + 1));
+    EACH_LISTED(part, at) starts[part->rows[at] + 1]++;
+    for (Size row = 0; row < rows; row++) starts[row + 1] += starts[row];
+    EACH_LISTED(part, at) {
+        if (at + 16 < part->count) {
+            const int64_t ahead = starts[part->rows[at + 16]];
+            __builtin_prefetch(places + ahead, 1), __builtin_prefetch(values + ahead, 1);
+        }
+        const int64_t to = starts[part->rows[at]]++;
+        places[to] = part->places[at], values[to] = part->values[at];
+    }
+}
+
+/* Adds up the entries that share a position. For each column, `latest` has 1 plus where its last entry went. */
+static void add_repeats(Size rows, int64_t *starts, int32_t *places, double *values, int64_t *latest) {
+    int64_t kept = 0, at = 0;
+    for (Size row = 0; row < rows; row++) {
+        const int64_t end = starts[row], first = kept;
+        for (starts[row] = first; at < end; at++) {
+            const int32_t place = places[at];
+            if (latest[place] > first) values[latest[place] - 1] += values[at];
+            else places[kept] = place, values[kept] = values[at], latest[place] = ++kept;
+        }
+    }
+    starts[rows] = kept;
+}
+
+PyObject *compress_rows(PyObject *module, PyObject *arguments) {
+    PyObject *list, *out[3], *fields[3];
+    Size width, total = 0, edges;
+    if (!PyArg_ParseTuple(arguments, "O!nOOO", &PyList_Type, &list, &width, out, out + 1, out + 2)) return NULL;
+    Loan *loans = NULL;
+    vector(&loans, out[0], "lq", 8, &edges);
+    require(edges > 0 && width >= 0, "a size is negative");
+    const Size count = PyList_Size(list), rows = edges - 1;
+    Entries *parts = allocate(&loans, count * sizeof(Entries));
+    for (Size index = 0; index < count && !PyErr_Occurred(); index++) {
+        Entries *part = parts + index;
+        if (!PyArg_ParseTuple(PyList_GetItem(list, index), "OOO", fields, fields + 1, fields + 2)) break;
+        part->rows = vector(&loans, fields[0], "il", 4, &part->count);
+        part->places = items(&loans, fields[1], "il", 4, part->count, READ);
+        part->values = doubles(&loans, fields[2], part->count, READ);
+        require(!PyErr_Occurred() && all_below(part->rows, part->count, rows)
+                && all_below(part->places, part->count, width), "an entry is out of range");
+        total += part->count;
+    }
+    int64_t *starts = items(&loans, out[0], "lq", 8, edges, WRITE), *latest = allocate(&loans, 8 * width);
+    int32_t *places = items(&loans, out[1], "il", 4, total, WRITE);
+    double *values = doubles(&loans, out[2], total, WRITE);
+    UNLOCKED(sort_by_row(parts, count, rows, starts, places, values); add_repeats(rows, starts, places, values, latest))
+    return give_back(loans) ? Py_NewRef(Py_None) : NULL;
+}

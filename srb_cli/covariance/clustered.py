@@ -98,7 +98,7 @@ class ClusterScores:
         data.engine.hold(SUMS, 2 * self.shape.peak_bytes(data.rows) // batches)
         self._only_batch: Slots | None = None
         # S'S, in parameters.
-        self.meat = basis.square(add_up(sums.gram() for _, sums in self.batches()))
+        self.meat = basis.square(add_up(sums.gram(data.engine.map_here) for _, sums in self.batches()))
 
     def batches(self) -> Iterator[tuple[int, Slots]]:
         """The number of each batch's first cluster, and the batch's rows of S, in block columns."""

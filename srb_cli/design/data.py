@@ -123,9 +123,12 @@ class Data:
         viewed = basis.r_factor is None and not basis.sizes and rows <= MOST_BLOCK_ROWS
         return replace(self, least_block_rows=rows) if viewed else self
 
-    def in_long_blocks(self, rows: int) -> "Data":
-        """The same data in blocks of up to `rows`, as the budget allows: for passes with large summaries."""
-        room = self.engine.workplace.piece_bytes // (8 * (self.basis.width + 8))
+    def in_long_blocks(self, rows: int, row_values: int | None = None) -> "Data":
+        """The same data in blocks of up to `rows`, as the budget allows: for passes with large summaries.
+
+        The pass holds `row_values` numbers for each row, or by default one for each block column.
+        """
+        room = self.engine.workplace.piece_bytes // (8 * ((row_values or self.basis.width) + 8))
         return replace(self, least_block_rows=min(rows, room))
 
     def rewritten(

@@ -1,9 +1,10 @@
 """Adds weighted rows of the design matrix into groups: the slots of a fold, or clusters."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,10 +12,10 @@ from srb_cli import compiled
 from srb_cli.common.arrays import Array
 from srb_cli.common.classes import structure
 from srb_cli.engine.summaries import add_up
-from srb_cli.linalg import sparse as sparse_products
 from srb_cli.linalg import sweeps
 from srb_cli.linalg.coded import CodedColumns
 from srb_cli.linalg.matrix import Matrix
+from srb_cli.linalg.sparse import Entries, SparseRows
 from srb_cli.linalg.symmetric import spans
 
 # A factor's sums are kept sparse when under this fraction of them can be other than zero.
@@ -24,6 +25,8 @@ MOST_PENDING_BYTES = 2**26
 SHORTEST_LAP = 2000
 # A narrower fold's Gram matrix takes no time, and for a wider one BLAS has threads of its own.
 SHARED_WIDTHS, GRAM_PARTS = range(100, 1000), 4
+# The sparse sums of so many groups stay in the processor's cache.
+SPARSE_GRAM_GROUPS = 8192
 
 
 @structure
@@ -88,7 +91,7 @@ def _positions(part: CodedColumns, start: int, groups: CodedColumns) -> Array:
     return np.add(positions, groups.codes, out=positions)
 
 
-class _Entries(NamedTuple):
+class _CodedRows(NamedTuple):
     """Rows of the coded terms that are held dense."""
 
     coded: list[CodedColumns]
@@ -127,9 +130,9 @@ class GroupSums:
     shape: Shape
     # Sums for the leading dense rows, at some groups.
     strips: list[tuple[slice | Array, Array]] = field(default_factory=list)
-    entries: list[_Entries] = field(default_factory=list)
-    # Flat positions and values.
-    sparse_entries: list[tuple[Array, Array]] = field(default_factory=list)
+    entries: list[_CodedRows] = field(default_factory=list)
+    # With a row for each group, and the block's columns.
+    sparse_entries: list[Entries] = field(default_factory=list)
     array: Array | None = None
     # Where rows are folded: the number of slots, since so many consecutive entries go to different positions.
     lap: int = 0
@@ -165,14 +168,15 @@ class GroupSums:
             matrix.coded, self.shape.sparse, spans(matrix.dense_width, matrix.sizes), strict=True
         ):
             if sparse:
-                self.sparse_entries.append((_positions(part, span.start, by_group), part.weigh(weights)))
+                columns = np.add(part.codes, span.start, dtype=np.int32, casting="unsafe")
+                self.sparse_entries.append(Entries(groups.astype(np.int32), columns, part.weigh(weights)))
             else:
                 # A view would keep its whole chunk in memory.
                 dense.append(
                     CodedColumns(part.codes.copy(), part.size, None if part.values is None else part.values.copy())
                 )
         if dense:
-            self.entries.append(_Entries(dense, weights, by_group))
+            self.entries.append(_CodedRows(dense, weights, by_group))
 
     def __iadd__(self, other: "GroupSums") -> "GroupSums":
         self.strips += other.strips
@@ -199,45 +203,45 @@ class GroupSums:
     def finish(self) -> "Slots":
         sparse = None
         if any(self.shape.sparse):
-            from scipy.sparse import csc_array
-
-            positions, values = map(np.concatenate, zip(*self.sparse_entries, strict=True))
+            sparse = SparseRows.of(self.sparse_entries, self.shape.groups, self.shape.width)
             self.sparse_entries = []
-            sparse = csc_array(
-                (values, np.divmod(positions, self.shape.groups)), shape=(self.shape.width, self.shape.groups)
-            )
         return Slots(self.shape, self._flush(), sparse)
 
 
 @structure
 class Slots:
-    """The sums as a matrix T, held transposed. Its columns are those of a block."""
+    """The sums as a matrix T, with a row for each group. Its columns are those of a block."""
 
     shape: Shape
+    # The columns that are held dense, transposed, and the others in their places.
     dense: Array
-    # It has a row for each of the block's columns, which is empty for those held dense.
-    sparse: Any
+    sparse: SparseRows | None
 
-    def gram(self, mapper: Callable[[Callable[[Array], Array], list[Array]], Iterable[Array]] = map) -> Array:
-        """T'T. The mapper may share the slots among threads."""
-        if len(self.dense) in SHARED_WIDTHS:
-            top = add_up(mapper(lambda part: part @ part.T, np.array_split(self.dense, GRAM_PARTS, axis=1)))
-        else:
-            top = self.dense @ self.dense.T
+    def gram(self, mapper: Callable[[Callable[[range], Array], list[range]], Iterable[Array]] = map) -> Array:
+        """T'T. The mapper may share the groups among threads."""
+        groups, parts = self.shape.groups, GRAM_PARTS if self.shape.width in SHARED_WIDTHS else 1
+        if self.sparse is not None and self.shape.width < SHARED_WIDTHS.stop:
+            parts = max(groups // SPARSE_GRAM_GROUPS, parts)
+        edges = [groups * index // parts for index in range(parts + 1)]
+        runs = [range(*ends) for ends in pairwise(edges)]
+        return self._gram_of(runs[0]) if parts == 1 else add_up(mapper(self._gram_of, runs))
+
+    def _gram_of(self, groups: range) -> Array:
+        dense = self.dense[:, groups.start : groups.stop]
         if self.sparse is None:
-            return top
-        whole, cross = sparse_products.gram_and_product(self.sparse, self.dense.T)
-        cross[self.shape.dense_columns] = top
+            return np.asarray(dense @ dense.T)
+        transposed = (sparse := self.sparse.between(groups.start, groups.stop)).transposed()
+        whole, cross = transposed.times_sparse(sparse), transposed.times(dense.T)
+        cross[self.shape.dense_columns] = dense @ dense.T
         whole[:, self.shape.dense_columns], whole[self.shape.dense_columns] = cross, cross.T
         return whole
 
     def project(self, first: int, vectors: Array) -> Array:
         """T' times vectors that have a row for each slot from `first` on."""
-        slots = slice(first, first + len(vectors))
-        dense = self.dense[:, slots] @ vectors
+        dense = self.dense[:, first : first + len(vectors)] @ vectors
         if self.sparse is None:
             return dense
-        whole = sparse_products.product(self.sparse[:, slots], vectors)
+        whole = self.sparse.between(first, first + len(vectors)).transposed().times(vectors)
         whole[self.shape.dense_columns] = dense
         return whole
 
@@ -245,17 +249,30 @@ class Slots:
         """Some rows of T, a column for each."""
         if self.sparse is None:
             return self.dense[:, groups]
-        whole = self.sparse[:, groups].toarray()
+        whole = self.sparse.take(groups).T
         whole[self.shape.dense_columns] = self.dense[:, groups]
-        return np.asarray(whole)
+        return whole
 
-    def folding(self, slots: int, signs: Array, first: int) -> GroupSums:
-        """These groups, numbered from `first`, as rows to be folded in their turn."""
-        sums = GroupSums(
-            replace(self.shape, groups=slots), _windows(Matrix(False, self.dense, []), signs, first, slots)
+    def folding(self, shape: Shape, signs: Array, first: int) -> GroupSums:
+        """These groups, numbered from `first`, as rows to be folded in their turn. What is dense must stay so."""
+        slots, held = shape.groups, shape.dense_columns
+        sums = GroupSums(shape, array=(array := np.zeros((len(held), slots))))
+        own = np.searchsorted(held, self.shape.dense_columns)
+        for window, values in _windows(Matrix(False, self.dense, []), signs, first, slots):
+            array[own, window] += values
+        if self.sparse is None:
+            return sums
+        lengths = np.diff(self.sparse.starts)
+        entries = Entries(
+            np.repeat(_slots(first, len(signs), slots), lengths),
+            self.sparse.columns,
+            np.repeat(signs, lengths) * self.sparse.values,
         )
-        if self.sparse is not None:
-            entries = self.sparse.tocoo()
-            columns, groups = entries.row.astype(np.intp), entries.col.astype(np.intp)
-            sums.sparse_entries.append((columns * slots + (groups + first) % slots, entries.data * signs[groups]))
+        if any(shape.sparse):
+            to_dense = np.isin(entries.columns, held, kind="table")
+            sums.sparse_entries.append(entries.select(~to_dense))
+            entries = entries.select(to_dense)
+        positions = (np.searchsorted(held, np.arange(shape.width)) * slots).take(entries.columns)
+        positions += entries.rows
+        array += np.bincount(positions, entries.values, array.size).reshape(array.shape)
         return sums

@@ -76,7 +76,9 @@ def test_the_inverse_factor_of_a_matrix_with_diagonal_blocks(sizes, width, in_pa
 
 @pytest.mark.parametrize("sparse", [(False, False), (True, False), (False, True), (True, True)])
 @pytest.mark.parametrize("folding", [True, False])
-def test_sums_by_group(each_way, sparse, folding):
+@pytest.mark.parametrize("gram_groups", [500, 10**6])
+def test_sums_by_group(each_way, monkeypatch, sparse, folding, gram_groups):
+    monkeypatch.setattr("srb_cli.linalg.sums.SPARSE_GRAM_GROUPS", gram_groups)
     random, rows, groups = np.random.default_rng(0), 9001, 2100
     coded = [
         CodedColumns(random.integers(0, 30, rows), 30, None),
@@ -96,6 +98,11 @@ def test_sums_by_group(each_way, sparse, folding):
     np.testing.assert_allclose(sums.rows(np.arange(groups)), expected.T, 1e-9, 1e-9)
     np.testing.assert_allclose(sums.gram(), expected.T @ expected, 1e-9, 1e-9)
     np.testing.assert_allclose(sums.project(100, vectors), expected[100:1000].T @ vectors, 1e-9, 1e-9)
+    signs, folded = random.choice([-1.0, 1.0], groups), np.zeros((300, matrix.width))
+    np.add.at(folded, (7 + np.arange(groups)) % 300, expected * signs[:, None])
+    for still_sparse in {sparse, (sparse[0], False), (False, False)}:
+        again = sums.folding(Shape(300, 5, (30, 7), still_sparse), signs, 7).finish()
+        np.testing.assert_allclose(again.rows(np.arange(300)), folded.T, 1e-9, 1e-9)
 
 
 @pytest.mark.parametrize("first", [0, 1, 40])

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from functools import cached_property, partial
 from itertools import pairwise, starmap
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from srb_cli.design.blocks import Block
 from srb_cli.design.keys import KeyIndex
 from srb_cli.glm.fit import Fit
 from srb_cli.inference.small_sample import fourth_moments
+from srb_cli.inference.small_sample.cluster_information import NEGLIGIBLE, Axes, ClusterInformation, SmallLeverages
 from srb_cli.inference.small_sample.fourth_moments import MOST_EXACT_TERMS, FourthMoments
 from srb_cli.inference.small_sample.sample import Sample
 from srb_cli.inference.small_sample.satterthwaite import (
@@ -24,9 +24,7 @@ from srb_cli.inference.small_sample.satterthwaite import (
     TILE_VALUES,
     Parts,
     Units,
-    cr2_factors,
 )
-from srb_cli.linalg.sparse import run_sums
 from srb_cli.linalg.symmetric import Symmetric
 
 # A large cluster's score is large too, and magnifies the sample's error. With more rows than this fraction of the
@@ -34,21 +32,15 @@ from srb_cli.linalg.symmetric import Symmetric
 LARGE_FRACTION = 1 / 15
 # How many other large clusters a pass may take along, in case they are asked for later.
 MOST_AHEAD = 100
+# A block with so many rows for each of them spends more time on its rows than on their summaries.
+ROWS_PER_CLUSTER = 10_000
 # How many clusters are worked on at once, and how many a saved model keeps a fold of.
 BATCH, MOST_FOLDED = 200, 500
-NEGLIGIBLE = 1e-12
 # Absorbed effects pass on to the other clusters as much of a cluster's own column as it has of the weight. A cluster
 # that keeps this fraction of the rest still determines that direction alone.
 NEARLY_WHOLE = 0.95
-
-
-class Axes(NamedTuple):
-    """The eigenvectors of a cluster's information, each times the root of its eigenvalue, which is a leverage."""
-
-    rows: Array
-    leverages: Array
-    # The CR2 factor of each, which is 0 for a unit leverage.
-    factors: Array
+# With fewer terms, a cluster's eigenvectors take no time. It must be above MOST_EXACT_TERMS.
+MANY_TERMS = 100
 
 
 def _informations(bread: Bread, dimension: int, index: KeyIndex, block: Block) -> tuple[Symmetric | None, ...]:
@@ -93,7 +85,7 @@ class ClusterUnits(Units):
         if fit.absorbed_rank:
             self._limits = (NEARLY_WHOLE * (1 - self._by_unit(self.weights) / self.weights.sum())).clip(0.45)
         self._informations: dict[int, Symmetric] = {}
-        self._axes: dict[int, Axes] = {}
+        self._whitened: dict[int, ClusterInformation] = {}
         self._directions: Array | None = None
         self._known: dict[int, Parts] = {}
         leverages = sample.own_leverages * (1 if sample.block.counts is None else sample.block.counts)
@@ -115,58 +107,49 @@ class ClusterUnits(Units):
         """CR2 takes (I - F_g)^-1/2 s_g for each score, where the bootstrap has s_g times a constant."""
         size = self.fit.data.basis.size
         change, unit_leverage = np.zeros((size, size)), [np.zeros((0, size))]
-        for units, axes in self._in_batches(self._influential):
+        for units, informations in self._in_batches(self._influential):
             plain = self.fit.inverse_factor.times(scores.of(self.keys[units])).T
-            adjusted = np.array(
-                [
-                    own + (rows @ own * (factors - 1) / leverages) @ rows
-                    for own, (rows, leverages, factors) in zip(plain, axes, strict=True)
-                ]
-            ) / math.sqrt(scores.count / (scores.count - 1))
+            adjusted = np.array([each.adjusted(own) for each, own in zip(informations, plain, strict=True)])
+            adjusted /= math.sqrt(scores.count / (scores.count - 1))
             change += adjusted.T @ adjusted - plain.T @ plain
-            unit_leverage += [rows[factors == 0] for rows, _, factors in axes]
+            unit_leverage += [each.rows[each.factors == 0] for each in informations if isinstance(each, Axes)]
         return change, np.vstack(unit_leverage)
 
     def stored(self) -> FourthMoments | None:
         """What a saved model needs to give these degrees of freedom without the rows; None if they are many."""
         exact = self.fit.data.basis.size <= MOST_EXACT_TERMS
         units = self._influential[: MOST_EXACT if exact else MOST_FOLDED]
-        axes = [each for _, batch in self._in_batches(units) for each in batch if each.factors.any()]
-        if not axes:
-            return None
+        found = [each for _, batch in self._in_batches(units) for each in batch]
         if not exact:
-            return FourthMoments(
-                fourth_moments.fold_units([(rows.T * np.sqrt(factors)).T[factors > 0] for rows, _, factors in axes]),
-                None,
-            )
+            adjusted = [rows for each in found if len(rows := each.adjusted_rows())]
+            return FourthMoments(fourth_moments.fold_units(adjusted), None) if adjusted else None
+        if not (axes := [each for each in found if isinstance(each, Axes) and each.factors.any()]):
+            return None
         rows, _, factors = map(np.concatenate, zip(*axes, strict=True))
         edges = np.cumsum([0, *(len(each.rows) for each in axes)])
         return FourthMoments(
             fourth_moments.of_leverages(rows * (factors > 0)[:, None], factors, edges, np.ones(len(axes))), None
         )
 
-    def _by_unit(self, fractions: Array) -> Array:
-        return run_sums(fractions, self.edges)
-
-    def _in_batches(self, units: Array) -> Iterator[tuple[list[int], list[Axes]]]:
-        """The clusters' axes, which are kept for the next call as long as they take little memory."""
+    def _in_batches(self, units: Array) -> Iterator[tuple[list[int], list[ClusterInformation]]]:
+        """The clusters' informations, which are kept for the next call as long as they take little memory."""
         for start in range(0, len(units), BATCH):
             batch = units[start : start + BATCH].tolist()
-            if new := [unit for unit in batch if unit not in self._axes]:
-                if sum(each.rows.size for each in self._axes.values()) > 8 * TILE_VALUES:
-                    self._axes, new = {}, batch
+            if new := [unit for unit in batch if unit not in self._whitened]:
+                if sum(each.size for each in self._whitened.values()) > 8 * TILE_VALUES:
+                    self._whitened, new = {}, batch
                 self._sum_informations(new)
-                self._axes.update(zip(new, self.fit.data.engine.map_here(self._find_axes, new), strict=True))
-            yield batch, [self._axes[unit] for unit in batch]
+                self._whitened.update(zip(new, self.fit.data.engine.map_here(self._whiten, new), strict=True))
+            yield batch, [self._whitened[unit] for unit in batch]
 
     def _sum_informations(self, units: list[int]) -> None:
         if not (needed := [unit for unit in units if self._large[unit] and unit not in self._informations]):
             return
         largest = np.argsort(-self._sizes)[: min(4 * TILE_VALUES // self.matrix.width**2, MOST_AHEAD)]
         chosen = np.union1d(needed, largest[self._large[largest]])
-        found = self.fit.data.total(
-            partial(_informations, Bread.of(self.fit), self._dimension, KeyIndex(self.keys[chosen]))
-        )
+        basis = self.fit.data.basis
+        data = self.fit.data.in_long_blocks(ROWS_PER_CLUSTER * len(chosen), basis.dense_width + len(basis.sizes))
+        found = data.total(partial(_informations, Bread.of(self.fit), self._dimension, KeyIndex(self.keys[chosen])))
         self._informations = {unit: self._informations[unit] for unit in self._informations.keys() & set(units)}
         self._informations.update(zip(chosen.tolist(), found, strict=True))  # type: ignore[arg-type]
 
@@ -179,14 +162,17 @@ class ClusterUnits(Units):
         values, vectors = np.linalg.eigh(self.fit.inverse_factor.around(information))
         return np.asarray(self.whitener @ (vectors / np.sqrt(values.clip(NEGLIGIBLE))) @ vectors.T)
 
-    def _find_axes(self, unit: int) -> Axes:
+    def _whiten(self, unit: int) -> ClusterInformation:
         if self._large[unit]:
-            columns = np.flatnonzero((gram := self._informations[unit].assemble()).diagonal())
-            gram, whitener = gram[np.ix_(columns, columns)], self.whitener[columns]
-            if 2 * len(columns) > whitener.shape[1]:
-                leverages, vectors = np.linalg.eigh(whitener.T @ gram @ whitener)
-                return self._kept_axes(unit, (vectors * np.sqrt(leverages.clip(0))).T, leverages)
-            rows = _root(gram) @ whitener
+            basis, gram = self.fit.data.basis, self._informations[unit]
+            columns = np.flatnonzero(gram.diagonal())
+            if 2 * len(columns) > basis.size:
+                information = self.fit.inverse_factor.around(basis.square(gram))
+                if basis.size >= MANY_TERMS and (small := SmallLeverages.of(information)):
+                    return small
+                leverages, vectors = np.linalg.eigh(information)
+                return Axes.of((vectors * np.sqrt(leverages.clip(0))).T, leverages, self._limits[unit])
+            rows = _root(gram.of_columns(columns).assemble()) @ self.whitener[columns]
         else:
             own = slice(self.edges[unit], self.edges[unit + 1])
             (matrix, columns), weights = self.matrix.select(own).compacted(), self.weights[own]
@@ -195,21 +181,14 @@ class ClusterUnits(Units):
             else:
                 rows = matrix.times(self._sample_whitener[columns]) * np.sqrt(weights[:, None])
         leverages, vectors = np.linalg.eigh(rows @ rows.T)
-        return self._kept_axes(unit, vectors.T @ rows, leverages)
-
-    def _kept_axes(self, unit: int, rows: Array, leverages: Array) -> Axes:
-        kept = leverages > NEGLIGIBLE
-        return Axes(rows[kept], leverages[kept], cr2_factors(leverages[kept], self._limits[unit]))
+        return Axes.of(vectors.T @ rows, leverages, self._limits[unit])
 
     def _parts(self, units: Array, directions: Array, picked: slice) -> Parts:
-        def parts_of(axes: Axes) -> Parts:
-            along = axes.rows @ directions.T * (axes.factors > 0)[:, None]
-            return Parts(along.T @ along, (along.T * axes.factors) @ axes.rows)
-
         if directions is not self._directions:
             self._directions, self._known = directions, {}
-        for batch, axes in self._in_batches(np.array([unit for unit in units.tolist() if unit not in self._known])):
-            self._known.update(zip(batch, self.fit.data.engine.map_here(parts_of, axes), strict=True))
+        for batch, found in self._in_batches(np.array([unit for unit in units.tolist() if unit not in self._known])):
+            parts = self.fit.data.engine.map_here(lambda each: each.parts(directions), found)
+            self._known.update(zip(batch, parts, strict=True))
         known = [self._known[unit] for unit in units.tolist()]
         return Parts(
             np.array([each.own[picked, picked] for each in known]), np.array([each.images[picked] for each in known])

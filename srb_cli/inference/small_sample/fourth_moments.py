@@ -124,6 +124,8 @@ def fold_units(units: list[Array]) -> Folded:
 
 
 def _fold(rows: Array, slots: int) -> Array:
-    folded = np.zeros((slots, rows.shape[1]))
-    np.add.at(folded, np.arange(len(rows)) % slots, rows * signs(len(rows))[:, None])
+    """Row i goes to slot i mod `slots`, under a random sign."""
+    folded, signed = np.zeros((slots, rows.shape[1])), rows * signs(len(rows))[:, None]
+    for lap in (signed[start : start + slots] for start in range(0, len(rows), slots)):
+        folded[: len(lap)] += lap
     return folded

@@ -7,8 +7,8 @@ eigenvalues are the unit's leverages. For a direction a of length 1, a' F_g a is
 
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property
-from itertools import chain
+from functools import cached_property, partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +16,13 @@ import numpy as np
 from srb_cli.common.arrays import Array, row_lengths
 from srb_cli.covariance.bread import Bread
 from srb_cli.covariance.sandwich import Covariance, Gradients
+from srb_cli.engine.summaries import add_up
 from srb_cli.glm.fit import Fit
 from srb_cli.inference.small_sample import fourth_moments
 from srb_cli.inference.small_sample.fourth_moments import MOST_EXACT_TERMS, FourthMoments
 from srb_cli.inference.small_sample.sample import Sample
 from srb_cli.inference.small_sample.student import MANY_DF
+from srb_cli.linalg.sparse import Entries, run_sums
 from srb_cli.linalg.sums import GroupSums, Shape
 
 # Along a direction in which a unit's leverage is above this, its residual is always 0. These leverages come from
@@ -31,6 +33,8 @@ WORK, FEWEST_EXACT, MOST_EXACT = 2e9, 30, 2000
 # Where not all can be, a unit with less than this fraction of an estimand's variance is taken to first order.
 LEAST_FRACTION = 0.01
 TILE_VALUES = 2**21
+# Screening takes the rows and the directions in tiles of this size, which stay in the processor's cache.
+SCREENED_ROWS, SCREENED_DIRECTIONS = 1024, 128
 
 
 class Parts(NamedTuple):
@@ -46,6 +50,15 @@ class Screening(NamedTuple):
     exact: Array
     # The others' part, to first order, in the variance of the estimated covariance under the working model.
     variation: float
+
+
+class _Tally(NamedTuple):
+    """A summary of the units' fractions of the variance along some directions."""
+
+    # For each direction, the sum of their squares, less what sampling the rows adds to it.
+    squares: Array
+    # The fractions above LEAST_FRACTION, with a row for each unit and a column for each direction.
+    large: list[Entries]
 
 
 def cr2_factors(leverages: Array, limit: float = CR2_LIMIT) -> Array:
@@ -65,8 +78,8 @@ class Units(ABC):
         # An observed weight can be negative, and the formulas here are for variances.
         self.weights = weights.clip(0) / sample.probabilities
         self.complete = self.matrix.rows == fit.data.rows and bool(weights.min() >= 0)
-        # How many units each stands for.
-        self.copies = np.ones(self.matrix.rows)
+        # Each unit's rows run from its edge to the next, and it stands for so many units.
+        self.edges, self.copies = np.arange(self.matrix.rows + 1), np.ones(self.matrix.rows)
         self.most_exact = int(min(max(math.sqrt(WORK) / max(fit.data.basis.size, 1), FEWEST_EXACT), MOST_EXACT))
 
     @cached_property
@@ -77,10 +90,6 @@ class Units(ABC):
     @abstractmethod
     def stored(self) -> FourthMoments | None:
         """What a saved model needs to give these degrees of freedom without the rows."""
-
-    @abstractmethod
-    def _by_unit(self, fractions: Array) -> Array:
-        """Sums the rows of an array within units."""
 
     @abstractmethod
     def _parts(self, units: Array, directions: Array, picked: slice) -> Parts:
@@ -102,9 +111,9 @@ class Units(ABC):
 
     def joint_df(self, directions: Array) -> float:
         """The degrees of freedom of Hotelling's T-squared for orthonormal directions."""
-        rows = np.sum([self._row_fractions(batch).sum(axis=1) for batch in self._batches(directions)], axis=0)
-        noise, size = float((1 - self.probabilities) @ np.square(rows)), len(directions)
-        screening = self._screen(self._by_unit(rows[:, None])[:, 0], noise, size, MOST_EXACT // size)
+        shifts = np.sum([self._squared_shifts(batch).sum(axis=1) for batch in self._batches(directions)], axis=0)
+        tally, size = self._tally(shifts[:, None], slice(0, len(self.copies))), len(directions)
+        (screening,) = self._screen(tally, size, MOST_EXACT // size)
         return self._df(directions, slice(None), screening)
 
     @cached_property
@@ -115,34 +124,63 @@ class Units(ABC):
         step = min(max(TILE_VALUES // self.matrix.rows, 4), 64)
         return [directions[start : start + step] for start in range(0, len(directions), step)]
 
+    def _by_unit(self, values: Array, units: slice = slice(0, None)) -> Array:
+        """Sums within consecutive units, of an array that has their rows."""
+        edges = self.edges[units.start : units.stop and units.stop + 1]
+        return values if len(edges) > len(values) else run_sums(values, edges - edges[0])
+
+    def _lines(self, directions: Array) -> Array:
+        """The change of the coefficients along each direction: (block columns, directions)."""
+        return self.fit.data.basis.expand(self.fit.inverse_factor.transposed_times(directions.T))
+
     def _squared_shifts(self, directions: Array) -> Array:
         """The squared change in each row's predictor along each direction: (rows, directions)."""
-        lines = self.fit.data.basis.expand(self.fit.inverse_factor.transposed_times(directions.T))
-        return np.asarray(np.square(self.matrix.times(lines)))
-
-    def _row_fractions(self, directions: Array) -> Array:
-        fractions = self._squared_shifts(directions)
-        return np.multiply(fractions, self.weights[:, None], out=fractions)
+        return np.asarray(np.square(self.matrix.times(self._lines(directions))))
 
     def _screen_each(self, directions: Array) -> list[Screening]:
-        def screen_batch(batch: Array) -> list[Screening]:
-            rows = self._row_fractions(batch)
-            fractions, noises = np.ascontiguousarray(self._by_unit(rows).T), (1 - self.probabilities) @ np.square(rows)
-            return [self._screen(*each, 1, self.most_exact) for each in zip(fractions, noises, strict=True)]
+        def tally_run(lines: Array, units: slice) -> _Tally:
+            shifts = self.matrix.select(slice(self.edges[units.start], self.edges[units.stop])).times(lines)
+            return self._tally(np.square(shifts, out=shifts), units)
 
         if len(self.copies) <= (self.most_exact if self.complete else min(self.most_exact, MANY_DF)):
             return [Screening(np.arange(len(self.copies)), 0.0)] * len(directions)
-        return list(chain.from_iterable(self.fit.data.engine.map_here(screen_batch, self._batches(directions))))
+        firsts = np.searchsorted(self.edges, np.arange(0, self.matrix.rows, SCREENED_ROWS))
+        ends = sorted({*firsts.tolist(), len(self.copies)})
+        runs, screenings = [slice(*each) for each in pairwise(ends)], []
+        step = min(max(TILE_VALUES // int(np.diff(self.edges[ends]).max()), 4), SCREENED_DIRECTIONS)
+        for start in range(0, len(directions), step):
+            tallies = self.fit.data.engine.map_here(
+                partial(tally_run, self._lines(directions[start : start + step])), runs
+            )
+            screenings += self._screen(add_up(tallies), 1, self.most_exact)
+        return screenings
 
-    def _screen(self, fractions: Array, noise: float, size: int, most: int) -> Screening:
-        """For `size` directions with these fractions by unit. Sampling the rows adds `noise` to their squares."""
-        squares = self.copies * fractions**2
-        many_df = 2 * (squares.sum() - noise) * MANY_DF < size + 1
-        if len(fractions) <= most and (self.complete or not many_df):
-            return Screening(np.arange(len(fractions)), 0.0)
-        large = np.flatnonzero(fractions > (np.inf if many_df else LEAST_FRACTION))
-        exact = large[np.argsort(-fractions[large])[:most]]
-        return Screening(exact, 2 * max(float(squares.sum() - squares[exact].sum()) - noise, 0.0))
+    def _tally(self, shifts: Array, units: slice) -> _Tally:
+        """For consecutive units, from their rows' squared shifts, which are spent."""
+        rows = slice(self.edges[units.start], self.edges[units.stop])
+        fractions = self._by_unit(np.multiply(shifts, self.weights[rows, None], out=shifts), units)
+        large = []
+        if fractions.max() > LEAST_FRACTION:
+            which, along = np.nonzero(fractions > LEAST_FRACTION)
+            large.append(Entries(which + units.start, along, fractions[which, along]))
+        squares = self.copies[units] @ np.square(fractions)
+        return _Tally(squares - (1 - self.probabilities[rows]) @ np.square(shifts, out=shifts), large)
+
+    def _screen(self, tally: _Tally, size: int, most: int) -> list[Screening]:
+        """For each column of the tally, which stands for `size` directions."""
+        none = Entries(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))
+        units, along, fractions = map(np.concatenate, zip(none, *tally.large, strict=True))
+        screenings = []
+        for column, squares in enumerate(tally.squares.tolist()):
+            many_df = 2 * squares * MANY_DF < size + 1
+            if len(self.copies) <= most and (self.complete or not many_df):
+                screenings.append(Screening(np.arange(len(self.copies)), 0.0))
+                continue
+            own = np.flatnonzero(along == column)
+            exact = own[np.argsort(-fractions[own])[: 0 if many_df else most]]
+            rest = squares - float(self.copies[units[exact]] @ fractions[exact] ** 2)
+            screenings.append(Screening(units[exact], 2 * max(rest, 0.0)))
+        return screenings
 
     def _df(self, directions: Array, picked: slice, screening: Screening) -> float:
         size, (exact, variation) = len(directions[picked]), screening
@@ -221,9 +259,6 @@ class RowUnits(Units):
 
     def _whitened(self, rows: Array, scales: Array) -> Array:
         return np.asarray(self.matrix.select(rows).times(self.whitener) * scales[rows, None])
-
-    def _by_unit(self, fractions: Array) -> Array:
-        return fractions
 
     def _parts(self, units: Array, directions: Array, picked: slice) -> Parts:
         rows, factors = self._whitened(units, np.sqrt(self.weights)), cr2_factors(self._leverages[units])[:, None]
