@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 from srb_cli.common.progress import Progress
-from srb_cli.report.escaping import visible
+from srb_cli.report.formats.escaping import visible
 
 QUIET_SECONDS = 1.0
 STYLES = {"error": "bold red", "warning": "bold yellow", "note": "dim"}

@@ -30,7 +30,7 @@ def fit(arguments: flags.Arguments, notices: Notices) -> None:
     with open_session(arguments) as session:
         from srb_cli.common.deferred import pl
         from srb_cli.postfit.model_file import write_model
-        from srb_cli.report.formats import write_frames
+        from srb_cli.report.formats.data_files import write_frames
         from srb_cli.runs.fit import run_fit
         from srb_cli.tables.names import distinct_names
 

@@ -21,8 +21,8 @@ def predict(arguments: flags.Arguments, notices: Notices) -> None:
     """Predict each row of a table, or the totals of its groups, with intervals."""
     with open_session(arguments, ("csv", "parquet", "json", *PAGES * arguments["total"])) as session:
         from srb_cli.postfit.predict.prediction import POSITION
-        from srb_cli.report.finding_pages import write_totals
-        from srb_cli.report.formats import write_frames
+        from srb_cli.report.formats.data_files import write_frames
+        from srb_cli.report.text.findings import write_totals
         from srb_cli.runs.applying import product_of
         from srb_cli.runs.scoring import stream_predictions
 
@@ -32,7 +32,7 @@ def predict(arguments: flags.Arguments, notices: Notices) -> None:
         models, data, grid = product_of(arguments["model"], arguments["times"], notices), arguments["data"], None
         arguments["grand_total"] |= session.format in PAGES
         if arguments["plot"]:
-            from srb_cli.report.residual_plots import ResidualGrid
+            from srb_cli.report.pictures.residuals import ResidualGrid
 
             grid = ResidualGrid(models[0].model.link, arguments["residuals"].lower(), models[0].response)
         with session.progress(wanted=not session.on_terminal) as progress, session.outputs.open("--output") as file:
@@ -47,7 +47,7 @@ def predict(arguments: flags.Arguments, notices: Notices) -> None:
                     seen = map(grid.count, frames) if grid else frames
                     write_frames((frame.drop(POSITION, strict=False) for frame in seen), file, session.format)
         if grid:
-            from srb_cli.report.plots import save_picture
+            from srb_cli.report.pictures.drawing import save_picture
 
             with session.outputs.open("--plot") as file:
                 save_picture(grid.draw, file, extension(arguments["plot"]))

@@ -21,7 +21,7 @@ from srb_cli.common.resources import address_limit, available_threads
 from srb_cli.tables.paths import expand
 
 if TYPE_CHECKING:
-    from srb_cli.report.page import Page
+    from srb_cli.report.formats.page import Page
     from srb_cli.report.presentation import Presentable, Presented
 
 FILE_FLAGS = ("output", "replicates", "save", "plot")
@@ -63,7 +63,7 @@ class Session:
 
     def page(self) -> "Page":
         """An empty one, of the format asked for."""
-        from srb_cli.report.page import Page
+        from srb_cli.report.formats.page import Page
         from srb_cli.report.presentation import new_page
 
         if self.format != "table":
@@ -78,11 +78,11 @@ class Session:
 
     def deliver(self, subject: "Presentable", content: bytes | None = None) -> None:
         """Write the result in the format asked for, unless `content` already is that, and its picture."""
-        from srb_cli.report.formats import to_csv, to_json
+        from srb_cli.report.formats.data_files import to_csv, to_json
 
         self.warnings, self.notes = subject.warnings, subject.notes
         if "--plot" in self.outputs:
-            from srb_cli.report.plots import save_picture
+            from srb_cli.report.pictures.drawing import save_picture
 
             with self.outputs.open("--plot") as file:
                 save_picture(subject._draw, file, extension(self.flags["plot"]))

@@ -17,7 +17,7 @@ EXAMPLES = flags.examples(
 def tariff(arguments: flags.Arguments, notices: Notices) -> None:
     """Write a model with a log link as a base rate and tables of relativities."""
     with open_session(arguments, (*REPORT_FORMATS, "xlsx")) as session:
-        from srb_cli.report.tariff_pages import to_workbook
+        from srb_cli.report.text.tariff import to_workbook
         from srb_cli.runs.pricing import run_tariff
 
         if session.format == "xlsx":

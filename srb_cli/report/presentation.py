@@ -11,7 +11,7 @@ from srb_cli.common.errors import InputError, format_path
 from srb_cli.common.notices import Notice, Notices
 from srb_cli.common.outputs import Outputs
 from srb_cli.common.progress import Progress
-from srb_cli.report.page import Page
+from srb_cli.report.formats.page import Page
 from srb_cli.results.fit import to_document
 
 if TYPE_CHECKING:
@@ -31,9 +31,9 @@ def check_picture(path: str) -> str:
 
 def new_page(format_name: str, *, whole: bool = False) -> Page:
     """An empty page of "markdown", "latex" or "html". A `whole` one is for a file of its own."""
-    from srb_cli.report.html_page import HtmlPage
-    from srb_cli.report.latex_page import LatexPage
-    from srb_cli.report.markdown_page import MarkdownPage
+    from srb_cli.report.formats.html_page import HtmlPage
+    from srb_cli.report.formats.latex_page import LatexPage
+    from srb_cli.report.formats.markdown_page import MarkdownPage
 
     return HtmlPage(whole=whole) if format_name == "html" else LatexPage() if format_name == "latex" else MarkdownPage()
 
@@ -88,7 +88,7 @@ class Presentable(ABC):
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """The picture of `--plot`, as a matplotlib figure. With a path, it is also written as PNG, SVG or PDF."""
         ending = check_picture(os.fspath(path or "figure.png"))
-        from srb_cli.report.plots import make_picture, save_picture
+        from srb_cli.report.pictures.drawing import make_picture, save_picture
 
         if path is None:
             return make_picture(self._draw)

@@ -127,7 +127,7 @@ def analyse(
     sizes = penalty_steps.resampled_sizes(basis) if has_penalty else basis.sizes
     check_request(bootstrap, rows_used.rows, basis.dense_width, sizes, engine)
 
-    problem = Problem(dataset, rows_used, model, responses, event, table.files)
+    problem = Problem(dataset, rows_used, model, responses, event, table.files, has_penalty)
     with progress.phase("fit"):
         found = estimate(problem, options, penalties, bootstrap, level, notices, lasting=lasting)
     dataset, fit, penalized = found.dataset, found.fit, found.penalized

@@ -16,10 +16,10 @@ from srb_cli.common.progress import Progress
 from srb_cli.design.definitions import DefinedTable
 from srb_cli.postfit.effects.finder import find_effects
 from srb_cli.postfit.model_file import SavedModel
-from srb_cli.report.finding_pages import write_effects
-from srb_cli.report.formats import flattened
-from srb_cli.report.page import Page
+from srb_cli.report.formats.data_files import flattened
+from srb_cli.report.formats.page import Page
 from srb_cli.report.presentation import Presentable, plotted
+from srb_cli.report.text.findings import write_effects
 from srb_cli.results.findings import EffectsDocument
 from srb_cli.results.fit import to_plain
 from srb_cli.runs.applying import AnyModel, open_table, saved_model, several
@@ -33,7 +33,7 @@ class Effects(EffectsDocument, Presentable):
         write_effects(page, self)
 
     def _draw(self, figure: Figure) -> None:
-        from srb_cli.report.finding_plots import draw_effects
+        from srb_cli.report.pictures.findings import draw_effects
 
         draw_effects(figure, self)
 

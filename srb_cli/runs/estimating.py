@@ -33,6 +33,8 @@ class Problem(NamedTuple):
     responses: ResponseSummary
     event: str | None
     files: list[str]
+    # Whether the formula or the options ask for any penalty.
+    has_penalty: bool
 
 
 class Estimated(NamedTuple):
@@ -58,7 +60,7 @@ def estimate(
     lasting: bool,
 ) -> Estimated:
     """Fits the model, describes it, and warns of what the fit met. With `lasting`, the data can be fitted again."""
-    dataset, data, model, responses, event, files = problem
+    dataset, data, model, responses, event, files, has_penalty = problem
     specification, family = dataset.specification, model.family
     predictors = specification.predictors
     pruned: list[Pruned] = []
@@ -76,7 +78,7 @@ def estimate(
         subject = Subject(data, model, described, specification, files, options.firth, estimate_shape)
         validation = cross_validate(subject, penalties, bootstrap.seed, level, notices)
 
-    if penalties and (predictors.has_penalties or penalties.penalty):
+    if penalties and has_penalty:
         from srb_cli.runs.penalized import fit_penalized
 
         fit, penalized = fit_penalized(

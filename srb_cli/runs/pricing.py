@@ -14,9 +14,9 @@ from srb_cli.common.options.keywords import TableKeywords, all_arguments
 from srb_cli.common.outputs import Outputs
 from srb_cli.common.progress import Progress
 from srb_cli.postfit.tariff.relativities import find_tariff
-from srb_cli.report.page import Page
+from srb_cli.report.formats.page import Page
 from srb_cli.report.presentation import Presentable, plotted
-from srb_cli.report.tariff_pages import to_workbook, write_tariff
+from srb_cli.report.text.tariff import to_workbook, write_tariff
 from srb_cli.results.findings import Relativity, TariffDocument
 from srb_cli.runs.applying import AnyModel, open_table, product_of
 
@@ -35,7 +35,7 @@ class Tariff(TariffDocument, Presentable):
         write_tariff(page, self)
 
     def _draw(self, figure: Figure) -> None:
-        from srb_cli.report.tariff_plots import draw_tariff
+        from srb_cli.report.pictures.tariff import draw_tariff
 
         draw_tariff(figure, self)
 

@@ -10,9 +10,9 @@ from srb_cli.common.deferred import pl, require_pandas
 from srb_cli.common.errors import InputError, listed, quoted, suggestion
 from srb_cli.common.outputs import Outputs
 from srb_cli.postfit.model_file import SavedModel, write_model
-from srb_cli.report.fit_page import write_fit
-from srb_cli.report.page import Page
+from srb_cli.report.formats.page import Page
 from srb_cli.report.presentation import Presentable
+from srb_cli.report.text.fit import write_fit
 from srb_cli.results.fit import Coefficient, FitDocument
 from srb_cli.tables.names import matches
 
@@ -95,7 +95,7 @@ class Result(FitDocument, Presentable):
         write_fit(page, self)
 
     def _draw(self, figure: "Figure") -> None:
-        from srb_cli.report.fit_picture import draw_fit
+        from srb_cli.report.pictures.fit import draw_fit
 
         draw_fit(figure, self)
 

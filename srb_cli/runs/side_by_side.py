@@ -19,11 +19,11 @@ from srb_cli.common.options.several import TableOptions
 from srb_cli.common.progress import Progress
 from srb_cli.common.version import __version__
 from srb_cli.glm.families import FAMILIES
-from srb_cli.report.formats import flattened
-from srb_cli.report.model_grid import FIGURES, Grid, arrange, csv_rows
-from srb_cli.report.model_table import write_models
-from srb_cli.report.page import Page
+from srb_cli.report.formats.data_files import flattened
+from srb_cli.report.formats.page import Page
 from srb_cli.report.presentation import Presentable, plotted
+from srb_cli.report.text.model_grid import FIGURES, Grid, arrange, csv_rows
+from srb_cli.report.text.models import write_models
 from srb_cli.results.fit import FORMAT_VERSION
 from srb_cli.results.models import Failure, LabelledFit, NestedTest, from_plain
 
@@ -83,7 +83,7 @@ class Models(Presentable):
         write_models(page, self._grid, self.nested)
 
     def _draw(self, figure: Figure) -> None:
-        from srb_cli.report.model_picture import draw_models
+        from srb_cli.report.pictures.models import draw_models
 
         draw_models(figure, self._grid)
 

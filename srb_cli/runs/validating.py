@@ -16,9 +16,9 @@ from srb_cli.common.options.keywords import TableKeywords, all_arguments
 from srb_cli.common.progress import Progress
 from srb_cli.postfit.validate.scored_rows import Challenger
 from srb_cli.postfit.validate.validation import BINS, THRESHOLD, Questions, validate_table
-from srb_cli.report.finding_pages import write_validation
-from srb_cli.report.page import Page
+from srb_cli.report.formats.page import Page
 from srb_cli.report.presentation import Presentable, plotted
+from srb_cli.report.text.findings import write_validation
 from srb_cli.results.findings import ValidationDocument
 from srb_cli.results.fit import to_plain
 from srb_cli.runs.applying import AnyModel, open_table, product_of, several
@@ -34,7 +34,7 @@ class Validation(ValidationDocument, Presentable):
         write_validation(page, self)
 
     def _draw(self, figure: Figure) -> None:
-        from srb_cli.report.validation_plots import draw_validation
+        from srb_cli.report.pictures.validation import draw_validation
 
         draw_validation(figure, self)
 

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from srb_cli.report.fit_page import title
-from srb_cli.report.page import percent
-from srb_cli.report.plots import BLUE, GREY, ORANGE, add_heading, log_axis
+from srb_cli.report.formats.page import percent
+from srb_cli.report.pictures.drawing import BLUE, GREY, ORANGE, add_heading, log_axis
+from srb_cli.report.text.fit import title
 from srb_cli.studies.compare import Comparison
 from srb_cli.studies.simulate import Simulation, SimulationRow
 

@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING, Any
 
-from srb_cli.report.fit_page import describe_model
-from srb_cli.report.page import Page, number, percent
+from srb_cli.report.formats.page import Page, number, percent
 from srb_cli.report.presentation import Presentable
+from srb_cli.report.text.fit import describe_model
 from srb_cli.results.fit import to_plain
 from srb_cli.studies.compare import Comparison
 from srb_cli.studies.simulate import Simulation

@@ -11,7 +11,7 @@ import pytest
 import srb_cli
 from srb_cli.cli import signals
 from srb_cli.common.outputs import Outputs
-from srb_cli.report.page import Page
+from srb_cli.report.formats.page import Page
 from srb_cli.tables.text import records
 from tests.support import COMMAND, mixed_table
 

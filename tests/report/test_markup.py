@@ -13,10 +13,10 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
-from srb_cli.report.escaping import for_latex
-from srb_cli.report.html_page import HtmlPage
-from srb_cli.report.latex_page import LatexPage
-from srb_cli.report.markdown_page import MarkdownPage
+from srb_cli.report.formats.escaping import for_latex
+from srb_cli.report.formats.html_page import HtmlPage
+from srb_cli.report.formats.latex_page import LatexPage
+from srb_cli.report.formats.markdown_page import MarkdownPage
 from tests.support import mixed_table
 
 PIECES = [*"\\`*_[](){}<>|~&$#^@%!-+=:.,'\"é", "a", "1", " ", "<b>", "&amp;", "](x)", "--", "1. ", "~~", "\\par"]

@@ -6,7 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import srb_cli
-from srb_cli.report.fit_picture import draw_fit, ratio_ticks
+from srb_cli.report.pictures.fit import draw_fit, ratio_ticks
 from tests.support import mixed_table
 
 

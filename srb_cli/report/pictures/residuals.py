@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from srb_cli.common.arrays import Array
 from srb_cli.common.deferred import pl
 from srb_cli.glm.links import LINKS, Link
-from srb_cli.report.plots import BLUE, GREY, ORANGE, add_heading, log_axis
+from srb_cli.report.pictures.drawing import BLUE, GREY, ORANGE, add_heading, log_axis
 
 # Cells are even in arsinh of the distance from the centre: fine where most rows are, and ever wider for outliers.
 EDGES = np.sinh(np.linspace(-14, 14, 841))

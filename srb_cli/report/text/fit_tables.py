@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 
 from srb_cli.common.errors import counted
-from srb_cli.report.page import Page, number, percent
-from srb_cli.report.penalty_page import write_selected, write_smooths
-from srb_cli.report.terms import (
+from srb_cli.report.formats.page import Page, number, percent
+from srb_cli.report.text.penalties import write_selected, write_smooths
+from srb_cli.report.text.terms import (
     GEOMETRIC,
     NO_RATIO,
     figures,

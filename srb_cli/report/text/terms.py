@@ -3,7 +3,7 @@
 import math
 
 from srb_cli.glm.families import FAMILIES
-from srb_cli.report.page import number
+from srb_cli.report.formats.page import number
 from srb_cli.results.fit import Coefficient, Estimate, FitDocument, ModelSummary
 
 NO_RATIO = "exp(estimate)"

@@ -5,10 +5,10 @@ import math
 import numpy as np
 from matplotlib.axes import Axes
 
-from srb_cli.report.fit_tables import p_value
-from srb_cli.report.page import percent
-from srb_cli.report.plots import BLUE, GREY, short_label
-from srb_cli.report.terms import ratio_name
+from srb_cli.report.formats.page import percent
+from srb_cli.report.pictures.drawing import BLUE, GREY, short_label
+from srb_cli.report.text.fit_tables import p_value
+from srb_cli.report.text.terms import ratio_name
 from srb_cli.results.fit import EventStudy, FitDocument
 from srb_cli.tables.numbers import is_plain
 

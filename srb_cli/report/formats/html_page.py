@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from srb_cli.report.escaping import for_html
-from srb_cli.report.page import Page
+from srb_cli.report.formats.escaping import for_html
+from srb_cli.report.formats.page import Page
 
 STYLES = {"bold": "font-weight:bold", "dim": "opacity:0.7"}
 RULE = "border-top:1px solid"

@@ -9,9 +9,9 @@ from collections.abc import Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
-from srb_cli.report.escaping import visible
-from srb_cli.report.finding_pages import amount, describe_rows, headings
-from srb_cli.report.page import Page, number, percent
+from srb_cli.report.formats.escaping import visible
+from srb_cli.report.formats.page import Page, number, percent
+from srb_cli.report.text.findings import amount, describe_rows, headings
 from srb_cli.results.findings import Relativity, TariffDocument
 
 LONGEST_SHEET_NAME, WIDEST_GRID = 31, 1000

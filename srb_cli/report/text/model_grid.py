@@ -11,9 +11,9 @@ from srb_cli.common.notices import Notices
 from srb_cli.common.options import require
 from srb_cli.common.options.several import TableOptions
 from srb_cli.design.selection import select_among, term_of
-from srb_cli.report.fit_page import fractions_explained
-from srb_cli.report.formats import flattened
-from srb_cli.report.terms import GEOMETRIC, LARGEST_EXPONENT, NO_RATIO, link_ratio
+from srb_cli.report.formats.data_files import flattened
+from srb_cli.report.text.fit import fractions_explained
+from srb_cli.report.text.terms import GEOMETRIC, LARGEST_EXPONENT, NO_RATIO, link_ratio
 from srb_cli.results.fit import Coefficient, ModelSummary
 from srb_cli.results.models import LabelledFit
 from srb_cli.tables.names import distinct_names

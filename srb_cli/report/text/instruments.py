@@ -1,7 +1,7 @@
 """The first stage, and the other tests of a fit's instruments."""
 
-from srb_cli.report.fit_tables import p_value
-from srb_cli.report.page import Page, number, percent
+from srb_cli.report.formats.page import Page, number, percent
+from srb_cli.report.text.fit_tables import p_value
 from srb_cli.results.fit import FitDocument
 from srb_cli.results.instruments import AndersonRubin
 

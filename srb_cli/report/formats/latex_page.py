@@ -3,8 +3,8 @@
 import re
 from collections.abc import Sequence
 
-from srb_cli.report.escaping import for_latex
-from srb_cli.report.page import Page
+from srb_cli.report.formats.escaping import for_latex
+from srb_cli.report.formats.page import Page
 
 PREAMBLE = r"% Needs \usepackage[T1]{fontenc} and \usepackage{booktabs,longtable}."
 # A longer table would run off the foot of the page, and a longer name would push the figures off its side.

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from rich.cells import cell_len
 
 from srb_cli.common.notices import Notice
-from srb_cli.report.escaping import visible
+from srb_cli.report.formats.escaping import visible
 
 PLAIN_WIDTH = 80
 WIDEST = 120

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import FuncFormatter, LogFormatter
 
-from srb_cli.report.page import number, percent
-from srb_cli.report.plots import BLUE, GREY, ORANGE, PALETTE, short_label
+from srb_cli.report.formats.page import number, percent
+from srb_cli.report.pictures.drawing import BLUE, GREY, ORANGE, PALETTE, short_label
 from srb_cli.results.fit import FitDocument
 from srb_cli.results.penalties import PenaltySummary, SmoothTerm
 

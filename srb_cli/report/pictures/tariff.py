@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
-from srb_cli.report.finding_plots import MOST_PANELS, exposure_bars, fit_to_large_levels, name_levels, panels_for
-from srb_cli.report.page import number, percent
-from srb_cli.report.plots import BLUE, add_heading, short_label
-from srb_cli.report.tariff_pages import tables_of
+from srb_cli.report.formats.page import number, percent
+from srb_cli.report.pictures.drawing import BLUE, add_heading, short_label
+from srb_cli.report.pictures.findings import MOST_PANELS, exposure_bars, fit_to_large_levels, name_levels, panels_for
+from srb_cli.report.text.tariff import tables_of
 from srb_cli.results.findings import Relativity, TariffDocument
 
 # A two-way table with up to so many levels a side has its figures written in.

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from srb_cli.common.errors import counted
-from srb_cli.report.page import Page, number
-from srb_cli.report.terms import ratio_figures, ratio_name, shown_coefficients
+from srb_cli.report.formats.page import Page, number
+from srb_cli.report.text.terms import ratio_figures, ratio_name, shown_coefficients
 from srb_cli.results.fit import FitDocument
 
 if TYPE_CHECKING:

@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from srb_cli.report.fit_picture import ratio_ticks
-from srb_cli.report.model_grid import INTERCEPT, MOST_COLUMNS, Column, Grid
-from srb_cli.report.model_table import grid_title, terms_of_groups
-from srb_cli.report.page import percent
-from srb_cli.report.plots import MOST_TERMS, PALETTE, add_heading, short_label
+from srb_cli.report.formats.page import percent
+from srb_cli.report.pictures.drawing import MOST_TERMS, PALETTE, add_heading, short_label
+from srb_cli.report.pictures.fit import ratio_ticks
+from srb_cli.report.text.model_grid import INTERCEPT, MOST_COLUMNS, Column, Grid
+from srb_cli.report.text.models import grid_title, terms_of_groups
 
 MARKERS = "osD^vP"
 MOST_PANELS, PANELS_IN_A_ROW = 12, 4

@@ -9,9 +9,9 @@ from typing import Any
 
 from srb_cli.common.deferred import pl
 from srb_cli.glm.families import FAMILIES
-from srb_cli.report.fit_tables import p_value
-from srb_cli.report.page import Page, number, percent
-from srb_cli.report.terms import digits_apart
+from srb_cli.report.formats.page import Page, number, percent
+from srb_cli.report.text.fit_tables import p_value
+from srb_cli.report.text.terms import digits_apart
 from srb_cli.results.findings import Effect, EffectsDocument, Group, ModelUsed, RowsUsed, ValidationDocument
 
 LOSSES = {

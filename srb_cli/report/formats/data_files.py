@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 
 from srb_cli.common.deferred import pl
 from srb_cli.common.errors import InputError, quoted
-from srb_cli.report.escaping import CONTROLS, FORMULA_START, for_spreadsheet
+from srb_cli.report.formats.escaping import CONTROLS, FORMULA_START, for_spreadsheet
 from srb_cli.tables.numbers import PLAIN
 
 

@@ -10,7 +10,9 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure, SubFigure
 
 from srb_cli.common.arrays import Array
-from srb_cli.report.finding_pages import (
+from srb_cli.report.formats.page import number, percent
+from srb_cli.report.pictures.drawing import BLUE, GREY, MOST_TERMS, PALETTE, add_heading, log_axis, short_label
+from srb_cli.report.text.findings import (
     baseline_name,
     effect_name,
     effects_title,
@@ -18,8 +20,6 @@ from srb_cli.report.finding_pages import (
     settings_name,
     value_name,
 )
-from srb_cli.report.page import number, percent
-from srb_cli.report.plots import BLUE, GREY, MOST_TERMS, PALETTE, add_heading, log_axis, short_label
 from srb_cli.results.findings import Effect, EffectsDocument, StandardizedMean
 
 COLOURS = (*PALETTE, "#000000", GREY)

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from srb_cli.report.escaping import for_markdown
-from srb_cli.report.page import Page
+from srb_cli.report.formats.escaping import for_markdown
+from srb_cli.report.formats.page import Page
 
 
 class MarkdownPage(Page):

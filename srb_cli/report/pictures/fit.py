@@ -9,12 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from srb_cli.report.event_picture import draw_event_study
-from srb_cli.report.fit_page import title
-from srb_cli.report.page import number, percent
-from srb_cli.report.penalty_picture import draw_panels, height_of, panels_of
-from srb_cli.report.plots import BLUE, GREY, MOST_TERMS, ORANGE, add_heading, short_label
-from srb_cli.report.terms import (
+from srb_cli.report.formats.page import number, percent
+from srb_cli.report.pictures.drawing import BLUE, GREY, MOST_TERMS, ORANGE, add_heading, short_label
+from srb_cli.report.pictures.event_studies import draw_event_study
+from srb_cli.report.pictures.penalties import draw_panels, height_of, panels_of
+from srb_cli.report.text.fit import title
+from srb_cli.report.text.terms import (
     LARGEST_EXPONENT,
     figures,
     ratio_figures,

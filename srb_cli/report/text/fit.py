@@ -4,10 +4,10 @@ from srb_cli.common.errors import counted
 from srb_cli.common.options.bootstrap import POOLED_ERRORS
 from srb_cli.diagnostics.residuals import NOTABLE_DIFFERENCE
 from srb_cli.glm.families import FAMILIES
-from srb_cli.report.fit_tables import write_tables
-from srb_cli.report.page import Page, number, percent
-from srb_cli.report.penalty_page import describe_penalty
-from srb_cli.report.terms import kind_of_model, response_of
+from srb_cli.report.formats.page import Page, number, percent
+from srb_cli.report.text.fit_tables import write_tables
+from srb_cli.report.text.penalties import describe_penalty
+from srb_cli.report.text.terms import kind_of_model, response_of
 from srb_cli.results.fit import AbsorbedFactor, BootstrapSummary, DataSummary, FitDocument, ModelSummary
 
 ROOT_MEANINGS = {
@@ -153,7 +153,7 @@ def write_fit(page: Page, result: FitDocument) -> None:
     if result.coefficients:
         write_tables(page, result)
     if result.first_stage:
-        from srb_cli.report.instrument_tables import write_instruments
+        from srb_cli.report.text.instruments import write_instruments
 
         write_instruments(page, result)
     page.gap()
@@ -178,7 +178,7 @@ def write_fit(page: Page, result: FitDocument) -> None:
     page.say("; ".join(explained + degrees), label=" ")
     _method(page, result)
     if result.validation:
-        from srb_cli.report.finding_pages import write_validation
+        from srb_cli.report.text.findings import write_validation
 
         page.gap()
         write_validation(

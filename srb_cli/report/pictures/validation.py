@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from srb_cli.report.finding_pages import response_name, value_name
-from srb_cli.report.finding_plots import MOST_PANELS, exposure_bars, fit_to_large_levels, panels_for
-from srb_cli.report.page import number, percent
-from srb_cli.report.plots import BLUE, GREEN, GREY, ORANGE, add_heading, short_label
+from srb_cli.report.formats.page import number, percent
+from srb_cli.report.pictures.drawing import BLUE, GREEN, GREY, ORANGE, add_heading, short_label
+from srb_cli.report.pictures.findings import MOST_PANELS, exposure_bars, fit_to_large_levels, panels_for
+from srb_cli.report.text.findings import response_name, value_name
 from srb_cli.results.findings import Group, ValidationDocument
 
 MARKED: dict[str, Any] = {"marker": "o", "markersize": 4, "linewidth": 1.2}

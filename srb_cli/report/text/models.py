@@ -7,10 +7,10 @@ from itertools import pairwise
 from srb_cli.common.errors import counted
 from srb_cli.design.selection import term_of
 from srb_cli.glm.families import FAMILIES
-from srb_cli.report.fit_tables import p_value
-from srb_cli.report.model_grid import FIT_FIGURES, INTERCEPT, MOST_COLUMNS, REFERENCE, Column, Grid, statistic_rows
-from srb_cli.report.page import Page, number, percent
-from srb_cli.report.terms import kind_of_model, response_of
+from srb_cli.report.formats.page import Page, number, percent
+from srb_cli.report.text.fit_tables import p_value
+from srb_cli.report.text.model_grid import FIT_FIGURES, INTERCEPT, MOST_COLUMNS, REFERENCE, Column, Grid, statistic_rows
+from srb_cli.report.text.terms import kind_of_model, response_of
 from srb_cli.results.models import LabelledFit, NestedTest
 
 STARS = {"***": 0.001, "**": 0.01, "*": 0.05}

@@ -1,0 +1,1 @@
+"""What each result says on a page, in whichever format."""
