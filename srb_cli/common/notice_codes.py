@@ -106,6 +106,7 @@ WARNINGS = (
     "zero_variance",
 )
 NOTES = (
+    "absorbed_across_clusters",
     "absorbed_no_interval",
     "absorbed_unclustered",
     "beyond_knots",

@@ -57,6 +57,12 @@ def _spread_levels(fit: Fit, dimensions: tuple[int, ...]) -> Array:
     return fit.data.in_long_blocks(levels).total(partial(_homes, levels, dimensions)).spread
 
 
+def spread_fractions(fit: Fit, dimensions: int) -> Array:
+    """The fraction of each absorbed factor's levels that have rows in several clusters: (dimensions, factors)."""
+    spreads = (_spread_levels(fit, (dimension,)) for dimension in range(dimensions))
+    return np.array([[spread[span].mean() for span in spans(0, fit.absorbed_sizes)] for spread in spreads])
+
+
 @dataclass
 class _Cells:
     """A summary: the level, the weight and the total score of each cell, which is a level's rows in one cluster."""

@@ -1,6 +1,7 @@
 """Warns of terms that too few rows or clusters decide, and of biased estimates."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -20,6 +21,8 @@ NEGLIGIBLE_BIAS = 0.2
 FEW_ROWS_PER_LEVEL = 20
 # Student's interval is then over 30% wider than the normal one.
 FEW_DF = 5
+# The fraction of an absorbed factor's levels that may cross clusters without a note.
+FEW_SPREAD = 0.1
 
 
 def check_intervals(account: Account, names: list[str], margins: Margins, unit: str, notices: Notices) -> None:
@@ -64,6 +67,25 @@ def check_incidental(fit: Fit, wald_scores: Array, notices: Notices) -> None:
             f"There are only {1 / fraction:,.0f} rows for each absorbed level, so a binary model's slopes are biased "
             f"away from 0, by very roughly {fraction:.0%}, and the intervals do not allow for that. A linear or "
             "Poisson model has no such bias.",
+        )
+
+
+def check_crossing(fit: Fit, absorbed: Sequence[str], clusters: Sequence[str], notices: Notices) -> None:
+    """A short level's effect carries one cluster's shared error into another, unless that error is absorbed too."""
+    short = FEW_ROWS_PER_LEVEL * np.array(fit.absorbed_sizes) > fit.data.observations
+    if not (clusters and short.any() and fit.data.basis.size):
+        return
+    from srb_cli.covariance.absorbed import spread_fractions
+
+    spread = spread_fractions(fit, len(clusters))
+    # A factor that lies within the clusters absorbs them.
+    crossing, unabsorbed = short & (spread > FEW_SPREAD).all(axis=0), spread.all(axis=1)
+    if crossing.any() and unabsorbed.any():
+        factor, cluster = quoted(absorbed[crossing.argmax()]), quoted(clusters[unabsorbed.argmax()])
+        notices.note(
+            "absorbed_across_clusters",
+            f"The levels of {factor} have few rows, and cross the clusters of {cluster}. The interval of a predictor "
+            f"that is alike within those clusters can then be too narrow. Absorb {cluster} too, if you can.",
         )
 
 

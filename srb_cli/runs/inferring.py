@@ -15,7 +15,7 @@ from srb_cli.common.options import BootstrapOptions, QuestionOptions
 from srb_cli.common.options.bootstrap import CONVENTIONS
 from srb_cli.common.progress import Progress
 from srb_cli.diagnostics.dispersion import dispersion_bands
-from srb_cli.diagnostics.estimates import check_bias, check_incidental, check_intervals
+from srb_cli.diagnostics.estimates import check_bias, check_crossing, check_incidental, check_intervals
 from srb_cli.diagnostics.residuals import check_rank
 from srb_cli.inference.anova import guarded_terms, likelihood_tests, wald_tests
 from srb_cli.inference.coefficients import coefficient_table, stretched
@@ -93,6 +93,9 @@ def infer(
     check_intervals(inference.account, drawn.names, margins, "cluster" if options.cluster else "row", notices)
     with np.errstate(all="ignore"):
         check_incidental(fit, margins.wald_scores(drawn.estimates), notices)
+    specification = analysis.dataset.specification
+    if not scheme.survey:
+        check_crossing(fit, specification.predictors.absorbed_names, specification.clusters, notices)
     check_bias(fit, scheme.pool.variance, bias_scores, drawn.names, margins.sparsity, notices)
     table = coefficient_table(fit, sampled, uncertainty, intervals, dispersion, asked.exp, analysis.pruned_terms)
     saved = replace(whole.uncertainty, small_sample=small_sample, sampled_rows=None)

@@ -71,3 +71,20 @@ def test_absorbing_without_clusters_gets_a_note():
         for cluster in ((), "worker")
     ]
     assert "absorbed_unclustered" in codes[0] and "absorbed_unclustered" not in codes[1]
+
+
+@pytest.mark.parametrize(
+    ("absorb", "cluster", "noted"),
+    [
+        ("worker", "firm", True),
+        ("year,worker", ["year", "firm"], True),
+        ("worker,firm", "firm", False),
+        ("worker", "worker", False),
+        ("worker", ["firm", "worker"], False),
+        ("year", "firm", False),
+    ],
+)
+def test_short_levels_that_cross_the_clusters_get_a_note(absorb, cluster, noted):
+    result = srb_cli.fit(careers(), formula="y ~ x", absorb=absorb, cluster=cluster)
+    found = [note.message for note in result.notes if note.code == "absorbed_across_clusters"]
+    assert ["levels of 'worker'" in each and "Absorb 'firm'" in each for each in found] == [True] * noted
