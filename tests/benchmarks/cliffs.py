@@ -6,6 +6,7 @@ from functools import partial
 from tests.benchmarks.measuring import derived, fit, in_turns, median_ratio, print_header, print_row, workload
 
 ROW = "pl.int_range(pl.len())"
+GROUPS = f"with_columns(few={ROW} % 50, many={ROW} * 7919 % 100_000)"
 CLAIMS = "y ~ log(age) + car_age + malus + log_density + zone + region + brand + area"
 # The family and flags of the plain run, a number column, and the model as a formula.
 TABLES = {
@@ -14,27 +15,28 @@ TABLES = {
 }
 
 
+def changed_table(name, suffix, change):
+    """A workload after a call of polars, which is given as text."""
+    code = f"pq.write_table(pl.read_parquet(source).{change}.to_arrow(), target, row_group_size=250_000)"
+    return derived(workload(name), f"{name}-{suffix}.parquet", code)
+
+
 def variants(name):
     """By name, a function that makes the variant's command."""
     (family, *flags), number, formula = TABLES[name]
 
-    def table(suffix, change):
-        code = f"pq.write_table(pl.read_parquet(source).{change}.to_arrow(), target, row_group_size=250_000)"
-        return derived(workload(name), f"{name}-{suffix}.parquet", code)
-
     def changed(suffix, change, *more):
-        return partial(fit, table(suffix, change), family, *flags, *more)
+        return partial(fit, changed_table(name, suffix, change), family, *flags, *more)
 
     def flagged(*more, family=family):
         return partial(fit, workload(name), family, *flags, *more)
 
-    groups = f"with_columns(few={ROW} % 50, many={ROW} * 7919 % 100_000)"
     level = f"pl.when((pl.col('y') == 0) & ({ROW} % 1000 == 0)).then(pl.lit('rare')).otherwise(pl.lit('common'))"
     found = {
         "plain": flagged,
         "`--robust`": partial(flagged, "--robust"),
-        "`--cluster`, 50 clusters": partial(changed, "groups", groups, "--cluster=few", "--exclude=many"),
-        "`--cluster`, 100,000": partial(changed, "groups", groups, "--cluster=many", "--exclude=few"),
+        "`--cluster`, 50 clusters": partial(changed, "groups", GROUPS, "--cluster=few", "--exclude=many"),
+        "`--cluster`, 100,000": partial(changed, "groups", GROUPS, "--cluster=many", "--exclude=few"),
         "A formula": partial(flagged, "--formula", formula),
         "`--where`": partial(flagged, "--where", f"{number} > {20 if name == 'claims' else -2}"),
         "A separated level": partial(changed, "separated", f"with_columns(level={level})"),
@@ -45,7 +47,7 @@ def variants(name):
     }  # fmt: skip
     if name == "tall":
         return found | {"Probit": partial(flagged, family="probit")}
-    binary = table("binary", "with_columns(pl.col('y').clip(0, 1)).drop('years')")
+    binary = changed_table(name, "binary", "with_columns(pl.col('y').clip(0, 1)).drop('years')")
     return found | {"Probit": lambda: partial(fit, binary, "probit")}
 
 

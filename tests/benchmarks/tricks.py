@@ -11,6 +11,7 @@ from collections import Counter
 from dataclasses import dataclass
 from importlib import import_module
 
+from tests.benchmarks.cliffs import GROUPS, changed_table
 from tests.benchmarks.measuring import ROOT, measure, print_header, print_row, workload
 
 TABLES = {
@@ -18,10 +19,11 @@ TABLES = {
     "tall": ["--family=logistic"],
     "factors": ["--family=poisson"],
     "claims": ["--family=poisson", "--exposure=years"],
+    "clusters": ["--family=poisson", "--exposure=years", "--cluster=few", "--exclude=many"],
     "flights": ["--family=logistic", "-y", "late", "-x", "distance,hour,carrier,origin"],
 }
 # The leverages use the kernels, so the two are taken out in different runs.
-ROUNDS = [[], ["structure", "kernels", "Parquet"], ["float32"]]
+ROUNDS = [[], ["structure", "kernels", "Parquet"], ["float32", "small leverages", "Student's t"]]
 
 
 def frozen(cls):
@@ -60,21 +62,31 @@ def one_run(without, arguments):
     watch("kernels", "linalg.kernels", "contract", lambda left, right: left @ right.T)
     watch("kernels", "linalg.kernels", "transform", lambda mixing, columns, out: np.matmul(mixing, columns, out=out))
     watch("Parquet", "tables.formats.parquet", "ParquetPiece.read")
-    watch("float32", "covariance.single_precision", "SinglePrecision.leverages")
+    watch("float32", "covariance.bread", "Bread.fitted")
+    watch("float32", "covariance.robust", "RobustScores.meat")
+    for function in ("to_student", "to_normal"):
+        watch("Student's t", "inference.small_sample.student", function)
+    for method in ("_whiten", "_parts"):
+        watch("small leverages", "inference.small_sample.cluster_units", f"ClusterUnits.{method}")
     watch("corrections", "inference.small_sample.sample", "Sampling.take")
     watch("corrections", "inference.uncertainty", "Uncertainty.margins")
     if "Parquet" in without:
         import_module("srb_cli.tables.formats.parquet").ParquetPiece._read_plain = lambda *_: {}
     if "float32" in without:
         import_module("srb_cli.covariance.single_precision").LARGEST_PRODUCT = 0
+    if "small leverages" in without:
+        import_module("srb_cli.inference.small_sample.cluster_units").MANY_TERMS = sys.maxsize
+    if "Student's t" in without:
+        import_module("srb_cli.inference.small_sample.student_tail").MOST_VALUES = 0
     assert main.run(["fit", *arguments, "--threads=1", "--quiet", "-o", "/dev/null"]) == 0
     print(json.dumps(seconds | {"all": time.process_time()}))
 
 
 def main():
     gains = {}
+    paths = {"flights": ROOT / "sample_data/flights.parquet", "clusters": changed_table("claims", "groups", GROUPS)}
     for name, flags in TABLES.items():
-        path = ROOT / "sample_data/flights.parquet" if name == "flights" else workload(name)
+        path = paths.get(name) or workload(name)
         command = "env", "SRB_PURE_PYTHON=1", sys.executable, "-m", "tests.benchmarks.tricks"
         turns = [[measure(*command, ",".join(each), path, *flags).result for each in ROUNDS] for _ in range(5)]
         usual, *others = (
