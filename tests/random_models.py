@@ -28,10 +28,15 @@ RIGHT_SIDES += [
     "is.na(a) + ifelse(is.na(a), 0, a) + pnorm(size, 10, 5)", "a + b %in% h + asinh(size * month %% 3)",
 ]  # fmt: skip
 NEW_ROWS = 5
-# Row by row, as one level that the fit did not see stops all of predict().
+# Row by row, as one level that the fit did not see stops all of predict(). On a boundary R may fail at the standard
+# errors alone, and a mean is then held to a millionth of itself.
 PREDICT_IN_R = """{{
     new <- transform(read.csv("{path}"), h = factor(h, levels(table$h)))
-    one <- function(row) unlist(predict(fit, new[row, ], type = "response", se.fit = TRUE)[1:2])
+    one <- function(row) {{
+        mean <- predict(fit, new[row, ], type = "response")
+        with_error <- function() predict(fit, new[row, ], type = "response", se.fit = TRUE)$se.fit
+        c(mean, tryCatch(with_error(), error = function(error) abs(mean) / 100))
+    }}
     sapply(seq_len(nrow(new)), function(row) tryCatch(one(row), error = function(error) c(NA, NA)))
 }}"""
 R_FAMILIES = {"linear": "gaussian", "gamma": "Gamma", "inverse-gaussian": "inverse.gaussian"}
