@@ -21,12 +21,12 @@ def gaps(frame, response, robust):
 
 
 def main():
-    print_header("Rows a worker", "Pooled errors, %", "Robust errors, %", "Degrees of freedom")
+    print_header("Rows a worker", "Guarded errors, %", "Robust errors, %", "Degrees of freedom")
     for rows in (3, 10):
         frames = [panel(seed, 4000 * rows, 4000, 800) for seed in range(5)]
-        pooled, robust = ([gaps(each, name, flag) for each in frames for name in MODELS] for flag in (False, True))
-        (pooled, degrees), (robust, _) = np.max(pooled, axis=0), np.max(robust, axis=0)
-        print_row(rows, f"{100 * pooled:.2f}", f"{100 * robust:.2f}", int(degrees))
+        guarded, robust = ([gaps(each, name, flag) for each in frames for name in MODELS] for flag in (False, True))
+        (guarded, degrees), (robust, _) = np.max(guarded, axis=0), np.max(robust, axis=0)
+        print_row(rows, f"{100 * guarded:.2f}", f"{100 * robust:.2f}", int(degrees))
 
 
 if __name__ == "__main__":

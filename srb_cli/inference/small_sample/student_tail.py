@@ -1,6 +1,6 @@
 """The exact tail of Student's t, and its inverse.
 
-SciPy has both, but takes a quarter of a second to import, which is a third of a small fit. So it gets only the long
+SciPy has both, but takes up to a quarter of a second to import, which shows in a short run. So it gets only the long
 arrays, on which it is quicker, and the odd cases.
 """
 
