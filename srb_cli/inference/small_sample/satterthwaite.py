@@ -160,8 +160,8 @@ class Units(ABC):
         rows = slice(self.edges[units.start], self.edges[units.stop])
         fractions = self._by_unit(np.multiply(shifts, self.weights[rows, None], out=shifts), units)
         large = []
-        if fractions.max() > LEAST_FRACTION:
-            which, along = np.nonzero(fractions > LEAST_FRACTION)
+        if (above := fractions > LEAST_FRACTION).any():
+            which, along = np.nonzero(above)
             large.append(Entries(which + units.start, along, fractions[which, along]))
         squares = self.copies[units] @ np.square(fractions)
         return _Tally(squares - (1 - self.probabilities[rows]) @ np.square(shifts, out=shifts), large)
