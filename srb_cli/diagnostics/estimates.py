@@ -81,7 +81,7 @@ def check_crossing(fit: Fit, absorbed: Sequence[str], clusters: Sequence[str], n
     # A factor that lies within the clusters absorbs them.
     crossing, unabsorbed = short & (spread > FEW_SPREAD).all(axis=0), spread.all(axis=1)
     if crossing.any() and unabsorbed.any():
-        factor, cluster = quoted(absorbed[crossing.argmax()]), quoted(clusters[unabsorbed.argmax()])
+        factor, cluster = quoted(absorbed[int(crossing.argmax())]), quoted(clusters[int(unabsorbed.argmax())])
         notices.note(
             "absorbed_across_clusters",
             f"The levels of {factor} have few rows, and cross the clusters of {cluster}. The interval of a predictor "
