@@ -4,6 +4,7 @@ A level's effect takes variance out of its rows' residuals. Within one cluster t
 have lost their level's mean too. Across clusters it makes the meat too small: by half, at two rows a level.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -24,6 +25,9 @@ NESTED = 1 - 1e-7
 BYTES_PER_CELL = 96
 # The most levels, and rows times parameters, for which CR2 is worked out with the dummies themselves.
 MOST_DUMMIES, MOST_DUMMY_VALUES = 1200, 2_000_000
+
+# `spread_levels` for one fit, with each answer kept, since it takes a pass.
+SpreadLevels = Callable[[tuple[int, ...]], Array]
 
 
 def _codes(block: Block) -> Array:
@@ -51,16 +55,10 @@ def _homes(levels: int, dimensions: tuple[int, ...], block: Block) -> _Homes:
     return homes
 
 
-def _spread_levels(fit: Fit, dimensions: tuple[int, ...]) -> Array:
+def spread_levels(fit: Fit, dimensions: tuple[int, ...]) -> Array:
     """Which absorbed levels have rows in more than one cluster."""
     levels = sum(fit.absorbed_sizes)
     return fit.data.in_long_blocks(levels).total(partial(_homes, levels, dimensions)).spread
-
-
-def spread_fractions(fit: Fit, dimensions: int) -> Array:
-    """The fraction of each absorbed factor's levels that have rows in several clusters: (dimensions, factors)."""
-    spreads = (_spread_levels(fit, (dimension,)) for dimension in range(dimensions))
-    return np.array([[spread[span].mean() for span in spans(0, fit.absorbed_sizes)] for spread in spreads])
 
 
 @dataclass
@@ -111,14 +109,14 @@ def _adjusted(
     return np.asarray(scores + weights * np.bincount(rows, shifts[index.find(keys)], len(scores)))
 
 
-def absorbed_cr2_scores(fit: Fit, dimensions: tuple[int, ...]) -> RowScores:
+def absorbed_cr2_scores(fit: Fit, dimensions: tuple[int, ...], spread_over: SpreadLevels) -> RowScores:
     """The rows' scores, with Bell and McCaffrey's (2002) correction for the absorbed effects.
 
     A cell that has the fraction f of its level's weight has the leverage f, so its mean residual is divided by
     sqrt(1 - f). The corrections for several factors are added up. A fit with few levels is left to `dummies_cr2_meat`.
     """
     bread = Bread.of(fit)
-    if not fit.absorbed_rank or has_few_levels(fit) or not (spread := _spread_levels(fit, dimensions)).any():
+    if not fit.absorbed_rank or has_few_levels(fit) or not (spread := spread_over(dimensions)).any():
         return bread.scores
     cells = fit.data.total(partial(_sum_cells, bread, spread, dimensions))
     assert cells is not None
@@ -160,7 +158,7 @@ def _distinct_clusters(single: Array, block: Block) -> tuple[Distinct, ...]:
     return tuple(Distinct.of(keys[kept]) for keys in block.clusters)
 
 
-def stata_counts(fit: Fit, dimensions: int) -> tuple[int, float]:
+def stata_counts(fit: Fit, dimensions: int, spread_over: SpreadLevels) -> tuple[int, float]:
     """G, the fewest clusters, and the meat's scale G / (G - 1) * (n - 1) / (n - k), as in reghdfe and fixest.
 
     Both leave out the levels of a single row. In k they count the levels of each factor that no dimension nests.
@@ -169,7 +167,7 @@ def stata_counts(fit: Fit, dimensions: int) -> tuple[int, float]:
     count = max(min(len(each.keys()) for each in fit.data.total(partial(_distinct_clusters, single))), 2)
     rows, terms = fit.data.observations - fit.single_rows, fit.data.basis.size
     if fit.absorbed_rank:
-        spread = [_spread_levels(fit, (dimension,)) & ~single for dimension in range(dimensions)]
+        spread = [spread_over((dimension,)) & ~single for dimension in range(dimensions)]
         factors = [span for span in spans(0, fit.absorbed_sizes) if all(each[span].any() for each in spread)]
         terms += 1 + sum(int((~single[span]).sum()) - 1 for span in factors)
     return count, count / (count - 1) * (rows - 1) / max(rows - terms, 1)

@@ -1,11 +1,12 @@
 """The meat for several clustering dimensions at once (Cameron, Gelbach and Miller, 2011), as in R's vcovCL."""
 
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from srb_cli.common.arrays import Array
-from srb_cli.covariance.absorbed import absorbed_cr2_scores, stata_counts
+from srb_cli.covariance.absorbed import SpreadLevels, absorbed_cr2_scores, spread_levels, stata_counts
 from srb_cli.covariance.bread import Bread
 from srb_cli.covariance.clustered import ClusterScores
 from srb_cli.design.keys import crossings
@@ -23,6 +24,8 @@ class Clustering(NamedTuple):
     # In parameters: the meat as the formula gives it, and what must be added to make it positive semidefinite.
     meat: Array
     repair: Array | None
+    # None for a survey's sampling units.
+    spread_over: SpreadLevels | None = None
 
     def with_prior(self, prior: Array) -> "Clustering":
         """With a penalty's part added to each meat. The dimensions are changed in place."""
@@ -36,23 +39,27 @@ def cluster_meat(fit: Fit, count: int, errors: str, *, literal: bool) -> Cluster
 
     `errors` is "hc0" for vcovCL's, "hc1" for Stata's and fixest's, or "cluster" for srb's own.
     """
-    subsets = crossings(count)
+    subsets, spread_over = crossings(count), cache(partial(spread_levels, fit))
     plain, own = Bread.of(fit).scores, errors == "cluster" and not literal
-    fewest, scale = stata_counts(fit, count) if errors == "hc1" else (0, None)
-    parts = [ClusterScores(fit, each, absorbed_cr2_scores(fit, each) if own else plain, scale) for each in subsets]
+    fewest, scale = stata_counts(fit, count, spread_over) if errors == "hc1" else (0, None)
+    parts = [
+        ClusterScores(fit, each, absorbed_cr2_scores(fit, each, spread_over) if own else plain, scale)
+        for each in subsets
+    ]
     dimensions = parts[:count]
     df = (fewest or min(each.count for each in dimensions)) - 1
+    clustering = partial(Clustering, dimensions, df, spread_over=spread_over)
     if count == 1:
-        return Clustering(dimensions, df, parts[0].meat, None)
+        return clustering(parts[0].meat, None)
     meat = np.sum([(-1) ** (len(each) + 1) * part.meat for each, part in zip(subsets, parts, strict=True)], axis=0)
     values = np.linalg.eigvalsh(whitened := fit.inverse_factor.around(meat))
     if not len(values) or values[0] >= -NEGLIGIBLE * abs(values[-1]):
-        return Clustering(dimensions, df, meat, None)
+        return clustering(meat, None)
     if own:
         # The replicates are raised to the coarsest dimension's covariance, so that they vary in every direction.
         coarsest = fit.inverse_factor.around(min(dimensions, key=lambda each: each.count).meat)
-        return Clustering(dimensions, df, meat, _repair(fit, whitened - coarsest, np.eye(len(meat))))
-    return Clustering(dimensions, df, meat, _repair(fit, whitened, fit.covariance_factor))
+        return clustering(meat, _repair(fit, whitened - coarsest, np.eye(len(meat))))
+    return clustering(meat, _repair(fit, whitened, fit.covariance_factor))
 
 
 def _repair(fit: Fit, whitened: Array, coordinates: Array) -> Array:

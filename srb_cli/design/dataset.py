@@ -21,7 +21,7 @@ from srb_cli.design.first_pass import learn
 from srb_cli.design.levels import Levels, PieceLevels, choose_references, settle_levels
 from srb_cli.design.loading import Tally, factor_key, load_piece
 from srb_cli.design.specification import Specification, Variable
-from srb_cli.design.survey import read_design, with_unit_weights
+from srb_cli.design.survey import read_design, with_normalized_weights
 from srb_cli.engine.base import Chunk, Engine, Store
 from srb_cli.tables import names
 from srb_cli.tables.columns import Kind
@@ -79,7 +79,7 @@ def read_dataset(
     if specification.sampled or specification.strata:
         survey = read_design(table, specification, engine)
         survey = replace(table.whole_survey or survey, mean_weight=survey.mean_weight)
-        specification = with_unit_weights(specification, survey)
+        specification = with_normalized_weights(specification, survey)
     predictors = specification.predictors
     planned = plan_pieces(table, specification)
     store, tallies = _load(planned, specification, engine)

@@ -23,34 +23,38 @@ def instrumented_terms(
     def keys(products: Products) -> set[frozenset[Variable]]:
         return {frozenset(term.variables) for term in code_terms(products, intercept=False)}
 
-    given, doubted, added = keys(exogenous), keys(endogenous), keys(excluded)
+    exogenous_keys, endogenous_keys, excluded_keys = keys(exogenous), keys(endogenous), keys(excluded)
     terms = code_terms([*exogenous, *endogenous], intercept)
-    if both := [term.name for term in terms if frozenset(term.variables) in doubted & (given | added)]:
+    if both := [
+        term.name for term in terms if frozenset(term.variables) in endogenous_keys & (exogenous_keys | excluded_keys)
+    ]:
         raise InputError(
             f"In --formula, {quoted(both[0])} is endogenous, and is also a predictor or an instrument. Write it once, "
             "as d is in 'y ~ x | d ~ z'."
         )
-    new = [each for each in excluded if not keys([each]) <= given]
+    new = [each for each in excluded if not keys([each]) <= exogenous_keys]
     instruments = [
-        each for each in code_terms([*exogenous, *new], intercept) if frozenset(each.variables) in added - given
+        each
+        for each in code_terms([*exogenous, *new], intercept)
+        if frozenset(each.variables) in excluded_keys - exogenous_keys
     ]
     sources = [{name for variable in each for name in variable.expression.names} for each in endogenous]
-    if tainted := [
+    if derived := [
         term.name
         for term in (*terms, *instruments)
-        if frozenset(term.variables) not in doubted
+        if frozenset(term.variables) not in endogenous_keys
         and any(own <= {name for each in term.variables for name in each.expression.names} for own in sources)
     ]:
         notices.warn(
             "endogenous_predictor",
-            f"{listed(tainted)} is made from an endogenous column, but is taken as exogenous. Instrument it too, as in "
+            f"{listed(derived)} is made from an endogenous column, but is taken as exogenous. Instrument it too, as in "
             "'y ~ x | d + d:x ~ z + z:x'.",
         )
-    numbers = tuple(number for number, term in enumerate(terms) if frozenset(term.variables) in doubted)
+    numbers = tuple(number for number, term in enumerate(terms) if frozenset(term.variables) in endogenous_keys)
     return (*terms, *instruments), Instruments(numbers, len(terms))
 
 
-def question_bar(
+def check_absorbed_terms(
     table: Table, predictors: Predictors, effects: Sequence[tuple[Expression, ...]], notices: Notices
 ) -> None:
     """R's ivreg writes the instruments after the bar, and with them each exogenous predictor again."""
@@ -72,7 +76,7 @@ def question_bar(
         _warn(suspects, notices)
 
 
-def question_levels(predictors: Predictors, levels: Sequence[int], notices: Notices) -> None:
+def check_absorbed_levels(predictors: Predictors, levels: Sequence[int], notices: Notices) -> None:
     """Factors of two levels are not worth absorbing, unless they go with an interaction, as treated and after do."""
     used = {name for variable in predictors.variables for name in variable.expression.names}
     absorbed = {name for parts in predictors.absorbed for part in parts for name in part.names}

@@ -10,7 +10,7 @@ from srb_cli.common.errors import InputError, listed, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.common.options import ModelOptions, PenaltyOptions
 from srb_cli.design.definitions import DefinedTable
-from srb_cli.design.instruments import instrumented_terms, question_bar
+from srb_cli.design.instruments import check_absorbed_terms, instrumented_terms
 from srb_cli.design.screening import screen
 from srb_cli.design.specification import Predictors, Specification, Variable, code_terms
 from srb_cli.formula.expressions import Expression, parse_expression
@@ -98,7 +98,7 @@ def specify(table: DefinedTable, options: ModelOptions, notices: Notices) -> Spe
         terms, instruments = instrumented_terms(products, *stage, intercept or bool(absorbed), notices)
     predictors = Predictors(terms, tuple(offsets), tuple(absorbed))
     if formula and not instruments:
-        question_bar(table, predictors, formula.absorbed, notices)
+        check_absorbed_terms(table, predictors, formula.absorbed, notices)
     if absorbed and options.firth:
         raise InputError("--firth cannot be combined with absorbed effects. Give those factors as terms instead.")
     for part in (part for each in absorbed for part in each):

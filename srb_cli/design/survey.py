@@ -90,7 +90,7 @@ def read_design(table: Table, specification: Specification, engine: Engine) -> S
     return SurveyDesign(specification.strata, cluster, strata, units, lonely, float(weight / rows) if weight else 1.0)
 
 
-def with_unit_weights(specification: Specification, design: SurveyDesign) -> Specification:
+def with_normalized_weights(specification: Specification, design: SurveyDesign) -> Specification:
     """With sampling weights scaled to a mean of 1, as in svyglm, so that the dispersion is that of one row."""
     if not (specification.sampled and (weights := specification.weights)):
         return specification

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from srb_cli.bootstrap.clusters import ClusterScheme
+from srb_cli.bootstrap.schemes import Scheme
 from srb_cli.common.arrays import Array, row_lengths
 from srb_cli.common.errors import counted, listed, quoted
 from srb_cli.common.notices import Notices
@@ -14,6 +16,7 @@ from srb_cli.glm.model import Model
 from srb_cli.inference.errors import Account
 from srb_cli.inference.small_sample.sample import squared_weight_changes
 from srb_cli.inference.uncertainty import Margins
+from srb_cli.linalg.symmetric import spans
 
 # In standard errors. It costs a 95% interval about two points of coverage.
 LARGEST_BIAS = 0.4
@@ -70,14 +73,15 @@ def check_incidental(fit: Fit, wald_scores: Array, notices: Notices) -> None:
         )
 
 
-def check_crossing(fit: Fit, absorbed: Sequence[str], clusters: Sequence[str], notices: Notices) -> None:
+def check_crossing(scheme: Scheme, absorbed: Sequence[str], clusters: Sequence[str], notices: Notices) -> None:
     """A short level's effect carries one cluster's shared error into another, unless that error is absorbed too."""
+    fit, spread_over = scheme.fit, isinstance(scheme, ClusterScheme) and scheme.clustering.spread_over
     short = FEW_ROWS_PER_LEVEL * np.array(fit.absorbed_sizes) > fit.data.observations
-    if not (clusters and short.any() and fit.data.basis.size):
+    if not (spread_over and short.any() and fit.data.basis.size):
         return
-    from srb_cli.covariance.absorbed import spread_fractions
-
-    spread = spread_fractions(fit, len(clusters))
+    # The fraction of each factor's levels that have rows in several clusters: (dimensions, factors).
+    factors = spans(0, fit.absorbed_sizes)
+    spread = np.array([[spread_over((each,))[span].mean() for span in factors] for each in range(len(clusters))])
     # A factor that lies within the clusters absorbs them.
     crossing, unabsorbed = short & (spread > FEW_SPREAD).all(axis=0), spread.all(axis=1)
     if crossing.any() and unabsorbed.any():

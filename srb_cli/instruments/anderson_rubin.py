@@ -15,7 +15,7 @@ from srb_cli.common.arrays import Array
 GRID_POINTS = 512
 
 
-class Reduced(NamedTuple):
+class ReducedForm(NamedTuple):
     """The instruments' coefficients in a regression on them and the exogenous columns."""
 
     estimates: Array
@@ -33,8 +33,8 @@ class Reduced(NamedTuple):
         return least
 
 
-def accepted(
-    residual: Reduced, first: Reduced, mixed: Reduced, scale: float, critical: float
+def confidence_set(
+    residual: ReducedForm, first: ReducedForm, mixed: ReducedForm, scale: float, critical: float
 ) -> list[tuple[float, float]]:
     """The ranges of b - estimate whose Wald statistic is at most `critical`. They may be unbounded, several or none.
 
@@ -52,7 +52,7 @@ def accepted(
         cosine, sine = (each(np.asarray(angles))[..., None, None] for each in (np.cos, np.sin))
         covariances = [cosine**2 * own + cosine * sine * cross + sine**2 * other for own, cross, other in parts]
         estimates = cosine[..., 0] * residual.estimates - sine[..., 0] * scale * first.estimates
-        return np.minimum(Reduced(estimates, covariances).wald() - critical, critical)
+        return np.minimum(ReducedForm(estimates, covariances).wald() - critical, critical)
 
     angles = np.linspace(-math.pi / 2, math.pi / 2, GRID_POINTS + 1)
     batches = np.array_split(angles, min(len(first.estimates), len(angles)))

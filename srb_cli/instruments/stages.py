@@ -63,7 +63,7 @@ class Stages:
             aliases, [*exogenous, *basis.columns[basis.columns >= len(layout.names)]]
         )
         self.instruments = np.sort(self._first_columns[self._first_columns >= len(layout.names)])
-        self.idle = self.named(np.setdiff1d(np.arange(len(layout.names), len(self.names)), self.instruments))
+        self.redundant = self.named(np.setdiff1d(np.arange(len(layout.names), len(self.names)), self.instruments))
         self._check_counts()
 
         columns = self._vectors[:, self._structural]
@@ -114,7 +114,7 @@ class Stages:
             raise InputError(
                 f"The model has {counted(len(self.endogenous), 'endogenous column')} and "
                 f"{counted(len(self.instruments), 'instrument')}, and needs an instrument for each. "
-                + (f"Other terms or absorbed effects already hold {listed(self.idle)}. " if self.idle else "")
+                + (f"Other terms or absorbed effects already hold {listed(self.redundant)}. " if self.redundant else "")
                 + "Add instruments after the last ~."
             )
 

@@ -12,7 +12,7 @@ from srb_cli.common.errors import listed, quoted
 from srb_cli.common.notices import Notices
 from srb_cli.glm.fit import Fit
 from srb_cli.inference.joint import Inference, joint_test
-from srb_cli.instruments.anderson_rubin import Reduced, accepted
+from srb_cli.instruments.anderson_rubin import ReducedForm, confidence_set
 from srb_cli.instruments.stages import LEAST_REMAINDER, Stages
 from srb_cli.results.fit import Hypothesis, existing
 from srb_cli.results.instruments import AndersonRubin, FirstStage, InstrumentSlope, Overidentification, Range
@@ -30,7 +30,7 @@ class Assessment(NamedTuple):
 
 
 class _Regression(NamedTuple):
-    reduced: Reduced
+    reduced: ReducedForm
     # That the instruments' coefficients are all 0.
     test: Hypothesis
     errors: Array
@@ -54,7 +54,7 @@ class Assessor:
         covariances = [each.between(rows) for each in inference.account.uncertainty.covariances]
         errors = inference.account.uncertainty.assess(None)[0][-self._count :]
         exact = not own and fit.solution.point.deviance < LEAST_REMAINDER**4 * (added @ added)
-        return _Regression(Reduced(rows @ inference.sampled.estimates, covariances), test, errors, exact)
+        return _Regression(ReducedForm(rows @ inference.sampled.estimates, covariances), test, errors, exact)
 
     def assess(self, notices: Notices) -> Assessment:
         """The tests of the first stage, of overidentification and of Anderson and Rubin. Warns of weak instruments."""
@@ -96,7 +96,7 @@ class Assessor:
         if critical is None or not scale > 0:
             return None
         mixed, at_zero = (self._regress(1, -stages.explained - each * vector) for each in (scale, -estimate))
-        ranges = accepted(residual.reduced, first.reduced, mixed.reduced, scale, critical)
+        ranges = confidence_set(residual.reduced, first.reduced, mixed.reduced, scale, critical)
         ends = [Range(estimate + low, estimate + high) for low, high in ranges]
         return AndersonRubin(stages.names[column], ends, at_zero.test.p_value)
 
@@ -108,7 +108,7 @@ def _overidentification(residual: _Regression, firsts: list[_Regression]) -> Ove
     scales = np.sqrt(residual.reduced.covariances[0].diagonal().clip(1e-300))
     slopes = np.column_stack([each.reduced.estimates / scales for each in firsts])
     rows = np.linalg.qr(slopes, "complete")[0][:, len(firsts) :].T / scales
-    statistic = Reduced(
+    statistic = ReducedForm(
         rows @ residual.reduced.estimates, [rows @ each @ rows.T for each in residual.reduced.covariances]
     ).wald()
     if residual.test.statistic is None or math.isinf(statistic):

@@ -47,9 +47,6 @@ class SparseRows(NamedTuple):
     def height(self) -> int:
         return len(self.starts) - 1
 
-    def entries(self) -> Entries:
-        return Entries(np.repeat(np.arange(self.height, dtype=np.int32), np.diff(self.starts)), *self[1:3])
-
     def between(self, start: int, stop: int) -> "SparseRows":
         """A view of consecutive rows."""
         starts = self.starts[start : stop + 1]
@@ -65,8 +62,8 @@ class SparseRows(NamedTuple):
         return taken
 
     def transposed(self) -> "SparseRows":
-        rows, columns, values = self.entries()
-        return SparseRows.of([Entries(columns, rows, values)], self.width, self.height)
+        rows = np.repeat(np.arange(self.height, dtype=np.int32), np.diff(self.starts))
+        return SparseRows.of([Entries(self.columns, rows, self.values)], self.width, self.height)
 
     def times(self, dense: Array) -> Array:
         if not compiled.available:

@@ -7,7 +7,7 @@ from srb_cli.common.notices import Notices
 from srb_cli.common.options import BootstrapOptions, ModelOptions, PenaltyOptions
 from srb_cli.design.data import Data
 from srb_cli.design.dataset import Dataset
-from srb_cli.design.instruments import question_levels
+from srb_cli.design.instruments import check_absorbed_levels
 from srb_cli.diagnostics.balance import check_balance
 from srb_cli.diagnostics.estimates import check_theta
 from srb_cli.glm.collinearity import Pruned, prune
@@ -93,7 +93,7 @@ def estimate(
         absorbed = list(map(AbsorbedFactor, names, absorption.levels, absorption.levels_set_aside))
         dataset = replace(dataset, encoder=replace(dataset.encoder, effects=absorption.effects))
         if options.formula and not (options.absorb or specification.instruments):
-            question_levels(predictors, absorption.levels, notices)
+            check_absorbed_levels(predictors, absorption.levels, notices)
     else:
         data = replace(data, lasting=lasting)
         fit = fit_model(data, model, responses, estimate_shape=estimate_shape, firth=options.firth)

@@ -94,8 +94,7 @@ def infer(
     with np.errstate(all="ignore"):
         check_incidental(fit, margins.wald_scores(drawn.estimates), notices)
     specification = analysis.dataset.specification
-    if not scheme.survey:
-        check_crossing(fit, specification.predictors.absorbed_names, specification.clusters, notices)
+    check_crossing(scheme, specification.predictors.absorbed_names, specification.clusters, notices)
     check_bias(fit, scheme.pool.variance, bias_scores, drawn.names, margins.sparsity, notices)
     table = coefficient_table(fit, sampled, uncertainty, intervals, dispersion, asked.exp, analysis.pruned_terms)
     saved = replace(whole.uncertainty, small_sample=small_sample, sampled_rows=None)

@@ -56,8 +56,10 @@ def second_stage(
     roles, encoder = dataset.specification.instruments, dataset.encoder.without_instruments()
     assert roles is not None
     stages = Stages(whole, absorption.aliases if absorption else whole.aliases, roles, encoder.layout)
-    if stages.idle:
-        notices.warn("aliased", f"Left out of the instruments as a combination of other terms: {listed(stages.idle)}.")
+    if stages.redundant:
+        notices.warn(
+            "aliased", f"Left out of the instruments as a combination of other terms: {listed(stages.redundant)}."
+        )
     fit, within = stages.second(), math.nan
     if absorption:
         encoder = replace(encoder, effects=absorption.effects_at(stages.structural_slopes))

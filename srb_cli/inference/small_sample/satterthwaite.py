@@ -124,22 +124,23 @@ class Units(ABC):
         step = min(max(TILE_VALUES // self.matrix.rows, 4), 64)
         return [directions[start : start + step] for start in range(0, len(directions), step)]
 
-    def _by_unit(self, values: Array, units: slice = slice(0, None)) -> Array:
-        """Sums within consecutive units, of an array that has their rows."""
-        edges = self.edges[units.start : units.stop and units.stop + 1]
+    def _by_unit(self, values: Array, units: slice | None = None) -> Array:
+        """Sums within consecutive units, or all, of an array that has their rows."""
+        edges = self.edges if units is None else self.edges[units.start : units.stop + 1]
+        # Where each unit is one row, there is nothing to add up.
         return values if len(edges) > len(values) else run_sums(values, edges - edges[0])
 
-    def _lines(self, directions: Array) -> Array:
+    def _coefficient_changes(self, directions: Array) -> Array:
         """The change of the coefficients along each direction: (block columns, directions)."""
         return self.fit.data.basis.expand(self.fit.inverse_factor.transposed_times(directions.T))
 
     def _squared_shifts(self, directions: Array) -> Array:
         """The squared change in each row's predictor along each direction: (rows, directions)."""
-        return np.asarray(np.square(self.matrix.times(self._lines(directions))))
+        return np.asarray(np.square(self.matrix.times(self._coefficient_changes(directions))))
 
     def _screen_each(self, directions: Array) -> list[Screening]:
-        def tally_run(lines: Array, units: slice) -> _Tally:
-            shifts = self.matrix.select(slice(self.edges[units.start], self.edges[units.stop])).times(lines)
+        def tally_run(changes: Array, units: slice) -> _Tally:
+            shifts = self.matrix.select(slice(self.edges[units.start], self.edges[units.stop])).times(changes)
             return self._tally(np.square(shifts, out=shifts), units)
 
         if len(self.copies) <= (self.most_exact if self.complete else min(self.most_exact, MANY_DF)):
@@ -150,7 +151,7 @@ class Units(ABC):
         step = min(max(TILE_VALUES // int(np.diff(self.edges[ends]).max()), 4), SCREENED_DIRECTIONS)
         for start in range(0, len(directions), step):
             tallies = self.fit.data.engine.map_here(
-                partial(tally_run, self._lines(directions[start : start + step])), runs
+                partial(tally_run, self._coefficient_changes(directions[start : start + step])), runs
             )
             screenings += self._screen(add_up(tallies), 1, self.most_exact)
         return screenings

@@ -2,15 +2,17 @@
 
 import io
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from srb_cli.common.arrays import Array
 from srb_cli.report.formats.escaping import visible
 
 # From Okabe and Ito's palette, which survives colour blindness.
@@ -80,3 +82,9 @@ def log_axis(axes: Axes, which: str) -> None:
     axis.set_major_locator(LogLocator(subs=steps))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
+
+
+def estimates_and_ends(estimands: Iterable[Any]) -> Array:
+    """Their estimates, lower ends and upper ends, (3, estimands). NaN stands for a missing figure or estimand."""
+    figures = [[each.estimate, each.ci_low, each.ci_high] if each else [None] * 3 for each in estimands]
+    return np.array(figures, np.float64).reshape(-1, 3).T

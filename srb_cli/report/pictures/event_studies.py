@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from srb_cli.report.formats.page import percent
-from srb_cli.report.pictures.drawing import BLUE, GREY, short_label
+from srb_cli.report.pictures.drawing import BLUE, GREY, estimates_and_ends, short_label
 from srb_cli.report.text.fit_tables import p_value
 from srb_cli.report.text.terms import ratio_name
 from srb_cli.results.fit import EventStudy, FitDocument
@@ -18,8 +18,7 @@ MOST_TICK_CHARACTERS = 90
 def draw_event_study(axes: Axes, result: FitDocument, study: EventStudy) -> None:
     labels, by_name = list(study.coefficients), {each.term: each for each in result.coefficients}
     times = np.array(labels, float) if all(map(is_plain, labels)) else np.arange(len(labels))
-    found = [by_name.get(name or "") for name in study.coefficients.values()]
-    figures = np.array([[each.estimate, each.ci_low, each.ci_high] if each else [None] * 3 for each in found], float).T
+    figures = estimates_and_ends(by_name.get(name or "") for name in study.coefficients.values())
     estimates, low, high = np.exp(figures) if result._exponentiated else figures
     null, reference = float(result._exponentiated), labels.index(study.reference)
 

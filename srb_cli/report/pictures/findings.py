@@ -11,7 +11,16 @@ from matplotlib.figure import Figure, SubFigure
 
 from srb_cli.common.arrays import Array
 from srb_cli.report.formats.page import number, percent
-from srb_cli.report.pictures.drawing import BLUE, GREY, MOST_TERMS, PALETTE, add_heading, log_axis, short_label
+from srb_cli.report.pictures.drawing import (
+    BLUE,
+    GREY,
+    MOST_TERMS,
+    PALETTE,
+    add_heading,
+    estimates_and_ends,
+    log_axis,
+    short_label,
+)
 from srb_cli.report.text.findings import (
     baseline_name,
     effect_name,
@@ -28,10 +37,6 @@ MOST_PANELS, MOST_BARS, MOST_TICKS = 16, 120, 26
 Panel = tuple[list[str], Array, str, float | None]
 
 
-def _figures(estimands: Sequence[Any]) -> Array:
-    return np.array([[each.estimate, each.ci_low, each.ci_high] for each in estimands], np.float64).reshape(-1, 3).T
-
-
 def draw_effects(figure: Figure, found: EffectsDocument) -> None:
     add_heading(figure, f"{effects_title(found)} ({found.data.rows_used:,} rows)")
     intervals = f"{percent(found.level)} intervals"
@@ -44,7 +49,7 @@ def draw_effects(figure: Figure, found: EffectsDocument) -> None:
         _curves(figure, found, max(counts, key=counts.__getitem__), intervals)
     elif found.means:
         names = [settings_name(each.at | each.by) for each in found.means]
-        _forest(figure, [(names, _figures(found.means), "Mean", None)], intervals)
+        _forest(figure, [(names, estimates_and_ends(found.means), "Mean", None)], intervals)
     else:
         # A slope is for one unit of its column, and levels would dwarf it or be dwarfed.
         kinds: dict[tuple[str, float], list[Effect]] = {}
@@ -53,7 +58,7 @@ def draw_effects(figure: Figure, found: EffectsDocument) -> None:
         for each in found.differences:
             kinds.setdefault((f"{_meaning(each, found.ratio)}, less that {baseline_name(found)}", 0), []).append(each)
         panels: list[Panel] = [
-            ([_named(each, found.ratio) for each in own], _figures(own), *kind) for kind, own in kinds.items()
+            ([_named(each, found.ratio) for each in own], estimates_and_ends(own), *kind) for kind, own in kinds.items()
         ]
         _forest(figure, panels, f"{intervals}, grey if they cross the line")
 
@@ -112,7 +117,7 @@ def _curves(figure: Figure, found: EffectsDocument, along: str, intervals: str) 
         if bands:
             positions, (estimates, low, high) = _steps(means, along, bands)
         else:
-            positions, (estimates, low, high) = np.array([each.at[along] for each in means]), _figures(means)
+            positions, (estimates, low, high) = np.array([each.at[along] for each in means]), estimates_and_ends(means)
         axes.fill_between(positions, low, high, color=colour, alpha=0.16, linewidth=0)
         marker = "o" if len(means) < 8 and not bands else ""
         axes.plot(positions, estimates, color=colour, label=f" {short_label(name)}", marker=marker, markersize=4)
@@ -146,7 +151,7 @@ def _steps(
     )
     corners, figures = (
         np.nan_to_num(ends, neginf=outer[0], posinf=outer[1]).ravel(),
-        _figures([*by_band.values()]).repeat(2, axis=1),
+        estimates_and_ends([*by_band.values()]).repeat(2, axis=1),
     )
     gaps = 2 + 2 * np.flatnonzero(ends[1:, 0] > ends[:-1, 1])
     return np.insert(corners, gaps, np.nan), np.insert(figures, gaps, np.nan, axis=1)

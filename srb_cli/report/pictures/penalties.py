@@ -10,7 +10,7 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import FuncFormatter, LogFormatter
 
 from srb_cli.report.formats.page import number, percent
-from srb_cli.report.pictures.drawing import BLUE, GREY, ORANGE, PALETTE, short_label
+from srb_cli.report.pictures.drawing import BLUE, GREY, ORANGE, PALETTE, estimates_and_ends, short_label
 from srb_cli.results.fit import FitDocument
 from srb_cli.results.penalties import PenaltySummary, SmoothTerm
 
@@ -77,9 +77,7 @@ def _draw_levels(result: FitDocument, smooth: SmoothTerm, axes: Axes) -> None:
     levels = [each for each in result.coefficients if result._terms[each.term].name == smooth.term][:-1]
     levels.sort(key=lambda each: each.estimate or 0)
     positions = np.unique(np.linspace(0, len(levels) - 1, MOST_LEVELS).round().astype(int))
-    estimates, low, high = np.array(
-        [[levels[at].estimate, levels[at].ci_low, levels[at].ci_high] for at in positions], float
-    ).T
+    estimates, low, high = estimates_and_ends(levels[at] for at in positions)
     colours, named = np.where((low > 0) | (high < 0), BLUE, GREY), len(levels) <= MOST_NAMED_LEVELS
     axes.axvline(0, color="black", linewidth=0.8)
     axes.hlines(positions + 1, low, high, colours.tolist(), linewidth=1.8 if named else 0.6, alpha=1 if named else 0.6)
